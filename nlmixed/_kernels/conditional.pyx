@@ -1,0 +1,189 @@
+"""The joint density of a subject's responses and spherical effects u, where b = factor u, and its mode.
+
+    value = -2 log p(y, u) = radial(|W z|^2, |u|^2) + sum(c) + constants
+
+A program gives z and c for each entry: with normal errors z = (y - f) / sd and c = 2 log sd, and with a family
+there is only c. The curvature is the expected one, E[w] F1' W' W F1 + F2' F2 + E[w] I, where the rows of F1 and F2
+also come from the program.
+"""
+from libc.math cimport INFINITY, fabs, isfinite
+
+from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, multiply, rescale
+from nlmixed._kernels.mixtures cimport prepare, radial, read_tails
+from nlmixed._kernels.tree cimport ancestor, tree_cholesky, tree_solve, tree_solve_transposed
+
+
+cdef class Density:
+    """Everything that is the same for all subjects at one value of the parameters."""
+
+    def __init__(self, BoundProgram slopes, slots, Whitener whitener, x, factor, stratum, tuple tails):
+        self.layout, self.slopes, self.slots, self.whitener = slopes.layout, slopes, slots, whitener
+        self.x, self.factor, self.stratum, self.tails = x, factor, stratum, read_tails(tails)
+
+
+cdef class Subject:
+    """One thread's view of one subject at a time."""
+
+    def __init__(self, Density density):
+        cdef Layout layout = density.layout
+        self.density, self.layout, self.tails, self.q = density, layout, density.tails, layout.q
+        self.slopes = Evaluator(density.slopes, density.x)
+        self.memory = Scratch()
+        self.gradient, self.b = self.memory.take(layout.most_effects), self.memory.take(layout.most_effects)
+        self.precision = self.memory.take(layout.most_effects * layout.q)
+        self.outputs = self.memory.take(layout.most_entries * density.slopes.n_outputs)
+        self.small = self.memory.take(2 * layout.q * (layout.q + 1))
+        self.search = self.memory.take(5 * layout.most_effects)
+
+    cdef void select(self, index subject) noexcept nogil:
+        cdef index first_effect = self.layout.effect_start[subject]
+        self.first_leaf, self.last_leaf = self.layout.leaf_start[subject], self.layout.leaf_start[subject + 1]
+        self.first_entry = self.layout.entry_start[self.first_leaf]
+        self.n = self.layout.entry_start[self.last_leaf] - self.first_entry
+        self.tree.size = self.layout.effect_start[subject + 1] - first_effect
+        self.tree.q, self.tree.first_effect = self.q, first_effect
+        if self.q:
+            self.tree.path = &self.layout.path[0, 0]
+            self.tree.owner, self.tree.depth = &self.layout.owner[first_effect], &self.layout.depth[first_effect]
+            self.factor = &self.density.factor[0 if self.density.stratum is None else self.density.stratum[subject], 0, 0]
+        prepare(&self.tails, self.n, self.tree.size)
+
+    cdef void to_effects(self, const double* u, double* b, index m) noexcept nogil:
+        cdef index e, d
+        cdef const double* row
+        fill(b, self.tree.size * m, 0)
+        for e in range(self.tree.size):
+            row = self.factor + self.tree.depth[e] * self.q
+            for d in range(self.q):
+                if row[d] != 0:
+                    add_scaled(b + e * m, row[d], u + ancestor(&self.tree, e, d) * m, m)
+
+    cdef void add_leaf(self, index leaf) noexcept nogil:
+        # Adds the leaf's gradient and curvature, which the program gives in b, to the subject's, which are in u.
+        cdef Slots at = self.density.slots
+        cdef index q = self.q, width = self.density.slopes.n_outputs, j, a, c, e
+        cdef index n = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
+        cdef const double* rows = self.outputs + (self.layout.entry_start[leaf] - self.first_entry) * width
+        cdef double* gram = self.small
+        cdef double* half = self.small + q * q
+        cdef double* slope = self.small + 2 * q * q
+        cdef double weight = self.radial.error_weight, correlated, independent
+        for a in range(q):
+            correlated = independent = 0
+            for j in range(n if at.dz >= 0 else 0):
+                correlated += rows[j * width] * rows[j * width + at.dz + a]
+            for j in range(n if at.dc >= 0 else 0):
+                independent += rows[j * width + at.dc + a]
+            slope[a] = weight * correlated + independent / 2
+            for c in range(a + 1):
+                correlated = independent = 0
+                for j in range(n if at.f1 >= 0 else 0):
+                    correlated += rows[j * width + at.f1 + a] * rows[j * width + at.f1 + c]
+                for j in range(n if at.f2 >= 0 else 0):
+                    independent += rows[j * width + at.f2 + a] * rows[j * width + at.f2 + c]
+                gram[a * q + c] = gram[c * q + a] = weight * correlated + independent
+        multiply(half, q, q, q, gram, q, 1, self.factor, q, 1)
+        multiply(gram, q, q, q, self.factor, 1, q, half, q, 1)
+        multiply(half, q, q, 1, self.factor, 1, q, slope, 1, 1)
+        for a in range(q):
+            e = self.layout.path[leaf, a] - self.tree.first_effect
+            self.gradient[e] += half[a]
+            add_scaled(self.precision + e * q, 1, gram + a * q, a + 1)
+
+    cdef int expand(self, const double* u) except -1 nogil:
+        # Sets the value, gradient and curvature at u. The value is infinite if any of them is not finite.
+        cdef Slots at = self.density.slots
+        cdef index width = self.density.slopes.n_outputs, size = self.tree.size, j, e
+        cdef double rest = 0
+        self.to_effects(u, self.b, 1)
+        self.slopes.run(self.first_leaf, self.last_leaf, self.b, self.tree.first_effect, 1, self.outputs, width, 1)
+        if at.n_correlated and not self.density.whitener.is_identity:
+            self.density.whitener.whiten(self.first_leaf, self.last_leaf, self.outputs, at.n_correlated, width)
+        self.error_distance, self.effect_distance = 0, dot(u, u, size)
+        for j in range(self.n if at.n_correlated else 0):
+            self.error_distance += self.outputs[j * width] * self.outputs[j * width]
+        for j in range(self.n if at.c >= 0 else 0):
+            rest += self.outputs[j * width + at.c]
+        self.radial = radial(&self.tails, self.error_distance, self.effect_distance)
+        self.value = self.radial.value + rest
+        fill(self.precision, size * self.q, 0)
+        for e in range(size):
+            self.gradient[e] = self.radial.effect_weight * u[e]
+            self.precision[e * self.q + self.tree.depth[e]] = self.radial.effect_weight
+        for j in range(self.first_leaf, self.last_leaf):
+            self.add_leaf(j)
+        if not (tree_cholesky(&self.tree, self.precision) and isfinite(self.value + dot(self.gradient, self.gradient, size))):
+            self.value = INFINITY
+        return 0
+
+    cdef int find_mode(self, double* u, double tolerance, int most_steps) except -1 nogil:
+        # Scoring with step halving from u. Returns whether the step left is under `tolerance` posterior sds.
+        cdef index size = self.tree.size, e
+        cdef double* step = self.search
+        cdef double* trial = self.search + size
+        cdef double* moved = self.search + 2 * size
+        cdef double* turned = self.search + 3 * size
+        cdef double* gradient = self.search + 4 * size
+        cdef double decrement, previous = INFINITY, value, length, along = 0, curvature, slope
+        cdef int steps = 0
+        self.expand(u)
+        if self.value == INFINITY:
+            fill(u, size, 0)
+            self.expand(u)
+        while self.value < INFINITY:
+            copy(step, self.gradient, size)
+            tree_solve_transposed(&self.tree, self.precision, step, 1)
+            decrement = dot(step, step, size)
+            if decrement <= tolerance * tolerance or steps == most_steps:
+                return decrement <= tolerance * tolerance
+            steps += 1
+            curvature = dot(moved, turned, size) if decrement > 0.003 * previous else 0
+            if curvature > 0:  # slow progress means that the expected curvature is off: mend it by one BFGS update
+                along = dot(moved, self.gradient, size) / curvature
+                copy(step, self.gradient, size)
+                add_scaled(step, -along, turned, size)
+                tree_solve_transposed(&self.tree, self.precision, step, 1)
+            tree_solve(&self.tree, self.precision, step, 1)
+            if curvature > 0:
+                add_scaled(step, along - dot(turned, step, size) / curvature, moved, size)
+            previous, value, length = decrement, self.value, 1
+            slope = dot(step, self.gradient, size)
+            copy(gradient, self.gradient, size)
+            while True:
+                for e in range(size):
+                    trial[e] = u[e] - length * step[e]
+                self.expand(trial)
+                if self.value <= value - 0.02 * length * slope + 1e-11 * (1 + fabs(value)):
+                    break
+                length *= 0.3
+                if length < 1e-12:  # rounding in the curve hides any further fall
+                    self.expand(u)
+                    return decrement < 1e-6
+            for e in range(size):
+                moved[e], turned[e], u[e] = trial[e] - u[e], self.gradient[e] - gradient[e], trial[e]
+        return False
+
+
+def find_modes(
+    Density density,
+    double tolerance,
+    int most_steps,
+    double[::1] u,  # in and out
+    double[::1] b,  # out
+    double[:, ::1] summary,  # out (subjects, 4): value, the errors' and the effects' distances, converged
+    double[:, ::1] precision,  # out (effects, q), or None
+    index first,  # subjects
+    index last,
+):
+    cdef Subject subject = Subject(density)
+    cdef index i, start, size
+    with nogil:
+        for i in range(first, last):
+            subject.select(i)
+            start, size = subject.tree.first_effect, subject.tree.size
+            summary[i, 3] = subject.find_mode(&u[start] if size else NULL, tolerance, most_steps)
+            summary[i, 0], summary[i, 1], summary[i, 2] = subject.value, subject.error_distance, subject.effect_distance
+            if size:
+                copy(&b[start], subject.b, size)
+                if precision is not None:
+                    copy(&precision[start, 0], subject.precision, size * subject.q)

@@ -1,0 +1,17 @@
+from nlmixed._kernels.dense cimport index
+
+
+cdef class Layout:
+    # A subject is a run of leaves (innermost groups), and a leaf a run of rows.
+    # Entries are the rows with a response. Each `*_start` has one more element than it has units.
+    cdef const index[::1] row_start, entry_start  # by leaf
+    cdef const index[::1] entry_of_row  # -1 for a dose row; empty if every row is an entry
+    cdef const index[::1] leaf_start, effect_start  # by subject
+    cdef const index[:, ::1] path  # (leaf, depth): the effects that a leaf's rows see, outermost first
+    cdef const index[::1] owner, depth  # by effect: the first leaf that sees it, and its place in that path
+    cdef readonly index q, most_leaf_entries, most_entries, most_effects
+
+
+cdef class Scratch:
+    cdef list blocks
+    cdef double* take(self, index size) except NULL

@@ -1,0 +1,163 @@
+"""A specification compiled against its data. It holds no algorithm and no estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from nlmixed._kernels.conditional import Density
+from nlmixed.core.equations import Equations, Joint
+from nlmixed.core.error_correlation import CorrelatedRows, ErrorCorrelation
+from nlmixed.core.space import Array, ParameterSpace, ScalarBlock
+from nlmixed.design.columns import level_text
+from nlmixed.design.design import Design
+from nlmixed.design.rows import Rows, supplied_column
+from nlmixed.design.table import Index, Table
+from nlmixed.errors import DataError, ModelError, UnsupportedError
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import ZERO, Expr, column
+from nlmixed.specification.specification import specify
+from nlmixed.structures.tails import Normal
+from nlmixed.structures.text import numbers
+
+Supplied = Mapping[Hashable, Array]
+NORMAL_TAILS = (False, (Normal._kind, 0.0, 0.0), (Normal._kind, 0.0, 0.0))
+
+
+class CompiledModel:
+    def __init__(self, kind: str, formula: Any, data: Any, options: Mapping[str, Any]) -> None:
+        table = Table(data)
+        self.spec = specify(kind, formula, table.columns, options)
+        self.design = design = Design(self.spec, table)
+        self.rows = design.rows
+        self._by = list(dict.fromkeys(block.by for block in design.blocks if block.by))
+        self._stratum_shape = [len(codes.levels) for codes in self._by]
+        self.space = space = ParameterSpace(
+            [c.name for c in design.fixed], len(design.effects), int(np.prod(self._stratum_shape))
+        )
+        self._add_covariances()
+        self.stratum = self.strata_of(self.rows)
+        self.equations = Equations(design, space)
+        self.correlation = ErrorCorrelation(design, space)
+        self.correlated = CorrelatedRows(self.correlation, self.rows, is_fitted=True)
+        self.given_starts = self.correlation.starts | self.equations.add_variances()
+        self.tail_blocks = self._add_tails()
+        if "sigma" in self.spec.options:
+            if len(space.sigmas) != 1:
+                raise ModelError("`sigma` holds the one residual scale, and this model has none or several. Use `hold`.")
+            space.held[space.sigmas[0]] = numbers(self.spec.options["sigma"], "sigma")[0]
+        if space.held or self.given_starts:
+            space.impose(space.default(), self.given_starts | space.held)
+        self._check_dosing()
+
+    def _add_covariances(self) -> None:
+        for block in self.design.blocks:
+            group = self.design.levels[block.level].name
+            choices = [(group, np.arange(self.space.n_strata))]
+            if block.by:
+                own = np.indices(self._stratum_shape)[self._by.index(block.by)].ravel()
+                labels = [f"{group}[{level_text(level)}]" for level in block.by.levels]
+                choices = [(label, np.flatnonzero(own == k)) for k, label in enumerate(labels)]
+            for label, strata in choices:
+                names = [c.name for c in block.effects]
+                self.space.add_covariance(
+                    block.spec.pattern, names, label, level=block.level, span=block.span, strata=strata, start=block.spec.start
+                )
+
+    def strata_of(self, rows: Rows) -> Index | None:
+        """Which D each subject has, or None if there is one for all."""
+        if not self._by:
+            return None
+        firsts = rows.grouping.entry_starts[0][:-1]
+        codes = [rows.values(column(by))[firsts].astype(np.intp) for by in self._by]
+        return np.ravel_multi_index(codes, self._stratum_shape)
+
+    def _add_tails(self) -> list[ScalarBlock]:
+        tails, blocks = self.spec.tails, []
+        for option, distribution in (("dist" if tails.is_shared else "resid_dist", tails.errors), ("re_dist", tails.effects)):
+            pairs = distribution._parameters()
+            blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs]))
+            for place, (own, value) in enumerate(pairs, blocks[-1].where.start):
+                self.space.held |= {} if value is None else {place: numbers(value, f"The {own.name} of {option}")[0]}
+        return blocks
+
+    def _check_dosing(self) -> None:
+        for node, expression in self.spec.translator.constant_in_subject:
+            if not all(map(self.rows.is_constant_within, self.design.parameter_columns(expression))):
+                raise UnsupportedError(
+                    f"{node.value} needs parameters that stay the same within a subject, but a covariate of theirs "
+                    "changes or is missing in a dose row. Use its baseline value, or use bolus1, infusion1 or oral1."
+                )
+        if self.rows.is_entry is not None and len(self.spec.outcomes) == 1:
+            for data in self.design.parameter_columns(self.spec.outcomes[0].curve):
+                if (is_missing := np.isnan(self.rows.columns.array(data))).any():
+                    raise DataError(
+                        f"A covariate is missing in dose {self.rows.columns.rows_text(is_missing)}. Fill it in: "
+                        "a dose cannot be dropped without changing every later concentration."
+                    )
+
+    def tails(self, x: Array) -> tuple[Any, ...]:
+        """The description that mixtures.pyx reads."""
+        spec = self.spec.tails
+        pairs = zip((spec.errors, spec.effects), self.tail_blocks, strict=True)
+        return spec.is_shared, *((d._kind, *block.working(x), 0.0, 0.0)[:3] for d, block in pairs)
+
+    def effects(self, x: Array, u: Array, rows: Rows | None = None) -> Array:
+        """b = L u, from spherical effects."""
+        stratum = self.stratum if rows is None else self.strata_of(rows)
+        rows = rows or self.rows
+        factor, b, first = self.space.factor(x), np.empty_like(u), 0
+        for level, size in enumerate(self.design.sizes):
+            own, places = factor[:, first : first + size, first : first + size], rows.places[level]
+            if stratum is None:
+                b[places] = u[places] @ own[0].T
+            else:
+                b[places] = np.einsum("nij,nj->ni", own[stratum[rows.grouping.ancestors(0, level)]], u[places])
+            first += size
+        return b
+
+    def fitted_columns(self, x: Array, b: Array | None, rows: Rows | None = None) -> Supplied:
+        """The predictors that `frozen_log_sd` reads."""
+        levels = self.equations.frozen_levels
+        if not levels:
+            return {}
+        values = (rows or self.rows).evaluate([self.equations.predictor(level) for level in levels], x, b)
+        return {supplied_column("fitted", level).value: row for level, row in zip(levels, values, strict=True)}
+
+    def density(
+        self, x: Array, joint: Joint, tails: Any, supplied: Supplied | None = None, over: CorrelatedRows | None = None
+    ) -> Density | None:
+        """The kernel's view of p(y, u) at x, on the fitted rows or `over` others. None if x is not admissible."""
+        stratum = self.stratum if over is None else self.strata_of(over.rows)
+        over = over or self.correlated
+        whitener = over.whitener(x)
+        if not whitener.is_valid:
+            return None
+        outputs, slots = _slope_outputs(joint, self.equations.effects)
+        return Density(over.rows.bind(outputs, supplied), slots, whitener, x, self.space.factor(x), stratum, tails)
+
+
+def _slope_outputs(joint: Joint, effects: tuple[Expr, ...]) -> tuple[list[Expr], dict[str, int]]:
+    """The outputs of conditional.pyx's `slopes` program, and where each block begins."""
+    outputs: list[Expr] = []
+    slots = dict.fromkeys(("dz", "f1", "c", "dc", "f2"), -1)
+
+    def add(name: str, block: Any) -> None:
+        if any(member is not ZERO for member in block):
+            slots[name] = len(outputs)
+            outputs.extend(block)
+
+    if joint.z is not ZERO:
+        outputs.append(joint.z)
+        add("dz", dz := gradient(joint.z, effects))
+        if all(a is b for a, b in zip(dz, joint.f1, strict=True)):
+            slots["f1"] = slots["dz"]
+        else:
+            add("f1", joint.f1)
+    slots["n_correlated"] = len(outputs)
+    add("c", [joint.c])
+    add("dc", gradient(joint.c, effects))
+    add("f2", joint.f2)
+    return outputs, slots

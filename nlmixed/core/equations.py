@@ -1,0 +1,205 @@
+"""The model's equations as expressions in x, the random effects and the columns."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from nlmixed.core.error_variance import Fitted, VarianceTerm
+from nlmixed.core.space import Held, ParameterSpace
+from nlmixed.design.design import Design
+from nlmixed.design.rows import OUTCOME, supplied_column
+from nlmixed.formula.derivative import gradient, times
+from nlmixed.formula.expression import (
+    ONE,
+    ZERO,
+    Expr,
+    by_code,
+    coefficient,
+    effect,
+    exp,
+    leaves,
+    parameter,
+    substitute,
+    total,
+)
+from nlmixed.structures.family import LINKS, Gaussian
+from nlmixed.structures.parameter import Parameter
+
+WEIGHT = supplied_column("weight")  # 1 / sd, held still
+
+
+class Joint(NamedTuple):
+    """The terms of conditional.pyx. f1 and f2 have a member for each random effect."""
+
+    z: Expr
+    c: Expr
+    f1: Sequence[Expr]
+    f2: Sequence[Expr]
+
+
+class Equations:
+    """Each is one expression for all outcomes, which picks by the row's outcome."""
+
+    def __init__(self, design: Design, space: ParameterSpace) -> None:
+        self.design, self.space = design, space
+        self.families = [outcome.family for outcome in design.spec.outcomes]
+        self.n_levels = len(design.levels)
+        self.effects = tuple(effect(k) for k in range(len(design.effects)))
+        self.sigma_of: dict[int, int] = {}  # the place in x, by outcome
+        self.shapes: list[Expr] = []
+        self.variance_terms: list[VarianceTerm] = []
+        self._curves: dict[int, list[Expr]] = {}
+        for k, outcome in enumerate(design.spec.outcomes):
+            if outcome.family._has_sigma:
+                name = "Residual" if len(self.families) == 1 else outcome.name
+                self.sigma_of[k] = space.add([Parameter("sd", 1, 0)], [f"sd({name})"]).where.start
+        space.sigmas = list(self.sigma_of.values())
+
+    def add_variances(self) -> Held:
+        """Adds the variance functions' and families' parameters, and returns their given starts."""
+        space, outcomes = self.space, self.design.spec.outcomes
+        starts: Held = {}
+        for k, outcome in enumerate(outcomes):
+            for weighting in outcome.weights:
+                self.variance_terms.append(VarianceTerm(weighting, k, self.design, space))
+                starts |= self.variance_terms[-1].starts
+                if weighting.structure._replaces_sigma and k in self.sigma_of:
+                    space.held[self.sigma_of[k]] = 1.0
+            self.shapes.append(ONE)
+            if shape := outcome.family._shape():
+                name = f"{outcome.family._name()}.{shape[0].name}" + (f"[{outcome.name}]" if len(outcomes) > 1 else "")
+                place = space.add([shape[0]], [name]).where.start
+                self.shapes[k] = shape[0]._constrain(coefficient(place))
+                space.held |= {} if shape[1] is None else {place: shape[1]}
+        return starts
+
+    def pick(self, by_outcome: Iterable[Expr]) -> Expr:
+        return by_code(OUTCOME, by_outcome)
+
+    def parameters(self, n_levels: int) -> dict[str, Expr]:
+        """phi = A beta + B b for each of the curve's parameters, with the effects of the first levels."""
+        design = self.design
+        terms = [(c, coefficient(j)) for j, c in enumerate(design.fixed)]
+        terms += list(zip(design.effects, self.effects[: sum(design.sizes[:n_levels])], strict=False))
+        by_name: dict[str, list[Expr]] = {name: [] for name in design.spec.parameters}
+        for c, multiplier in sorted(terms, key=lambda term: term[0].column is not ONE):  # so that intercepts hoist
+            by_name[c.parameter].append(multiplier * c.column)
+        return {name: total(parts) for name, parts in by_name.items()}
+
+    def curves(self, n_levels: int | None = None) -> list[Expr]:
+        """Each outcome's predictor."""
+        n_levels = self.n_levels if n_levels is None else n_levels
+        if n_levels not in self._curves:
+            values = {parameter(name): value for name, value in self.parameters(n_levels).items()}
+            self._curves[n_levels] = [substitute(outcome.curve, values) for outcome in self.design.spec.outcomes]
+        return self._curves[n_levels]
+
+    def predictor(self, n_levels: int | None = None) -> Expr:
+        return self.pick(self.curves(n_levels))
+
+    def mean(self, n_levels: int | None = None) -> Expr:
+        return self.pick(family._mean(eta) for family, eta in zip(self.families, self.curves(n_levels), strict=True))
+
+    @cached_property
+    def y(self) -> Expr:
+        return self.pick(response.y for response in self.design.responses)
+
+    @cached_property
+    def trials(self) -> Expr:
+        return self.pick(response.trials for response in self.design.responses)
+
+    @cached_property
+    def is_gaussian(self) -> bool:
+        return all(isinstance(family, Gaussian) for family in self.families)
+
+    def _log_sigma(self, k: int) -> Expr:
+        return coefficient(self.sigma_of[k]) if k in self.sigma_of else ZERO
+
+    def _log_sd(self, k: int, predictor: Fitted) -> Expr:
+        family, trials = self.families[k], self.design.responses[k].trials
+        terms = [t.log_sd(lambda level: family._mean(predictor(level))) for t in self.variance_terms if t.outcome == k]
+        return self._log_sigma(k) + total(terms) + 0.5 * family._log_variance(predictor(self.n_levels), trials, self.shapes[k])
+
+    def _own_curve(self, k: int) -> Callable[[int], Expr]:
+        return lambda level: self.curves(level)[k]
+
+    @cached_property
+    def log_sd(self) -> Expr:
+        """Of a response, given the random effects."""
+        return self.pick(self._log_sd(k, self._own_curve(k)) for k in range(len(self.families)))
+
+    @cached_property
+    def frozen_log_sd(self) -> Expr:
+        """The same, reading the predictor at each level from a supplied column."""
+        return self.pick(self._log_sd(k, lambda level: supplied_column("fitted", level)) for k in range(len(self.families)))
+
+    @cached_property
+    def frozen_levels(self) -> list[int]:
+        keys = leaves([self.frozen_log_sd], "column")
+        return [key[2] for key in keys if type(key) is tuple and key[:2] == ("supplied", "fitted")]
+
+    @cached_property
+    def variance_places(self) -> list[int]:
+        """The places in x on which the standard deviations depend directly."""
+        return sorted(leaves([self.frozen_log_sd], "coefficient"))
+
+    @cached_property
+    def log_sd_and_slopes(self) -> tuple[Expr, ...]:
+        return self.frozen_log_sd, *gradient(self.frozen_log_sd, [coefficient(k) for k in self.variance_places])
+
+    @cached_property
+    def _mean_slopes(self) -> tuple[Expr, ...]:
+        return gradient(self.mean(), self.effects + tuple(map(coefficient, range(self.space.n_fixed))))
+
+    @property
+    def effect_slopes(self) -> tuple[Expr, ...]:
+        return self._mean_slopes[: len(self.effects)]
+
+    @property
+    def fixed_slopes(self) -> tuple[Expr, ...]:
+        return self._mean_slopes[len(self.effects) :]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the mean is linear in the fixed and random effects together."""
+        return all(slope.is_data for slope in self._mean_slopes)
+
+    @cached_property
+    def is_linear_in_effects(self) -> bool:
+        return not leaves([*self.effect_slopes, self.log_sd], "effect") and self.is_gaussian
+
+    @cached_property
+    def working_response(self) -> Expr:
+        """y - f + Z b, whose linear model in Z and X has the change in beta for its fixed effects."""
+        if self.is_linear:
+            return self.y - self.mean(0)
+        return self.y - self.mean() + total(times(z, b) for z, b in zip(self.effect_slopes, self.effects, strict=True))
+
+    @cached_property
+    def weighted(self) -> Joint:
+        """Least squares with the supplied weights."""
+        z = (self.mean() - self.y) * WEIGHT
+        return Joint(z, ZERO, gradient(z, self.effects), [ZERO] * len(self.effects))
+
+    @cached_property
+    def joint(self) -> Joint:
+        """The model itself."""
+        parts = [self._joint(k) for k in range(len(self.families))]
+        f1, f2 = ([self.pick(c) for c in zip(*rows, strict=True)] for rows in ([p.f1 for p in parts], [p.f2 for p in parts]))
+        return Joint(self.pick(p.z for p in parts), self.pick(p.c for p in parts), f1, f2)
+
+    def _joint(self, k: int) -> Joint:
+        family, eta, (y, trials) = self.families[k], self.curves()[k], self.design.responses[k]
+        log_sd, slopes = self._log_sd(k, self._own_curve(k)), gradient(eta, self.effects)
+        if isinstance(family, Gaussian):
+            weight, spread = exp(-log_sd), gradient(log_sd, self.effects)
+            z = (eta - y) * weight
+            is_steady = all(slope is ZERO for slope in spread)
+            f1 = gradient(z, self.effects) if is_steady else [times(weight, slope) for slope in slopes]
+            return Joint(z, 2 * log_sd + math.log(2 * math.pi), f1, [math.sqrt(2) * slope for slope in spread])
+        root_information = exp(LINKS[family.link].log_slope(eta) - log_sd)
+        c = -2 * family._log_density(y, eta, trials, self._log_sigma(k), self.shapes[k])
+        return Joint(ZERO, c, [ZERO] * len(slopes), [times(root_information, slope) for slope in slopes])

@@ -1,0 +1,207 @@
+"""The vector x of all parameters on an unconstrained scale, and its map to the reported ones.
+
+x and the reported vector match place for place: fixed effects, the factors of D, then the errors'
+and the tails' parameters. All are in the data's units.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed import limits
+from nlmixed.errors import ModelError, suggestion
+from nlmixed.structures.covariance import Covariance
+from nlmixed.structures.parameter import Parameter
+from nlmixed.structures.text import numbers
+
+Array = NDArray[np.float64]
+Held = dict[int, float]  # reported values, by place
+
+
+@dataclass(frozen=True)
+class ScalarBlock:
+    """Parameters with a range each. `change_unit(values, factor)` takes them to the data's unit of time."""
+
+    where: slice
+    parameters: Sequence[Parameter]
+    names: Sequence[str]
+    change_unit: Callable[[Sequence[Any], float], Sequence[Any]] = lambda values, factor: values
+    unit: float = 1.0
+
+    def working(self, x: Array) -> list[Any]:
+        return [p._constrain(x[..., k]) for k, p in enumerate(self.parameters, self.where.start)]
+
+    def natural(self, x: Array) -> Array:
+        return np.stack(self.change_unit(self.working(x), self.unit), axis=-1)
+
+    def impose(self, x: Array, values: Held) -> None:
+        """Moves the coordinates of the given parameters, and no others, to those reported values."""
+        own = {k - self.where.start: v for k, v in values.items() if self.where.start <= k < self.where.stop}
+        if own:
+            for k, value in own.items():
+                self.parameters[k]._unconstrain(value, self.names[k])
+            wanted = [own.get(k, value) for k, value in enumerate(self.natural(x))]
+            working = self.change_unit(wanted, 1 / self.unit)
+            for k in own:
+                x[self.where.start + k] = self.parameters[k]._unconstrain(working[k], self.names[k])
+
+
+@dataclass(frozen=True)
+class CovarianceBlock:
+    """One matrix of one pattern. It applies to the subjects in `strata`, at `span` of a leaf's path."""
+
+    where: slice
+    pattern: Covariance
+    basis: Array
+    level: int
+    span: slice
+    strata: NDArray[np.intp]
+    effects: Sequence[str]
+    group: str
+    start: Any
+
+    def matrix(self, x: Array) -> Array:
+        factor = (x[..., self.where] @ self.basis.reshape(len(self.basis), -1)).reshape(
+            *x.shape[:-1], *self.basis.shape[1:]
+        )
+        return factor @ np.swapaxes(factor, -1, -2)
+
+    def natural(self, x: Array) -> Array:
+        return self.pattern._natural(self.matrix(x))
+
+    def own(self, held: Held) -> Held:
+        return {k - self.where.start: v for k, v in held.items() if self.where.start <= k < self.where.stop}
+
+    def impose(self, x: Array, values: Held) -> None:
+        if own := self.own(values):
+            polar = self.pattern._to_polar(self.natural(x))
+            x[self.where] = self.pattern._from_polar(polar, own, len(self.effects))
+            if np.isnan(x[self.where]).any():  # the free correlations leave no room: start them from 0
+                polar[len(self.effects) :] = 0
+                x[self.where] = self.pattern._from_polar(polar, own, len(self.effects))
+            if np.isnan(x[self.where]).any():
+                raise ModelError(f"No covariance matrix for {self.group} has the held correlations. Change them.")
+
+
+class ParameterSpace:
+    """Filled block by block as the model is compiled."""
+
+    def __init__(self, fixed_names: Sequence[str], n_effects: int, n_strata: int) -> None:
+        self.names = list(fixed_names)
+        self.n_fixed, self.q, self.n_strata = len(fixed_names), n_effects, n_strata
+        self.lower, self.upper = [-math.inf] * self.n_fixed, [math.inf] * self.n_fixed
+        self.covariances: list[CovarianceBlock] = []
+        self.scalars: list[ScalarBlock] = []
+        self.sigmas: list[int] = []  # the places of log sigma
+        self.held: Held = {}  # by the model itself
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def theta(self) -> slice:
+        return slice(self.n_fixed, self.covariances[-1].where.stop if self.covariances else self.n_fixed)
+
+    def _append(self, names: Sequence[str], lower: Sequence[float], upper: Sequence[float]) -> slice:
+        if self.size - self.n_fixed + len(names) > limits.VARIANCE_PARAMETERS:
+            raise ModelError(
+                f"With {names[0]} and its like the model has over {limits.VARIANCE_PARAMETERS} variance parameters. "
+                "Use a simpler structure."
+            )
+        self.names += names
+        self.lower += lower
+        self.upper += upper
+        return slice(self.size - len(names), self.size)
+
+    def add_covariance(self, pattern: Covariance, effects: Sequence[str], group: str, **placement: Any) -> None:
+        kinds, labels, lower, upper = zip(*pattern._reported(effects), strict=True)
+        where = self._append([f"{k}({name} | {group})" for k, name in zip(kinds, labels, strict=True)], lower, upper)
+        basis = pattern._basis(len(effects))
+        self.covariances.append(CovarianceBlock(where, pattern, basis, effects=effects, group=group, **placement))
+
+    def add(self, parameters: Sequence[Parameter], names: Sequence[str], **units: Any) -> ScalarBlock:
+        where = self._append(names, [p.lower for p in parameters], [p.upper for p in parameters])
+        block = ScalarBlock(where, parameters, names, **units)
+        self.scalars += [block] if parameters else []
+        return block
+
+    @cached_property
+    def basis(self) -> Array:
+        """(theta, stratum, q, q): the derivative of `factor`."""
+        basis = np.zeros((self.theta.stop - self.n_fixed, self.n_strata, self.q, self.q))
+        for block in self.covariances:
+            own = slice(block.where.start - self.n_fixed, block.where.stop - self.n_fixed)
+            basis[own, block.strata, block.span, block.span] = block.basis[:, None]
+        return basis
+
+    def factor(self, x: Array) -> Array:
+        """(stratum, q, q): L with D = L L', block diagonal over the levels."""
+        size = self.n_strata * self.q * self.q
+        return (x[self.theta] @ self.basis.reshape(len(self.basis), size)).reshape(self.basis.shape[1:])
+
+    def default(self) -> Array:
+        """x with each scalar parameter at its structure's start, and all else 0."""
+        x = np.zeros(self.size)
+        for block in self.scalars:
+            x[block.where] = [p._unconstrain(p.start, n) for p, n in zip(block.parameters, block.names, strict=True)]
+        return x
+
+    def natural(self, x: Array) -> Array:
+        """The reported parameters, for one x or a stack of them."""
+        values = x.copy()
+        with np.errstate(all="ignore"):
+            for block in (*self.covariances, *self.scalars):
+                values[..., block.where] = block.natural(x)
+        return values
+
+    def impose(self, x: Array, values: Held) -> Array:
+        """x with some reported parameters set."""
+        x = x.copy()
+        if values:
+            for block in (*self.covariances, *self.scalars):
+                block.impose(x, values)
+            for k, value in values.items():
+                if k < self.n_fixed:
+                    x[k] = value
+        return x
+
+    def scaled(self, x: Array, multiplier: float) -> Array:
+        """x with every standard deviation, of effects and of errors, times `multiplier`."""
+        x = x.copy()
+        x[self.theta] *= multiplier
+        x[self.sigmas] += math.log(multiplier)
+        return x
+
+    def place(self, name: Any, option: str) -> int:
+        if name == "sigma" and name not in self.names and len(self.sigmas) == 1:
+            return self.sigmas[0]
+        if name not in self.names:
+            raise ModelError(f"{name!r} in `{option}` is not a parameter. {suggestion(str(name), self.names)}")
+        return self.names.index(name)
+
+    def read_held(self, hold: Mapping[str, float] | None) -> Held:
+        """The model's own held parameters, with the user's."""
+        held = dict(self.held)
+        if hold is not None and not hasattr(hold, "items"):
+            raise ModelError("`hold` takes a dict of values by parameter name, as in hold={'lKa': 0.5}.")
+        for name, value in () if hold is None else hold.items():
+            k = self.place(name, "hold")
+            held[k] = numbers(value, f"hold[{name!r}]")[0]
+            if not self.lower[k] <= held[k] <= self.upper[k]:
+                raise ModelError(f"{name} must lie between {self.lower[k]:g} and {self.upper[k]:g}, not at {value}.")
+        for block in self.covariances:  # an effect with no variance has no correlations
+            probe = np.zeros(self.size)
+            probe[block.where] = block.pattern._project(np.eye(len(block.effects)) + 1)
+            sds = {k: v for k, v in held.items() if v == 0 and self.names[k].startswith("sd(")}
+            if block.own(sds):
+                block.impose(probe, sds)
+                held |= {block.where.start + int(k): 0.0 for k in np.flatnonzero(block.natural(probe) == 0)}
+        return held

@@ -1,0 +1,1 @@
+"""From a frame to subjects, rows and design columns. The only place that sorts or drops rows."""

@@ -1,0 +1,110 @@
+"""Transforms that learn from the data: poly, bs, ns, scale and center. Each gives R's columns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed.errors import DataError, ModelError
+from nlmixed.formula.expression import Expr, apply
+from nlmixed.structures.text import numbers
+
+Array = NDArray[np.float64]
+
+
+def _whole(value: Any, what: str, least: int, most: int = 200) -> int:
+    number = numbers(value, what)[0]
+    if number % 1 or not least <= number <= most:
+        raise ModelError(f"{what} must be a whole number from {least} to {most}, not {number:g}.")
+    return int(number)
+
+
+def poly(x: Expr, values: Array, degree: Any = 1, raw: Any = False) -> list[Expr]:
+    """Orthonormal polynomials, by their three-term recurrence."""
+    degree = _whole(degree, "The degree of poly", 1, 30)
+    if raw:
+        return [x**k for k in range(1, degree + 1)]
+    if len(np.unique(values)) <= degree:
+        raise DataError(f"poly of degree {degree} needs more than {degree} distinct values. Lower the degree.")
+    before, current = np.zeros(len(values)), np.full(len(values), len(values) ** -0.5)
+    columns: list[Any] = [0.0, current[0]]
+    norm = 0.0
+    for _ in range(degree):
+        centre = values @ current**2
+        following = (values - centre) * current - norm * before
+        expression = (x - centre) * columns[-1] - norm * columns[-2]
+        norm = float(np.linalg.norm(following))
+        before, current = current, following / norm
+        columns.append(expression / norm)
+    return columns[2:]
+
+
+@dataclass(frozen=True)
+class _Spline:
+    """One combination of B-splines. A natural one goes on as a straight line past the boundary."""
+
+    knots: tuple[float, ...]
+    weights: tuple[float, ...]
+    degree: int
+    is_natural: bool
+
+    def __call__(self, x: Array) -> Array:
+        from scipy.interpolate import BSpline
+
+        spline = BSpline(self.knots, self.weights, self.degree)
+        inside = np.clip(x, self.knots[0], self.knots[-1])
+        return spline(inside) + (x - inside) * spline(inside, 1) if self.is_natural else spline(x)
+
+
+def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary: Any) -> tuple[float, ...]:
+    ends = sorted(numbers(boundary, "Boundary.knots")) if boundary is not None else [values.min(), values.max()]
+    if knots is not None:
+        inner = sorted(numbers(knots, "knots"))
+    else:
+        within = values[(values >= ends[0]) & (values <= ends[-1])]
+        inner = np.quantile(within, np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]).tolist() if len(within) else []
+    if len(ends) != 2 or not ends[0] < min(inner, default=ends[1]) or not max(inner, default=ends[0]) < ends[1]:
+        raise DataError("A spline's knots must lie strictly inside its two boundary knots. Lower df, or give knots.")
+    return (*[float(ends[0])] * (degree + 1), *inner, *[float(ends[1])] * (degree + 1))
+
+
+def bs(
+    x: Expr, values: Array, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, ends: Any = None
+) -> list[Expr]:
+    degree, least = _whole(degree, "The degree of bs", 1, 10), int(bool(intercept))
+    n_inner = None if df is None else _whole(df, "The df of bs", degree + least) - degree - least
+    all_knots = _knots(values, degree, n_inner, knots, ends)
+    weights = np.eye(len(all_knots) - degree - 1)[1 - least :]
+    return [apply("call", x, value=_Spline(all_knots, tuple(row), degree, False)) for row in weights]
+
+
+def ns(x: Expr, values: Array, df: Any = None, knots: Any = None, intercept: Any = False, ends: Any = None) -> list[Expr]:
+    from scipy.interpolate import BSpline
+
+    least = int(bool(intercept))
+    all_knots = _knots(values, 3, None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least, knots, ends)
+    basis = np.eye(len(all_knots) - 4)[:, 1 - least :]
+    curvature = BSpline(all_knots, basis, 3)([all_knots[0], all_knots[-1]], 2)
+    straight = basis @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]  # no curvature at either end
+    return [apply("call", x, value=_Spline(all_knots, tuple(row), 3, True)) for row in straight.T]
+
+
+def scale(x: Expr, values: Array, center: Any = True, scale: Any = True) -> list[Expr]:
+    shift = values.mean() if center is True else numbers(center, "center")[0]
+    spread = np.sqrt(np.sum((values - shift) ** 2) / max(len(values) - 1, 1))
+    return [(x - shift) / (spread if scale is True else numbers(scale, "scale")[0] or 1)]
+
+
+# Each with its arguments after x, as R names them.
+BASES: dict[str, tuple[Callable[..., list[Expr]], tuple[str, ...]]] = {
+    "poly": (poly, ("degree", "raw")),
+    "bs": (bs, ("df", "knots", "degree", "intercept", "Boundary.knots")),
+    "ns": (ns, ("df", "knots", "intercept", "Boundary.knots")),
+    "scale": (scale, ("center", "scale")),
+    "standardize": (scale, ()),
+    "center": (lambda x, values: scale(x, values, scale=False), ()),
+}

@@ -1,0 +1,147 @@
+"""Values for the column leaves of an expression, on chosen rows of a table.
+
+A leaf's key says how to read it: a plain name is a numeric column, `Membership` is an indicator,
+and `Codes` numbers a factor's levels. So the expressions of a fit can be read on new data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from nlmixed.design.table import Index, Labels, Table, label_numbers
+from nlmixed.errors import DataError, listing, suggestion
+from nlmixed.formula.expression import Expr, evaluate, leaves
+from nlmixed.formula.translate import Membership
+
+Array = NDArray[np.float64]
+Source = tuple[str | Expr, ...]  # a factor: the combinations of these columns or data expressions
+
+
+@dataclass(frozen=True, eq=False)
+class Codes:
+    name: str
+    source: Source
+    levels: tuple[Any, ...]
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.name, tuple(part if isinstance(part, str) else id(part) for part in self.source), self.levels
+
+    def __hash__(self) -> int:
+        return hash((self.name, len(self.levels)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Codes) and self._identity() == other._identity()
+
+
+def names_in(sources: Iterable[str | Expr]) -> list[str]:
+    """The frame's columns that these names and expressions read."""
+    names: list[str] = []
+    for source in sources:
+        for key in [source] if isinstance(source, str) else leaves([source], "column"):
+            if isinstance(key, Codes):
+                names += names_in(key.source)
+            elif isinstance(key, str | Membership):
+                names.append(key if isinstance(key, str) else key.name)
+    return list(dict.fromkeys(names))
+
+
+def level_text(level: Any) -> str:
+    return "*".join(map(str, level)) if isinstance(level, tuple) else str(level)
+
+
+class Columns:
+    """Rows `source` of a table, in that order; None is all of them. Missing values read as NaN."""
+
+    def __init__(self, table: Table, source: Index | None = None, is_new: bool = False) -> None:
+        self.table, self.source, self.is_new = table, source, is_new
+        self.size = table.size if source is None else len(source)
+        self.given: dict[Hashable, Array] = {}  # columns that the design computes
+        self._arrays: dict[Expr, Array] = {}
+
+    @property
+    def positions(self) -> Index:
+        return np.arange(self.size) if self.source is None else self.source
+
+    def take(self, values: NDArray[Any]) -> NDArray[Any]:
+        return values if self.source is None else values[self.source]
+
+    def array(self, expression: Expr) -> Array:
+        if expression not in self._arrays:
+            if expression.op == "column":
+                values = self._read(expression.value)
+            else:
+                values = evaluate(expression, self.array)
+            is_full = np.shape(values) == (self.size,)
+            self._arrays[expression] = np.ascontiguousarray(values if is_full else np.full(self.size, values), float)
+        return self._arrays[expression]
+
+    def _read(self, key: Any) -> Array:
+        if key in self.given:
+            return self.given[key]
+        if isinstance(key, Codes):
+            return self._codes(key)
+        if isinstance(key, Membership):
+            return self._membership(key)
+        values = self.take(self.table.numbers(key))
+        if np.isinf(values).any():
+            at = np.isinf(values)
+            raise DataError(
+                f"The column {key!r} holds {values[at][0]} in {self.rows_text(at)}. "
+                "Correct the value, or set it to NaN to drop the row."
+            )
+        return values
+
+    def rows_text(self, chosen: NDArray[Any]) -> str:
+        return self.table.rows_text(self.positions[chosen])
+
+    def labels(self, source: Source) -> Labels:
+        """The levels that occur in these rows. Those of several columns are tuples."""
+        parts = [self._labels_of(part) for part in source]
+        if len(parts) == 1:
+            return parts[0]
+        codes = np.zeros(self.size, np.intp)
+        for part in parts:
+            codes = np.where((codes < 0) | (part.codes < 0), -1, codes * len(part.levels) + part.codes)
+            codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)[1]
+        examples = np.flatnonzero(codes >= 0)[np.unique(codes[codes >= 0], return_index=True)[1]]
+        levels = list(zip(*(part.levels[part.codes[examples]].tolist() for part in parts), strict=True))
+        return Labels(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
+
+    def _labels_of(self, part: str | Expr) -> Labels:
+        if isinstance(part, Expr):
+            return label_numbers(self.array(part))
+        codes, levels = self.table.labels(part)
+        if self.source is None and self.table.kind(part) != "category":
+            return Labels(codes, levels)
+        codes = self.take(codes)
+        occurs = np.zeros(len(levels) + 1, bool)
+        occurs[codes] = True
+        if occurs[:-1].all():
+            return Labels(codes, levels)
+        renumbered = np.append(np.cumsum(occurs[:-1]) - 1, -1)
+        return Labels(renumbered[codes], levels[occurs[:-1]])
+
+    def _codes(self, key: Codes) -> Array:
+        codes, levels = self.labels(key.source)
+        known = {level: k for k, level in enumerate(key.levels)}
+        found = [known.get(level, np.nan) for level in levels.tolist()]
+        if self.is_new and (unseen := [level for level, k in zip(levels, found, strict=True) if k != k]):
+            raise DataError(
+                f"{key.name} has the level {listing(unseen)}, which the model was not fitted with. "
+                f"Its levels are {listing(key.levels, 10)}."
+            )
+        return np.array([*found, np.nan], float)[codes]
+
+    def _membership(self, key: Membership) -> Array:
+        codes, levels = self.table.labels(key.name)
+        texts = [str(level) for level in levels]
+        for label in key.labels:
+            if label not in texts and not self.is_new:
+                raise DataError(f"The column {key.name!r} never has the value {label!r}. {suggestion(label, texts)}")
+        return np.array([*(text in key.labels for text in texts), np.nan], float)[self.take(codes)]

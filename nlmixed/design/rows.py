@@ -1,0 +1,194 @@
+"""The rows of a model in the order that the kernels need, with the means to run programs on them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed._kernels import evaluator, threads
+from nlmixed.design import doses
+from nlmixed.design.columns import Array, Columns, Source
+from nlmixed.design.grouping import Grouping, changes, owners, run_starts
+from nlmixed.design.table import Index, Labels, Table, label_numbers
+from nlmixed.formula import expression
+from nlmixed.formula.expression import Expr, column
+from nlmixed.formula.program import Program, compile_program, data_arrays
+from nlmixed.formula.translate import Schedule
+
+OUTCOME = column(("outcome",))  # which outcome a row holds
+
+
+@dataclass(frozen=True)
+class Order:
+    """What rows are sorted by. Ties keep the frame's order."""
+
+    levels: Sequence[tuple[str, Source]]  # outermost first; with none, each row is a subject
+    blocks: Sequence[Source] = ()  # groups of correlated errors, inside the innermost level
+    time: Expr | None = None
+    schedule: Schedule | None = None
+
+
+def _is_sorted(keys: Sequence[NDArray[np.generic]]) -> bool:
+    tied = np.True_
+    for key in keys:
+        if np.any(tied & (key[1:] < key[:-1])):  # type: ignore[operator]
+            return False
+        if key is not keys[-1]:
+            tied = tied & (key[1:] == key[:-1])
+    return True
+
+
+class Rows:
+    """A row is one outcome at one visit (an entry), or a dosing event.
+
+    `wanted[visit, outcome]` says which entries the table gives, and `sizes` how many random
+    effects each level has.
+    """
+
+    def __init__(
+        self, table: Table, wanted: NDArray[np.bool_], order: Order, sizes: Sequence[int], is_new: bool = False
+    ) -> None:
+        self.table, self.order, self.n_outcomes = table, order, wanted.shape[1]
+        is_whole = self.n_outcomes == 1 and order.schedule is None and wanted.all()
+        source, outcome = (None, None) if is_whole else np.nonzero(wanted)
+        if order.schedule is None:
+            self.columns, self.is_entry = Columns(table, source, is_new), None
+            keys = self._keys(None if order.time is None else self.columns.array(order.time))
+            if not _is_sorted(keys):
+                moved = np.lexsort(keys[::-1])
+                self.columns = Columns(table, self.columns.positions[moved], is_new)
+                outcome = None if outcome is None else outcome[moved]
+        else:
+            assert source is not None and outcome is not None
+            outcome = self._add_events(source, outcome, order.schedule, is_new)
+        if self.n_outcomes > 1:
+            self.columns.given[OUTCOME.value] = np.asarray(outcome, float)
+        levels = [self._labels(source) for _, source in order.levels] or [label_numbers(self.columns.positions)]
+        self.grouping = Grouping([name for name, _ in order.levels] or ["row"], levels, self.is_entry)
+        self.layout, self.places, self.effect_start = self.grouping.layout(list(sizes) or [0])
+        self.n, self.n_effects = self.grouping.n_entries, int(self.effect_start[-1])
+        self._programs: dict[tuple[int, ...], tuple[Sequence[Expr], Program]] = {}
+        self._is_group_constant: dict[Expr, bool] = {}
+
+    def _labels(self, source: Source) -> Labels:
+        return self.columns.labels(source) if source else label_numbers(np.zeros(self.columns.size, int))
+
+    def _keys(self, time: Array | None) -> list[NDArray[np.generic]]:
+        dosed = [(self.order.schedule.subject,)] if self.order.schedule else []
+        sources = [*(source for _, source in self.order.levels), *dosed, *self.order.blocks]
+        keys: list[NDArray[np.generic]] = [self._labels(source).codes for source in sources]
+        return keys if time is None or not keys else [*keys, time]
+
+    def _add_events(self, source: Index, outcome: Index, schedule: Schedule, is_new: bool) -> Index:
+        """Merges the doses in. A response in a dose's own row is taken just before that dose."""
+        frame = Columns(self.table, None, is_new)
+        events = doses.find_events(frame, schedule, source)
+        time = np.concatenate([frame.array(schedule.time)[source], events.time])
+        is_end = np.concatenate([np.zeros(len(source), bool), events.is_end])
+        self.columns = Columns(self.table, np.concatenate([source, events.source]), is_new)
+        moved = np.lexsort([self.columns.positions, ~is_end, *self._keys(time)[::-1]])
+        self.columns = Columns(self.table, self.columns.positions[moved], is_new)
+        self.is_entry = moved < len(source)
+        self.columns.given |= doses.event_columns(self.columns, schedule, time[moved], ~self.is_entry, is_end[moved])
+        return np.concatenate([outcome, np.zeros(len(events.source), np.intp)])[moved]
+
+    def at_entries(self, values: NDArray[np.generic]) -> NDArray[np.generic]:
+        return values if self.is_entry is None else values[self.is_entry]
+
+    def values(self, data: Expr) -> Array:
+        """A data expression, by entry."""
+        return self.at_entries(self.columns.array(data))  # type: ignore[return-value]
+
+    @cached_property
+    def visit(self) -> Index:
+        """Each entry's position in the table."""
+        return self.at_entries(self.columns.positions)  # type: ignore[return-value]
+
+    @cached_property
+    def outcome(self) -> Index:
+        return self.values(OUTCOME).astype(np.intp) if self.n_outcomes > 1 else np.zeros(self.n, np.intp)
+
+    @cached_property
+    def block_start(self) -> Index:
+        """The entries at which the groups of correlated errors begin."""
+        starts = self.grouping.entry_starts[-1]
+        if not self.order.blocks:
+            return starts
+        is_first = changes(owners(starts))
+        for source in self.order.blocks:
+            is_first |= changes(self.at_entries(self.columns.labels(source).codes))
+        return run_starts(is_first)
+
+    def rows_text(self, entries: NDArray[np.generic]) -> str:
+        return self.table.rows_text(self.visit[entries])
+
+    def subject_text(self, entry: int) -> str:
+        label = self.grouping.index()[self.grouping.subject_of_entry[entry : entry + 1]].tolist()[0]
+        return f"{self.grouping.names[0]} {label!r}" if self.grouping.names[0] else "The data"
+
+    def is_constant_within(self, data: Expr, level: int = -1) -> bool:
+        values = self.columns.array(data)
+        is_new_value = values[1:] != values[:-1]
+        is_new_value[self.grouping.row_starts[level][1:-1] - 1] = False
+        return not is_new_value.any()
+
+    def program(self, outputs: Sequence[Expr]) -> Program:
+        key = tuple(map(id, outputs))
+        if key not in self._programs:
+            outputs = tuple(outputs)
+            constant = frozenset(data for data in data_arrays(outputs) if self._hoists(data))
+            self._programs[key] = outputs, compile_program(outputs, constant)
+        return self._programs[key][1]
+
+    def _hoists(self, data: Expr) -> bool:
+        if data not in self._is_group_constant:
+            self._is_group_constant[data] = not _is_supplied(data) and self.is_constant_within(data)
+        return self._is_group_constant[data]
+
+    def arrays(self, program: Program, supplied: Mapping[Hashable, Array] | None = None) -> list[Array]:
+        """What the program reads. `supplied` has, by entry, the columns whose key begins with "supplied"."""
+        if not supplied:
+            return [self.columns.array(data) for data in program.columns]
+
+        def leaf(node: Expr) -> Array:
+            if node.value not in supplied:
+                return self.columns.array(node)
+            return supplied[node.value] if self.is_entry is None else supplied[node.value][self.grouping.entry_of_row]
+
+        return [
+            np.ascontiguousarray(expression.evaluate(data, leaf)) if _is_supplied(data) else self.columns.array(data)
+            for data in program.columns
+        ]
+
+    def bind(self, outputs: Sequence[Expr], supplied: Mapping[Hashable, Array] | None = None) -> evaluator.BoundProgram:
+        program = self.program(outputs)
+        return evaluator.BoundProgram(program, self.arrays(program, supplied), self.layout)
+
+    def evaluate(
+        self,
+        outputs: Sequence[Expr],
+        x: Array,
+        b: Array | None = None,
+        supplied: Mapping[Hashable, Array] | None = None,
+        by_entry: bool = False,
+    ) -> Array:
+        """An array (outputs, entries), or (entries, outputs) if `by_entry`. `b=None` means effects of 0."""
+        program = self.bind(outputs, supplied)
+        out = np.empty((self.n, len(outputs)) if by_entry else (len(outputs), self.n))
+        effects = np.zeros(self.n_effects) if b is None else b
+        cost = program.cost * self.columns.size
+        threads.run(evaluator.evaluate, self.grouping.counts[-1], cost, program, x, effects, out if by_entry else out.T)
+        return out
+
+
+def supplied_column(*name: Hashable) -> Expr:
+    """A column that changes during a fit, such as the fitted values, and so is passed to each call."""
+    return column(("supplied", *name))
+
+
+def _is_supplied(data: Expr) -> bool:
+    return any(type(key) is tuple and key[0] == "supplied" for key in expression.leaves([data], "column"))

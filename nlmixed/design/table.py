@@ -1,0 +1,207 @@
+"""The caller's frame, read one column at a time as numbers or as labels. It is never changed."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from pandas.api import types
+
+from nlmixed.errors import DataError, listing
+
+Index = NDArray[np.intp]
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_NUMBER = re.compile(r"\s*[-+−]?(?:\d[\d.,' \u00a0]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*")
+_PLACEHOLDERS = frozenset(("", ".", "-", "?", "na", "n/a", "nan", "null", "none", "#n/a"))
+_NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
+_DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
+
+
+class Labels(NamedTuple):
+    codes: Index  # -1 where missing
+    levels: pd.Index
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame that later changes to the caller's cannot reach."""
+    if isinstance(data, pd.DataFrame):
+        return data.copy(deep=not _COPIES_ON_WRITE)
+    if isinstance(data, dict):
+        try:
+            return pd.DataFrame(data)
+        except ValueError as error:
+            raise DataError(f"The dict cannot be made into a data frame: {error}.") from None
+    import narwhals
+
+    frame = narwhals.from_native(data, pass_through=True)
+    if isinstance(frame, narwhals.LazyFrame):
+        frame = frame.collect()
+    if not isinstance(frame, narwhals.DataFrame):
+        raise DataError(f"The data must be a pandas, polars or Arrow data frame, not {type(data).__name__}.")
+    columns = {}
+    for name, dtype in frame.schema.items():
+        values = frame[name]
+        if dtype in (narwhals.Categorical, narwhals.Enum):
+            order = values.cat.get_categories().to_list() if dtype == narwhals.Enum else None
+            columns[name] = pd.Categorical(values.to_list(), order)
+        else:
+            columns[name] = pd.Series(values.to_list() if dtype == narwhals.Boolean else values.to_numpy())
+    return pd.DataFrame(columns)
+
+
+def collation_key(label: Any) -> tuple[Any, ...]:
+    """Alphabetical order as R has it in most locales: case and accents only break ties."""
+    text = str(label)
+    plain = text if text.isascii() else unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode() or text
+    return plain.casefold(), text.swapcase()
+
+
+def label_numbers(values: NDArray[Any]) -> Labels:
+    """The distinct numbers, in order. Whole numbers are labelled as such."""
+    if len(values) and (values[1:] >= values[:-1]).all() and values[0] == values[0]:
+        is_first = np.ones(len(values), bool)
+        np.not_equal(values[1:], values[:-1], out=is_first[1:])
+        starts = np.flatnonzero(is_first)
+        codes, levels = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), values[starts]
+    else:
+        codes, levels = pd.factorize(values, sort=True)
+    if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (levels == np.round(levels))):
+        levels = levels.astype(np.int64)
+    return Labels(codes, pd.Index(levels))
+
+
+class Table:
+    def __init__(self, data: Any) -> None:
+        self.frame = as_frame(data)
+        self.columns = [name for name in self.frame.columns.tolist() if isinstance(name, str)]
+        self.size = len(self.frame)
+        self._series: dict[str, pd.Series] = {}
+        self._kinds: dict[str, str] = {}
+        self._numbers: dict[str, NDArray[np.float64]] = {}
+        self._labels: dict[str, Labels] = {}
+
+    def series(self, name: str) -> pd.Series:
+        if name not in self._series:
+            count = self.columns.count(name)
+            if count != 1:
+                problem = "is not in the data. Add it." if count == 0 else "is in the data twice. Rename one of them."
+                raise DataError(f"The column {name!r} {problem}")
+            self._series[name] = self.frame[name]
+        return self._series[name]
+
+    def kind(self, name: str) -> str:
+        """One of number, logical, duration, date, category and text."""
+        if name not in self._kinds:
+            self._kinds[name] = _kind(self.series(name))
+        return self._kinds[name]
+
+    def is_missing(self, name: str) -> NDArray[np.bool_]:
+        if self.kind(name) in ("number", "duration"):
+            return np.isnan(self.numbers(name))
+        return self.labels(name).codes < 0
+
+    def numbers(self, name: str) -> NDArray[np.float64]:
+        """NaN where missing. A duration is in days."""
+        if name not in self._numbers:
+            series, kind = self.series(name), self.kind(name)
+            if kind == "duration":
+                series = pd.to_timedelta(series.astype(object) if series.dtype.kind != "m" else series)
+                series = series / pd.Timedelta(days=1)
+            elif kind == "category" and types.is_numeric_dtype(series.cat.categories):
+                series = series.astype(float)
+            elif kind not in ("number", "logical"):
+                raise self._not_numbers(name)
+            is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
+            values = series.to_numpy() if is_plain else series.to_numpy(float, na_value=np.nan)
+            self._numbers[name] = np.ascontiguousarray(values, float)
+        return self._numbers[name]
+
+    def labels(self, name: str) -> Labels:
+        """A categorical keeps its own order. Other labels are sorted."""
+        if name not in self._labels:
+            self._labels[name] = self._read_labels(name)
+        return self._labels[name]
+
+    def _read_labels(self, name: str) -> Labels:
+        series, kind = self.series(name), self.kind(name)
+        if kind == "category":
+            return Labels(series.cat.codes.to_numpy(np.intp), series.cat.categories)
+        if kind == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
+            return label_numbers(series.to_numpy())
+        if kind == "number" and not types.is_integer_dtype(series.dtype):
+            return label_numbers(self.numbers(name))
+        try:
+            codes, found = series.array.factorize()
+        except (TypeError, NotImplementedError):
+            raise DataError(f"The column {name!r} holds values such as lists, which cannot be labels.") from None
+        levels = list(found.tolist())
+        keys = list(map(collation_key, levels)) if kind == "text" else levels
+        order = sorted(range(len(levels)), key=keys.__getitem__)
+        rank = np.full(len(levels) + 1, -1)
+        rank[order] = np.arange(len(levels))
+        return Labels(rank[codes], pd.Index([levels[k] for k in order], dtype=object, tupleize_cols=False))
+
+    def refuse_disguised(self, name: str) -> None:
+        """Numbers that arrived as text, and dates, must not turn into a factor by themselves."""
+        if self.kind(name) == "date" or self.kind(name) == "text" and self._odd_number(name) is not None:
+            raise self._not_numbers(name)
+
+    def _odd_number(self, name: str) -> str | None:
+        """If most of a text column looks like numbers, the value that best shows why it is text."""
+        codes, levels = self.labels(name)
+        texts = [str(level) for level in levels]
+        is_number = np.array([_NUMBER.fullmatch(text) is not None for text in texts], bool)
+        if not is_number.any():
+            return None
+        is_real = np.array([text.strip().casefold() not in _PLACEHOLDERS for text in texts])
+        is_limit = np.array([_NUMBER.fullmatch(text.lstrip(" <>=≤≥")) is not None for text in texts])
+        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
+        if 2 * counts[is_limit].sum() < counts[is_real].sum():
+            return None
+        is_parsed = pd.to_numeric(pd.Series(texts), errors="coerce").notna().to_numpy()
+        return texts[int(np.argmin(is_parsed))]
+
+    def _not_numbers(self, name: str) -> DataError:
+        example = str(self.series(name).dropna().iloc[0]) if self.series(name).notna().any() else ""
+        as_factor = f"If the values are categories, write factor({name})."
+        if self.kind(name) == "date":
+            return DataError(
+                f"The column {name!r} holds dates, such as {example!r}, and is used as a number. "
+                f"Subtract a starting date to get an elapsed time. {as_factor}"
+            )
+        if (odd := self._odd_number(name)) is not None:
+            return DataError(
+                f"The column {name!r} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric, "
+                f"or read the file with the right `decimal` and `na_values`. {as_factor}"
+            )
+        return DataError(
+            f"The column {name!r} holds labels, such as {example!r}, and is used as a number. Compare it, as in "
+            f'{name} == "{example}", or put it in a linear formula.'
+        )
+
+    def rows_text(self, positions: Sequence[int] | Index) -> str:
+        """Rows by their index labels, for a message."""
+        labels = self.frame.index[np.unique(positions)]
+        return f"row{'s' * (len(labels) > 1)} {listing(labels.tolist())}"
+
+
+def _kind(series: pd.Series) -> str:
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        return "category"
+    if dtype.kind == "c":
+        raise DataError(f"The column {series.name!r} holds complex numbers. Take their real part or modulus first.")
+    if kind := {"f": "number", "i": "number", "u": "number", "b": "logical", "m": "duration", "M": "date"}.get(
+        dtype.kind
+    ):
+        return kind
+    inferred = "string" if isinstance(dtype, pd.StringDtype) else types.infer_dtype(series.astype(object), skipna=True)
+    if inferred in _NUMERIC_OBJECTS or inferred in _DATE_OBJECTS:
+        return "number" if inferred in _NUMERIC_OBJECTS else "date"
+    return {"boolean": "logical", "timedelta": "duration"}.get(inferred, "text")

@@ -1,0 +1,85 @@
+"""The errors and warnings that the package raises."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from types import FrameType
+
+from statsmodels.tools import sm_exceptions
+
+
+class ModelError(ValueError):
+    """The model or an option cannot be used as given. Base of all the package's errors."""
+
+
+class FormulaError(ModelError):
+    """A formula cannot be read, or uses a name that is not known."""
+
+
+class DataError(ModelError):
+    """The data hold a value that the model cannot use."""
+
+
+class UnsupportedError(ModelError):
+    """The request is meaningful, but this combination of options is not available."""
+
+
+class ConvergenceWarning(sm_exceptions.ConvergenceWarning):
+    """A fit stopped short of its optimum, or had to change method to reach one."""
+
+
+class DataWarning(sm_exceptions.ValueWarning):
+    """The data look wrong, though the model can still be fitted."""
+
+
+class SeparationWarning(sm_exceptions.PerfectSeparationWarning):
+    """A coefficient runs off to infinity because it predicts some responses perfectly."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn, pointing at the first caller outside the package."""
+    package = os.path.dirname(__file__)
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def nearest(name: str, known: Iterable[object], cutoff: float = 0.6) -> str | None:
+    """The known name that `name` most resembles, whatever the case."""
+    by_folded = {str(other).casefold(): str(other) for other in known}
+    found = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=cutoff)
+    return by_folded[found[0]] if found else None
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or lists them."""
+    known = list(known)
+    if (close := nearest(name, known)) is not None:
+        return f"Did you mean {close!r}?"
+    return f"Choose from {listing(known, 12)}." if known else ""
+
+
+def listing(items: Sequence[object], most: int = 5) -> str:
+    """The first few items as text, with a count of the rest."""
+    shown = ", ".join(repr(str(item)) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
+
+
+def require_choice(option: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ModelError(f"{option}={value!r} is not known. {suggestion(str(value), choices)}")
+
+
+def require_count(option: str, value: object, least: int = 1) -> int:
+    """Return a whole number of at least `least`, or refuse the value."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")
+    return int(value.__index__())

@@ -1,0 +1,1 @@
+"""One file a method. Each takes a compiled model and returns one `Estimate`."""

@@ -1,0 +1,63 @@
+"""Coordinates z for the free parameters near a point, in which a step of 1 is a moderate one.
+
+The axes come from the data, so that an optimiser's path does not depend on units.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nlmixed.core.space import Array, Held, ParameterSpace
+
+
+def covariance_axes(space: ParameterSpace, information: Array, held: Held) -> Array:
+    """The columns that move D. `information` is (stratum, q, q), one group's Z' V^-1 Z."""
+    axes = np.zeros((space.size, space.size))
+    for block in space.covariances:
+        own = block_information(information, block.strata, block.span)
+        if block.own(held):  # polar coordinates: standard deviations, then angles
+            scale = block.pattern._natural(np.diag(1 / np.diag(own)))
+            axes[block.where, block.where] = np.diag(np.where(scale > 0, scale, 1))
+        else:
+            axes[block.where, block.where] = block.pattern._axes(own)
+    return axes[:, [k for k in range(space.theta.start, space.theta.stop) if k not in held]]
+
+
+def block_information(information: Array, strata: Array, span: slice) -> Array:
+    """The mean over strata, with a 1 for an effect that the data say nothing about."""
+    own = information[strata, span, span].mean(axis=0)
+    return own + np.diag(~(np.diag(own) > 0))
+
+
+class Chart:
+    """x = origin + axes z, but for held parameters that are not coordinates of x."""
+
+    def __init__(self, space: ParameterSpace, x: Array, held: Held, axes: Array) -> None:
+        self.space, self.held, self.axes = space, held, axes
+        self.size = axes.shape[1]
+        self.polar = [block for block in space.covariances if block.own(held)]
+        self.coupled = [
+            block
+            for block in space.scalars
+            if block.unit != 1 and 0 < sum(k in held for k in range(space.size)[block.where]) < len(block.names)
+        ]
+        self.is_linear = not self.polar and not self.coupled
+        self.origin = x.copy()
+        for block in self.polar:
+            self.origin[block.where] = block.pattern._to_polar(block.natural(x))
+
+    def moved(self, x: Array) -> Chart:
+        return Chart(self.space, x, self.held, self.axes)
+
+    def point(self, z: Array) -> Array:
+        x = self.origin + self.axes @ z
+        for block in self.polar:
+            x[block.where] = block.pattern._from_polar(x[block.where], block.own(self.held), len(block.effects))
+        for scalars in self.coupled:
+            scalars.impose(x, self.held)
+        return x
+
+    def jacobian(self, z: Array) -> Array:
+        if self.is_linear or not self.size:
+            return self.axes
+        return np.column_stack([self.point(z + h) - self.point(z - h) for h in 1e-5 * np.eye(self.size)]) / 2e-5

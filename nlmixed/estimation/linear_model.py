@@ -1,0 +1,302 @@
+"""The model linearised at given effects, as a linear mixed model whose likelihood can be evaluated quickly.
+
+This is the engine of Lindstrom and Bates (1988), and the inner step of every method that linearises.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from nlmixed._kernels import linear, threads
+from nlmixed._kernels.whitening import Whitener
+from nlmixed.core.compiled import CompiledModel, Supplied
+from nlmixed.core.space import Array, Held
+from nlmixed.design.table import Index
+
+_ALIASED = 1e-8  # the share of a column that must be left once the earlier ones are taken out
+
+
+@dataclass(frozen=True)
+class _Level:
+    span: slice  # in a leaf's path
+    child_start: Index  # by parent, and the outermost level's parents are the chunks
+    chunk_start: Index
+    parent: Index | None
+    stratum: Index | None
+    counts: Array  # of nodes, by stratum
+
+
+class Nesting:
+    """How the kernels walk a model's groups, with `free` the places of the fixed effects to estimate."""
+
+    def __init__(self, model: CompiledModel, held: Held, reml: bool) -> None:
+        self.model, self.reml = model, reml
+        space, grouping, sizes = model.space, model.rows.grouping, model.design.sizes
+        self.free = [k for k in range(space.n_fixed) if k not in held]
+        self.p, self.width = len(self.free), space.q + len(self.free) + 1
+        self.n_effective = model.rows.n - self.p * reml
+        self.chunks = grouping.chunks(max(1, min(256, 4_000_000 // (self.width**2 * max(space.q, 1) ** 2))))
+        self.levels: list[_Level] = []
+        for k, size in enumerate(sizes):
+            chunk_start = grouping.children(0, k)[self.chunks]
+            stratum = None if model.stratum is None else model.stratum[grouping.ancestors(0, k)]
+            counts = [grouping.counts[k]] if stratum is None else np.bincount(stratum, minlength=space.n_strata)
+            self.levels.append(
+                _Level(
+                    slice(sum(sizes[:k]), sum(sizes[:k]) + size),
+                    grouping.children(k - 1, k) if k else chunk_start,
+                    chunk_start,
+                    grouping.ancestors(k - 1, k) if k else None,
+                    stratum,
+                    np.asarray(counts, float),
+                )
+            )
+        equations = model.equations
+        inner_first = [slope for level in reversed(self.levels) for slope in equations.effect_slopes[level.span]]
+        self.outputs = (*inner_first, *(equations.fixed_slopes[k] for k in self.free), equations.working_response)
+        self.has_one_scale = len(space.sigmas) == len(model.spec.outcomes)
+        self.has_analytic_hessian = len(sizes) == 1 and space.q <= 8 and space.q * self.width <= 400
+
+
+@dataclass(frozen=True)
+class _Reduction:
+    """Each leaf's QR, for one value of the errors' covariance."""
+
+    key: bytes
+    log_sigma: float
+    whitener: Whitener
+    weights: Array
+    log_sd_slopes: Array
+    log_det: float
+    top: Array
+    rest: Array
+
+
+def triangle(rows: Array) -> Array:
+    out = np.empty((rows.shape[-1],) * 2)
+    linear.triangle(rows.reshape(-1, len(out)), out)
+    return out
+
+
+class LinearModel:
+    """`columns` is [Z, innermost level first | X | w]. `fitted` fixes the variance function's covariate."""
+
+    def __init__(self, nesting: Nesting, columns: Array, fitted: Supplied) -> None:
+        self.nesting, self.model, self.columns, self.fitted = nesting, nesting.model, columns, fitted
+        self._last: _Reduction | None = None
+
+    @classmethod
+    def at(cls, nesting: Nesting, x: Array, b: Array | None, fitted: Supplied | None = None) -> LinearModel:
+        model = nesting.model
+        columns = model.rows.evaluate(nesting.outputs, x, b, by_entry=True)
+        return cls(nesting, columns, model.fitted_columns(x, b) if fitted is None else fitted)
+
+    def weighted(self, by_subject: Array) -> LinearModel:
+        """With each subject's whole covariance divided by a weight, apart from a constant."""
+        columns = self.columns.copy()
+        columns[:, self.model.space.q :] *= np.sqrt(by_subject)[self.model.rows.grouping.subject_of_entry, None]
+        return LinearModel(self.nesting, columns, self.fitted)
+
+    def reduction(self, x: Array) -> _Reduction | None:
+        """None if x gives the errors no covariance matrix."""
+        space = self.model.space
+        log_sigma = x[space.sigmas[0]] if self.nesting.has_one_scale else 0.0
+        relative = x.copy()
+        relative[space.sigmas] -= log_sigma
+        key, last = relative[space.theta.stop :].round(14).tobytes(), self._last
+        if last is None or last.key != key:
+            self._last = last = None  # frees its memory first
+            self._last = self._reduce(x, key, log_sigma)
+        elif last.log_sigma != log_sigma:
+            shift = log_sigma - last.log_sigma
+            scaled = {name: getattr(last, name) * math.exp(-shift) for name in ("weights", "top", "rest")}
+            self._last = replace(last, log_sigma=log_sigma, log_det=last.log_det + 2 * shift * len(last.weights), **scaled)
+        return self._last
+
+    def _reduce(self, x: Array, key: bytes, log_sigma: float) -> _Reduction | None:
+        model, nesting = self.model, self.nesting
+        rows, whitener = model.rows, model.correlated.whitener(x)
+        log_sd, slopes = error_scales(model, x, self.fitted)
+        log_det = 2 * float(log_sd.sum())
+        if not (whitener.is_valid and math.isfinite(log_det) and max(log_sd.max(), -log_sd.min()) < 300):
+            return None
+        weights = np.exp(-log_sd)
+        q = model.design.sizes[-1] if nesting.levels else 0
+        child_start = nesting.levels[-1].child_start if nesting.levels else nesting.chunks
+        k, n_parents = nesting.width, len(child_start) - 1
+        top, rest = np.empty((rows.grouping.counts[-1], q, k)), np.empty((n_parents, k - q, k - q))
+        cost = rows.n * k * (3 + 0.3 * k + whitener.cost)
+        threads.run(linear.split, n_parents, cost, rows.layout, whitener, self.columns, weights, child_start, top, rest)
+        return _Reduction(key, log_sigma, whitener, weights, slopes, log_det + whitener.total_log_det(), top, rest)
+
+    def solve(self, x: Array, profile: bool = False) -> Solution:
+        return Solution(self, x, profile)
+
+
+def error_scales(model: CompiledModel, x: Array, fitted: Supplied) -> tuple[Array, Array]:
+    """log sd by entry, and its derivatives in the `variance_places`."""
+    equations = model.equations
+    if equations.frozen_log_sd.op == "coefficient":
+        return np.full(model.rows.n, x[equations.frozen_log_sd.value]), np.broadcast_to(1.0, (1, model.rows.n))
+    values = model.rows.evaluate(equations.log_sd_and_slopes, x, None, fitted)
+    return values[0], values[1:]
+
+
+class Solution:
+    """The deviance at x, with the fixed effects at their best. With `profile`, so is a common `multiplier` of all
+    standard deviations. What is derived from it is computed on demand.
+    """
+
+    def __init__(self, linear_model: LinearModel, x: Array, profile: bool) -> None:
+        self.linear_model, self.x, self.profile = linear_model, x, profile
+        self.nesting = nesting = linear_model.nesting
+        self.model, self.deviance = nesting.model, math.inf
+        reduction = linear_model.reduction(x) if np.isfinite(x).all() else None
+        if reduction is None:
+            return
+        self.reduction, self.factor = reduction, self.model.space.factor(x)
+        self.stages: list[tuple[Array, Array, Array, Array]] = []  # top, reduced, factor, log det; outermost first
+        top, rest = reduction.top, reduction.rest
+        outer, log_det = rest, reduction.log_det
+        for level in reversed(nesting.levels):
+            factor = np.ascontiguousarray(self.factor[:, level.span, level.span])
+            (nodes, _, k), q = top.shape, factor.shape[1]
+            reduced, log_dets = np.empty((nodes, q, k)), np.empty(nodes)
+            outer = np.empty((len(level.child_start) - 1, k - q, k - q))
+            arguments = top, rest, factor, level.stratum, level.child_start, reduced, log_dets, outer
+            threads.run(linear.absorb, len(outer), nodes * (30 + 1.5 * q * k * k), *arguments)
+            self.stages.insert(0, (top, reduced, factor, log_dets))
+            top, rest, log_det = outer, None, log_det + float(log_dets.sum())
+        root = outer[0] if len(outer) == 1 else triangle(outer)
+        if math.isfinite(log_det + float(root.sum())):
+            self._finish(root, log_det)
+
+    def _finish(self, root: Array, log_det: float) -> None:
+        p, n = self.nesting.p, self.nesting.n_effective
+        norms = np.sqrt(np.einsum("ij,ij->j", root[:p, :p], root[:p, :p]))
+        self.is_singular = bool(np.any(np.abs(root.diagonal()[:p]) <= _ALIASED * norms))
+        self.unmended_root = root[:p, :p]
+        if self.is_singular:  # a ridge lets the iterations go on
+            root = triangle(np.vstack([root, np.diag(np.append(np.where(norms > 0, 1e-6 * norms, 1), 0))]))
+        self.root, self.squares = root, float(root[p, p]) ** 2
+        variance = self.squares / n if self.profile else 1.0
+        if 0 < variance < math.inf:
+            self.multiplier = math.sqrt(variance)
+            self.restriction = 2 * float(np.log(np.abs(root.diagonal()[:p])).sum()) if self.nesting.reml else 0.0
+            self.deviance = n * math.log(2 * math.pi * variance) + self.squares / variance + log_det + self.restriction
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        """Times `multiplier`, a factor of the fixed effects' covariance."""
+        p = self.nesting.p
+        return dtrtri(self.root[:p, :p])[0] if p else np.empty((0, 0))
+
+    @cached_property
+    def step(self) -> Array:
+        """The generalised least-squares change in the free fixed effects."""
+        return self.inverse_root @ self.root[:-1, -1]
+
+    @property
+    def offset(self) -> float:
+        """The squared length of `step` in standard errors."""
+        return float(self.root[:-1, -1] @ self.root[:-1, -1]) / self.multiplier**2
+
+    def best(self, move_fixed: bool = True) -> Array:
+        """x with the multiplier and the step applied."""
+        x = self.model.space.scaled(self.x, self.multiplier) if self.profile else self.x.copy()
+        x[self.nesting.free] += self.step * move_fixed
+        return x
+
+    def descend(self, to_leaves: bool = False, second_order: bool = False) -> Posterior:
+        """The random effects' posterior. `to_leaves` also keeps each leaf's, which the errors' scores need."""
+        known: Posterior | None = self.__dict__.get("_posterior")
+        if known is None or to_leaves and known.leaves is None or second_order and known.second_order is None:
+            known = self.__dict__["_posterior"] = Posterior(self, to_leaves, second_order)
+        return known
+
+    def gradient(self, errors: bool) -> Array:
+        """Of the deviance in x. Without `errors`, only the entries for D are filled."""
+        model, space = self.model, self.model.space
+        posterior = self.descend(errors)
+        gradient = np.zeros(space.size)
+        by_factor = 2 * (posterior.expected - posterior.observed) @ self.factor
+        gradient[space.theta] = space.basis.reshape(len(space.basis), by_factor.size) @ by_factor.ravel()
+        if errors:
+            by_log_sd, by_correlation = self.error_scores()
+            gradient[model.equations.variance_places] = 2 * np.einsum("kn,n->k", self.reduction.log_sd_slopes, by_log_sd)
+            gradient[model.correlation.where] = 2 * by_correlation.sum(axis=0)
+        return gradient
+
+    def error_scores(self) -> tuple[Array, Array]:
+        """Half the deviance's derivatives: in log sd by entry, and in the correlation's parameters by subject."""
+        rows, reduction, leaves = self.model.rows, self.reduction, self.descend(True).leaves
+        assert leaves is not None
+        by_log_sd, by_correlation = np.empty(rows.n), np.zeros((rows.grouping.n_subjects, reduction.whitener.n_parameters))
+        cost = rows.n * (10 + leaves.shape[2] * (leaves.shape[1] + 4 * reduction.whitener.cost))
+        arguments = rows.layout, reduction.whitener, self.linear_model.columns, reduction.weights, leaves
+        threads.run(linear.error_scores, len(by_correlation), cost, *arguments, by_log_sd, by_correlation)
+        return by_log_sd, by_correlation
+
+    def subject_terms(self) -> tuple[Array, Array]:
+        """Each subject's log |V_i| and squared Mahalanobis distance, before the multiplier."""
+        rows, reduction, nesting = self.model.rows, self.reduction, self.nesting
+        grouping, columns = rows.grouping, self.linear_model.columns
+        u = self.descend().u * self.multiplier
+        b = self.model.effects(self.x, u)
+        log_det = reduction.whitener.log_det_by_subject() - 2 * grouping.sum_by_subject(np.log(reduction.weights))
+        residual = columns[:, -1] - columns[:, self.model.space.q : -1] @ self.step
+        distance, first = np.zeros(grouping.n_subjects), 0
+        for k in reversed(range(len(nesting.levels))):
+            places, subject = rows.places[k], grouping.ancestors(0, k)
+            by_entry = np.repeat(b[places], np.diff(grouping.entry_starts[k]), axis=0)
+            residual -= np.einsum("nq,nq->n", columns[:, first : first + places.shape[1]], by_entry)
+            log_det += np.bincount(subject, self.stages[k][3])
+            distance += np.bincount(subject, np.square(u[places]).sum(axis=1))
+            first += places.shape[1]
+        return log_det, distance + grouping.sum_by_subject(reduction.whitener.whitened(residual * reduction.weights) ** 2)
+
+
+class Posterior:
+    """`expected` and `observed` are (stratum, q, q) sums over groups, whose difference is the derivative in D."""
+
+    def __init__(self, solution: Solution, to_leaves: bool, second_order: bool) -> None:
+        nesting, rows = solution.nesting, solution.model.rows
+        p, n_strata = nesting.p, len(solution.factor)
+        self.used = used = 1 + p * nesting.reml  # under ML the fixed effects count as known
+        outer = np.zeros((1, p + 1, 1 + p if second_order else used))
+        outer[0, :p, 0], outer[0, p, 0] = -solution.step / solution.multiplier, 1 / solution.multiplier
+        if outer.shape[2] > 1:
+            outer[0, :p, 1:] = solution.inverse_root
+        self.u = np.empty(rows.n_effects)
+        self.expected, self.observed = np.zeros((2, *solution.factor.shape))
+        self.second_order: Array | None = None
+        self.counts = np.ones((n_strata, solution.factor.shape[1], 1))
+        for k, (level, (top, reduced, factor, _)) in enumerate(zip(nesting.levels, solution.stages, strict=True)):
+            (nodes, q, width), w, n_chunks = reduced.shape, outer.shape[2], len(level.chunk_start) - 1
+            modes, sums = np.empty((nodes, q)), np.zeros((n_chunks, n_strata, 2, q * q))
+            inner = np.empty((nodes, width, used + q)) if to_leaves or k + 1 < len(nesting.levels) else None
+            second = np.zeros((n_chunks, n_strata, q**4 + q * used * q * w)) if second_order else None
+            arguments = top, reduced, factor, level.stratum, outer, level.parent, used, level.chunk_start
+            threads.run(linear.descend, n_chunks, nodes * (50 + 3 * q * width * w), *arguments, modes, inner, sums, second)
+            self.u[rows.places[k]] = modes
+            sums = sums.sum(axis=0).reshape(n_strata, 2, q, q)
+            self.expected[:, level.span, level.span], self.observed[:, level.span, level.span] = sums[:, 0], sums[:, 1]
+            self.counts[:, level.span] = np.maximum(level.counts, 1)[:, None, None]
+            self.second_order = None if second is None else second.sum(axis=0)
+            outer, used = inner, used + q  # type: ignore[assignment]
+        self.leaves = outer if to_leaves else None
+
+    @property
+    def information(self) -> Array:
+        """One group's Z' V^-1 Z, on average."""
+        return self.expected / self.counts
+
+
+def free_places(places: Sequence[int] | range, held: Held) -> list[int]:
+    return [k for k in places if k not in held]

@@ -1,0 +1,63 @@
+"""Penalised nonlinear least squares: the fixed and random effects that fit best at given variances."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
+from nlmixed.core.equations import WEIGHT
+from nlmixed.core.space import Array
+from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, error_scales, triangle
+from nlmixed.estimation.modes import Modes, find_modes
+
+
+def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, tol: float) -> Modes | None:
+    """The modes with the errors' variances held at the `fitted` values. None if a subject has no finite value."""
+    with np.errstate(over="ignore"):
+        weights = np.exp(-error_scales(model, x, fitted)[0])
+    density = model.density(x, model.equations.weighted, NORMAL_TAILS, {WEIGHT.value: weights})
+    modes = None if density is None else find_modes(density, model.rows, u, tol, 30)
+    return modes if modes is not None and math.isfinite(modes.value.sum()) else None
+
+
+def is_near(solution: Solution) -> bool:
+    """Whether the Gauss-Newton step in the fixed effects is short enough to take on trust."""
+    rows = solution.model.rows
+    return solution.offset < max(1.0, 0.002 * rows.n) and not solution.is_singular
+
+
+def descend(nesting: Nesting, x: Array, u: Array, fitted: Supplied, at_zero: bool, most_steps: int) -> tuple[Array, Array]:
+    """Levenberg-Marquardt in the fixed effects, with the random effects at their modes after each step.
+
+    `at_zero` is for the first-order methods, which instead minimise the linear model's own sum of squares.
+    """
+    model = nesting.model
+
+    def attempt(x: Array, u: Array) -> tuple[float, Array, Array | None]:
+        if at_zero:
+            solution = LinearModel.at(nesting, x, None, fitted).solve(x)
+            return (solution.squares + solution.offset if solution.deviance < math.inf else math.inf), u, None
+        modes = weighted_modes(model, x, u, fitted, 1e-3)
+        return (math.inf, u, None) if modes is None else (float(modes.value.sum()), modes.u, modes.b)
+
+    value, u, b = attempt(x, u)
+    damping, scale = 0.0, np.zeros(nesting.p)
+    for count in range(most_steps if value < math.inf else 0):
+        solution = LinearModel.at(nesting, x, b, fitted).solve(x)
+        if solution.deviance == math.inf or solution.offset < 1e-9 or count and is_near(solution):
+            break
+        scale = np.maximum(scale, np.linalg.norm(solution.root[:-1, :-1], axis=0))
+        while damping < 1e8:
+            root = triangle(np.vstack([solution.root[:-1], np.diag(np.append(math.sqrt(damping) * scale, 0))]))
+            trial = x.copy()
+            trial[nesting.free] += np.linalg.solve(root[:-1, :-1], root[:-1, -1])
+            reached = attempt(trial, solution.descend().u if damping < 0.01 else u)
+            if reached[0] < value:
+                break
+            damping = max(10 * damping, 1e-4)
+        else:
+            break
+        x, (value, u, b), damping = trial, reached, damping / 10 * (damping > 1e-7)
+    return x, u

@@ -1,0 +1,111 @@
+"""Nonlinear least squares with no random effects: for all subjects pooled, or for each by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed._kernels import evaluator, least_squares, threads
+from nlmixed._kernels.layout import Layout
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import owners
+from nlmixed.design.rows import Rows, supplied_column
+from nlmixed.design.table import Index
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import Expr, coefficient, effect, leaves, select, substitute
+from nlmixed.structures.family import LINKS
+
+TARGET, ROOT_WEIGHT = supplied_column("target"), supplied_column("root weight")
+
+
+class Fits(NamedTuple):
+    values: Array  # (fits, fixed effects)
+    squares: Array
+    converged: NDArray[np.bool_]
+
+
+def linked_response(model: CompiledModel) -> Array:
+    """The response on the scale of the predictor."""
+    rows, equations = model.rows, model.equations
+    y = rows.values(equations.y)
+    if equations.is_gaussian:
+        return y
+    trials, target = rows.values(equations.trials), np.empty(rows.n)
+    for k, family in enumerate(equations.families):
+        own = rows.outcome == k
+        target[own] = LINKS[family.link].forward(family._inside(y[own], trials[own]))
+    return target
+
+
+class LeastSquares:
+    """Treats the fixed effects as one group's effects, so that the kernel can vary them fit by fit.
+
+    `subjects` are pooled into one problem. With None, each subject is a problem of its own.
+    """
+
+    def __init__(self, model: CompiledModel, root_weights: Array, subjects: Index | None) -> None:
+        rows, p = model.rows, model.space.n_fixed
+        self.p, self.model, self.is_pooled = p, model, subjects is not None
+        unknowns = [effect(k) for k in range(p)]
+        curve = substitute(model.equations.predictor(0), {coefficient(k): unknowns[k] for k in range(p)})
+        residual = select(ROOT_WEIGHT, (curve - TARGET) * ROOT_WEIGHT, 0)
+        self.outputs: Sequence[Expr] = (residual, *gradient(residual, unknowns))
+        self.layout, self.taken = _layout(rows, p, subjects)
+        self.target = linked_response(model)
+        self.reweight(root_weights)
+
+    def reweight(self, root_weights: Array) -> None:
+        rows = self.model.rows
+        program = rows.program(self.outputs)
+        arrays = rows.arrays(program, {TARGET.value: self.target, ROOT_WEIGHT.value: root_weights})
+        arrays = arrays if self.taken is None else [array[self.taken] for array in arrays]
+        self.program = evaluator.BoundProgram(program, arrays, self.layout)
+
+    def linear_places(self, free: Sequence[int]) -> list[int]:
+        """Some of the `free` coefficients in which, taken together, the curve is linear."""
+        places: list[int] = []
+        for k in free:
+            if not {k, *places} & set(leaves([self.outputs[1 + k]], "effect")):
+                places.append(k)
+        return places
+
+    def fit(self, starts: Array, free: Sequence[int], maxiter: int, tol: float = 1e-8, damping: float = 1e-3) -> Fits:
+        """One fit from each row of `starts`; or, if subjects are not pooled, one for each subject."""
+        values, is_free = np.array(starts, float, ndmin=2, order="C"), np.zeros(self.p, np.uint8)
+        is_free[list(free)] = 1
+        n = len(values)
+        problem = np.zeros(n, np.intp) if self.is_pooled else np.arange(n)
+        squares, converged = np.empty(n), np.empty(n, np.uint8)
+        cost = n * min(maxiter + 1, 15) * (500 + self.layout.most_entries * (self.program.cost + self.p**2 / 4))
+        arguments = self.program, np.empty(0), problem, is_free, damping, maxiter, tol, values, squares, converged
+        threads.run(least_squares.minimise, n, cost, *arguments)
+        return Fits(values, squares, converged.astype(bool))
+
+
+def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index | None]:
+    """The layout with p effects for each problem, and the rows that it takes if not all."""
+    grouping = rows.grouping
+    row_start, entry_start, entry_of_row = grouping.row_starts[-1], grouping.entry_starts[-1], grouping.entry_of_row
+    leaf_start, taken = grouping.children(0, len(grouping.counts) - 1), None
+    if subjects is not None and len(subjects) < grouping.n_subjects:
+        chosen = _ranges(leaf_start, subjects)
+        taken = _ranges(row_start, chosen)
+        row_start, entry_start = (np.append(0, np.cumsum(s[chosen + 1] - s[chosen])) for s in (row_start, entry_start))
+        if rows.is_entry is not None:
+            entry_of_row = np.where(rows.is_entry[taken], np.cumsum(rows.is_entry[taken]) - 1, -1)
+    if subjects is not None:
+        leaf_start = np.array([0, len(row_start) - 1])
+    n = len(leaf_start) - 1
+    path = owners(leaf_start)[:, None] * p + np.arange(p)
+    owner, depth = np.repeat(leaf_start[:-1], p), np.tile(np.arange(p), n)
+    return Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth), taken
+
+
+def _ranges(starts: Index, chosen: Index) -> Index:
+    """All elements of the chosen runs."""
+    lengths = starts[chosen + 1] - starts[chosen]
+    return np.arange(lengths.sum()) + np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths)

@@ -1,0 +1,210 @@
+"""Starting values for a curve's fixed effects, from pooled least squares and a search around them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.errors import ModelError, suggestion
+from nlmixed.estimation import diagnosis
+from nlmixed.estimation.linear_model import free_places
+from nlmixed.estimation.pooled import Fits, LeastSquares
+from nlmixed.formula.expression import ONE, column, leaves
+from nlmixed.structures.text import numbers
+
+_POOLED_ROWS = 1500
+_NEARBY, _NEARBY_KEPT = 24, 4  # candidates around a given start, and how many are refined
+_WIDE, _WIDE_KEPT = 600, 24
+
+
+def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
+    """The values that `start` gives, by place. It may name variance parameters too."""
+    space = model.space
+    if start is None:
+        return {}
+    if isinstance(start, Mapping) and set(start) == {"fixed"} and "fixed" not in space.names:
+        start = start["fixed"]
+    if not hasattr(start, "items"):
+        values = numbers(start, option)
+        if len(values) != space.n_fixed:
+            names = ", ".join(space.names[: space.n_fixed])
+            raise ModelError(f"`{option}` has {len(values)} values for {space.n_fixed} fixed effects: {names}.")
+        return dict(enumerate(values))
+    places = {name: k for k, name in enumerate(space.names)}
+    given: Held = {}
+    for name, value in start.items():
+        own = [k for k, c in enumerate(model.design.fixed) if c.parameter == name]
+        if name not in places and not own:
+            raise ModelError(f"{name!r} in `{option}` is not a fixed effect. {suggestion(str(name), space.names)}")
+        values = numbers(value, f"{option}[{name!r}]")
+        targets = [places[name]] if name in places else own if len(values) > 1 else _level_places(model, own)
+        if len(values) not in (1, len(targets)):
+            raise ModelError(f"{option}[{name!r}] has {len(values)} values for {len(targets)} coefficients.")
+        given |= dict(zip(targets, values * len(targets), strict=False))
+    return given
+
+
+def _level_places(model: CompiledModel, own: list[int]) -> list[int]:
+    """The coefficients that set a parameter's level: its intercept, or else its first term."""
+    return [k for k in own if model.design.fixed[k].term == model.design.fixed[own[0]].term]
+
+
+class _Search:
+    def __init__(self, model: CompiledModel, given: Held, held: Held, seed: int = 0) -> None:
+        self.model, self.rng = model, np.random.default_rng(seed)
+        rows, fixed = model.rows, model.design.fixed
+        self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
+        self.held = held
+        self.levels = {
+            name: _level_places(model, own)
+            for name in model.spec.fixed
+            if (own := [k for k, c in enumerate(fixed) if c.parameter == name])
+        }
+        self.is_known = {name: any(k in self.given for k in own) for name, own in self.levels.items()}
+        n = rows.grouping.n_subjects
+        count = min(n, max(1, -(-n * max(_POOLED_ROWS, 20 * len(fixed)) // rows.n)))
+        subjects = np.arange(n) if count == n else np.sort(np.random.default_rng(0).choice(n, count, replace=False))
+        self.problem = LeastSquares(model, np.ones(rows.n), subjects)
+        self.n_rows = self.problem.layout.most_entries
+
+    def candidates(self, base: Array, names: list[str], outcome: int, wide: bool) -> Array:
+        """The base itself, the self-starting rules, then random draws."""
+        unknown = [name for name in names if not self.is_known[name]]
+        ruled = self._ruled(base, names, outcome)
+        needs_search = wide or any(name not in self._ruled_names(outcome) for name in unknown)
+        origins = np.array([base] * (not unknown) + ruled or [base])
+        draws = origins[self.rng.integers(len(origins), size=_WIDE if needs_search else _NEARBY)]
+        draws *= 2 ** (self.rng.uniform(-1, 1, draws.shape) * (self.rng.random(draws.shape) < 0.7))
+        if needs_search:
+            scales = self._scales(outcome)
+            for name in names:
+                is_drawn = self.rng.random(len(draws)) < (0.5 if self.is_known[name] or ruled else 1)
+                values = self._draw(scales, len(draws))
+                for k in self.levels[name]:
+                    size = 1 if self.model.design.fixed[k].column is ONE else self._column_size(k)
+                    draws[is_drawn, k] = values[is_drawn] / size
+        own = {k for k, c in enumerate(self.model.design.fixed) if c.parameter in names and k not in self.held}
+        others = [k for k in range(len(base)) if k not in own]
+        self.n_origins, candidates = len(origins), np.vstack([origins, draws])
+        candidates[:, others] = base[others]
+        return candidates
+
+    def _column_size(self, k: int) -> float:
+        return float(np.nanmax(np.abs(self.model.rows.values(self.model.design.fixed[k].column)))) or 1.0
+
+    def _uses(self, outcome: int) -> list[Any]:
+        names = self.model.design.uses[outcome]
+        return [
+            use
+            for use in self.model.spec.translator.self_starts
+            if all(p.is_data or p.op == "parameter" and p.value in names for p in use.parameters)
+            and all(x.is_data for x in use.inputs)
+        ]
+
+    def _ruled_names(self, outcome: int) -> set[str]:
+        return {p.value for use in self._uses(outcome) for p in use.parameters if p.op == "parameter"}
+
+    def _ruled(self, base: Array, names: list[str], outcome: int) -> list[Array]:
+        rows, found = self.model.rows, []
+        own = np.flatnonzero(rows.outcome == outcome)
+        own = own if len(own) <= 5000 else self.rng.choice(own, 5000)
+        for use in self._uses(outcome):
+            with np.errstate(all="ignore"):
+                guesses = use.curve.rule(self.problem.target[own], *(rows.values(x)[own] for x in use.inputs))
+            for guess in guesses:
+                found.append(base.copy())
+                for p, value in zip(use.parameters, guess, strict=True):
+                    if p.op == "parameter" and p.value in names:
+                        found[-1][self.levels[p.value]] = value if np.isfinite(value) else 1.0
+        return found
+
+    def _scales(self, outcome: int) -> Array:
+        """Magnitudes that a parameter may have: of the response and the covariates, and their products and ratios."""
+        rows, own = self.model.rows, self.model.rows.outcome == outcome
+        keys = leaves([self.model.spec.outcomes[outcome].curve], "column")
+        arrays = [rows.columns.array(column(key)) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")]
+        sizes = []
+        for values in (self.problem.target[own], *arrays):
+            values = np.abs(values[np.isfinite(values) & (values != 0)])
+            sizes.append(np.quantile(values, [0.1, 0.5, 1]) if len(values) else np.ones(3))
+        return np.array(sizes)
+
+    def _draw(self, scales: Array, n: int) -> Array:
+        """A magnitude from the data, or its logarithm, with a random factor and sign; or a number near 1."""
+        rng = self.rng
+        picked = scales[rng.integers(len(scales), size=(2, n)), rng.integers(3, size=(2, n))]
+        powers = np.array([[1, 0], [1, 0], [-1, 0], [-1, 0], [1, -1], [-1, -1], [0, 0], [0, 0]])[rng.integers(8, size=n)].T
+        size = np.prod(picked**powers, axis=0) * np.exp(rng.normal(0, 0.8, n))
+        kind = rng.random(n)
+        return np.where(kind < 0.35, np.log(size), np.where(kind < 0.5, -size, size))
+
+    def for_outcome(self, base: Array, names: list[str], outcome: int, wide: bool) -> tuple[Fits, Array]:
+        """Refined fits and the candidates they came from, the preferred ones first."""
+        fixed, problem = self.model.design.fixed, self.problem
+        free = free_places([k for k, c in enumerate(fixed) if c.parameter in names], self.held)
+        candidates = self.candidates(base, names, outcome, wide)
+        is_wide = len(candidates) > _WIDE
+        levels = [k for name in names for k in self.levels[name] if k in free]
+        screened = problem.fit(candidates, problem.linear_places(levels), 1, damping=1e-10)
+        screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
+        ranked = self.n_origins + np.argsort(screened.squares[self.n_origins :], kind="stable")
+        if is_wide:  # a few steps tell more than the value at a rough guess
+            ranked = ranked[: len(ranked) // 2]
+            screened.values[ranked], screened.squares[ranked], _ = problem.fit(screened.values[ranked], levels, 6)
+            ranked = ranked[np.argsort(screened.squares[ranked], kind="stable")]
+        kept = np.concatenate([np.arange(self.n_origins), ranked[: _WIDE_KEPT if is_wide else _NEARBY_KEPT]])
+        return problem.fit(screened.values[kept], free, 100 if is_wide else 40, 1e-6, 0.01), candidates[kept]
+
+
+def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = False, seed: int = 0) -> list[Array]:
+    """Distinct pooled fits, the preferred one first. Outcomes are fitted one by one, as in Wang (2015, 2.7).
+
+    A later candidate displaces an earlier one only if it is clearly better, so the user's start
+    decides between equivalent solutions. Draws come from a fixed seed.
+    """
+    search, rows = _Search(model, given, held, seed), model.rows
+    base = np.zeros(model.space.n_fixed)
+    base[list(search.given)] = list(search.given.values())
+    alternatives: list[Array] = []
+    done: set[str] = set()
+    for outcome, uses in enumerate(model.design.uses):
+        names = [name for name in search.levels if name in uses and name not in done]
+        done.update(names)
+        if not names:
+            continue
+        if len(model.design.uses) > 1:
+            search.problem.reweight((rows.outcome == outcome) * 1.0)
+        fits, candidates = search.for_outcome(base, names, outcome, wide)
+        is_given = all(search.is_known[name] for name in names)
+        if not np.isfinite(fits.squares[0] if is_given else fits.squares.min()):
+            x = model.space.default()
+            x[: len(base)] = candidates[0]
+            raise diagnosis.not_finite(model, x, None)
+        order = _preferred(fits, search.n_rows, candidates[0] if is_given else None)
+        changed = fits.values[order[0]] != base
+        alternatives = [np.where(changed, fits.values[order[0]], other) for other in alternatives]
+        alternatives += [fits.values[k] for k in order[1:]]
+        base = fits.values[order[0]] if fits.converged[order[0]] or not is_given else candidates[0]
+    return [base, *alternatives]
+
+
+def _preferred(fits: Fits, n_rows: int, given: Array | None) -> list[int]:
+    """The distinct fits by merit. One that ran off without converging counts as somewhat worse."""
+    with np.errstate(divide="ignore"):
+        merit = n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged
+    is_good = merit <= merit.min() + 2
+    if given is not None and not is_good[0]:
+        distance = np.abs((fits.values - given) / np.where(given != 0, given, np.inf)).sum(axis=1)
+        first = int(np.argmin(np.where(is_good, distance, np.inf)))
+    else:
+        first = int(np.argmax(is_good))
+    order = [first]
+    for k in np.argsort(merit, kind="stable"):
+        gaps = np.abs(fits.values[order] - fits.values[k]) > 0.02 * np.abs(fits.values[k]) + 1e-3 * np.abs(fits.values[order])
+        if np.isfinite(merit[k]) and fits.converged[k] and gaps.any(axis=1).all():
+            order.append(int(k))
+    return order

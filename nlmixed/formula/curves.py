@@ -1,0 +1,142 @@
+"""R's self-starting curves. Each rule reads a few candidate starts off the pooled data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed.formula.expression import Expr, apply, exp, select
+
+Array = NDArray[np.float64]
+Guesses = list[tuple[float, ...]]
+
+
+class Curve(NamedTuple):
+    inputs: tuple[str, ...]
+    parameters: tuple[str, ...]
+    build: Callable[..., Expr]
+    rule: Callable[..., Guesses]  # (response, *inputs) -> candidate parameter values
+
+
+def exprel(x: Expr) -> Expr:
+    """(exp(x) - 1) / x, smooth through 0."""
+    return apply("exprel", x, exp(x), value=0)
+
+
+def decay_difference(first: Expr, second: Expr, t: Expr) -> Expr:
+    """(exp(-first t) - exp(-second t)) / (second - first), right at equal rates and at large t."""
+    in_order = first < second
+    slow, gap = select(in_order, first, second), select(in_order, first - second, second - first)
+    return t * exp(-slow * t) * exprel(gap * t)
+
+
+class _Outline:
+    """Landmarks of a scatter plot."""
+
+    def __init__(self, y: Array, x: Array) -> None:
+        order = np.argsort(x, kind="stable")
+        x, y = x[order], y[order]
+        edge = max(1, len(x) // 10)
+        self.first_x, self.width = x[0], (x[-1] - x[0]) or 1.0
+        self.first_y, self.last_y = y[:edge].mean(), y[-edge:].mean()
+        peak = np.argsort(np.abs(y))[-edge:]
+        self.peak_x, self.peak_y = x[peak].mean(), y[peak].mean()
+        self.quartiles = x[[len(x) // 4, len(x) // 2, 3 * len(x) // 4]]
+        self.rates = np.array([1.0, 4.0, 16.0]) / self.width
+
+
+def _asymp(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(seen.last_y, seen.first_y, np.log(rate)) for rate in seen.rates]
+
+
+def _asymp_off(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    reached = np.clip(seen.first_y / seen.last_y, -5, 0.9)  # 1 - exp(-rate (first_x - c0))
+    return [(seen.last_y, np.log(rate), seen.first_x + np.log1p(-reached) / rate) for rate in seen.rates]
+
+
+def _asymp_orig(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(seen.last_y, np.log(rate)) for rate in seen.rates]
+
+
+def _biexp(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(seen.first_y, np.log(6 * rate), seen.first_y / 4, np.log(rate / 2)) for rate in seen.rates]
+
+
+def _fol(y: Array, dose: Array, t: Array) -> Guesses:
+    """Absorption is taken as the faster rate; the peak time and height then set ka and Cl."""
+    seen = _Outline(y / np.where(dose > 0, dose, np.inf), t)
+    peak_time = max(seen.peak_x, seen.width / 100)
+    guesses: Guesses = []
+    for ratio in (3.0, 10.0, 50.0):  # ka / ke
+        ke = np.log(ratio) / ((ratio - 1) * peak_time)
+        guesses.append((np.log(ke), np.log(ratio * ke), np.log(ke / abs(seen.peak_y)) - ke * peak_time))
+    return guesses
+
+
+def _fpl(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(seen.first_y, seen.last_y, middle, seen.width / 8) for middle in seen.quartiles]
+
+
+def _rise(seen: _Outline) -> float:
+    """The scale of a sigmoid from 0: negative if it falls towards 0."""
+    return float(seen.width / 8 * (1 if abs(seen.last_y) >= abs(seen.first_y) else -1))
+
+
+def _gompertz(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    scale = 2 * _rise(seen)
+    return [(1.1 * seen.peak_y, np.exp(middle / scale), np.exp(-1 / scale)) for middle in seen.quartiles]
+
+
+def _logis(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(1.1 * seen.peak_y, middle, _rise(seen)) for middle in seen.quartiles]
+
+
+def _micmen(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    return [(1.2 * seen.peak_y, 1 / rate) for rate in seen.rates]
+
+
+def _weibull(y: Array, x: Array) -> Guesses:
+    seen = _Outline(y, x)
+    middle = np.log(seen.first_x + seen.width / 2)
+    return [(seen.last_y, seen.last_y - seen.first_y, -power * middle, power) for power in (1.0, 2.5, 6.0)]
+
+
+def _first_order(dose: Expr, t: Expr, lke: Expr, lka: Expr, lcl: Expr) -> Expr:
+    return exp(lke + lka - lcl) * dose * decay_difference(exp(lke), exp(lka), t)
+
+
+_X = ("input",)
+CURVES: dict[str, Curve] = {
+    "SSasymp": Curve(_X, ("Asym", "R0", "lrc"), lambda x, a, r, k: a + (r - a) * exp(-exp(k) * x), _asymp),
+    "SSasympOff": Curve(
+        _X, ("Asym", "lrc", "c0"), lambda x, a, k, c: a * (1 - exp(-exp(k) * (x - c))), _asymp_off
+    ),
+    "SSasympOrig": Curve(_X, ("Asym", "lrc"), lambda x, a, k: a * (1 - exp(-exp(k) * x)), _asymp_orig),
+    "SSbiexp": Curve(
+        _X,
+        ("A1", "lrc1", "A2", "lrc2"),
+        lambda x, a1, k1, a2, k2: a1 * exp(-exp(k1) * x) + a2 * exp(-exp(k2) * x),
+        _biexp,
+    ),
+    "SSfol": Curve(("Dose", "input"), ("lKe", "lKa", "lCl"), _first_order, _fol),
+    "SSfpl": Curve(
+        _X, ("A", "B", "xmid", "scal"), lambda x, a, b, m, s: a + (b - a) / (1 + exp((m - x) / s)), _fpl
+    ),
+    "SSgompertz": Curve(("x",), ("Asym", "b2", "b3"), lambda x, a, b, c: a * exp(-b * c**x), _gompertz),
+    "SSlogis": Curve(_X, ("Asym", "xmid", "scal"), lambda x, a, m, s: a / (1 + exp((m - x) / s)), _logis),
+    "SSmicmen": Curve(_X, ("Vm", "K"), lambda x, v, k: v * x / (k + x), _micmen),
+    "SSweibull": Curve(
+        ("x",), ("Asym", "Drop", "lrc", "pwr"), lambda x, a, d, k, p: a - d * exp(-exp(k) * x**p), _weibull
+    ),
+}

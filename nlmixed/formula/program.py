@@ -1,0 +1,157 @@
+"""Expressions to a register program for the evaluator.
+
+The program has three stages, by how often a value changes: once a call (coefficients), once a
+group (random effects and what is constant beside them), and once a row. Costly functions of the
+data alone are not in it at all: they become columns.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed._kernels.evaluator import OPCODES
+from nlmixed.formula.expression import Expr, nodes_in_order
+from nlmixed.formula.operations import ROW_TO_ROW
+
+CALL_STAGE, GROUP_STAGE, ROW_STAGE = range(3)
+_CHEAP = frozenset(("constant", "column", "add", "sub", "mul", "zmul", "neg", "equal", "select"))
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Rows of `code` are (operation, target register, a, b, c)."""
+
+    code: NDArray[np.intc]
+    stage_ends: tuple[int, ...]
+    n_registers: int
+    n_outputs: int
+    constants: NDArray[np.float64]
+    columns: tuple[Expr, ...]  # data expressions that the program reads as arrays
+    functions: tuple[tuple[Callable[..., Any], tuple[int, ...]], ...]  # with their argument registers
+
+
+@lru_cache(maxsize=256)
+def compile_program(outputs: tuple[Expr, ...], group_columns: frozenset[Expr] = frozenset()) -> Program:
+    """The program that stores `outputs`. `group_columns` are constant within each group."""
+    return _Compiler(outputs, group_columns).program()
+
+
+class _Compiler:
+    def __init__(self, outputs: tuple[Expr, ...], group_columns: frozenset[Expr]) -> None:
+        self.outputs = outputs
+        self.arrays = data_arrays(outputs)
+        self.order = nodes_in_order(outputs, self.arrays.__contains__)
+        self.stage: dict[Expr, int] = {}
+        for node in self.order:
+            if node in self.arrays:
+                self.stage[node] = GROUP_STAGE if node in group_columns else ROW_STAGE
+            elif node.op in ROW_TO_ROW:
+                self.stage[node] = ROW_STAGE
+            else:
+                own = GROUP_STAGE if node.op == "effect" else CALL_STAGE
+                self.stage[node] = max((self.stage[arg] for arg in node.args), default=own)
+        # A value is a node as seen from a stage; each counts its readers, to free its register.
+        self.readers = Counter((a, self.stage[n]) for n in self.order for a in self.operands(n))
+        self.readers.update((node, ROW_STAGE) for node in outputs)
+        self.register: dict[tuple[Expr, int], int] = {}
+        self.code: list[list[tuple[int, ...]]] = [[], [], []]
+        self.free: list[list[int]] = [[], [], []]
+        self.n_registers = 0
+        self.constants: list[float] = []
+        self.columns: list[Expr] = []
+        self.functions: list[tuple[Callable[..., Any], tuple[int, ...]]] = []
+
+    def operands(self, node: Expr) -> tuple[Expr, ...]:
+        return () if node in self.arrays else node.args
+
+    def program(self) -> Program:
+        places: dict[Expr, list[int]] = {}
+        for k, node in enumerate(self.outputs):
+            places.setdefault(node, []).append(k)
+        for node in self.order:
+            self.compute(node)
+            for k in places.get(node, ()):
+                self.emit(ROW_STAGE, "store", k, self.fetch(node, ROW_STAGE))
+                self.release(node, ROW_STAGE)
+        return Program(
+            np.array([row for stage in self.code for row in stage], np.intc).reshape(-1, 5),
+            tuple(np.cumsum([len(stage) for stage in self.code]).tolist()),
+            self.n_registers,
+            len(self.outputs),
+            np.array(self.constants, float),
+            tuple(self.columns),
+            tuple(self.functions),
+        )
+
+    def emit(self, stage: int, op: str, target: int, *operands: int) -> None:
+        self.code[stage].append((OPCODES[op], target, *operands, 0, 0, 0)[:5])
+
+    def allocate(self, stage: int | None) -> int:
+        """A register that a stage has finished with, or a new one."""
+        if stage is not None and self.free[stage]:
+            return self.free[stage].pop()
+        self.n_registers += 1
+        return self.n_registers - 1
+
+    def outlives_stage(self, node: Expr) -> bool:
+        return any((node, later) in self.readers for later in range(self.stage[node] + 1, 3))
+
+    def fetch(self, node: Expr, stage: int) -> int:
+        """The register from which `stage` reads a node."""
+        home = self.register[node, self.stage[node]]
+        if (self.stage[node], stage) != (GROUP_STAGE, ROW_STAGE):
+            return home
+        if (node, stage) not in self.register:
+            self.register[node, stage] = self.allocate(stage)
+            self.emit(stage, "spread", self.register[node, stage], home)
+        return self.register[node, stage]
+
+    def release(self, node: Expr, stage: int) -> None:
+        self.readers[node, stage] -= 1
+        is_kept = stage == self.stage[node] and self.outlives_stage(node)
+        if not self.readers[node, stage] and (node, stage) in self.register and not is_kept:
+            self.free[stage].append(self.register[node, stage])
+
+    def compute(self, node: Expr) -> None:
+        stage, op = self.stage[node], node.op
+        operands = [self.fetch(arg, stage) for arg in self.operands(node)]
+        target = self.register[node, stage] = self.allocate(stage)
+        if node in self.arrays:
+            op, operands = "column" if stage == ROW_STAGE else "group_column", [len(self.columns)]
+            self.columns.append(node)
+        elif op == "constant":
+            operands = [len(self.constants)]
+            self.constants.append(node.value)
+        elif op == "call":
+            self.functions.append((node.value, tuple(operands)))
+            operands = [len(self.functions) - 1]
+        elif op in ROW_TO_ROW:
+            operands.append(self.allocate(None))  # carries the last row to the next block
+        elif node.value is not None:
+            operands.append(node.value)
+        self.emit(stage, op, target, *operands)
+        if stage == CALL_STAGE and self.outlives_stage(node):
+            self.emit(stage, "fill", target)
+        for arg in self.operands(node):
+            self.release(arg, stage)
+
+
+@lru_cache(maxsize=256)
+def data_arrays(outputs: tuple[Expr, ...]) -> frozenset[Expr]:
+    """The columns, and the functions of them that cost more to compute than to read."""
+    costly: set[Expr] = set()
+    arrays: set[Expr] = set()
+    for node in nodes_in_order(outputs):
+        if node.is_data and (node.op not in _CHEAP or not costly.isdisjoint(node.args)):
+            costly.add(node)
+        if node.op == "column":
+            arrays.add(node)
+    arrays |= costly
+    return frozenset(arrays.intersection(nodes_in_order(outputs, arrays.__contains__)))

@@ -1,0 +1,154 @@
+"""The options that describe the errors: correlation, variance functions, tails and families."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from nlmixed.errors import ModelError, UnsupportedError, suggestion
+from nlmixed.formula.parser import parse, split_bar
+from nlmixed.formula.syntax import ONE, Syntax
+from nlmixed.specification.random_effects import Group, read_groups, read_name
+from nlmixed.structures import text
+from nlmixed.structures.correlation import CORRELATIONS, Correlation
+from nlmixed.structures.family import FAMILIES, Family, Gaussian, from_statsmodels
+from nlmixed.structures.tails import DISTRIBUTIONS, Distribution, Normal
+from nlmixed.structures.variance import VARIANCES, VarComb, VarFixed, Variance
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Serial:
+    """A correlation structure with its form read."""
+
+    structure: Correlation
+    coordinates: tuple[Syntax, ...]  # none: the order of the rows
+    groups: tuple[Group, ...]
+    start: tuple[float, ...] | None
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """A variance function with its form read."""
+
+    structure: Variance
+    covariate: Syntax | None
+    strata: Group
+
+
+@dataclass(frozen=True)
+class Tails:
+    errors: Distribution
+    effects: Distribution
+    is_shared: bool  # then `errors` has the one weight, and `effects` is normal
+
+    @property
+    def is_normal(self) -> bool:
+        return isinstance(self.errors, Normal) and isinstance(self.effects, Normal)
+
+
+def _structure(value: Any, option: str, known: Mapping[str, Any], env: Mapping[str, Any], base: Any) -> Any:
+    if isinstance(value, type) and issubclass(value, base):
+        return value()
+    return value if isinstance(value, base) else text.build(parse(value, option).bare(), known, env, base)
+
+
+def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], env: Mapping[str, Any]) -> Serial | None:
+    if value is None or isinstance(value, str) and value.strip() == "UNC":
+        return None
+    structure: Correlation = _structure(value, "correlation", CORRELATIONS, env, Correlation)
+    form, start = structure.form, structure.value
+    if form is None and text.is_formula(start):
+        form, start = start, None
+    covariate, group = split_bar(ONE if form is None else read_name(form, "form", columns))
+    coordinates = covariate.summands() if covariate != ONE else () if time is None else (time,)
+    name = structure._name()
+    if not coordinates and isinstance(value, str) and value.strip() in ("AR1", "DEC"):
+        raise ModelError(f"correlation={value!r} runs over time. Name the column with time='...'.")
+    if len(coordinates) > 1 and not structure._is_spatial:
+        raise coordinates[1].error(f"{name} runs over one covariate. For several use corExp or another spatial one.")
+    for flag in ("fixed", "nugget"):
+        if getattr(structure, flag) not in (True, False):
+            raise ModelError(f"In {name}, `{flag}` is TRUE or FALSE. Give the parameters' values in `value`.")
+    if structure.fixed and start is None:
+        raise ModelError(f"{name} has fixed = TRUE but no value. Give one, as in {name}(0.5, fixed = TRUE).")
+    if structure.nugget and name in ("corCompSymm", "corSymm"):
+        raise ModelError(f"A nugget cannot be told apart from the correlations of {name}. Leave it out.")
+    values = None if start is None else tuple(text.numbers(start, f"The value of {name}"))
+    return Serial(structure, coordinates, () if group is None else tuple(read_groups(group)), values)
+
+
+def read_weights(value: Any, columns: Sequence[str], env: Mapping[str, Any]) -> tuple[Weighting, ...]:
+    return () if value is None else tuple(_weighting(part, columns) for part in _variance(value, env)._parts())
+
+
+def _variance(value: Any, env: Mapping[str, Any]) -> Variance:
+    if not isinstance(value, str | Syntax | Variance | type):
+        raise ModelError("`weights` takes a variance function. For known weights w, write 'varFixed(~ 1 / w)'.")
+    if isinstance(value, str | Syntax):
+        node = parse(value, "weights").bare()
+        if node.is_operator("~"):
+            return VarFixed(node)
+        if node.is_call("varComb"):
+            return VarComb(*(_variance(arg, env) for arg in node.args))
+    return _structure(value, "weights", VARIANCES, env, Variance)
+
+
+def _weighting(structure: Variance, columns: Sequence[str]) -> Weighting:
+    form = structure._formula()
+    default = parse("fitted(.)") if structure._uses_covariate else ONE
+    covariate, strata = split_bar(default if form is None else read_name(form, "form", columns))
+    if structure._has_reference and strata is None:
+        raise ModelError(f"{structure._name()} needs strata, as in {structure._name()}(form = ~ 1 | Sex).")
+    if structure._uses_covariate == (covariate == ONE) or isinstance(structure, VarFixed) and form is None:
+        wanted = "needs a covariate" if structure._uses_covariate else "takes no covariate"
+        raise covariate.error(f"{structure._name()} {wanted} on the left of `|` in its form.")
+    if isinstance(structure, VarFixed) and strata is not None:
+        raise strata.error("varFixed has no parameters, so it takes no strata.")
+    names = () if strata is None else tuple(node for group in read_groups(strata) for node in group)
+    return Weighting(structure, covariate if structure._uses_covariate else None, names)
+
+
+def read_family(value: Any, env: Mapping[str, Any]) -> Family:
+    if value is None:
+        return Gaussian()
+    if getattr(value, "__module__", "").startswith("statsmodels.genmod.families"):
+        return from_statsmodels(value() if isinstance(value, type) else value)
+    return _structure(value, "family", FAMILIES, env, Family)
+
+
+def read_tails(dist: Any, resid_dist: Any, re_dist: Any, env: Mapping[str, Any]) -> Tails:
+    if dist is not None and (resid_dist is not None or re_dist is not None):
+        raise ModelError(
+            "`dist` gives errors and random effects one shared weight, and `resid_dist` and `re_dist` give each "
+            "its own. Use one or the other."
+        )
+    given = {"dist": dist} if dist is not None else {"resid_dist": resid_dist}
+    errors, effects = (
+        Normal() if value is None else _structure(value, option, DISTRIBUTIONS, env, Distribution)
+        for option, value in (*given.items(), ("re_dist", re_dist))
+    )
+    return Tails(errors, effects, dist is not None and not isinstance(errors, Normal))
+
+
+def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[[Any], T]) -> list[T]:
+    """One value for all outcomes, a list in their order, or a dict by their names."""
+    if isinstance(value, Mapping):
+        for name in value:
+            if name not in outcomes:
+                raise ModelError(f"{name!r} in `{option}` is not an outcome. {suggestion(str(name), outcomes)}")
+        return [read(value.get(name)) for name in outcomes]
+    if isinstance(value, list | tuple):
+        if len(value) != len(outcomes):
+            raise ModelError(f"`{option}` lists {len(value)} values for {len(outcomes)} outcomes. Give one for each.")
+        return [read(item) for item in value]
+    return [read(value)] * len(outcomes)
+
+
+def check_tails(tails: Tails, families: Sequence[Family], has_effects: bool) -> None:
+    if not isinstance(tails.errors, Normal) and not all(isinstance(family, Gaussian) for family in families):
+        raise UnsupportedError("A family fixes the errors' distribution. For heavy-tailed random effects use `re_dist`.")
+    if not isinstance(tails.effects, Normal) and not has_effects:
+        raise ModelError("`re_dist` is given, but the model has no random effects. Use `dist`.")

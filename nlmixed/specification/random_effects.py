@@ -1,0 +1,199 @@
+"""The many spellings of `random` and `groups`, read into levels of covariance blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlmixed.errors import FormulaError, ModelError, require_choice
+from nlmixed.formula.parser import parse, sides, split_bar
+from nlmixed.formula.syntax import Syntax, column_name, label
+from nlmixed.formula.terms import Terms, expand_terms
+from nlmixed.structures import text
+from nlmixed.structures.covariance import COVARIANCES, Covariance, PdBlocked, PdDiag, PdSymm
+
+Group = tuple[Syntax, ...]  # the columns whose combinations are the groups
+
+
+@dataclass(frozen=True)
+class Part:
+    """`parameter ~ terms`."""
+
+    parameter: str
+    terms: Terms
+    where: Syntax
+
+
+@dataclass(frozen=True)
+class Block:
+    pattern: Covariance
+    parts: tuple[Part, ...]
+    start: Any = None  # a matrix, relative to the residual variance
+    by: Syntax | None = None
+
+
+@dataclass(frozen=True)
+class Level:
+    group: Group
+    blocks: tuple[Block, ...]
+
+    @property
+    def name(self) -> str:
+        return group_name(self.group)
+
+
+def group_name(group: Group) -> str:
+    return ":".join(column_name(node) or str(node) for node in group)
+
+
+def read_name(value: Any, option: str, columns: Sequence[str]) -> Syntax:
+    """An option that is a column's plain name, an expression, or a one-sided formula."""
+    if isinstance(value, str) and value in columns:
+        return Syntax("name", value)
+    if isinstance(value, np.ndarray) or hasattr(value, "iloc"):
+        raise ModelError(f"{option} must name a column of the data. Put the values in the frame, and pass the name.")
+    node = parse(value, option)
+    if node.is_operator("~"):
+        if len(node.args) == 2:
+            raise node.error(f"{option} takes a formula with no left side, such as '~ id'.")
+        return node.args[0]
+    return node
+
+
+def read_groups(node: Syntax) -> list[Group]:
+    """`a/b` is two levels, and `a:b` one."""
+    node = node.bare()
+    if node.is_operator("/"):
+        return read_groups(node.args[0]) + read_groups(node.args[1])
+    if node.is_operator(":", "*"):
+        return [tuple(column for arg in node.args for group in read_groups(arg) for column in group)]
+    if node.is_call("factor", "as.factor", "C", "ordered") and len(node.args) == 1:
+        return read_groups(node.args[0])
+    if node.kind == "sum":
+        raise node.error("Crossed groups are not supported. Nest them with `/`, or combine them with `:`.")
+    return [(node,)]
+
+
+def formulas(value: Any, option: str) -> list[Syntax]:
+    """One formula, R's list(...) of them, or a Python list."""
+    if isinstance(value, list | tuple):
+        return [node for item in value for node in formulas(item, option)]
+    node = parse(value, option).bare()
+    if node.is_call("list", "c"):
+        if any(node.keys):
+            raise node.error(f"The formulas in {option} take no names here.")
+        return formulas(node.args, option)
+    return [node]
+
+
+def read_parts(left: Syntax | None, right: Syntax, outcomes: Sequence[str] | None) -> list[Part]:
+    """`a + b ~ terms`. In a linear model the `outcomes` are the parameters, and are meant by default."""
+    terms = expand_terms(right).plain()
+    if left is None:
+        if outcomes is None:
+            raise right.error("Name the parameters on the left of `~`, as in 'a + b ~ 1'.")
+        return [Part(name, terms, right) for name in outcomes]
+    parts = [Part(column_name(node) or label(node), terms, node) for node in left.bare().summands()]
+    for part in parts:
+        if outcomes is not None and part.parameter not in outcomes:
+            raise part.where.error(f"{part.parameter!r} is not a response. Leave the left side out, as in '~ 1 | id'.")
+    return parts
+
+
+@dataclass
+class RandomReader:
+    columns: Sequence[str]
+    env: Mapping[str, Any]
+    outcomes: Sequence[str] | None
+
+    def levels(self, random: Any, groups: list[Group] | None) -> list[Level]:
+        by_level = self._by_level(random)
+        levels: list[Level] = []
+        for name, value in by_level or [(None, random)]:
+            found: list[Syntax] = []
+            blocks = tuple(self._blocks(value, PdSymm, None, found))
+            named = [read_name(name, "random", self.columns)] if name is not None else []
+            nestings = {tuple(read_groups(node)) for node in named + found}
+            if len(nestings) > 1:
+                raise found[-1].error(
+                    "These formulas have different groups. For several levels write list(outer = ..., inner = ...)."
+                )
+            levels += [Level(group, blocks) for group in (nestings.pop() if nestings else groups or [()])]
+        if not all(level.group for level in levels):
+            raise ModelError("The random effects have no groups. Write '... | id' in `random`, or give groups='id'.")
+        if groups and [group_name(group) for group in groups] != [level.name for level in levels]:
+            raise ModelError("`groups` and `random` name different groups. Give them in one of the two.")
+        return levels
+
+    def _by_level(self, random: Any) -> list[tuple[Any, Any]] | None:
+        if isinstance(random, Mapping):
+            if not random:
+                raise ModelError("`random` is empty. For a model with no random effects use gls or gnls.")
+            return list(random.items())
+        node = parse(random, "random") if isinstance(random, str) else None
+        if node is not None and node.is_call("list") and any(node.keys):
+            if not all(node.keys):
+                raise node.error("Name every level, as in list(Dog = ~ day, Side = ~ 1).")
+            names = (Syntax("name", key, position=node.position, source=node.source) for key in node.keys)
+            return list(zip(names, node.args, strict=True))
+        items = formulas(node, "random") if node is not None else random if isinstance(random, list | tuple) else []
+        if all(text.is_formula(item) for item in items):  # list(~ 1 | a, ~ x | b)
+            bars = [split_bar(sides(parse(item), "~ 1 | id")[1])[1] for item in items]
+            if None not in bars and len(set(bars)) == len(bars) > 1:
+                return [(None, item) for item in items]
+        return None
+
+    def _blocks(self, value: Any, default: type[Covariance], by: Any, groups: list[Syntax]) -> list[Block]:
+        """`groups` collects what stands after each `|`."""
+        if isinstance(value, str | Syntax) and not (node := parse(value, "random").bare()).is_operator("~"):
+            value = node if node.is_call("list", "c") else text.build(node, COVARIANCES, self.env, Covariance)
+        structure = value if isinstance(value, Covariance) else default(value)
+        by = by if structure.by is None else structure.by
+        form, start = (structure.value, None) if structure.form is None else (structure.form, structure.value)
+        if form is None or isinstance(form, list) and not form:
+            raise FormulaError(f"{structure._name()} needs a formula, as in {structure._name()}(a + b ~ 1).")
+        if isinstance(structure, PdBlocked):
+            if start is not None:
+                raise ModelError("pdBlocked takes starting matrices inside its blocks, not beside them.")
+            return self._blocked(structure, form, by, groups)
+        parts: list[Part] = []
+        for node in formulas(form, "random"):
+            left, right = sides(node, "a + b ~ 1 | id")
+            right, group = split_bar(right)
+            groups += [] if group is None else [group]
+            parts += read_parts(left, right, self.outcomes)
+        stratum = None if by is None else read_name(by, "by", self.columns)
+        return [Block(type(structure)(), tuple(parts), start, stratum)]
+
+    def _blocked(self, structure: PdBlocked, form: Any, by: Any, groups: list[Syntax]) -> list[Block]:
+        items = form if isinstance(form, list | tuple) else formulas(form, "random")
+        names = structure.pdClass if isinstance(structure.pdClass, list | tuple) else [structure.pdClass] * len(items)
+        if len(names) != len(items):
+            raise ModelError("pdClass must name one pattern, or one for each block.")
+        blocks: list[Block] = []
+        for item, name in zip(items, names, strict=True):
+            require_choice("pdClass", name or "pdSymm", set(COVARIANCES) - {"pdBlocked"})
+            blocks += self._blocks(item, COVARIANCES[name or "pdSymm"], by, groups)
+        return blocks
+
+
+def levels_from_bars(bars: Mapping[str, Sequence[Syntax]]) -> list[Level]:
+    """lme4's terms, by outcome. The k-th terms that outcomes have for a group share one block."""
+    levels: dict[frozenset[Syntax], tuple[Group, dict[tuple[int, str], list[Part]]]] = {}
+    for outcome, nodes in bars.items():
+        seen: list[frozenset[Syntax]] = []
+        for bar in nodes:
+            group: Group = ()
+            for inner in read_groups(bar.args[1]):
+                group += inner
+                key = frozenset(group)
+                blocks = levels.setdefault(key, (group, {}))[1]
+                blocks.setdefault((seen.count(key), bar.value), []).extend(read_parts(None, bar.args[0], [outcome]))
+                seen.append(key)
+    return [
+        Level(group, tuple(Block(PdSymm() if bar == "|" else PdDiag(), tuple(p)) for (_, bar), p in blocks.items()))
+        for group, blocks in levels.values()
+    ]

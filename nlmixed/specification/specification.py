@@ -1,0 +1,221 @@
+"""What the user asked for, before any data are read."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from nlmixed.errors import FormulaError, ModelError, nearest, require_choice, suggestion
+from nlmixed.formula.expression import Expr, parameter, total
+from nlmixed.formula.parser import parse, sides
+from nlmixed.formula.syntax import ONE, Syntax, column_name, label, quoted
+from nlmixed.formula.terms import Terms, expand_terms
+from nlmixed.formula.translate import Translator
+from nlmixed.specification import error_model
+from nlmixed.specification.error_model import Serial, Tails, Weighting
+from nlmixed.specification.random_effects import (
+    Group,
+    Level,
+    Part,
+    RandomReader,
+    formulas,
+    levels_from_bars,
+    read_groups,
+    read_name,
+    read_parts,
+)
+from nlmixed.structures.family import Family
+
+OPTIONS = (
+    *("fixed", "random", "groups", "correlation", "time", "weights", "dist", "resid_dist", "re_dist", "family"),
+    *("start", "define", "env", "missing", "subset", "sigma", "resid_cov"),
+)
+_ELSEWHERE = {
+    "method": "Give it to fit(), as in fit(reml=False) for ML.",
+    "control": "Give maxiter and tol to fit(), and a fixed residual scale as sigma=.",
+    "na.action": "Use missing='drop' or missing='raise'. Dose rows are kept by themselves.",
+    "na_action": "Use missing='drop' or missing='raise'. Dose rows are kept by themselves.",
+    "naPattern": "It is not needed: dose rows are kept by themselves.",
+    "contrasts": "Write the contrast in the formula, as in C(x, Sum).",
+    "re_formula": "Use `random`, as in random='~ x | id'.",
+    "offset": "Write it in the formula, as in 'y ~ x + offset(log(n))'.",
+    **dict.fromkeys(("reml", "hold", "maxiter", "seed", "n_points"), "Give it to fit()."),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    name: str
+    response: Syntax
+    curve: Expr  # in columns and named parameters
+    family: Family
+    weights: tuple[Weighting, ...]
+
+
+@dataclass
+class Specification:
+    """`kind` is the function that built the model: nlme, lme, glmm, gnls or gls."""
+
+    kind: str
+    formula: str | tuple[str, ...]
+    options: Mapping[str, Any]
+    translator: Translator
+    is_linear: bool  # written as a linear formula, whose one parameter per outcome is its predictor
+    outcomes: list[Outcome] = field(default_factory=list)
+    fixed: dict[str, Terms] = field(default_factory=dict)
+    levels: list[Level] = field(default_factory=list)
+    nesting_is_open: bool = False  # lme4's terms come in any order, and the data show how they nest
+    groups: list[Group] = field(default_factory=list)  # of a model with no random effects
+    time: Syntax | None = None
+    serial: Serial | None = None
+    tails: Tails = field(init=False)
+
+    @property
+    def parameters(self) -> list[str]:
+        random = (part.parameter for level in self.levels for block in level.blocks for part in block.parts)
+        return list(dict.fromkeys([*self.fixed, *random]))
+
+
+def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[str, Any]) -> Specification:
+    options = _checked(kind, options)
+    env = options.get("env", {})
+    define = {name: parse(text, f"define[{name!r}]") for name, text in options.get("define", {}).items()}
+    for name in define:
+        if name in columns:
+            raise ModelError(f"{name!r} is both a column and a name in `define`. Rename one of them.")
+    nodes = [parse(item) for item in formula] if isinstance(formula, list | tuple) else [parse(formula)]
+    equations = [_equation(node) for node in formulas(nodes, "formula")]
+    names = [column_name(left) or label(left) for left, _ in equations]
+    if not names or len(set(names)) < len(names):
+        raise FormulaError("Give one formula for each outcome, each with a different response.")
+    text = tuple(formula) if isinstance(formula, list | tuple) else formula
+    spec = Specification(kind, text, options, Translator(columns, env, define), kind in ("lme", "gls", "glmm"))
+
+    rights = [right for _, right in equations]
+    curves = _read_linear(spec, names, rights) if spec.is_linear else _read_nonlinear(spec, rights)
+    families = error_model.by_outcome(options.get("family"), "family", names, lambda v: error_model.read_family(v, env))
+    weights = error_model.by_outcome(
+        options.get("weights"), "weights", names, lambda v: error_model.read_weights(v, columns, env)
+    )
+    spec.outcomes = list(map(Outcome, names, [left for left, _ in equations], curves, families, weights))
+    spec.time = read_name(options["time"], "time", columns) if "time" in options else None
+    spec.serial = error_model.read_correlation(options.get("correlation"), spec.time, columns, env)
+    spec.tails = error_model.read_tails(options.get("dist"), options.get("resid_dist"), options.get("re_dist"), env)
+    error_model.check_tails(spec.tails, families, bool(spec.levels))
+    if "resid_cov" in options and len(names) == 1:
+        raise ModelError("`resid_cov` describes several outcomes, and this model has one. Leave it out.")
+    return spec
+
+
+def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
+    options = {name: value for name, value in given.items() if value is not None}
+    if "params" in options and "fixed" not in options:
+        options["fixed"] = options.pop("params")
+    for name in options:
+        if name not in OPTIONS:
+            remedy = _ELSEWHERE.get(name) or suggestion(name, OPTIONS)
+            raise ModelError(f"{kind}() has no option {name!r}. {remedy}")
+    if "fixed" in options and kind in ("lme", "gls", "glmm"):
+        raise ModelError(f"The formula of {kind} holds its fixed effects. For a nonlinear curve use nlme or gnls.")
+    if "random" in options and kind in ("gls", "gnls"):
+        raise ModelError(f"{kind} has no random effects. Use {'lme' if kind == 'gls' else 'nlme'}.")
+    if kind == "glmm" and "family" not in options:
+        raise ModelError("glmm needs a family, such as family='poisson'. For normal errors use lme.")
+    for name in ("env", "define"):
+        if name in options:
+            if not isinstance(options[name], Mapping) or not all(isinstance(key, str) for key in options[name]):
+                raise ModelError(f"`{name}` must be a dict with names as its keys.")
+            options[name] = dict(options[name])
+    require_choice("missing", options.get("missing", "drop"), ("drop", "raise"))
+    require_choice("resid_cov", options.get("resid_cov", "general"), ("general", "diagonal"))
+    return options
+
+
+def _equation(node: Syntax) -> tuple[Syntax, Syntax]:
+    left, right = sides(node, "y ~ x")
+    if left is None:
+        raise node.error("The formula needs a response on the left of `~`.")
+    return left, right
+
+
+def _read_groups(spec: Specification) -> list[Group] | None:
+    groups = spec.options.get("groups")
+    if groups is None:
+        return None
+    items = groups if isinstance(groups, list | tuple) and len(groups) < 20 else [groups]
+    nodes = [read_name(item, "groups", list(spec.translator.columns)) for item in items]
+    return [group for node in nodes for group in read_groups(node.args[1] if node.is_operator("|") else node)]
+
+
+def _read_levels(spec: Specification, outcomes: Sequence[str] | None, default: Any) -> None:
+    groups = _read_groups(spec)
+    if spec.kind in ("gls", "gnls"):
+        spec.groups = groups or []
+    elif "random" in spec.options or groups:
+        reader = RandomReader(list(spec.translator.columns), spec.translator.env, outcomes)
+        spec.levels = reader.levels(spec.options.get("random", default), groups)
+    elif spec.kind != "glmm":
+        example, other = ("~ 1 | id", "gls") if spec.is_linear else ("a ~ 1 | id", "gnls")
+        raise ModelError(f"{spec.kind} needs random effects, such as random={example!r}. With none, use {other}.")
+
+
+def _read_linear(spec: Specification, names: list[str], rights: list[Syntax]) -> list[Expr]:
+    spec.fixed = {name: expand_terms(right) for name, right in zip(names, rights, strict=True)}
+    bars = {name: terms.bars for name, terms in spec.fixed.items() if terms.bars}
+    if not bars:
+        _read_levels(spec, names, "~ 1")
+    elif spec.kind == "gls" or "random" in spec.options or "groups" in spec.options:
+        problem = "gls has no random effects. Use lme." if spec.kind == "gls" else "Give the random effects either "
+        raise next(iter(bars.values()))[0].error(
+            problem if spec.kind == "gls" else problem + "in the formula or in `random` and `groups`, not in both."
+        )
+    else:
+        spec.levels, spec.nesting_is_open = levels_from_bars(bars), True
+    return [parameter(name) + total(map(spec.translator.data, spec.fixed[name].offsets)) for name in names]
+
+
+def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
+    translator = spec.translator
+    parts: list[Part] = []
+    if "fixed" in spec.options:
+        for node in formulas(spec.options["fixed"], "fixed"):
+            parts += read_parts(*sides(node, "a + b ~ 1"), None)
+    else:
+        translator.parameters = None
+        for right in rights:
+            translator(right)
+        parts = [Part(name, expand_terms(ONE), where) for name, where in translator.found.items()]
+    for part in parts:
+        if part.parameter in spec.fixed:
+            raise part.where.error(f"{part.parameter!r} has two formulas in `fixed`. Join their terms in one.")
+        spec.fixed[part.parameter] = part.terms
+    if not parts:
+        raise rights[0].error("The curve has no parameters. For a linear formula use lme or gls.")
+    _read_levels(spec, None, spec.options.get("fixed") or " + ".join(map(quoted, spec.fixed)) + " ~ 1")
+    random = [part for level in spec.levels for block in level.blocks for part in block.parts]
+    if "fixed" not in spec.options:
+        _check_inferred(spec, {part.parameter for part in random})
+
+    translator = spec.translator = Translator(translator.columns, translator.env, translator.define, spec.parameters)
+    curves = [translator(right) for right in rights]
+    for part in parts + random:
+        if part.parameter not in translator.found:
+            raise part.where.error(
+                f"The parameter {part.parameter!r} is not in the curve. {suggestion(part.parameter, translator.found)}"
+            )
+    return curves
+
+
+def _check_inferred(spec: Specification, declared: set[str]) -> None:
+    """With no `fixed`, a misspelt column must not pass for a parameter."""
+    start = spec.options.get("start")
+    named = {str(name).removesuffix(".Intercept") for name in start.keys()} if hasattr(start, "keys") else None  # noqa: SIM118
+    declared |= {p.value for use in spec.translator.self_starts for p in use.parameters if p.op == "parameter"}
+    ask = "Name the parameters in `fixed`, as in fixed='a + b ~ 1'."
+    for name, where in spec.translator.found.items():
+        close = nearest(name, spec.translator.columns, 0.75 if len(name) > 2 else 1)
+        if name not in (named or ()) and name not in declared and close:
+            raise where.error(f"{name!r} is not a column. Did you mean {close!r}? If it is a parameter: {ask}")
+        if named is not None and name not in named:
+            raise where.error(f"{name!r} is neither a column nor in `start`. Give it a start. Or: {ask}")

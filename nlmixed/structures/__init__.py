@@ -1,0 +1,1 @@
+"""The parts that compose into a model: covariances, correlations, variances, tails and families."""

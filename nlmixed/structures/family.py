@@ -1,0 +1,272 @@
+"""Response families and their links, as expressions in the predictor eta."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from nlmixed.errors import ModelError, require_choice
+from nlmixed.formula.curves import exprel
+from nlmixed.formula.expression import ZERO, Expr, apply, exp, log, softplus
+from nlmixed.structures.parameter import Parameter
+from nlmixed.structures.text import Structure
+
+Array = NDArray[np.float64]
+
+
+class Link(NamedTuple):
+    """On the log scale, so that a mean near 0 or 1 keeps its digits."""
+
+    forward: Callable[[Array], Array]  # mean to eta
+    log_mean: Callable[[Expr], Expr]
+    log_slope: Callable[[Expr], Expr]  # log |d mean / d eta|
+    log_complement: Callable[[Expr], Expr] | None = None  # log(1 - mean)
+
+
+LINKS = {
+    "identity": Link(lambda m: m, log, lambda eta: ZERO),
+    "log": Link(np.log, lambda eta: eta, lambda eta: eta),
+    "sqrt": Link(np.sqrt, lambda eta: 2 * log(eta), lambda eta: log(2 * eta)),
+    "inverse": Link(np.reciprocal, lambda eta: -log(eta), lambda eta: -2 * log(eta)),
+    "logit": Link(
+        special.logit, lambda eta: eta - softplus(eta), lambda eta: eta - 2 * softplus(eta), lambda eta: -softplus(eta)
+    ),
+    "probit": Link(
+        special.ndtri,
+        lambda eta: apply("log_pnorm", eta),
+        lambda eta: -0.5 * eta * eta - 0.5 * math.log(2 * math.pi),
+        lambda eta: apply("log_pnorm", -eta),
+    ),
+    "cloglog": Link(
+        lambda m: np.log(-np.log1p(-m)),
+        lambda eta: eta + log(exprel(-exp(eta))),
+        lambda eta: eta - exp(eta),
+        lambda eta: -exp(eta),
+    ),
+}
+
+
+def _lgamma(x: Expr) -> Expr:
+    return apply("lgamma", x)
+
+
+def _times(count: Expr, log_value: Expr) -> Expr:
+    return apply("zmul", count, log_value)
+
+
+@dataclass(frozen=True)
+class Family(Structure):
+    """Base of the response families.
+
+    Parameters
+    ----------
+    link : str, optional
+        The link's name in R. The default is R's.
+    """
+
+    link: Any = None
+    _links: ClassVar[tuple[str, ...]]  # the default first
+    _has_sigma: ClassVar[bool] = False
+    _has_likelihood: ClassVar[bool] = True
+    _range: ClassVar[str] = ""  # of a valid response, in words
+
+    def __post_init__(self) -> None:
+        link = self._links[0] if self.link is None else getattr(self.link, "value", self.link)
+        require_choice(f"The {self._name()} family's link", link, self._links)
+        object.__setattr__(self, "link", link)
+
+    def _mean(self, eta: Expr) -> Expr:
+        return eta if self.link == "identity" else exp(LINKS[self.link].log_mean(eta))
+
+    def _shape(self) -> tuple[Parameter, Any] | None:
+        """A parameter other than sigma, with the value at which it is held or None."""
+        return None
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        """Of the response, apart from sigma."""
+        raise NotImplementedError
+
+    def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
+        raise NotImplementedError
+
+    def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
+        return np.isfinite(y)
+
+    def _inside(self, y: Array, trials: Array) -> Array:
+        """The response, moved to where the link is finite."""
+        return y
+
+    def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
+        return (y - mean) ** 2
+
+    def _draw(self, mean: Array, trials: Array, sigma: float, shape: float, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+
+class Gaussian(Family):
+    """Normal errors around the curve."""
+
+    _links = ("identity",)
+    _has_sigma = True
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        return ZERO
+
+
+def _is_whole(values: Array) -> NDArray[np.bool_]:
+    return np.abs(values - np.round(values)) < 1e-7
+
+
+class Binomial(Family):
+    """Successes in trials. The model's response is the proportion."""
+
+    _links = ("logit", "probit", "cloglog")
+    _range = "0 or 1, a factor with two levels, or cbind(successes, failures) of whole numbers from 0 up, not both 0"
+
+    def _logs(self, eta: Expr) -> tuple[Expr, Expr]:
+        link = LINKS[self.link]
+        assert link.log_complement is not None
+        return link.log_mean(eta), link.log_complement(eta)
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        success, failure = self._logs(eta)
+        return success + failure - log(trials)
+
+    def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
+        success, failure = self._logs(eta)
+        hits, misses = y * trials, (1 - y) * trials
+        ways = _lgamma(trials + 1) - _lgamma(hits + 1) - _lgamma(misses + 1)
+        return _times(hits, success) + _times(misses, failure) + ways
+
+    def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
+        return (y >= 0) & (y <= 1) & (trials > 0) & _is_whole(y * trials) & _is_whole(trials)
+
+    def _inside(self, y: Array, trials: Array) -> Array:
+        return (y * trials + 0.5) / (trials + 1)
+
+    def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
+        return 2 * trials * (special.rel_entr(y, mean) + special.rel_entr(1 - y, 1 - mean))
+
+    def _draw(self, mean: Array, trials: Array, sigma: float, shape: float, rng: np.random.Generator) -> Array:
+        return rng.binomial(np.round(trials).astype(np.int64), mean) / trials
+
+
+class Poisson(Family):
+    """Counts whose variance is their mean."""
+
+    _links = ("log", "identity", "sqrt")
+    _range = "a whole number from 0 up"
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        return LINKS[self.link].log_mean(eta)
+
+    def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
+        return y * LINKS[self.link].log_mean(eta) - self._mean(eta) - _lgamma(y + 1)
+
+    def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
+        return (y >= 0) & _is_whole(y)
+
+    def _inside(self, y: Array, trials: Array) -> Array:
+        return y + 0.5
+
+    def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
+        return 2 * special.kl_div(y, mean)
+
+    def _draw(self, mean: Array, trials: Array, sigma: float, shape: float, rng: np.random.Generator) -> Array:
+        return rng.poisson(np.minimum(mean, 1e18)).astype(float)
+
+
+class Quasibinomial(Binomial):
+    """The binomial mean, with its variance times sigma^2. For ``"pql"`` and ``"mql"``."""
+
+    _has_sigma, _has_likelihood = True, False
+
+
+class Quasipoisson(Poisson):
+    """The Poisson mean, with its variance times sigma^2. For ``"pql"`` and ``"mql"``."""
+
+    _has_sigma, _has_likelihood = True, False
+
+
+@dataclass(frozen=True, init=False)
+class NegativeBinomial(Poisson):
+    """Counts with the variance mean + mean^2 / theta. A `theta` left as None is estimated."""
+
+    theta: float | None = None
+
+    def __init__(self, theta: float | None = None, link: Any = None) -> None:
+        self.__dict__.update(theta=theta, link=link)
+        self.__post_init__()
+
+    @classmethod
+    def _name(cls) -> str:
+        return "negative.binomial"
+
+    def _shape(self) -> tuple[Parameter, Any]:
+        return Parameter("theta", 3, 0) if self.theta else Parameter("theta", 3, 1e-3, 1e5, "closed-log"), self.theta
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        log_mean = LINKS[self.link].log_mean(eta)
+        return log_mean + softplus(log_mean - log(shape))
+
+    def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
+        log_odds = LINKS[self.link].log_mean(eta) - log(shape)
+        return y * log_odds - (y + shape) * softplus(log_odds) + (_lgamma(y + shape) - _lgamma(shape) - _lgamma(y + 1))
+
+    def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
+        return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + shape, mean + shape))
+
+    def _draw(self, mean: Array, trials: Array, sigma: float, shape: float, rng: np.random.Generator) -> Array:
+        return super()._draw(rng.gamma(shape, mean / shape), trials, sigma, shape, rng)
+
+
+class Gamma(Family):
+    """Positive responses whose coefficient of variation is sigma."""
+
+    _links = ("inverse", "log", "identity")
+    _has_sigma = True
+    _range = "greater than 0"
+
+    @classmethod
+    def _name(cls) -> str:
+        return "Gamma"
+
+    def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
+        return 2 * LINKS[self.link].log_mean(eta)
+
+    def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
+        order, log_ratio = exp(-2 * log_sigma), log(y) - LINKS[self.link].log_mean(eta)
+        return order * (log_ratio - exp(log_ratio)) - (2 * order * log_sigma + _lgamma(order)) - log(y)
+
+    def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
+        return y > 0
+
+    def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
+        return 2 * (y / mean - 1 - np.log(y / mean))
+
+    def _draw(self, mean: Array, trials: Array, sigma: float, shape: float, rng: np.random.Generator) -> Array:
+        return rng.gamma(sigma**-2, mean * sigma**2)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    **{cls._name(): cls for cls in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Quasibinomial, Quasipoisson)},
+    **dict.fromkeys(("negative_binomial", "negbinomial", "nbinom2"), NegativeBinomial),
+    "gamma": Gamma,
+}
+
+
+def from_statsmodels(family: Any) -> Family:
+    """The same family as an instance from statsmodels.genmod.families."""
+    name, link = type(family).__name__, type(family.link).__name__.lower()
+    link = "inverse" if link.replace("_", "") == "inversepower" else link
+    if name == "NegativeBinomial":
+        return NegativeBinomial(1 / family.alpha, link)
+    if name.lower() not in FAMILIES:
+        raise ModelError(f"statsmodels' {name} family is not available. Choose from {', '.join(FAMILIES)}.")
+    return FAMILIES[name.lower()](link)

@@ -1,0 +1,46 @@
+"""Builds the Cython kernels. NLMIXED_CHECKED=1 turns on bounds checks, and NLMIXED_SANITIZE=1 AddressSanitizer."""
+
+import os
+import sys
+from pathlib import Path
+
+import numpy as np
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("nlmixed", "_kernels")
+CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
+SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
+FLAGS = ["/O2"] if sys.platform == "win32" else ["-O1" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+NUMPY = Path(np.get_include())
+
+extensions = [
+    Extension(
+        f"nlmixed._kernels.{source.stem}",
+        [source.as_posix()],
+        include_dirs=[str(KERNELS), str(NUMPY)],
+        library_dirs=[str(NUMPY.parent.parent / "random" / "lib"), str(NUMPY.parent / "lib")],
+        libraries=["npyrandom", "npymath"],
+        depends=[header.as_posix() for header in KERNELS.glob("*.h")],
+        define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
+        extra_compile_args=FLAGS + SANITIZE,
+        extra_link_args=SANITIZE,
+    )
+    for source in sorted(KERNELS.glob("*.pyx"))
+]
+
+setup(
+    ext_modules=cythonize(
+        extensions,
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
