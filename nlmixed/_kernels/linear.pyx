@@ -151,7 +151,7 @@ def descend(
     double[:, ::1] modes,  # out (nodes, q): the spherical effects
     double[:, :, ::1] inner,  # out (nodes, k, used + q), or None: the posterior with the node's own effects
     double[:, :, :, ::1] first_order,  # out (chunks, strata, 2, q q): the sums of G - C C' and of v v'
-    double[:, :, ::1] second_order,  # out (chunks, strata, q^4 + q used q w), or None: see linear_hessian.py
+    double[:, :, ::1] second_order,  # out (chunks, strata, q^4 + q used q w), or None: see newton.py
     index first,  # chunks
     index last,
 ):

@@ -46,7 +46,9 @@ class CompiledModel:
         self.tail_blocks = self._add_tails()
         if "sigma" in self.spec.options:
             if len(space.sigmas) != 1:
-                raise ModelError("`sigma` holds the one residual scale, and this model has none or several. Use `hold`.")
+                raise ModelError(
+                    "`sigma` holds the one residual scale, and this model has none or several. Use `hold`."
+                )
             space.held[space.sigmas[0]] = numbers(self.spec.options["sigma"], "sigma")[0]
         if space.held or self.given_starts:
             space.impose(space.default(), self.given_starts | space.held)
@@ -63,7 +65,13 @@ class CompiledModel:
             for label, strata in choices:
                 names = [c.name for c in block.effects]
                 self.space.add_covariance(
-                    block.spec.pattern, names, label, level=block.level, span=block.span, strata=strata, start=block.spec.start
+                    block.spec.pattern,
+                    names,
+                    label,
+                    level=block.level,
+                    span=block.span,
+                    strata=strata,
+                    start=block.spec.start,
                 )
 
     def strata_of(self, rows: Rows) -> Index | None:
@@ -76,7 +84,10 @@ class CompiledModel:
 
     def _add_tails(self) -> list[ScalarBlock]:
         tails, blocks = self.spec.tails, []
-        for option, distribution in (("dist" if tails.is_shared else "resid_dist", tails.errors), ("re_dist", tails.effects)):
+        for option, distribution in (
+            ("dist" if tails.is_shared else "resid_dist", tails.errors),
+            ("re_dist", tails.effects),
+        ):
             pairs = distribution._parameters()
             blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs]))
             for place, (own, value) in enumerate(pairs, blocks[-1].where.start):

@@ -121,7 +121,11 @@ class Equations:
     def _log_sd(self, k: int, predictor: Fitted) -> Expr:
         family, trials = self.families[k], self.design.responses[k].trials
         terms = [t.log_sd(lambda level: family._mean(predictor(level))) for t in self.variance_terms if t.outcome == k]
-        return self._log_sigma(k) + total(terms) + 0.5 * family._log_variance(predictor(self.n_levels), trials, self.shapes[k])
+        return (
+            self._log_sigma(k)
+            + total(terms)
+            + 0.5 * family._log_variance(predictor(self.n_levels), trials, self.shapes[k])
+        )
 
     def _own_curve(self, k: int) -> Callable[[int], Expr]:
         return lambda level: self.curves(level)[k]
@@ -134,7 +138,9 @@ class Equations:
     @cached_property
     def frozen_log_sd(self) -> Expr:
         """The same, reading the predictor at each level from a supplied column."""
-        return self.pick(self._log_sd(k, lambda level: supplied_column("fitted", level)) for k in range(len(self.families)))
+        return self.pick(
+            self._log_sd(k, lambda level: supplied_column("fitted", level)) for k in range(len(self.families))
+        )
 
     @cached_property
     def frozen_levels(self) -> list[int]:
@@ -188,7 +194,9 @@ class Equations:
     def joint(self) -> Joint:
         """The model itself."""
         parts = [self._joint(k) for k in range(len(self.families))]
-        f1, f2 = ([self.pick(c) for c in zip(*rows, strict=True)] for rows in ([p.f1 for p in parts], [p.f2 for p in parts]))
+        f1, f2 = (
+            [self.pick(c) for c in zip(*rows, strict=True)] for rows in ([p.f1 for p in parts], [p.f2 for p in parts])
+        )
         return Joint(self.pick(p.z for p in parts), self.pick(p.c for p in parts), f1, f2)
 
     def _joint(self, k: int) -> Joint:

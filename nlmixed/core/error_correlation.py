@@ -62,7 +62,9 @@ class ErrorCorrelation:
         if self.n_outcomes == 1 or spec.options.get("resid_cov") == "diagonal":
             return []
         is_normal = [isinstance(outcome.family, Gaussian) for outcome in spec.outcomes]
-        pairs = [(i, j) for i, j in zip(*lower_triangle(self.n_outcomes, -1), strict=True) if is_normal[i] and is_normal[j]]
+        pairs = [
+            (i, j) for i, j in zip(*lower_triangle(self.n_outcomes, -1), strict=True) if is_normal[i] and is_normal[j]
+        ]
         for i, j in pairs:
             if not spec.serial and not np.any(design.wanted[:, i] & design.wanted[:, j]):
                 raise ModelError(
@@ -82,7 +84,9 @@ class ErrorCorrelation:
             steps = _nearest_distances(times, visits)
         sizes = np.diff(np.append(visits.number, visits.number[-1] + 1)[visits.block_start])
         typical = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
-        spread = np.maximum.reduceat(times, visits.block_start[:-1]) - np.minimum.reduceat(times, visits.block_start[:-1])
+        spread = np.maximum.reduceat(times, visits.block_start[:-1]) - np.minimum.reduceat(
+            times, visits.block_start[:-1]
+        )
         positions = np.unique(times) if structure._is_discrete else np.empty(0)
         self.spacing = Spacing(typical, float(np.linalg.norm(spread, axis=1).max()), int(sizes.max()), positions)
         if len(positions) and (np.any(positions != np.round(positions)) or np.ptp(positions) > 1e7):

@@ -98,7 +98,9 @@ class VarianceTerm:
             if value is None:
                 continue
             flat = numbers(value, f"The {name} of {self.name}")
-            strata = list(map(str, value)) if isinstance(value, Mapping) else self.strata[self.structure._has_reference :]
+            strata = (
+                list(map(str, value)) if isinstance(value, Mapping) else self.strata[self.structure._has_reference :]
+            )
             if len(flat) not in (1, len(strata)):
                 raise ModelError(f"{self.name} needs one {name}, or one for each of its {len(strata)} strata.")
             for stratum, number in zip(strata, flat * len(strata), strict=False):

@@ -82,11 +82,15 @@ def bs(
     return [apply("call", x, value=_Spline(all_knots, tuple(row), degree, False)) for row in weights]
 
 
-def ns(x: Expr, values: Array, df: Any = None, knots: Any = None, intercept: Any = False, ends: Any = None) -> list[Expr]:
+def ns(
+    x: Expr, values: Array, df: Any = None, knots: Any = None, intercept: Any = False, ends: Any = None
+) -> list[Expr]:
     from scipy.interpolate import BSpline
 
     least = int(bool(intercept))
-    all_knots = _knots(values, 3, None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least, knots, ends)
+    all_knots = _knots(
+        values, 3, None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least, knots, ends
+    )
     basis = np.eye(len(all_knots) - 4)[:, 1 - least :]
     curvature = BSpline(all_knots, basis, 3)([all_knots[0], all_knots[-1]], 2)
     straight = basis @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]  # no curvature at either end

@@ -131,7 +131,9 @@ class Design:
             if not wanted[:, k].any():
                 empty = [name for name in names if table.size and table.is_missing(name).all()]
                 cause = f"{listing(empty)} is missing throughout" if empty else "each is missing a value or left out"
-                raise DataError(f"No rows are left for {outcome.name!r}: {cause}." if table.size else "The data have no rows.")
+                raise DataError(
+                    f"No rows are left for {outcome.name!r}: {cause}." if table.size else "The data have no rows."
+                )
         return wanted, int(np.count_nonzero(is_visit & ~wanted.any(axis=1)))
 
     def _coefficients(self, parameter: str, terms: Terms) -> list[Coefficient]:
@@ -161,7 +163,9 @@ class Design:
             ("cells in its design (rows times effects)", cells, limits.DESIGN_CELLS),
         ):
             if size > limit:
-                raise ModelError(f"The model has {size:,} {what}, and the limit is {limit:,}. Use fewer terms or levels.")
+                raise ModelError(
+                    f"The model has {size:,} {what}, and the limit is {limit:,}. Use fewer terms or levels."
+                )
 
     def _source(self, group: Group) -> Source:
         return source_of(group, self.translator)

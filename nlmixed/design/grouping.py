@@ -65,7 +65,9 @@ class Grouping:
 
     def index(self, level: int = 0) -> pd.Index:
         """The nodes' labels. Those of an inner level include the outer ones."""
-        parts = [labels.levels[labels.codes[self.ancestors(k, level)]] for k, labels in enumerate(self._labels[: level + 1])]
+        parts = [
+            labels.levels[labels.codes[self.ancestors(k, level)]] for k, labels in enumerate(self._labels[: level + 1])
+        ]
         if level == 0:
             return parts[0].infer_objects().rename(self.names[0])
         return pd.MultiIndex.from_arrays(parts, names=self.names[: level + 1])

@@ -24,7 +24,9 @@ class Coefficient:
     column: Expr
 
 
-def coefficients(parameter: str, terms: Terms, translator: Translator, rows: Columns, prefixed: bool) -> list[Coefficient]:
+def coefficients(
+    parameter: str, terms: Terms, translator: Translator, rows: Columns, prefixed: bool
+) -> list[Coefficient]:
     """With `prefixed`, names begin with the parameter's, which alone names an intercept that has no company."""
     variables = {node: read_variable(node, translator, rows) for node in terms.variables}
     found = [("Intercept", "Intercept", ONE)] if terms.intercept else []

@@ -55,7 +55,10 @@ class Factor:
         if all_levels:
             return [(f"{name}[{level}]", code == k) for k, level in enumerate(levels)]
         return [
-            (pattern.format(name=name, field=field), code == weights[0] if len(weights) == 1 else by_code(code, weights))
+            (
+                pattern.format(name=name, field=field),
+                code == weights[0] if len(weights) == 1 else by_code(code, weights),
+            )
             for pattern, field, weights in _coding(self.contrast, self.reference, levels)
         ]
 

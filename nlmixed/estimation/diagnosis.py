@@ -27,9 +27,13 @@ def stopped_short(steps: int, maxiter: int) -> str:
 def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
     """Names the rows in which the curve, a derivative or the variance cannot be computed."""
     rows, equations, space = model.rows, model.equations, model.space
-    start = ", ".join(f"{name} = {value:.4g}" for name, value in zip(space.names[: min(space.n_fixed, 12)], x, strict=False))
+    start = ", ".join(
+        f"{name} = {value:.4g}" for name, value in zip(space.names[: min(space.n_fixed, 12)], x, strict=False)
+    )
     checks = {"The curve": equations.mean()}
-    checks |= {f"The curve's derivative in {n}": slope for n, slope in zip(space.names, equations.fixed_slopes, strict=False)}
+    checks |= {
+        f"The curve's derivative in {n}": slope for n, slope in zip(space.names, equations.fixed_slopes, strict=False)
+    }
     for what, values in zip(checks, rows.evaluate(list(checks.values()), x, b), strict=True):
         if (is_bad := ~np.isfinite(values)).any():
             return DataError(
@@ -41,7 +45,9 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
         first = int(np.argmax(is_bad))
         names = [term.name for term in equations.variance_terms if term.outcome == rows.outcome[first]]
         if not names:
-            return DataError(f"The family's variance is 0 or not finite in {rows.rows_text(is_bad)}. Give another `start`.")
+            return DataError(
+                f"The family's variance is 0 or not finite in {rows.rows_text(is_bad)}. Give another `start`."
+            )
         return DataError(
             f"{' and '.join(names)} gives no positive, finite variance for {rows.subject_text(first)} "
             f"({rows.rows_text(is_bad)}): its covariate is 0 there, or out of range. Drop those rows, or use "
@@ -99,7 +105,9 @@ def check_identified(solution: Solution, held: Held) -> None:
     x = space.impose(space.default(), model.given_starts)
     x[: space.n_fixed], x[space.sigmas] = solution.x[: space.n_fixed], solution.x[space.sigmas]
     for block in space.covariances:
-        spread = np.linalg.inv(block_information(information, block.strata, block.span) * (1 + 0.1 * np.eye(len(block.effects))))
+        spread = np.linalg.inv(
+            block_information(information, block.strata, block.span) * (1 + 0.1 * np.eye(len(block.effects)))
+        )
         x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
     x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
     x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
@@ -114,7 +122,9 @@ def check_identified(solution: Solution, held: Held) -> None:
             return
         gradients.append(probe.gradient(True) @ axes)
     sizes = np.linalg.norm(moves, axis=1)
-    by_reported = np.linalg.lstsq((moves / np.where(sizes > 0, sizes, 1)[:, None]).T, np.array(gradients).T, rcond=None)[0]
+    by_reported = np.linalg.lstsq(
+        (moves / np.where(sizes > 0, sizes, 1)[:, None]).T, np.array(gradients).T, rcond=None
+    )[0]
     if not places:
         return
     _, values, vectors = np.linalg.svd(by_reported[places].T)
@@ -156,7 +166,9 @@ def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Ar
             estimate.x[block.where] *= np.abs(block.basis[:, ~is_zero]).sum(axis=(1, 2)) > 0
         if any(k not in estimate.held for k in flagged):
             effects = listing([name for name, zero in zip(block.effects, is_zero, strict=True) if zero])
-            estimate.notes.append(f"The variance of {effects} by {block.group} is 0. Dropping it leaves the fit unchanged.")
+            estimate.notes.append(
+                f"The variance of {effects} by {block.group} is 0. Dropping it leaves the fit unchanged."
+            )
     kept = np.ix_(~is_zero, ~is_zero)
     correlations = [k for k in places if names[k].startswith("cor(") and k not in flagged and k not in estimate.held]
     if correlations and np.linalg.eigvals(d[kept] @ information[kept]).real.min() < _NEGLIGIBLE:
@@ -166,8 +178,10 @@ def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Ar
         shares = (d.diagonal() * information.diagonal())[~is_zero]
         involved = np.abs(np.linalg.eigh(d[kept] / np.sqrt(np.outer(d.diagonal(), d.diagonal()))[kept])[1][:, 0]) > 0.1
         weakest = np.array(block.effects)[~is_zero][np.argmin(np.where(involved, shares, np.inf))]
-        problem = f"{names[extreme[0]]} is {values[extreme[0] - first]:+.0f}" if extreme else (
-            f"The covariance matrix by {block.group} is singular"
+        problem = (
+            f"{names[extreme[0]]} is {values[extreme[0] - first]:+.0f}"
+            if extreme
+            else (f"The covariance matrix by {block.group} is singular")
         )
         estimate.notes.append(f"{problem}, on the boundary. Consider dropping {str(weakest)!r}, or using pdDiag.")
     estimate.boundary += [k for k in flagged if k not in estimate.held]
@@ -190,7 +204,9 @@ def _flag_scalars(model: CompiledModel, estimate: Estimate, flat: Array) -> None
             if block in model.tail_blocks and (parameter.name != "df" or parameter._constrain(x[k]) > 50):
                 note = f"{name} runs off towards the normal distribution: the data show no heavy tail there."
             elif name == "negative.binomial.theta" and parameter._constrain(x[k]) > 50:
-                note = f"{name} runs off to infinity: the data show no overdispersion, and family='poisson' fits as well."
+                note = (
+                    f"{name} runs off to infinity: the data show no overdispersion, and family='poisson' fits as well."
+                )
             elif is_closed_end:
                 note = f"{name} is at the end of its range. Holding it there, or dropping it, leaves the fit unchanged."
             else:

@@ -56,7 +56,9 @@ def iterate(
     solution = linear_model.solve(solution.best(move_fixed=False))
     scale, information = np.ones(space.size), solution.descend().information
     for block in space.covariances:
-        scale[block.where] = np.linalg.norm(block.pattern._axes(block_information(information, block.strata, block.span)), axis=1)
+        scale[block.where] = np.linalg.norm(
+            block.pattern._axes(block_information(information, block.strata, block.span)), axis=1
+        )
     extrapolation, next_check = Extrapolation(min(space.size - space.n_fixed, 8)), 1e-2
     for _ in range(maxiter):
         following = linear_model.solve(update(solution, held))

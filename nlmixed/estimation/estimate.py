@@ -17,6 +17,8 @@ class Settings:
     maxiter: int
     tol: float
     options: dict[str, Any] = field(default_factory=dict)  # the method's own
+    seed: int | None = None  # of a method that draws
+    n_starts: int = 1
     tick: Callable[[], object] = lambda: None  # called once an iteration, for a progress bar
 
 
@@ -34,11 +36,14 @@ class Estimate:
     history: list[tuple[float, Array]]  # the log-likelihood (NaN if not known) and x, from the start on
     cov_type: str = "expected"  # the information behind the fixed effects' covariance
     llfobs: Array | None = None  # by subject; None means that of the linearised model, found on demand
+    scores: Array | None = None  # (subjects, x): derivatives of llfobs, from the methods that integrate
     llf_error: float = 0.0  # Monte Carlo standard error
     failure: str = ""  # why `converged` is False
     boundary: list[int] = field(default_factory=list)  # places of the parameters that lie on an end of their range
     notes: list[str] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)  # the method's own, as used
+    seed: int | None = None
+    warning: str = ""  # for a fit that converged, but not in the way that was asked for
     optima: list[tuple[float, int, Array]] = field(default_factory=list)  # from n_starts: llf, count, x
 
     @property

@@ -80,7 +80,7 @@ class _Reduction:
 
 def triangle(rows: Array) -> Array:
     out = np.empty((rows.shape[-1],) * 2)
-    linear.triangle(rows.reshape(-1, len(out)), out)
+    linear.triangle(np.ascontiguousarray(rows).reshape(-1, len(out)), out)
     return out
 
 
@@ -116,7 +116,9 @@ class LinearModel:
         elif last.log_sigma != log_sigma:
             shift = log_sigma - last.log_sigma
             scaled = {name: getattr(last, name) * math.exp(-shift) for name in ("weights", "top", "rest")}
-            self._last = replace(last, log_sigma=log_sigma, log_det=last.log_det + 2 * shift * len(last.weights), **scaled)
+            self._last = replace(
+                last, log_sigma=log_sigma, log_det=last.log_det + 2 * shift * len(last.weights), **scaled
+            )
         return self._last
 
     def _reduce(self, x: Array, key: bytes, log_sigma: float) -> _Reduction | None:
@@ -229,7 +231,9 @@ class Solution:
         gradient[space.theta] = space.basis.reshape(len(space.basis), by_factor.size) @ by_factor.ravel()
         if errors:
             by_log_sd, by_correlation = self.error_scores()
-            gradient[model.equations.variance_places] = 2 * np.einsum("kn,n->k", self.reduction.log_sd_slopes, by_log_sd)
+            gradient[model.equations.variance_places] = 2 * np.einsum(
+                "kn,n->k", self.reduction.log_sd_slopes, by_log_sd
+            )
             gradient[model.correlation.where] = 2 * by_correlation.sum(axis=0)
         return gradient
 
@@ -237,7 +241,10 @@ class Solution:
         """Half the deviance's derivatives: in log sd by entry, and in the correlation's parameters by subject."""
         rows, reduction, leaves = self.model.rows, self.reduction, self.descend(True).leaves
         assert leaves is not None
-        by_log_sd, by_correlation = np.empty(rows.n), np.zeros((rows.grouping.n_subjects, reduction.whitener.n_parameters))
+        by_log_sd, by_correlation = (
+            np.empty(rows.n),
+            np.zeros((rows.grouping.n_subjects, reduction.whitener.n_parameters)),
+        )
         cost = rows.n * (10 + leaves.shape[2] * (leaves.shape[1] + 4 * reduction.whitener.cost))
         arguments = rows.layout, reduction.whitener, self.linear_model.columns, reduction.weights, leaves
         threads.run(linear.error_scores, len(by_correlation), cost, *arguments, by_log_sd, by_correlation)
@@ -259,7 +266,9 @@ class Solution:
             log_det += np.bincount(subject, self.stages[k][3])
             distance += np.bincount(subject, np.square(u[places]).sum(axis=1))
             first += places.shape[1]
-        return log_det, distance + grouping.sum_by_subject(reduction.whitener.whitened(residual * reduction.weights) ** 2)
+        return log_det, distance + grouping.sum_by_subject(
+            reduction.whitener.whitened(residual * reduction.weights) ** 2
+        )
 
 
 class Posterior:
@@ -283,7 +292,9 @@ class Posterior:
             inner = np.empty((nodes, width, used + q)) if to_leaves or k + 1 < len(nesting.levels) else None
             second = np.zeros((n_chunks, n_strata, q**4 + q * used * q * w)) if second_order else None
             arguments = top, reduced, factor, level.stratum, outer, level.parent, used, level.chunk_start
-            threads.run(linear.descend, n_chunks, nodes * (50 + 3 * q * width * w), *arguments, modes, inner, sums, second)
+            threads.run(
+                linear.descend, n_chunks, nodes * (50 + 3 * q * width * w), *arguments, modes, inner, sums, second
+            )
             self.u[rows.places[k]] = modes
             sums = sums.sum(axis=0).reshape(n_strata, 2, q, q)
             self.expected[:, level.span, level.span], self.observed[:, level.span, level.span] = sums[:, 0], sums[:, 1]

@@ -67,7 +67,9 @@ class _Alternation:
             return found
         solution = found[0]
         x = solution.best(move_fixed=False)
-        x, u = penalised.descend(self.nesting, x, found[1] / solution.multiplier, solution.linear_model.fitted, self.at_zero, 30)
+        x, u = penalised.descend(
+            self.nesting, x, found[1] / solution.multiplier, solution.linear_model.fitted, self.at_zero, 30
+        )
         return self.linearise(x, u, precision)
 
     def refit(self, solution: Solution, tol: float, is_last: bool) -> tuple[Minimum, newton.VarianceObjective]:
@@ -75,14 +77,18 @@ class _Alternation:
         settings = self.settings
         record = self.record if self.is_direct else lambda solution: None
         maxiter = settings.maxiter if self.is_direct else 100
-        if settings.method in ("em", "em-aitken", "ecm") and not any(b.own(self.held) for b in self.model.space.covariances):
+        if settings.method in ("em", "em-aitken", "ecm") and not any(
+            b.own(self.held) for b in self.model.space.covariances
+        ):
             is_ecm = settings.method == "ecm"
             steps = 3 if is_ecm else settings.maxiter
             solution = em.iterate(solution, self.held, settings.method != "em", steps, tol, record)
             self.chart, maxiter = None, maxiter if is_ecm else 0
         if self.chart is None:
             self.chart, self.hessian = newton.variance_chart(solution, self.held), None
-        minimum, objective = newton.maximise(solution, self.chart.moved(solution.x), maxiter, tol, self.hessian, is_last, record)
+        minimum, objective = newton.maximise(
+            solution, self.chart.moved(solution.x), maxiter, tol, self.hessian, is_last, record
+        )
         if not is_last and minimum.z @ minimum.z > 0.25:  # the axes no longer suit
             self.chart = None
         self.hessian = minimum.hessian
@@ -130,7 +136,10 @@ def _alternate(run: _Alternation, start: Start) -> tuple[Minimum, newton.Varianc
 
         moved = image[1] - u
         rescaling = 2 * nesting.n_effective * math.log(last.multiplier) ** 2
-        before, change = change, fall + minimum.fall + last.offset + rescaling + float(np.einsum("i,i", moved, moved)) / n_subjects
+        before, change = (
+            change,
+            fall + minimum.fall + last.offset + rescaling + float(np.einsum("i,i", moved, moved)) / n_subjects,
+        )
         if change < settings.tol and before < 1e4 * settings.tol + 1e-4:
             failure = "" if minimum.converged else diagnosis.stopped_short(0, 1)
             best = (change, last)

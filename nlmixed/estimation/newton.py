@@ -74,7 +74,9 @@ class VarianceObjective:
         size, n = self.chart.size, self.n_analytic
         hessian = np.empty((size, size))
         if n:
-            hessian[:n, :n], self.scale_slopes[:n] = _hessian_in_d(solution, self.chart.axes[self.chart.space.theta, :n])
+            hessian[:n, :n], self.scale_slopes[:n] = _hessian_in_d(
+                solution, self.chart.axes[self.chart.space.theta, :n]
+            )
         if n < size and (here := self._slopes(z, solution)) is not None:
             rows = trust_region.differenced(self._slopes, z, here, range(n, size), _STEP)
             hessian[n:], hessian[:n, n:], self.scale_slopes[n:] = rows[:, :-1], rows[:, :n].T, rows[:, -1]
@@ -135,5 +137,7 @@ def covariance(minimum: trust_region.Minimum, objective: VarianceObjective) -> t
         jacobian += np.outer(along_scale, objective.scale_slopes)
         result += np.outer(along_scale, along_scale) / (2 * nesting.n_effective)
     result += jacobian @ in_chart @ jacobian.T
-    result[np.ix_(nesting.free, nesting.free)] = solution.multiplier**2 * solution.inverse_root @ solution.inverse_root.T
+    result[np.ix_(nesting.free, nesting.free)] = (
+        solution.multiplier**2 * solution.inverse_root @ solution.inverse_root.T
+    )
     return result, jacobian @ flat

@@ -28,7 +28,9 @@ def is_near(solution: Solution) -> bool:
     return solution.offset < max(1.0, 0.002 * rows.n) and not solution.is_singular
 
 
-def descend(nesting: Nesting, x: Array, u: Array, fitted: Supplied, at_zero: bool, most_steps: int) -> tuple[Array, Array]:
+def descend(
+    nesting: Nesting, x: Array, u: Array, fitted: Supplied, at_zero: bool, most_steps: int
+) -> tuple[Array, Array]:
     """Levenberg-Marquardt in the fixed effects, with the random effects at their modes after each step.
 
     `at_zero` is for the first-order methods, which instead minimise the linear model's own sum of squares.

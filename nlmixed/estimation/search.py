@@ -126,7 +126,9 @@ class _Search:
         """Magnitudes that a parameter may have: of the response and the covariates, and their products and ratios."""
         rows, own = self.model.rows, self.model.rows.outcome == outcome
         keys = leaves([self.model.spec.outcomes[outcome].curve], "column")
-        arrays = [rows.columns.array(column(key)) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")]
+        arrays = [
+            rows.columns.array(column(key)) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")
+        ]
         sizes = []
         for values in (self.problem.target[own], *arrays):
             values = np.abs(values[np.isfinite(values) & (values != 0)])
@@ -137,7 +139,9 @@ class _Search:
         """A magnitude from the data, or its logarithm, with a random factor and sign; or a number near 1."""
         rng = self.rng
         picked = scales[rng.integers(len(scales), size=(2, n)), rng.integers(3, size=(2, n))]
-        powers = np.array([[1, 0], [1, 0], [-1, 0], [-1, 0], [1, -1], [-1, -1], [0, 0], [0, 0]])[rng.integers(8, size=n)].T
+        powers = np.array([[1, 0], [1, 0], [-1, 0], [-1, 0], [1, -1], [-1, -1], [0, 0], [0, 0]])[
+            rng.integers(8, size=n)
+        ].T
         size = np.prod(picked**powers, axis=0) * np.exp(rng.normal(0, 0.8, n))
         kind = rng.random(n)
         return np.where(kind < 0.35, np.log(size), np.where(kind < 0.5, -size, size))
@@ -204,7 +208,9 @@ def _preferred(fits: Fits, n_rows: int, given: Array | None) -> list[int]:
         first = int(np.argmax(is_good))
     order = [first]
     for k in np.argsort(merit, kind="stable"):
-        gaps = np.abs(fits.values[order] - fits.values[k]) > 0.02 * np.abs(fits.values[k]) + 1e-3 * np.abs(fits.values[order])
+        gaps = np.abs(fits.values[order] - fits.values[k]) > 0.02 * np.abs(fits.values[k]) + 1e-3 * np.abs(
+            fits.values[order]
+        )
         if np.isfinite(merit[k]) and fits.converged[k] and gaps.any(axis=1).all():
             order.append(int(k))
     return order

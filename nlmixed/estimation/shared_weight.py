@@ -48,7 +48,9 @@ class _TailObjective:
         return (rows + rows.T) / 2
 
 
-def expectation(model: CompiledModel, x: Array, distances: Array, held: Held, rescale: bool) -> tuple[Array, Array, float]:
+def expectation(
+    model: CompiledModel, x: Array, distances: Array, held: Held, rescale: bool
+) -> tuple[Array, Array, float]:
     """x with the best tail parameters and scale, the subjects' weights there, and the fall in the deviance."""
     places = free_places(range(model.space.size)[model.tail_blocks[0].where], held)
     size = len(places) + rescale

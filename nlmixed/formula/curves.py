@@ -119,9 +119,7 @@ def _first_order(dose: Expr, t: Expr, lke: Expr, lka: Expr, lcl: Expr) -> Expr:
 _X = ("input",)
 CURVES: dict[str, Curve] = {
     "SSasymp": Curve(_X, ("Asym", "R0", "lrc"), lambda x, a, r, k: a + (r - a) * exp(-exp(k) * x), _asymp),
-    "SSasympOff": Curve(
-        _X, ("Asym", "lrc", "c0"), lambda x, a, k, c: a * (1 - exp(-exp(k) * (x - c))), _asymp_off
-    ),
+    "SSasympOff": Curve(_X, ("Asym", "lrc", "c0"), lambda x, a, k, c: a * (1 - exp(-exp(k) * (x - c))), _asymp_off),
     "SSasympOrig": Curve(_X, ("Asym", "lrc"), lambda x, a, k: a * (1 - exp(-exp(k) * x)), _asymp_orig),
     "SSbiexp": Curve(
         _X,
@@ -130,9 +128,7 @@ CURVES: dict[str, Curve] = {
         _biexp,
     ),
     "SSfol": Curve(("Dose", "input"), ("lKe", "lKa", "lCl"), _first_order, _fol),
-    "SSfpl": Curve(
-        _X, ("A", "B", "xmid", "scal"), lambda x, a, b, m, s: a + (b - a) / (1 + exp((m - x) / s)), _fpl
-    ),
+    "SSfpl": Curve(_X, ("A", "B", "xmid", "scal"), lambda x, a, b, m, s: a + (b - a) / (1 + exp((m - x) / s)), _fpl),
     "SSgompertz": Curve(("x",), ("Asym", "b2", "b3"), lambda x, a, b, c: a * exp(-b * c**x), _gompertz),
     "SSlogis": Curve(_X, ("Asym", "xmid", "scal"), lambda x, a, m, s: a / (1 + exp((m - x) / s)), _logis),
     "SSmicmen": Curve(_X, ("Vm", "K"), lambda x, v, k: v * x / (k + x), _micmen),

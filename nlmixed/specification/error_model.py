@@ -149,6 +149,8 @@ def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[
 
 def check_tails(tails: Tails, families: Sequence[Family], has_effects: bool) -> None:
     if not isinstance(tails.errors, Normal) and not all(isinstance(family, Gaussian) for family in families):
-        raise UnsupportedError("A family fixes the errors' distribution. For heavy-tailed random effects use `re_dist`.")
+        raise UnsupportedError(
+            "A family fixes the errors' distribution. For heavy-tailed random effects use `re_dist`."
+        )
     if not isinstance(tails.effects, Normal) and not has_effects:
         raise ModelError("`re_dist` is given, but the model has no random effects. Use `dist`.")

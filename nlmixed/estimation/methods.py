@@ -1,0 +1,141 @@
+"""The table of methods: what each one fits, and the options that it takes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count, suggestion
+from nlmixed.estimation import linearised
+from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.start import Start
+
+Option = Callable[[str, Any], Any]  # checks a value, and returns it
+Requirement = Callable[[CompiledModel], str | None]  # why a model does not suit, or None
+
+
+def _linear(model: CompiledModel) -> str | None:
+    return None if model.equations.is_linear else "needs a model that is linear in its fixed and random effects"
+
+
+def _gaussian(model: CompiledModel) -> str | None:
+    return None if model.equations.is_gaussian else "does not take a family"
+
+
+def _family(model: CompiledModel) -> str | None:
+    return "is for models with a family" if model.equations.is_gaussian else None
+
+
+def _normal_tails(model: CompiledModel) -> str | None:
+    return None if model.spec.tails.is_normal else "needs normal tails"
+
+
+def _shared_weight(model: CompiledModel) -> str | None:
+    tails = model.spec.tails
+    return None if tails.is_normal or tails.is_shared else "needs normal tails or the one weight of `dist`"
+
+
+@dataclass(frozen=True)
+class Method:
+    fit: Callable[[CompiledModel, Start, Settings], Estimate]
+    requires: tuple[Requirement, ...]
+    maxiter: int = 200
+    tol: float = 1e-8
+    has_reml: bool = False
+    draws: bool = False
+    options: Mapping[str, Option] = field(default_factory=dict)
+
+    def objection(self, model: CompiledModel) -> str | None:
+        return next(filter(None, (requirement(model) for requirement in self.requires)), None)
+
+
+_NORMAL = (_gaussian, _normal_tails)
+METHODS = {
+    "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
+    "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
+    "em-aitken": Method(linearised.fit, (*_NORMAL, _linear), 2000, has_reml=True),
+    "lb": Method(linearised.fit, _NORMAL, has_reml=True),
+    "ecm": Method(linearised.fit, (_gaussian, _shared_weight), 500),
+    "fo": Method(linearised.fit, _NORMAL),
+    "mql": Method(linearised.fit, (_family, _normal_tails)),
+    "pql": Method(linearised.fit, (_family, _normal_tails)),
+}
+
+
+def default_method(model: CompiledModel) -> str:
+    tails = model.spec.tails
+    if not tails.is_normal:
+        return "ecm" if tails.is_shared else "saem" if model.space.q else "laplace"
+    if not model.equations.is_gaussian:
+        return "laplace" if all(family._has_likelihood for family in model.equations.families) else "pql"
+    return "newton" if model.spec.is_linear else "lb"
+
+
+def settings_for(
+    model: CompiledModel,
+    method: str | None = None,
+    reml: bool | str | None = None,
+    *,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    seed: int | None = None,
+    hold: Mapping[str, float] | None = None,
+    n_starts: int | None = None,
+    **options: Any,
+) -> Settings:
+    """Checks the arguments of `fit`, and fills in the defaults."""
+    if method in ("ML", "REML"):  # nlme's spelling
+        if reml is not None:
+            raise ModelError(f"Give either method={method!r} or `reml`, not both.")
+        method, reml = None, method == "REML"
+    name = default_method(model) if method is None else method
+    require_choice("method", name, METHODS)
+    chosen = METHODS[name]
+    if objection := chosen.objection(model):
+        others = [other for other, candidate in METHODS.items() if not candidate.objection(model)]
+        raise UnsupportedError(f"method={name!r} {objection}. For this model choose from {', '.join(others)}.")
+
+    for option, value in options.items():
+        if option not in chosen.options:
+            owners = [other for other, candidate in METHODS.items() if option in candidate.options]
+            known = ["maxiter", "tol", "seed", "hold", "n_starts", "n_threads", "progress", "cov_type", *chosen.options]
+            remedy = f"It belongs to {', '.join(owners)}." if owners else suggestion(option, known)
+            raise ModelError(f"method={name!r} has no option {option!r}. {remedy}")
+        options[option] = chosen.options[option](option, value)
+    if not isinstance(reml, bool | np.bool_ | None) and not (isinstance(reml, str) and reml == "full"):
+        raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
+    if reml and not chosen.has_reml:
+        raise UnsupportedError(f"method={name!r} maximises the likelihood, and has no REML. Leave `reml` out.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    n_starts = 1 if n_starts is None else require_count("n_starts", n_starts)
+    if seed is not None:
+        seed = require_count("seed", seed, 0)
+        if not chosen.draws and n_starts == 1:
+            raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
+    elif chosen.draws:
+        seed = int(np.random.default_rng().integers(2**31))
+    return Settings(
+        name,
+        model.spec.is_linear and chosen.has_reml if reml is None else bool(reml),
+        model.space.read_held(hold),
+        chosen.maxiter if maxiter is None else require_count("maxiter", maxiter),
+        chosen.tol if tol is None else float(tol),
+        options | ({"reml": "full"} if isinstance(reml, str) else {}),
+        seed,
+        n_starts,
+    )
+
+
+def settings_of(estimate: Estimate) -> Settings:
+    """The settings that fit other data, or other held values, in the way that gave an estimate."""
+    method = METHODS[estimate.method]
+    return Settings(
+        estimate.method, estimate.reml, estimate.held, method.maxiter, method.tol, estimate.options, estimate.seed
+    )
