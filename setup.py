@@ -1,5 +1,6 @@
 """Builds the Cython kernels. NLMIXED_CHECKED=1 turns on bounds checks, and NLMIXED_SANITIZE=1 AddressSanitizer."""
 
+import multiprocessing
 import os
 import sys
 from pathlib import Path
@@ -12,6 +13,7 @@ KERNELS = Path("nlmixed", "_kernels")
 CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
 SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
 FLAGS = ["/O2"] if sys.platform == "win32" else ["-O1" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+CORES = os.cpu_count() or 1
 NUMPY = Path(np.get_include())
 
 extensions = [
@@ -32,7 +34,9 @@ extensions = [
 setup(
     ext_modules=cythonize(
         extensions,
-        build_dir="build/checked" if CHECKED else "build/cython",
+        build_dir="build/checked/cython" if CHECKED else "build/cython",
+        nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,  # others would run this file again
+        quiet=True,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,
@@ -42,5 +46,6 @@ setup(
             "auto_pickle": False,
         },
     ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
+    exclude_package_data={"": ["*.c", "*.h", "*.pxd", "*.pyx"]},
+    options={"build_ext": {"parallel": CORES}},
 )

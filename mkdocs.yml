@@ -1,0 +1,39 @@
+site_name: nlmixed
+site_description: Linear, nonlinear and generalized mixed-effects models in statsmodels' style
+theme: readthedocs
+
+nav:
+  - Start: index.md
+  - Formulas: formulas.md
+  - Data: data.md
+  # Models
+
+  # Fitting
+
+  # Results
+
+  # Reference
+  - Limits: limits.md
+  - API: api.md
+
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            filters: ["!^_"]
+            allow_inspection: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
