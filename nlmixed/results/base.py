@@ -1,58 +1,329 @@
-"""The estimates, labelled. The other files of this package each add one group of methods."""
+"""The estimates and their covariance. The other files of this package each add one group of methods.
+
+As in statsmodels, `params`, `bse`, `tvalues`, `pvalues`, `conf_int` and `cov_params` are arrays here, and the wrapper
+labels them. Everything else is labelled where it is made.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+from scipy.linalg import block_diag
+from statsmodels.base.model import LikelihoodModelResults
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.errors import UnsupportedError
+from nlmixed.estimation import information, linearised
 from nlmixed.estimation.estimate import Estimate
+from nlmixed.results import wald
+from nlmixed.results.degrees import Denominator, InnerOuter, LargeSample
+
+QUASI_LIKELIHOOD = ("pql", "mql")
 
 
-class ResultsBase:
-    def __init__(self, model: Any, estimate: Estimate, cov_type: str | None = None) -> None:
+class ResultsBase(LikelihoodModelResults):
+    def __init__(self, model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None) -> None:
         self.model, self._estimate = model, estimate
         self._compiled: CompiledModel = model._compiled
-        self._covariance: Array = estimate.covariance  # of x, under the chosen cov_type
-        self.llf, self.converged, self.method = estimate.llf, estimate.converged, estimate.method
-        space = self._compiled.space
-        self.nobs, self.k_fe = self._compiled.rows.n, space.n_fixed
-        self.params = space.natural(estimate.x)
-        n_free = space.size - len(estimate.held)
-        n_fixed = sum(k not in estimate.held for k in range(space.n_fixed))
-        self.aic = 2 * n_free - 2 * self.llf
-        self.bic = math.log(self.nobs - n_fixed * estimate.reml) * n_free - 2 * self.llf
+        self.cov_type = cov_type or estimate.cov_type
+        self.df_method = df or ("inner-outer" if self._compiled.equations.is_gaussian else "normal")
+        self.converged, self.method, self.reml = estimate.converged, estimate.method, estimate.reml
+        self.nobs, self.k_fe = self._compiled.rows.n, self._compiled.space.n_fixed
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._estimate, self.cov_type, self.df_method)
+
+    # The estimates
+
+    @cached_property
+    def params(self) -> Array:
+        """The fixed effects, then the variance parameters in natural units."""
+        values = self._compiled.space.natural(self._estimate.x)
+        values[list(self._estimate.held)] = list(self._estimate.held.values())  # free of rounding
+        return values
+
+    @property
+    def _names(self) -> list[str]:
+        return self._compiled.space.names
 
     @property
     def fe_params(self) -> pd.Series:
-        return pd.Series(self.params[: self.k_fe], self._compiled.space.names[: self.k_fe])
+        """The fixed effects."""
+        return pd.Series(self.params[: self.k_fe], self._names[: self.k_fe], copy=True)
+
+    @property
+    def held(self) -> list[str]:
+        """The names of the parameters that were given and not estimated."""
+        return [self._names[k] for k in sorted(self._estimate.held)]
+
+    @property
+    def boundary(self) -> list[str]:
+        """The names of the parameters whose estimates lie on an end of their range."""
+        return [self._names[k] for k in sorted(set(self._estimate.boundary))]
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The random effects' covariance, or their scale matrix under heavy tails.
+
+        It is block diagonal over nested levels and `by` strata, whose names then follow the effects'.
+        """
+        blocks = self._compiled.space.covariances
+        has_several = len({block.group for block in blocks}) > 1
+        names = [f"{name} | {block.group}" if has_several else name for block in blocks for name in block.effects]
+        matrices = [block.matrix(self._estimate.x) for block in blocks]
+        return pd.DataFrame(block_diag(*matrices) if blocks else np.empty((0, 0)), names, names)
+
+    @property
+    def cov_resid(self) -> pd.DataFrame:
+        """The outcomes' covariance at one visit, before any variance function. 1 for a family with no scale."""
+        compiled = self._compiled
+        names, places = [outcome.name for outcome in compiled.spec.outcomes], compiled.equations.sigma_of
+        sd = np.array([self.params[places[k]] if k in places else 1.0 for k in range(len(names))])
+        return pd.DataFrame(compiled.correlation.outcome_matrix(self._estimate.x) * np.outer(sd, sd), names, names)
+
+    @property
+    def scale(self) -> float:
+        """The residual variance. With several outcomes it is the first one's: see `cov_resid`."""
+        place = self._compiled.equations.sigma_of.get(0)
+        return 1.0 if place is None else float(self.params[place] ** 2)
+
+    @property
+    def _inflations(self) -> tuple[float, float]:
+        """The ratio of the covariance to the scale matrix, for the errors and for the random effects."""
+        tails = self._compiled.spec.tails
+        pairs = zip((tails.errors, tails.effects), self._compiled.tail_blocks, strict=True)
+        errors, effects = (float(d._inflation(self.params[block.where].tolist())) for d, block in pairs)
+        return errors, errors if tails.is_shared else effects
+
+    @property
+    def implied_cov_re(self) -> pd.DataFrame:
+        """The covariance that `cov_re` and the tails imply. Infinite if the tails are too heavy to have one."""
+        return self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
+
+    @property
+    def implied_cov_resid(self) -> pd.DataFrame:
+        """The covariance that `cov_resid` and the tails imply. Infinite if the tails are too heavy to have one."""
+        return self.cov_resid.where(lambda d: d == 0, lambda d: d * self._inflations[0])
+
+    # The likelihood
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood with all its constants, restricted under REML. `likelihood` names the approximation."""
+        return float(self._estimate.llf)
+
+    @property
+    def likelihood(self) -> str:
+        """What `llf` is: "exact", or the name of the approximation."""
+        return self._estimate.likelihood
+
+    @property
+    def llf_error(self) -> float:
+        """The Monte Carlo standard error of `llf`, or 0."""
+        return float(self._estimate.llf_error)
+
+    @cached_property
+    def _llfobs(self) -> Array:
+        given = self._estimate.llfobs
+        return linearised.subject_log_likelihoods(self._compiled, self._estimate) if given is None else given
+
+    @property
+    def llfobs(self) -> pd.Series:
+        """Each subject's term of `llf`. Under REML, subjects share equally the part that belongs to none."""
+        return pd.Series(self._llfobs, self._subject_index, name="llf", copy=True)
+
+    @cached_property
+    def _subject_index(self) -> pd.Index:
+        """The subjects' labels. With no groups each row is a subject, under its label in the caller's frame."""
+        rows = self._compiled.rows
+        if not rows.order.levels:
+            return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
+        return rows.grouping.index()
+
+    @property
+    def n_groups(self) -> dict[str, int]:
+        """The number of groups at each level, from the outermost in."""
+        rows = self._compiled.rows
+        return {name: count for (name, _), count in zip(rows.order.levels, rows.grouping.counts, strict=False) if name}
+
+    @property
+    def n_params(self) -> int:
+        """The number of parameters that were estimated, as counted in `aic` and `bic`."""
+        return self._compiled.space.size - len(self._estimate.held)
+
+    @property
+    def df_resid(self) -> int:
+        """N - p. Tests use `df_fe` instead."""
+        return self.nobs - sum(k not in self._estimate.held for k in range(self.k_fe))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. NaN for the quasi-likelihood methods, whose `llf` is only that of a working model."""
+        return self._criterion(2)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with N observations, or N - p under REML as in nlme."""
+        return self._criterion(math.log(self.df_resid if self.reml else self.nobs))
+
+    def _criterion(self, penalty: float) -> float:
+        return math.nan if self.method in QUASI_LIKELIHOOD else penalty * self.n_params - 2 * self.llf
+
+    # The run
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return self._estimate.n_iter
+
+    @property
+    def notes(self) -> list[str]:
+        """What the fit has to say about itself, such as why it did not converge or which term to drop."""
+        estimate = self._estimate
+        failure = [] if self.converged else [f"The fit did not converge: {estimate.failure}."]
+        return list(dict.fromkeys(filter(None, [*failure, estimate.warning, *estimate.notes])))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The log-likelihood (NaN where it was not computed) and the parameters, from the start on."""
+        steps = self._estimate.history
+        return self._points([x for _, x in steps], "iteration", llf=[llf for llf, _ in steps])
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima that `n_starts` found, best first, with the number of starts that reached each."""
+        llf, count, points = zip(*self._estimate.optima or [(self.llf, 1, self._estimate.x)], strict=True)
+        return self._points(points, "optimum", llf=llf, n_starts=count)
+
+    def _points(self, points: Any, index: str, **first: Any) -> pd.DataFrame:
+        values = self._compiled.space.natural(np.reshape(points, (-1, len(self._names))))
+        return pd.concat([pd.DataFrame(first), pd.DataFrame(values, columns=self._names)], axis=1).rename_axis(index)
+
+    # Standard errors
+
+    @cached_property
+    def _covariance(self) -> Array:
+        """Of x, under the chosen `cov_type` and `df_method`."""
+        covariance = information.covariance(self._compiled, self._estimate, self.cov_type)
+        if self.df_method == "kenward-roger":
+            covariance = covariance.copy()
+            covariance[: self.k_fe, : self.k_fe] = self._denominator.covariance  # type: ignore[attr-defined]
+        return covariance
+
+    @cached_property
+    def _has_error(self) -> NDArray[np.bool_]:
+        """False for the parameters that are held or on a boundary."""
+        has_error = np.ones(len(self._names), bool)
+        has_error[[*self._estimate.held, *self._estimate.boundary]] = False
+        return has_error
+
+    @cached_property
+    def _reported_covariance(self) -> Array:
+        """Of `params`: 0 for a held parameter, and NaN for one whose estimate has no normal approximation."""
+        covariance = wald.reported_covariance(self._compiled.space, self._estimate.x, self._covariance)
+        unknown, held = ~(self._has_error & (covariance.diagonal() > 0)), list(self._estimate.held)
+        covariance[unknown] = covariance[:, unknown] = np.nan
+        covariance[held] = covariance[:, held] = 0
+        return covariance
+
+    @cached_property
+    def cov_params_default(self) -> Array:
+        """What statsmodels' `cov_params` reads."""
+        return np.where(np.outer(self._has_error, self._has_error), self._reported_covariance, np.nan)
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """`cov_params()` over `scale`."""
+        return self.cov_params_default / self.scale
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """The covariance of `params`, with NaN for those that are held or on a boundary.
+
+        The arguments are statsmodels': `column` picks parameters by place, and `r_matrix` gives R C R', or
+        R C other'.
+        """
+        if cov_p is None:
+            cov_p = self.cov_params_default * (1 if scale is None else scale / self.scale)
+        if r_matrix is None or column is not None:
+            return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)
+        return wald.quadratic(r_matrix, np.asarray(cov_p), other)
+
+    @cached_property
+    def bse(self) -> Array:
+        """The standard errors of `params`. NaN for a parameter that is held or on a boundary."""
+        return np.sqrt(self.cov_params_default.diagonal())
 
     @property
     def bse_fe(self) -> pd.Series:
-        return pd.Series(np.sqrt(self._covariance.diagonal()[: self.k_fe]), self.fe_params.index)
+        """The standard errors of the fixed effects."""
+        return pd.Series(self.bse[: self.k_fe], self._names[: self.k_fe], copy=True)
+
+    # Tests and intervals, one parameter at a time
+
+    @cached_property
+    def _denominator(self) -> Denominator:
+        if self.df_method == "normal":
+            return LargeSample()
+        if self.df_method == "inner-outer":
+            return InnerOuter(self._compiled, self._estimate, is_clustered=self.cov_type == "sandwich")
+        return self._small_sample(self.df_method)
+
+    def _small_sample(self, name: str) -> Denominator:
+        """The Satterthwaite or Kenward-Roger approximation."""
+        raise UnsupportedError(f"df={name!r} is not available for this fit.")
 
     @cached_property
     def _fixed_df(self) -> Array:
         """The denominator degrees of freedom of each fixed effect. Infinite where tests are normal."""
-        return np.full(self.k_fe, np.inf)
+        rows = zip(np.eye(self.k_fe), self._has_error, strict=False)
+        return np.array([self._denominator.test(row[None])[0] if is_free else np.nan for row, is_free in rows], float)
 
     @property
-    def cov_re(self) -> pd.DataFrame:
-        factor = self._compiled.space.factor(self._estimate.x)[0]
-        names = [effect.name for effect in self._compiled.design.effects]
-        return pd.DataFrame(factor @ factor.T, names, names)
+    def df_fe(self) -> pd.Series:
+        """The degrees of freedom of each fixed effect's t test. Infinite where the test is normal."""
+        return pd.Series(self._fixed_df, self._names[: self.k_fe], copy=True)
 
     @property
-    def scale(self) -> float:
-        sigmas = self._compiled.space.sigmas
-        return float(self.params[sigmas[0]] ** 2) if sigmas else 1.0
+    def _df(self) -> Array:
+        return np.append(self._fixed_df, np.full(len(self._names) - self.k_fe, np.inf))
 
     @property
-    def cov_resid(self) -> pd.DataFrame:
-        sd = self.params[self._compiled.space.sigmas]
-        return pd.DataFrame(self._compiled.correlation.outcome_matrix(self._estimate.x) * np.outer(sd, sd))
+    def use_t(self) -> bool:
+        """Whether tests of the fixed effects use the t and F distributions."""
+        return self.df_method != "normal"
+
+    @cached_property
+    def tvalues(self) -> Array:
+        """Estimates over standard errors. NaN for the variance parameters, where that ratio is no test."""
+        return np.where(np.arange(len(self._names)) < self.k_fe, self.params / self.bse, np.nan)
+
+    @cached_property
+    def pvalues(self) -> Array:
+        """Two-sided p-values of the fixed effects. Test a variance parameter with `nlmixed.anova`."""
+        return 2 * special.stdtr(self._df, -np.abs(self.tvalues))
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Wald intervals, with the coverage 1 - `alpha`.
+
+        Those of the variance parameters are symmetric on the log or logit scale, so they stay within range.
+        """
+        return wald.intervals(self.params, self.bse, wald.quantile(alpha, self._df), *wald.ranges(self._compiled))
+
+    # What statsmodels offers and these results cannot
+
+    def remove_data(self) -> NoReturn:
+        """Not available: results are computed from the data on demand."""
+        raise UnsupportedError("These results need their data. To share only the estimates, export tidy().")
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> NoReturn:
+        """Not available: results do not change. Use ``model.fit(hold=...)``."""
+        raise UnsupportedError("Results cannot be given other parameters. Use model.fit(hold=...).")

@@ -6,11 +6,18 @@ from typing import Any
 
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
+from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
-class NonlinearMixedLMResults(ResultsBase):
-    """What `NonlinearMixedLM.fit` returns."""
+class NonlinearMixedLMResults(
+    ResultsBase,
+):
+    """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.
+
+    `params` has the fixed effects first and then the variance parameters in natural units. `summary()` shows the
+    whole fit.
+    """
 
 
 def wrapped_results(model: Any, estimate: Estimate, cov_type: str | None = None) -> Any:
-    return NonlinearMixedLMResults(model, estimate, cov_type)
+    return NonlinearMixedLMResultsWrapper(NonlinearMixedLMResults(model, estimate, cov_type))

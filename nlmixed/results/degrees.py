@@ -1,0 +1,79 @@
+"""Denominator degrees of freedom for tests of the fixed effects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import changes, owners
+from nlmixed.design.table import Index
+from nlmixed.estimation.estimate import Estimate
+
+DF_METHODS = ("inner-outer", "normal", "satterthwaite", "kenward-roger")
+_SAME = 1e-8  # the relative difference under which two values of a column are one
+
+
+class Denominator(Protocol):
+    def test(self, contrasts: Array) -> tuple[float, float]:
+        """For independent rows over the fixed effects: the degrees of freedom, and a factor for the F statistic."""
+
+
+class LargeSample:
+    def test(self, contrasts: Array) -> tuple[float, float]:
+        return math.inf, 1.0
+
+
+class InnerOuter:
+    """The rule of Pinheiro and Bates (2000, section 2.4.2), on the curve's derivatives in the fixed effects.
+
+    Several outcomes are counted one by one, so that a coefficient has the degrees of freedom of its outcome's own
+    model. With `is_clustered` none has more than the number of subjects less 1.
+    """
+
+    def __init__(self, model: CompiledModel, estimate: Estimate, is_clustered: bool = False) -> None:
+        rows, design = model.rows, model.design
+        free = [k for k in range(model.space.n_fixed) if k not in estimate.held]
+        self.by_column, self.by_term = np.zeros((2, model.space.n_fixed))
+        if not design.levels:
+            self.by_column[:] = self.by_term[:] = rows.n - len(free)
+        else:
+            b = model.effects(estimate.x, estimate.u)
+            for outcome, parameters in enumerate(design.uses):
+                own = [k for k in free if design.fixed[k].parameter in parameters]
+                entries = rows.outcome == outcome if len(design.uses) > 1 else slice(None)
+                groups = [changes(owners(starts)[entries]) for starts in rows.grouping.entry_starts]
+                slopes = (rows.evaluate([model.equations.fixed_slopes[k]], estimate.x, b)[0, entries] for k in own)
+                levels = np.array([_level(column, groups) for column in slopes], np.intp)
+                terms = np.array([design.fixed[k].term for k in own])
+                term_levels = np.array([levels[terms == term].max() for term in terms], np.intp)
+                counts = [*(int(is_first.sum()) for is_first in groups), len(groups[0])]
+                self.by_column[own] = np.maximum(self.by_column[own], _degrees(levels, counts))
+                self.by_term[own] = np.maximum(self.by_term[own], _degrees(term_levels, counts))
+        self.most = rows.grouping.n_subjects - 1 if is_clustered else math.inf
+
+    def test(self, contrasts: Array) -> tuple[float, float]:
+        """The fewest of any coefficient involved, where a joint test counts whole terms. NaN if none are left."""
+        known = self.by_column if len(contrasts) == 1 else self.by_term
+        df = min(known[contrasts.any(axis=0)].min(initial=math.inf), self.most)
+        return (float(df) if df > 0 else math.nan), 1.0
+
+
+def _level(column: Array, groups: Sequence[Array]) -> int:
+    """0 for a constant, k if the column is first constant within the groups of level k, and one more if never."""
+    differs = np.abs(np.diff(column)) > _SAME * np.minimum(np.abs(column[1:]), np.abs(column[:-1]))
+    return int(differs.any()) + sum(bool((differs & ~is_first[1:]).any()) for is_first in groups)
+
+
+def _degrees(levels: Index, counts: Sequence[int]) -> Array:
+    """A level has its groups, less those of the level outside it and the coefficients that it estimates."""
+    left = np.diff(counts, prepend=0) - np.bincount(levels, minlength=len(counts) + 1)[1:]
+    if (levels == 0).any():
+        left[0] -= 1
+    else:  # nlme hands the missing intercept's degree of freedom to the inner levels
+        left[1:] += 1
+    return np.append(left.max(), left)[levels].astype(float)

@@ -1,0 +1,69 @@
+"""Wald's normal approximation, carried to the reported parameters and kept within their ranges."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, ParameterSpace
+from nlmixed.errors import ModelError
+
+
+def require_alpha(alpha: Any) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ModelError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not be {alpha!r}.")
+    return float(alpha)
+
+
+def quantile(alpha: float, df: Any) -> Array:
+    """The multiplier of a two-sided interval. Infinite degrees of freedom give the normal one."""
+    tail = require_alpha(alpha) / 2
+    return -np.where(np.isinf(df), special.ndtri(tail), special.stdtrit(np.where(np.isinf(df), 1, df), tail))
+
+
+def quadratic(left: Any, covariance: Array, right: Any = None) -> Array:
+    """left C right', in which a NaN of C spoils only the results that depend on it."""
+    left = np.asarray(left, float)
+    right = left if right is None else np.asarray(right, float)
+    is_unknown = ~np.isfinite(covariance)
+    is_spoilt = (left != 0) @ is_unknown.astype(float) @ (right != 0).T > 0
+    return np.where(is_spoilt, np.nan, left @ np.where(is_unknown, 0, covariance) @ right.T)
+
+
+def reported_covariance(space: ParameterSpace, x: Array, covariance: Array) -> Array:
+    """J C J', with J the derivative of the reported parameters in x."""
+    p, variances = space.n_fixed, covariance.diagonal()
+    steps = 1e-6 * np.sqrt(np.where(variances > 0, variances, 1))
+    moves = np.diag(steps)[p:]
+    ahead, behind = space.natural(x + np.array([moves, -moves]))
+    jacobian = np.eye(len(x))
+    jacobian[:, p:] = (ahead - behind).T / (2 * steps[p:])
+    return quadratic(jacobian, covariance)
+
+
+def ranges(model: CompiledModel) -> tuple[Array, Array]:
+    """Where each parameter has a meaning, which for a tail parameter is wider than where it is searched for."""
+    lower, upper = np.array(model.space.lower, float), np.array(model.space.upper, float)
+    tails = model.spec.tails
+    for distribution, block in zip((tails.errors, tails.effects), model.tail_blocks, strict=True):
+        lower[block.where] = [parameter.lower for parameter in distribution._given]
+        upper[block.where] = [parameter.upper for parameter in distribution._given]
+    return lower, upper
+
+
+def intervals(value: Array, se: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
+    """Symmetric in log(value - lower) - log(upper - value), with either term left out if its end is infinite."""
+    reach = (multiplier * se)[:, None] * [-1, 1]
+    value, lower, upper = value[:, None], lower[:, None], upper[:, None]
+    above, below = value - lower, upper - value
+    with np.errstate(all="ignore"):
+        shift = reach * (1 / above + 1 / below)
+        return np.select(
+            [np.isinf(lower) & np.isinf(upper), np.isinf(upper), np.isinf(lower)],
+            [value + reach, lower + above * np.exp(shift), upper - below * np.exp(-shift)],
+            lower + (upper - lower) * special.expit(np.log(above / below) + shift),
+        )
