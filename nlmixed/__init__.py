@@ -1,8 +1,37 @@
 """Linear, nonlinear and generalized mixed-effects models in statsmodels' style."""
 
-from nlmixed import datasets
+from nlmixed import datasets, structures
 from nlmixed._version import __version__
 from nlmixed.api import glmm, gls, gnls, lme, nlme
+from nlmixed.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FormulaError,
+    ModelError,
+    SeparationWarning,
+    UnsupportedError,
+)
 from nlmixed.model import NonlinearMixedLM
+from nlmixed.separate_fits import lmList, nlsList
 
-__all__ = ["NonlinearMixedLM", "__version__", "datasets", "glmm", "gls", "gnls", "lme", "nlme"]
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "FormulaError",
+    "ModelError",
+    "NonlinearMixedLM",
+    "SeparationWarning",
+    "UnsupportedError",
+    "__version__",
+    "datasets",
+    "glmm",
+    "gls",
+    "gnls",
+    "lmList",
+    "lme",
+    "nlme",
+    "nlsList",
+    "structures",
+]

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+import html
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.tools import numdiff
 
 from nlmixed._kernels import threads
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import ConvergenceWarning, require_count, warn
+from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
+from nlmixed.core.space import Array
+from nlmixed.errors import ConvergenceWarning, DataWarning, ModelError, require_count, warn
+from nlmixed.estimation import earlier, information, likelihood, search
+from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.methods import settings_for
+from nlmixed.estimation.methods import METHODS, settings_for
+from nlmixed.formula.syntax import quoted
 from nlmixed.progress import progress_bar
 from nlmixed.results.results import wrapped_results
+from nlmixed.specification.description import described, updated_formula
 
 Formula = str | Sequence[str]
 
@@ -22,17 +33,83 @@ Formula = str | Sequence[str]
 class NonlinearMixedLM(LikelihoodModel):
     """A linear, nonlinear or generalized mixed-effects model.
 
-    `nlme`, `lme`, `glmm`, `gnls` and `gls` build it, and describe its options.
+    Parameters
+    ----------
+    formula : str or list of str
+        The response and its curve or linear predictor. A list has one for each outcome.
+    data : DataFrame
+        A pandas, polars or Arrow frame.
+    kind : {"nlme", "lme", "glmm", "gnls", "gls"}
+        How to read the formula. The function of that name builds the same model.
+    **options
+        See `nlme`.
+
+    Attributes
+    ----------
+    formula : str or tuple of str
+        As given.
+    endog : ndarray
+        The response in the rows that are used, in the frame's order. Several outcomes have a column
+        each, with NaN where one is missing. A binomial response is a proportion.
+    exog : ndarray
+        In the same rows, the covariate that multiplies each fixed effect.
+    endog_names, exog_names
+        The names of the outcomes and of the fixed effects.
+    param_names : list of str
+        The names of all parameters, as `hold`, `start` and `loglike` take them.
+    data
+        statsmodels' holder of those arrays and labels. ``data.frame`` is the whole frame.
     """
 
     def __init__(self, formula: Formula, data: Any, kind: str = "nlme", **options: Any) -> None:
-        self._compiled = CompiledModel(kind, formula, data, options)
-        self.formula = self._compiled.spec.formula
+        before = options.pop("start") if hasattr(options.get("start"), "_estimate") else None
+        self._compiled = compiled = CompiledModel(kind, formula, data, options)
+        self.formula = compiled.spec.formula
+        self._resumes = before is not None  # `start` holds an earlier fit's estimates
+        if before is not None:
+            compiled.spec.options["start"] = earlier.carried_over(compiled, before.model._compiled, before._estimate)
 
     @classmethod
     def from_formula(cls, formula: Formula, data: Any, kind: str = "nlme", **options: Any) -> NonlinearMixedLM:
         """Build the model that the function named by `kind` would."""
         return cls(formula, data, kind, **options)
+
+    @cached_property
+    def data(self) -> LabelledData:
+        return LabelledData(self._compiled)
+
+    @property
+    def endog(self) -> Array:
+        return self.data.endog
+
+    @property
+    def exog(self) -> Array:
+        return self.data.exog
+
+    @property
+    def k_constant(self) -> int:
+        return self.data.k_constant
+
+    @property
+    def param_names(self) -> list[str]:
+        return list(self._compiled.space.names)
+
+    def design_matrices(self, subject: Any) -> DesignMatrices:
+        """A subject's A and B, which give the curve's parameters as ``A @ beta + B @ b``.
+
+        Parameters
+        ----------
+        subject
+            A label of the outermost grouping column.
+
+        Returns
+        -------
+        A, B : DataFrame
+            With a row for each parameter of the curve. If a covariate changes within a subject, or
+            groups are nested, there is one for each row of the data and each parameter. For a
+            linear model they are the subject's X and Z.
+        """
+        return subject_matrices(self._compiled, subject)
 
     def fit(
         self,
@@ -49,17 +126,211 @@ class NonlinearMixedLM(LikelihoodModel):
         progress: bool = False,
         **options: Any,
     ) -> Any:
-        """Estimate the parameters."""
+        """Estimate the parameters.
+
+        Parameters
+        ----------
+        method : str, optional
+            - "newton", "em", "em-aitken": for linear models. The first is their default.
+            - "lb": Lindstrom-Bates, the default for a nonlinear curve.
+            - "ecm": the default with `dist`.
+            - "fo", "sts", "gts": first-order and two-stage.
+            - "mql", "pql": quasi-likelihood, for a family.
+            - "laplace", "agq": the integrated likelihood. The first is the default for a family.
+            - "saem", "px-saem", "mcem", "isem": stochastic EM. The first is the default with
+              `resid_dist` or `re_dist`.
+        reml : bool or "full", optional
+            The default is REML for `lme` and `gls`, and ML otherwise. For a nonlinear curve, True
+            rescales the ML variances as nlme does, and "full" maximises the restricted likelihood
+            of the linearised model.
+        maxiter : int, optional
+            The most iterations. The default depends on the method.
+        tol : float, optional
+            The change in the deviance that counts as none.
+        seed : int, optional
+            For a method that draws random numbers, or for `n_starts`.
+        hold : dict, optional
+            Values at which to fix parameters, by the names in `param_names`.
+        n_starts : int, optional
+            Fit from this many starting points, and return the best.
+        cov_type : str, optional
+            The kind of standard errors. The default depends on the method.
+        n_threads : int, optional
+            The most threads to use. The results do not depend on it.
+        progress : bool
+            Show a progress bar.
+        **options
+            The method's own, such as `n_points` for "agq".
+
+        Returns
+        -------
+        NonlinearMixedLMResults
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the fit stopped short, in which case its `converged` is False.
+        """
         compiled = self._compiled
         settings = settings_for(
             compiled, method, reml, maxiter=maxiter, tol=tol, seed=seed, hold=hold, n_starts=n_starts, **options
         )
+        information.check_cov_type(compiled, settings.method, cov_type)
         n_threads = None if n_threads is None else require_count("n_threads", n_threads)
         with threads.limit(n_threads), progress_bar(progress, settings.method) as tick:
-            estimate = fit(compiled, replace(settings, tick=tick))
+            settings = replace(settings, tick=tick)
+            if self._resumes:
+                estimate = earlier.fit_from_earlier(compiled, settings, compiled.spec.options["start"])
+            else:
+                estimate = fit(compiled, settings)
             results = wrapped_results(self, estimate, cov_type)
         if not estimate.converged:
-            warn(f"The fit did not converge: {estimate.failure}.", ConvergenceWarning)
+            remedy = _remedy(compiled, settings, estimate)
+            warn(f"The fit did not converge: {estimate.failure.rstrip('.')}. {remedy}", ConvergenceWarning)
         elif estimate.warning:
             warn(estimate.warning, ConvergenceWarning)
         return results
+
+    def update(self, formula: Any = None, data: Any = None, **options: Any) -> NonlinearMixedLM:
+        """A new model with some arguments changed. This one stays as it is.
+
+        Parameters
+        ----------
+        formula : str or list of str, optional
+            A dot stands for the same side of the old formula, as in ``". ~ . + Sex"``.
+        data : DataFrame, optional
+            Other data.
+        **options
+            Any that `nlme` takes. None removes one. With ``start=results``, the fit goes on from
+            those estimates, matched by name, and new covariate effects start at 0.
+
+        Returns
+        -------
+        NonlinearMixedLM
+            Not yet fitted.
+
+        Examples
+        --------
+        >>> wider = model.update(weights="varPower()", start=results).fit()  # doctest: +SKIP
+        """
+        if hasattr(formula, "_estimate") and "start" not in options:
+            formula, options["start"] = None, formula
+        if "params" in options and "fixed" not in options:
+            options["fixed"] = options.pop("params")
+        spec = self._compiled.spec
+        kind, kept = options.pop("kind", spec.kind), dict(spec.options)
+        # The old start was written for the old coefficients, so only what still has a meaning is kept.
+        start = search.read_start(self._compiled, None if "start" in options else kept.pop("start", None))
+        formula = spec.formula if formula is None else updated_formula(spec.formula, formula)
+        model = type(self)(
+            formula, self._compiled.design.table.frame if data is None else data, kind, **(kept | options)
+        )
+        if start:
+            model._compiled.spec.options["start"] = earlier.matched(model._compiled, self._compiled, start)
+            model._resumes = self._resumes
+        return model
+
+    def loglikeobs(self, params: Any, **options: Any) -> Array:
+        """Each subject's term of `loglike`, in the order of the groups' labels."""
+        return likelihood.by_subject(self._compiled, self._compiled.space.read(params), **options)
+
+    def loglike(self, params: Any, **options: Any) -> float:
+        """The log-likelihood, with the random effects integrated out.
+
+        It is neither restricted nor linearised, so it differs from the `llf` of such a fit.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            All parameters, as a fit's `params` has them.
+        **options
+            `method` ("quadrature", "importance" or "laplace"), `n_points`, `n_draws` and `seed`,
+            for an integral with no closed form.
+        """
+        return float(self.loglikeobs(params, **options).sum())
+
+    def score(self, params: Any, **options: Any) -> Array:
+        """The gradient of `loglike`, by central differences."""
+        at = self._compiled.space.natural(self._compiled.space.read(params))
+        return numdiff.approx_fprime(at, self.loglike, _steps(at, 1e-5), kwargs=options, centered=True).ravel()
+
+    def hessian(self, params: Any, **options: Any) -> Array:
+        """The second derivatives of `loglike`, by central differences."""
+        at = self._compiled.space.natural(self._compiled.space.read(params))
+        return numdiff.approx_hess3(at, self.loglike, _steps(at, 1e-3), kwargs=options)
+
+    def information(self, params: Any, **options: Any) -> Array:
+        """The observed information: minus `hessian`."""
+        return -self.hessian(params, **options)
+
+    def predict(self, params: Any, exog: Any = None) -> Array:
+        """The mean with random effects of 0, in the shape of `endog`. A fit's `predict` does more.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            All parameters, as a fit's `params` has them.
+        exog : None
+            For new data, use a fit's `predict`.
+        """
+        if exog is not None:
+            raise ModelError("To predict on new data, use the `predict` of a fit.")
+        compiled = self._compiled
+        return self.data.by_visit(compiled.rows.evaluate([compiled.equations.mean(0)], compiled.space.read(params))[0])
+
+    def _recipe(self) -> dict[str, Any]:
+        """The arguments that build this model again."""
+        spec, frame = self._compiled.spec, self._compiled.design.table.frame
+        options = dict(spec.options)
+        if not spec.is_linear and "fixed" not in options and "start" in options:  # which may not name them all
+            options["fixed"] = " + ".join(map(quoted, spec.fixed)) + " ~ 1"
+        return {"formula": spec.formula, "data": frame, "kind": spec.kind, "options": options}
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        return dict(self._compiled.spec.options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Expressions and kernels cannot be pickled, so they are compiled again on loading."""
+        return self._recipe() | {"resumes": self._resumes}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            NonlinearMixedLM.__init__(self, state["formula"], state["data"], state["kind"], **state["options"])
+        self._resumes = state["resumes"]
+
+    def _description(self) -> tuple[str, list[tuple[str, str]]]:
+        compiled = self._compiled
+        grouping, dropped = compiled.rows.grouping, compiled.design.n_dropped
+        groups = zip(compiled.design.order.levels, grouping.counts, strict=False)
+        sizes = [f"{compiled.rows.n:,} observations", *(f"{n:,} groups by {name}" for (name, _), n in groups if name)]
+        sizes += [f"{dropped:,} row{'s' * (dropped > 1)} dropped as missing"] * bool(dropped)
+        counts = f"{compiled.space.n_fixed} fixed effects of {compiled.space.size}"
+        lines = [*described(compiled.spec), ("data", ", ".join(sizes)), ("parameters", counts)]
+        return f"{type(self).__name__} ({compiled.spec.kind})", lines
+
+    def __repr__(self) -> str:
+        title, lines = self._description()
+        width = max(len(name) for name, _ in lines)
+        return "\n".join([title, *(f"  {name:<{width}}  {text}" for name, text in lines)])
+
+    def _repr_html_(self) -> str:
+        title, lines = self._description()
+        row = '<tr><th>{}</th><td style="text-align: left"><code>{}</code></td></tr>'
+        rows = "".join(row.format(name, html.escape(text)) for name, text in lines)
+        return f"<table><caption>{html.escape(title)}</caption>{rows}</table>"
+
+
+def _steps(values: Array, relative: float) -> Array:
+    return relative * np.where(values == 0, 1, np.abs(values))
+
+
+def _remedy(model: CompiledModel, settings: Settings, estimate: Estimate) -> str:
+    ways = ["a larger `maxiter`"] * (estimate.n_iter >= settings.maxiter)
+    if not model.equations.is_linear:
+        ways.append("a better `start`" + " or n_starts=10" * (settings.n_starts == 1))
+    other = "newton" if settings.method in ("em", "em-aitken") else "laplace"
+    if other != settings.method and other in METHODS and not model.equations.is_linear_in_effects or other == "newton":
+        ways += [f"method={other!r}"] * (METHODS[other].objection(model) is None)
+    simpler = "fewer random effects or pdDiag" if model.space.q > 1 else "a simpler model"
+    return f"Do not report these estimates. Try {', '.join([*ways, 'or ' * bool(ways) + simpler])}."

@@ -61,7 +61,7 @@ class VarianceTerm:
                 name = f"{self.name}.{own.name}" + (f"[{tags}]" if tags else "")
                 place = space.add([own], [name + "'" * space.names.count(name)]).where.start
                 by_stratum.append(own._constrain(coefficient(place)))
-                self.starts |= {place: given[k, s] for given in (starts, held) if (k, s) in given}
+                self.starts |= {place: (starts | held)[k, s]} if (k, s) in starts | held else {}
                 space.held |= {place: held[k, s]} if (k, s) in held else {}
             values.append(by_code(code, by_stratum))
         self.places = range(space.size - len(parameters) * (len(self.strata) - (reference is not None)), space.size)

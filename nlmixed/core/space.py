@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed import limits
-from nlmixed.errors import ModelError, suggestion
+from nlmixed.errors import ModelError, listing, suggestion
 from nlmixed.structures.covariance import Covariance
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.text import numbers
@@ -173,6 +173,26 @@ class ParameterSpace:
                     x[k] = value
         return x
 
+    def read(self, params: Any) -> Array:
+        """x from all the reported parameters, given in order or by name."""
+        if hasattr(params, "keys"):
+            given = {self.place(name, "params"): value for name, value in dict(params).items()}
+            if absent := [name for k, name in enumerate(self.names) if k not in given and k not in self.held]:
+                raise ModelError(f"`params` has no value for {listing(absent)}. Give every parameter.")
+            params = [(self.held | given)[k] for k in range(self.size)]
+        values = numbers(params, "`params`")
+        if len(values) != self.size:
+            raise ModelError(f"`params` has {len(values)} values for {self.size}: {listing(self.names, 12)}.")
+        for k, value in enumerate(values):
+            self._check_range(k, value)
+        return self.impose(self.default(), dict(enumerate(values)))
+
+    def _check_range(self, k: int, value: float) -> None:
+        if not self.lower[k] <= value <= self.upper[k]:
+            raise ModelError(
+                f"{self.names[k]} must lie between {self.lower[k]:g} and {self.upper[k]:g}, not at {value:g}."
+            )
+
     def scaled(self, x: Array, multiplier: float) -> Array:
         """x with every standard deviation, of effects and of errors, times `multiplier`."""
         x = x.copy()
@@ -195,8 +215,7 @@ class ParameterSpace:
         for name, value in () if hold is None else hold.items():
             k = self.place(name, "hold")
             held[k] = numbers(value, f"hold[{name!r}]")[0]
-            if not self.lower[k] <= held[k] <= self.upper[k]:
-                raise ModelError(f"{name} must lie between {self.lower[k]:g} and {self.upper[k]:g}, not at {value}.")
+            self._check_range(k, held[k])
         for block in self.covariances:  # an effect with no variance has no correlations
             probe = np.zeros(self.size)
             probe[block.where] = block.pattern._project(np.eye(len(block.effects)) + 1)

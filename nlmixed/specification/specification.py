@@ -59,7 +59,7 @@ class Specification:
 
     kind: str
     formula: str | tuple[str, ...]
-    options: Mapping[str, Any]
+    options: dict[str, Any]
     translator: Translator
     is_linear: bool  # written as a linear formula, whose one parameter per outcome is its predictor
     outcomes: list[Outcome] = field(default_factory=list)
@@ -109,7 +109,8 @@ def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[st
 
 
 def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
-    options = {name: value for name, value in given.items() if value is not None}
+    require_choice("kind", kind, ("nlme", "lme", "glmm", "gnls", "gls"))
+    options = {name: _copied(value) for name, value in given.items() if value is not None}
     if "params" in options and "fixed" not in options:
         options["fixed"] = options.pop("params")
     for name in options:
@@ -130,6 +131,13 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     require_choice("missing", options.get("missing", "drop"), ("drop", "raise"))
     require_choice("resid_cov", options.get("resid_cov", "general"), ("general", "diagonal"))
     return options
+
+
+def _copied(value: Any) -> Any:
+    """So that the caller's later changes to a list or dict do not reach the model."""
+    if type(value) is dict:
+        return {key: _copied(item) for key, item in value.items()}
+    return [_copied(item) for item in value] if type(value) is list else value
 
 
 def _equation(node: Syntax) -> tuple[Syntax, Syntax]:
@@ -209,8 +217,10 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
 
 def _check_inferred(spec: Specification, declared: set[str]) -> None:
     """With no `fixed`, a misspelt column must not pass for a parameter."""
-    start = spec.options.get("start")
-    named = {str(name).removesuffix(".Intercept") for name in start.keys()} if hasattr(start, "keys") else None  # noqa: SIM118
+    start: Any = spec.options.get("start")
+    if isinstance(start, Mapping) and set(start) == {"fixed"}:  # nlme's list(fixed = ...)
+        start = start["fixed"]
+    named = {str(name).removesuffix(".Intercept") for name in dict(start)} if hasattr(start, "keys") else None
     declared |= {p.value for use in spec.translator.self_starts for p in use.parameters if p.op == "parameter"}
     ask = "Name the parameters in `fixed`, as in fixed='a + b ~ 1'."
     for name, where in spec.translator.found.items():

@@ -1,0 +1,130 @@
+"""A compiled model's data under the caller's labels: statsmodels' `model.data`, and a subject's A_i and B_i."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.matrix import Coefficient
+from nlmixed.design.table import Index
+from nlmixed.errors import ModelError, listing
+from nlmixed.formula.expression import ONE
+
+
+class LabelledData(PandasData):
+    """Has a row for each visit that is used, in the frame's order. Nothing is computed until it is read."""
+
+    def __init__(self, model: CompiledModel) -> None:
+        self._model, self._cache = model, {}  # type: ignore[var-annotated]
+        self.frame, self.formula = model.design.table.frame, model.spec.formula
+        names = [outcome.name for outcome in model.spec.outcomes]
+        self.ynames = names if len(names) > 1 else names[0]
+        self.xnames = model.space.names[: model.space.n_fixed]
+        self.param_names = list(model.space.names)
+
+    def __reduce__(self) -> Any:
+        raise TypeError("A model's `data` cannot be pickled by itself. Pickle the model.")
+
+    @cached_property
+    def row_labels(self) -> pd.Index:
+        return self.frame.index[self._model.design.used.positions]
+
+    @cached_property
+    def _row_of_entry(self) -> Index:
+        return np.searchsorted(self._model.design.used.positions, self._model.rows.visit)
+
+    def by_visit(self, values: Array) -> Array:
+        """From values by entry. Several outcomes have a column each, with NaN where one is missing."""
+        rows = self._model.rows
+        table = np.full((self._model.design.used.size, rows.n_outcomes), np.nan)
+        table[self._row_of_entry, rows.outcome] = values
+        return table if rows.n_outcomes > 1 else table[:, 0]
+
+    @cached_property
+    def endog(self) -> Array:
+        return self.by_visit(self._model.rows.values(self._model.equations.y))
+
+    @cached_property
+    def exog(self) -> Array:
+        table = np.empty((self._model.design.used.size, len(self.xnames)))
+        for k, coefficient in enumerate(self._model.design.fixed):
+            table[self._row_of_entry, k] = self._model.rows.values(coefficient.column)
+        return table
+
+    @property
+    def orig_endog(self) -> pd.Series | pd.DataFrame:
+        if self.endog.ndim == 1:
+            return pd.Series(self.endog, self.row_labels, name=self.ynames)
+        return pd.DataFrame(self.endog, self.row_labels, self.ynames)
+
+    @property
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(self.exog, self.row_labels, self.xnames)
+
+    @property
+    def const_idx(self) -> int | None:
+        return next((k for k, c in enumerate(self._model.design.fixed) if c.column is ONE), None)
+
+    @property
+    def k_constant(self) -> int:
+        return int(self.const_idx is not None)
+
+
+class DesignMatrices(NamedTuple):
+    """The matrices of phi_i = A beta + B b_i."""
+
+    A: pd.DataFrame
+    B: pd.DataFrame
+
+
+def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
+    design, rows = model.design, model.rows
+    grouping, parameters = rows.grouping, model.spec.parameters
+    number = _subject_number(model, subject)
+    entries = np.arange(*grouping.entry_starts[0][number : number + 2])
+    entries = entries[np.argsort(rows.visit[entries], kind="stable")]
+    is_used = np.array([[name in uses for name in parameters] for uses in design.uses])[rows.outcome[entries]]
+    is_steady = all(rows.is_constant_within(c.column, 0) for c in (*design.fixed, *design.effects))
+    if is_steady and not model.spec.is_linear and len(design.levels) < 2:
+        entry, own = np.full(len(parameters), entries[0]), np.arange(len(parameters))
+        index = pd.Index(parameters, name="parameter")
+    else:
+        at, own = np.nonzero(is_used)
+        first = np.sort(np.unique(rows.visit[entries[at]] * len(parameters) + own, return_index=True)[1])
+        entry, own = entries[at[first]], own[first]
+        index = design.table.frame.index[rows.visit[entry]]
+        if len(parameters) > 1 or not model.spec.is_linear:
+            labels = [index.to_flat_index(), np.array(parameters)[own]]
+            index = pd.MultiIndex.from_arrays(labels, names=[index.name, "parameter"])
+
+    def columns(coefficients: Sequence[Coefficient]) -> dict[str, Array]:
+        return {
+            c.name: np.where(own == parameters.index(c.parameter), rows.values(c.column)[entry], 0.0)
+            for c in coefficients
+        }
+
+    random: dict[str, Array] = {}
+    for k, level in enumerate(design.levels):
+        found = columns([effect for block in design.blocks if block.level == k for effect in block.effects])
+        node_of, labels = np.searchsorted(grouping.entry_starts[k], entry, "right") - 1, grouping.index(k)
+        for node in np.unique(node_of):
+            tag = f" | {level.name}[{'/'.join(map(str, labels[node][1:]))}]" if k else ""
+            random |= {name + tag: values * (node_of == node) for name, values in found.items()}
+    return DesignMatrices(pd.DataFrame(columns(design.fixed), index), pd.DataFrame(random, index))
+
+
+def _subject_number(model: CompiledModel, subject: Any) -> int:
+    if not model.design.order.levels or not model.rows.grouping.names[0]:
+        raise ModelError("The model has no groups. Its whole design is `model.exog`.")
+    labels = model.rows.grouping.index()
+    for candidates, wanted in ((labels.tolist(), subject), (list(map(str, labels)), str(subject))):
+        if wanted in candidates:
+            return candidates.index(wanted)
+    raise ModelError(f"There is no {labels.name} {subject!r} in the rows used. They have {listing(labels.tolist())}.")

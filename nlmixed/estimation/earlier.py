@@ -1,0 +1,72 @@
+"""Starting from the estimates of an earlier fit, which may be of another model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Held
+from nlmixed.errors import ModelError
+from nlmixed.estimation import search, start
+from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.fit import fit
+from nlmixed.estimation.linear_model import Nesting
+
+
+def carried_over(model: CompiledModel, earlier: CompiledModel, estimate: Estimate) -> dict[str, float]:
+    """The earlier estimates that can start `model`. A point on the boundary is stationary, so it makes a poor start."""
+    values = earlier.space.natural(estimate.x).tolist()
+    return matched(model, earlier, {k: v for k, v in enumerate(values) if k not in estimate.boundary})
+
+
+def matched(model: CompiledModel, earlier: CompiledModel, values: Held) -> dict[str, float]:
+    """Those of another model's values that mean the same in `model`, in the form that `start` takes."""
+    space, known = model.space, {earlier.space.names[k]: value for k, value in values.items()}
+    known |= {f"{name}.Intercept": known[name] for name in earlier.spec.fixed if name in known}
+    found = {name: known[name] for name in space.names[: space.n_fixed] if name in known}
+    for name in () if model.spec.is_linear else model.spec.fixed:
+        own = [c.name for c in model.design.fixed if c.parameter == name]
+        before = [known[c.name] for c in earlier.design.fixed if c.parameter == name and c.name in known]
+        if own and before and not found.keys() & own:
+            found[name] = before[0]
+
+    # A structure's parameters have a meaning only together, and sigma's depends on the weights.
+    groups = [range(block.where.start, block.where.stop) for block in space.covariances]
+    groups.append(range(model.correlation.where.start, model.correlation.where.stop))
+    groups += [range(block.where.start, block.where.stop) for block in model.tail_blocks]
+    scales = [k for k in range(space.n_fixed, space.size) if not any(k in group for group in groups)]
+    is_same = _error_scale(model) == _error_scale(earlier)
+    for group in [*groups, scales] if is_same else groups:
+        places = [k for k in group if k not in space.held and k not in model.given_starts]
+        names = [space.names[k] for k in places]
+        if all(
+            name in known and space.lower[k] < known[name] < space.upper[k]
+            for k, name in zip(places, names, strict=True)
+        ):
+            found |= {name: known[name] for name in names}
+    return found
+
+
+def _error_scale(model: CompiledModel) -> list[tuple[object, ...]]:
+    return [
+        (o.name, o.family, *((type(w.structure), w.covariate, w.strata) for w in o.weights))
+        for o in model.spec.outcomes
+    ]
+
+
+def fit_from_earlier(model: CompiledModel, settings: Settings, values: Mapping[str, float]) -> Estimate:
+    """Goes straight on from the values, with no search. If that fails, they are tried as an ordinary `start`."""
+    given, held = search.read_start(model, values), settings.held
+    known = {c.parameter for k, c in enumerate(model.design.fixed) if k in given or k in held}
+    if settings.n_starts == 1 and not model.equations.is_linear and known >= {c.parameter for c in model.design.fixed}:
+        beta = np.array([(given | held).get(k, 0.0) for k in range(model.space.n_fixed)])
+        try:
+            with np.errstate(all="ignore"):
+                first = start.from_fixed_effects(Nesting(model, held, settings.reml), beta, given, held)
+            if (estimate := fit(model, settings, (first.x, first.u))).converged:
+                return estimate
+        except ModelError:
+            pass
+    return fit(model, settings)

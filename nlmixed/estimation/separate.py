@@ -1,0 +1,119 @@
+"""Least squares for each subject by itself: nlme's lmList and nlsList, and the first of two stages."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed._kernels import evaluator, threads
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.estimation.pooled import Fits, LeastSquares
+
+_ALIASED = 1e-7  # the share of a column that must be left once the earlier ones are taken out
+_RESTARTS = 12
+
+
+@dataclass
+class SubjectFits:
+    """Each array is by subject. A subject's covariance is its residual variance times `unscaled`."""
+
+    values: Array  # (subjects, fixed effects); NaN where a subject's data cannot give one
+    unscaled: Array  # (J' J)^-1, with NaN in those rows and columns, and 0 in those of held coefficients
+    squares: Array  # of the weighted residuals
+    sizes: NDArray[np.intp]
+    rank: NDArray[np.intp]
+    converged: NDArray[np.bool_]  # if not, all values are NaN
+    fitted: Array  # by entry
+
+
+def fit_each(
+    model: CompiledModel, start: Array, free: Sequence[int] | None = None, root_weights: Array | None = None
+) -> SubjectFits:
+    """Each subject's own fixed effects, with no random effects. `start` is one vector, or one for each subject.
+
+    A linear model drops the columns that a subject's earlier columns span, as R does. A curve that
+    a subject cannot identify has not converged.
+    """
+    grouping, p = model.rows.grouping, model.space.n_fixed
+    free = list(range(p) if free is None else free)
+    weights = np.ones(model.rows.n) if root_weights is None else root_weights
+    problem = LeastSquares(model, weights, None)
+    values = np.array(np.broadcast_to(start, (grouping.n_subjects, p)), order="C")
+    with np.errstate(all="ignore"):
+        if model.equations.is_linear:
+            converged = np.ones(grouping.n_subjects, bool)
+        else:
+            values, _, converged = _minimised(problem, values, free)
+        columns = _residual_and_slopes(problem, values)
+        converged &= np.isfinite(grouping.sum_by_subject(columns.sum(axis=0)))
+        columns[:, ~converged[grouping.subject_of_entry]] = 0
+        root, is_kept, residual = _orthogonalised(model, columns[[1 + k for k in free] + [0]])
+    inverse = np.linalg.inv(root[:, :-1, :-1])
+    if model.equations.is_linear:
+        values[:, free] -= np.einsum("sij,sj->si", inverse, root[:, :-1, -1])
+    else:
+        converged, residual = converged & is_kept.all(axis=1), columns[0]
+    unscaled = np.zeros((len(values), p, p))
+    unscaled[np.ix_(range(len(values)), free, free)] = inverse @ inverse.transpose(0, 2, 1)
+    is_known = np.repeat(converged[:, None], p, axis=1)
+    is_known[:, free] &= is_kept
+    unscaled[~(is_known[:, :, None] & is_known[:, None, :])] = np.nan
+    residual = np.where(converged[grouping.subject_of_entry], residual, np.nan)
+    return SubjectFits(
+        np.where(is_known, values, np.nan),
+        unscaled,
+        grouping.sum_by_subject(residual**2),
+        np.diff(grouping.entry_starts[0]),
+        is_kept.sum(axis=1),
+        converged,
+        problem.target + residual / weights,
+    )
+
+
+def _minimised(problem: LeastSquares, starts: Array, free: Sequence[int]) -> Fits:
+    """Subjects that fail start again from around the estimates of the others, with a fixed seed."""
+    best = problem.fit(starts, free, 200, 1e-14, 0.1)
+    rng = np.random.default_rng(0)
+    for _ in range(_RESTARTS):
+        failed = ~best.converged
+        if not failed.any():
+            break
+        pool = starts if failed.all() else best.values[~failed]
+        drawn = pool[rng.integers(len(pool), size=len(starts))] * 2 ** rng.uniform(-0.5, 0.5, starts.shape)
+        again = best.values.copy()
+        again[np.ix_(failed, free)] = drawn[np.ix_(failed, free)]
+        found = problem.fit(again, free, 100, 1e-14, 0.1)
+        is_better = failed & found.converged & (found.squares <= best.squares * (1 + 1e-6))
+        for kept, new in zip(best, found, strict=True):
+            kept[is_better] = new[is_better]
+    return best
+
+
+def _residual_and_slopes(problem: LeastSquares, values: Array) -> Array:
+    rows = problem.model.rows
+    out = np.empty((problem.p + 1, rows.n))
+    cost = problem.program.cost * rows.columns.size
+    threads.run(evaluator.evaluate, rows.grouping.counts[-1], cost, problem.program, np.empty(0), values.ravel(), out.T)
+    return out
+
+
+def _orthogonalised(model: CompiledModel, columns: Array) -> tuple[Array, NDArray[np.bool_], Array]:
+    """Modified Gram-Schmidt within each subject: R, which columns count, and what is left of the last one."""
+    grouping, k = model.rows.grouping, len(columns)
+    subject = grouping.subject_of_entry
+    root = np.tile(np.eye(k), (grouping.n_subjects, 1, 1))
+    norms = np.sqrt(grouping.sum_by_subject(columns.T**2))
+    is_kept = np.empty((grouping.n_subjects, k - 1), bool)
+    for j in range(k - 1):
+        length = np.sqrt(grouping.sum_by_subject(columns[j] ** 2))
+        is_kept[:, j] = length > _ALIASED * norms[:, j]
+        root[:, j, j] = np.where(is_kept[:, j], length, 1)
+        root[~is_kept[:, j], :j, j] = 0
+        unit = columns[j] * (is_kept[:, j] / root[:, j, j])[subject]
+        root[:, j, j + 1 :] = grouping.sum_by_subject((columns[j + 1 :] * unit).T)
+        columns[j + 1 :] -= root[subject, j, j + 1 :].T * unit
+    return root, is_kept, columns[-1]
