@@ -14,6 +14,7 @@ from nlmixed.estimation.chart import block_information, covariance_axes
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales, free_places, triangle
 
+NO_FIXED_POINT = "the alternation between linearising and refitting did not settle on a fixed point"
 MODES_NOT_FOUND = "some subject's random effects have no smooth optimum"
 _NEGLIGIBLE = 1e-6  # a variance, against that with which one group estimates its effect
 

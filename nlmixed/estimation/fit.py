@@ -10,8 +10,8 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.estimation import restricted, search, start
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.linear_model import Nesting
 from nlmixed.estimation.methods import METHODS
+from nlmixed.estimation.nesting import Nesting
 
 
 def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | None] | None = None) -> Estimate:
@@ -21,19 +21,10 @@ def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | N
     nesting, held = Nesting(model, settings.held, settings.reml), settings.held
     with np.errstate(all="ignore"):
         if origin is None:
-            given = search.read_start(model, model.spec.options.get("start"))
-            is_linear = model.equations.is_linear
-            beta = np.zeros(model.space.n_fixed) if is_linear else search.pooled_optima(model, given, held)[0]
-            first = start.from_fixed_effects(
-                nesting,
-                model.space.impose(np.r_[beta, model.space.default()[len(beta) :]], held)[: len(beta)],
-                given,
-                held,
-            )
+            first = start.staged(nesting, search.read_start(model, model.spec.options.get("start")), held)
         else:
-            first = start.resume(
-                nesting, origin[0], np.zeros(model.rows.n_effects) if origin[1] is None else origin[1], held
-            )
+            x, u = origin
+            first = start.resume(nesting, x, np.zeros(model.rows.n_effects) if u is None else u, held)
         estimate = METHODS[settings.method].fit(model, first, settings)
     estimate.options, estimate.seed = settings.options | estimate.options, settings.seed
     return estimate

@@ -17,51 +17,9 @@ from nlmixed._kernels import linear, threads
 from nlmixed._kernels.whitening import Whitener
 from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array, Held
-from nlmixed.design.table import Index
+from nlmixed.estimation.nesting import Nesting
 
 _ALIASED = 1e-8  # the share of a column that must be left once the earlier ones are taken out
-
-
-@dataclass(frozen=True)
-class _Level:
-    span: slice  # in a leaf's path
-    child_start: Index  # by parent, and the outermost level's parents are the chunks
-    chunk_start: Index
-    parent: Index | None
-    stratum: Index | None
-    counts: Array  # of nodes, by stratum
-
-
-class Nesting:
-    """How the kernels walk a model's groups, with `free` the places of the fixed effects to estimate."""
-
-    def __init__(self, model: CompiledModel, held: Held, reml: bool) -> None:
-        self.model, self.reml = model, reml
-        space, grouping, sizes = model.space, model.rows.grouping, model.design.sizes
-        self.free = [k for k in range(space.n_fixed) if k not in held]
-        self.p, self.width = len(self.free), space.q + len(self.free) + 1
-        self.n_effective = model.rows.n - self.p * reml
-        self.chunks = grouping.chunks(max(1, min(256, 4_000_000 // (self.width**2 * max(space.q, 1) ** 2))))
-        self.levels: list[_Level] = []
-        for k, size in enumerate(sizes):
-            chunk_start = grouping.children(0, k)[self.chunks]
-            stratum = None if model.stratum is None else model.stratum[grouping.ancestors(0, k)]
-            counts = [grouping.counts[k]] if stratum is None else np.bincount(stratum, minlength=space.n_strata)
-            self.levels.append(
-                _Level(
-                    slice(sum(sizes[:k]), sum(sizes[:k]) + size),
-                    grouping.children(k - 1, k) if k else chunk_start,
-                    chunk_start,
-                    grouping.ancestors(k - 1, k) if k else None,
-                    stratum,
-                    np.asarray(counts, float),
-                )
-            )
-        equations = model.equations
-        inner_first = [slope for level in reversed(self.levels) for slope in equations.effect_slopes[level.span]]
-        self.outputs = (*inner_first, *(equations.fixed_slopes[k] for k in self.free), equations.working_response)
-        self.has_one_scale = len(space.sigmas) == len(model.spec.outcomes)
-        self.has_analytic_hessian = len(sizes) == 1 and space.q <= 8 and space.q * self.width <= 400
 
 
 @dataclass(frozen=True)
@@ -203,6 +161,11 @@ class Solution:
     def step(self) -> Array:
         """The generalised least-squares change in the free fixed effects."""
         return self.inverse_root @ self.root[:-1, -1]
+
+    def with_step(self, step: Array) -> Solution:
+        """Makes the posterior, the gradient and the subjects' terms those at a given change in the fixed effects."""
+        self.__dict__["step"] = step
+        return self
 
     @property
     def offset(self) -> float:

@@ -1,4 +1,4 @@
-"""The methods that alternate between linearising the model and fitting that linear model.
+"""The methods that linearise the model and fit that linear model.
 
 They differ in where they linearise (at the modes for lb, pql and ecm; at zero for fo and mql) and in
 how they fit the variances (Newton or EM). A linear model needs one round, unless its variance
@@ -8,210 +8,98 @@ depends on the fitted values.
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.estimation import diagnosis, em, newton, penalised, shared_weight
-from nlmixed.estimation.acceleration import Extrapolation
-from nlmixed.estimation.chart import Chart
+from nlmixed.estimation import diagnosis, newton, penalised, shared_weight
+from nlmixed.estimation.alternation import FIRST_ORDER, Alternation, alternate
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution
+from nlmixed.estimation.first_order import FirstOrderObjective
+from nlmixed.estimation.joint import Point
+from nlmixed.estimation.linear_model import LinearModel, Solution
+from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
 
-FIRST_ORDER = ("fo", "mql")
-NO_FIXED_POINT = "the alternation between linearising and refitting did not settle on a fixed point"
-
-
-class _Alternation:
-    def __init__(self, model: CompiledModel, settings: Settings, nesting: Nesting) -> None:
-        self.model, self.settings, self.nesting, self.held = model, settings, nesting, settings.held
-        equations = model.equations
-        self.at_zero = settings.method in FIRST_ORDER or not model.space.q
-        self.has_tails = not model.spec.tails.is_normal
-        self.is_direct = equations.is_linear and not equations.frozen_levels and not self.has_tails
-        self.profile = newton.can_profile(nesting, self.held)
-        self.chart: Chart | None = None
-        self.hessian: Array | None = None
-        self.history: list[tuple[float, Array]] = []
-        self.modes_converged = True
-
-    def record(self, solution: Solution) -> None:
-        self.history.append((-solution.deviance / 2, solution.best()))
-        self.settings.tick()
-
-    def linearise(self, x: Array, u: Array, precision: float) -> tuple[Solution, Array, float] | None:
-        """The linear model's solution at x and the modes there, and any fall in the deviance from the tails."""
-        model, b, fall, weights = self.model, None, 0.0, None
-        if not self.at_zero and (model.equations.frozen_levels or model.equations.is_linear):
-            b = model.effects(x, u)
-        if not self.at_zero and not model.equations.is_linear or self.has_tails:
-            modes = penalised.weighted_modes(model, x, u, model.fitted_columns(x, b), precision)
-            if modes is None:
-                return None
-            u, b, self.modes_converged = modes.u, modes.b, bool(modes.converged.all())
-            if self.has_tails:
-                x, weights, fall = shared_weight.expectation(model, x, modes.value, self.held, self.profile)
-                u = u / np.sqrt(np.sum(model.effects(x, u) ** 2) / np.sum(b**2)) if b.any() else u
-        linear_model = LinearModel.at(self.nesting, x, b)
-        self.entry_weights = weights
-        solution = (linear_model if weights is None else linear_model.weighted(weights)).solve(x, self.profile)
-        return (solution, u, fall) if solution.deviance < math.inf else None
-
-    def settle(self, x: Array, u: Array, precision: float) -> tuple[Solution, Array, float] | None:
-        """As `linearise`, but first moves the fixed effects by safe steps if they are far from their best."""
-        found = self.linearise(x, u, precision)
-        if found is None or self.model.equations.is_linear or self.has_tails or penalised.is_near(found[0]):
-            return found
-        solution = found[0]
-        x = solution.best(move_fixed=False)
-        x, u = penalised.descend(
-            self.nesting, x, found[1] / solution.multiplier, solution.linear_model.fitted, self.at_zero, 30
-        )
-        return self.linearise(x, u, precision)
-
-    def refit(self, solution: Solution, tol: float, is_last: bool) -> tuple[Minimum, newton.VarianceObjective]:
-        """The linear model's best variance parameters."""
-        settings = self.settings
-        record = self.record if self.is_direct else lambda solution: None
-        maxiter = settings.maxiter if self.is_direct else 100
-        if settings.method in ("em", "em-aitken", "ecm") and not any(
-            b.own(self.held) for b in self.model.space.covariances
-        ):
-            is_ecm = settings.method == "ecm"
-            steps = 3 if is_ecm else settings.maxiter
-            solution = em.iterate(solution, self.held, settings.method != "em", steps, tol, record)
-            self.chart, maxiter = None, maxiter if is_ecm else 0
-        if self.chart is None:
-            self.chart, self.hessian = newton.variance_chart(solution, self.held), None
-        minimum, objective = newton.maximise(
-            solution, self.chart.moved(solution.x), maxiter, tol, self.hessian, is_last, record
-        )
-        if not is_last and minimum.z @ minimum.z > 0.25:  # the axes no longer suit
-            self.chart = None
-        self.hessian = minimum.hessian
-        return minimum, objective
-
 
 def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
-    nesting = start.solution.nesting
-    run = _Alternation(model, settings, nesting)
-    if run.is_direct:
-        run.record(start.solution)
-        minimum, objective = run.refit(start.solution, settings.tol, True)
-        failure = "" if minimum.converged else diagnosis.stopped_short(len(run.history) - 1, settings.maxiter)
+    run = Alternation(model, settings, start.solution.nesting)
+    is_first_order = settings.method == "fo" and not run.is_direct
+    if is_first_order:  # generalised least squares brings it near
+        run.settings = replace(settings, tol=0.1, maxiter=min(settings.maxiter, 10))
+    minimum, objective, failure = _iterate(run, start)
+    solution, run.settings = minimum.point, settings
+    if (is_first_order or run.has_tails) and not solution.is_singular:
+        estimate, solution, flat = _jointly(run, solution, "" if is_first_order else failure)
     else:
-        minimum, objective, failure = _alternate(run, start)
-    return _estimate(run, minimum, objective, failure)
+        covariance, flat = newton.covariance(minimum, objective)
+        free, n = run.nesting.free, model.rows.n
+        if not settings.reml and run.nesting.has_one_scale and not any(k in run.held for k in model.space.sigmas):
+            covariance[np.ix_(free, free)] *= n / (n - len(free))  # as nlme's summary does
+        estimate = _estimate(run, *_reached(run, solution, not failure), solution.deviance, covariance, failure)
+    if settings.method in FIRST_ORDER and not run.is_direct and model.space.q:
+        modes = penalised.conditional_modes(model, estimate.x)
+        estimate.u = estimate.u if modes is None else modes
+    return diagnosis.examined(model, estimate, solution, flat)
 
 
-def _alternate(run: _Alternation, start: Start) -> tuple[Minimum, newton.VarianceObjective, str]:
-    model, settings, nesting = run.model, run.settings, run.nesting
-    size, n_subjects = model.space.size, model.rows.grouping.n_subjects
-    x, u = start.x, start.u
-    run.history.append((math.nan, x))
-    extrapolation, damping, change, stalls = Extrapolation(4), 1.0, math.inf, 0
-    best: tuple[float, Solution] = (math.inf, start.solution)
-    retreat: tuple[Array, Array] | None = None
-    failure = diagnosis.stopped_short(settings.maxiter, settings.maxiter)
-    for _ in range(settings.maxiter):
-        found = run.settle(x, u, min(1e-2, max(0.03 * math.sqrt(change / n_subjects), 1e-7)))
-        if found is None:  # not finite: go back halfway
-            if retreat is None:
-                raise diagnosis.not_finite(model, x, model.effects(x, u))
-            x, u = (x + retreat[0]) / 2, (u + retreat[1]) / 2
-            extrapolation.forget()
-            continue
-        solution, modes, fall = found
-        retreat = solution.x, modes
-        minimum, _ = run.refit(solution, max(settings.tol / 10, min(1e-3 * change, 0.01)), False)
-        last: Solution = minimum.point
-        is_near = penalised.is_near(last) or model.equations.is_linear or run.has_tails
-        image = last.best(move_fixed=is_near), (last.descend().u if is_near else modes / last.multiplier)
-        if run.entry_weights is not None and is_near:
-            image = image[0], image[1] / np.sqrt(np.repeat(run.entry_weights, np.diff(model.rows.effect_start)))
-        run.record(last)
+def first_point(model: CompiledModel, start: Start, settings: Settings) -> tuple[Array, Array]:
+    """A rough x and u, for a method that goes on from there. Separate tails count as normal."""
+    tails = model.spec.tails
+    method = "ecm" if tails.is_shared and not tails.is_normal and model.equations.is_gaussian else "lb"
+    run = Alternation(model, Settings(method, False, settings.held, 15, 0.05), start.solution.nesting)
+    minimum, _, failure = _iterate(run, start)
+    return _reached(run, minimum.point, not failure)
 
-        moved = image[1] - u
-        rescaling = 2 * nesting.n_effective * math.log(last.multiplier) ** 2
-        before, change = (
-            change,
-            fall + minimum.fall + last.offset + rescaling + float(np.einsum("i,i", moved, moved)) / n_subjects,
-        )
-        if change < settings.tol and before < 1e4 * settings.tol + 1e-4:
-            failure = "" if minimum.converged else diagnosis.stopped_short(0, 1)
-            best = (change, last)
-            break
-        stalls = 0 if change < 0.9 * best[0] else stalls + 1
-        best = min(best, (change, last), key=lambda pair: pair[0])
-        if stalls > 30:
-            failure = NO_FIXED_POINT
-            break
-        if change > 2 * before or not np.array_equal(solution.x[nesting.free], x[nesting.free]):
-            extrapolation.forget()
-        if stalls and stalls % 6 == 0:
-            damping /= 2
-            extrapolation.forget()
-        root = last.root[:-1, :-1] / last.multiplier
-        scale = _typical_changes(last, run.held) / math.sqrt(n_subjects)
 
-        def measure(step: Array, root: Array = root, scale: Array = scale) -> Array:
-            return np.concatenate([root @ step[nesting.free], step[:size] / scale, step[size:] / math.sqrt(n_subjects)])
-
-        if change > 0.05 * model.rows.n / 10 + 4 and damping == 1:  # too far out for a linear extrapolation
-            x, u = image
-            extrapolation.forget()
-        else:
-            point = np.concatenate([x, u])
-            point[nesting.free] = solution.x[nesting.free]
-            following = extrapolation.next(point, np.concatenate(image), measure, damping)
-            x, u = model.space.impose(following[:size], run.held), following[size:]
-    else:
-        failure = NO_FIXED_POINT if stalls > 5 else failure
-    run.chart = None if failure else run.chart
-    minimum, objective = run.refit(best[1], settings.tol / 10, True)
-    if not failure and not (minimum.converged and minimum.fall < 1e-4 and run.modes_converged):
-        failure = diagnosis.stopped_short(0, 1) if run.modes_converged else diagnosis.MODES_NOT_FOUND
+def _iterate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceObjective, str]:
+    if not run.is_direct:
+        return alternate(run, start)
+    run.record(start.solution)
+    minimum, objective = run.refit(start.solution, run.settings.tol, True)
+    failure = "" if minimum.converged else diagnosis.stopped_short(len(run.history) - 1, run.settings.maxiter)
     return minimum, objective, failure
 
 
-def _typical_changes(solution: Solution, held: dict[int, float]) -> Array:
-    """A moderate change in each variance parameter. Infinite for the fixed effects, which have their own measure."""
-    space, information = solution.model.space, solution.descend().information
-    scale = np.ones(space.size)
-    scale[: space.n_fixed] = math.inf
-    own = np.einsum("sii->i", information) / len(information)
-    reach = solution.multiplier / np.sqrt(np.where(own > 0, own, 1))
-    scale[space.theta] = (np.abs(space.basis).max(axis=(1, 3), initial=0) * reach).max(axis=1, initial=0)
-    return scale
-
-
-def _estimate(run: _Alternation, minimum: Minimum, objective: newton.VarianceObjective, failure: str) -> Estimate:
-    model, settings, solution = run.model, run.settings, minimum.point
-    covariance, flat = newton.covariance(minimum, objective)
-    free, n = run.nesting.free, model.rows.n
-    if not settings.reml and run.nesting.has_one_scale and not any(k in run.held for k in model.space.sigmas):
-        covariance[np.ix_(free, free)] *= n / (n - len(free))  # as nlme's summary does
+def _reached(run: Alternation, solution: Solution, is_settled: bool) -> tuple[Array, Array]:
     u = solution.descend().u
-    if not run.is_direct and run.entry_weights is not None:
-        u = u / np.sqrt(np.repeat(run.entry_weights, np.diff(model.rows.effect_start)))
-    is_exact = model.equations.is_linear_in_effects and not model.equations.frozen_levels
-    estimate = Estimate(
-        solution.best(move_fixed=not failure or penalised.is_near(solution) or model.equations.is_linear),
-        u,
-        -solution.deviance / 2,
-        "exact" if is_exact else "first-order" if settings.method in FIRST_ORDER else "linearised",
-        covariance,
-        settings.method,
-        settings.reml,
-        settings.held,
-        not failure,
-        run.history,
-        failure=failure,
-    )
-    return diagnosis.examined(model, estimate, solution, flat)
+    if run.entry_weights is not None:
+        u = u / np.sqrt(np.repeat(run.entry_weights, np.diff(run.model.rows.effect_start)))
+    return solution.best(move_fixed=is_settled or penalised.is_near(solution) or run.model.equations.is_linear), u
+
+
+def _jointly(run: Alternation, solution: Solution, failure: str) -> tuple[Estimate, Solution, Array]:
+    """The last steps and the observed information, for the first-order likelihood or that with heavy tails."""
+    model, settings = run.model, run.settings
+    x, u = _reached(run, solution, run.has_tails and not failure)
+    solution = LinearModel.at(run.nesting, x, None if run.at_zero else model.effects(x, u)).solve(x)
+    if solution.deviance == math.inf:
+        raise diagnosis.not_finite(model, x, None if run.at_zero else model.effects(x, u))
+
+    def record(point: Point) -> None:
+        run.history.append((-point.deviance / 2, point.x))
+        settings.tick()
+
+    objective = (shared_weight.MixtureObjective if run.has_tails else FirstOrderObjective)(solution, run.held)
+    left = 0 if failure else max(settings.maxiter + 1 - len(run.history), 0)
+    minimum, covariance, flat = objective.minimise(left, settings.tol, record)
+    point = minimum.point
+    if not failure and not minimum.converged:
+        failure = diagnosis.stopped_short(len(run.history) - 1, settings.maxiter)
+    estimate = _estimate(run, point.x, point.solution.descend().u, point.deviance, covariance, failure)
+    estimate.cov_type = "observed"
+    return estimate, solution.linear_model.solve(point.x), flat
+
+
+def _estimate(run: Alternation, x: Array, u: Array, deviance: float, covariance: Array, failure: str) -> Estimate:
+    equations, settings = run.model.equations, run.settings
+    is_exact = equations.is_linear_in_effects and (not equations.frozen_levels or settings.method == "fo")
+    likelihood = "exact" if is_exact else "first-order" if settings.method in FIRST_ORDER else "linearised"
+    arguments = likelihood, covariance, settings.method, settings.reml, settings.held, not failure, run.history
+    return Estimate(x, u, -deviance / 2, *arguments, failure=failure, notes=run.notes)
 
 
 def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
@@ -219,6 +107,5 @@ def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
     b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
     nesting = Nesting(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
     log_det, distance = LinearModel.at(nesting, estimate.x, b).solve(estimate.x).subject_terms()
-    sizes = np.diff(model.rows.grouping.entry_starts[0])
-    terms = -(sizes * math.log(2 * math.pi) + log_det + shared_weight.radial(model, estimate.x, distance)[0]) / 2
+    terms = -shared_weight.subject_deviances(model, estimate.x, log_det, distance) / 2
     return terms if math.isnan(estimate.llf) else terms + (estimate.llf - terms.sum()) / len(terms)

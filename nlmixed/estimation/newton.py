@@ -22,10 +22,10 @@ def can_profile(nesting: Nesting, held: Held) -> bool:
     return nesting.has_one_scale and not any(k in held for k in scales)
 
 
-def variance_chart(solution: Solution, held: Held) -> Chart:
+def variance_chart(solution: Solution, held: Held, may_profile: bool = True) -> Chart:
     """Axes for D, then for the errors. A variance function's axis keeps the mean of log sd where it is."""
     model, space = solution.model, solution.model.space
-    profile = can_profile(solution.nesting, held)
+    profile = may_profile and can_profile(solution.nesting, held)
     places = model.equations.variance_places
     axes = np.eye(space.size)
     if len(places) > 1 and solution.nesting.has_one_scale and not any(k in held for k in space.sigmas):

@@ -22,6 +22,18 @@ def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, t
     return modes if modes is not None and math.isfinite(modes.value.sum()) else None
 
 
+def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
+    """The spherical effects that lb and pql would have at x: the variances follow the fitted values."""
+    u, b = np.zeros(model.rows.n_effects), None
+    for _ in range(50 if model.equations.frozen_levels else 1):
+        if (modes := weighted_modes(model, x, u, model.fitted_columns(x, b), 1e-7)) is None:
+            return None
+        change, u, b = np.abs(modes.u - u).max(initial=0), modes.u, modes.b
+        if change < 1e-6:
+            break
+    return u
+
+
 def is_near(solution: Solution) -> bool:
     """Whether the Gauss-Newton step in the fixed effects is short enough to take on trust."""
     rows = solution.model.rows
@@ -33,13 +45,20 @@ def descend(
 ) -> tuple[Array, Array]:
     """Levenberg-Marquardt in the fixed effects, with the random effects at their modes after each step.
 
-    `at_zero` is for the first-order methods, which instead minimise the linear model's own sum of squares.
+    `at_zero` is for the first-order methods, which instead minimise (y - f)' V^-1 (y - f) with V held still.
     """
-    model = nesting.model
+    model, q = nesting.model, nesting.model.space.q
+    slopes = LinearModel.at(nesting, x, None, fitted).columns[:, :q] if at_zero and q else None
+
+    def linearised(x: Array, b: Array | None) -> Solution:
+        linear_model = LinearModel.at(nesting, x, b, fitted)
+        if slopes is not None:
+            linear_model.columns[:, :q] = slopes
+        return linear_model.solve(x)
 
     def attempt(x: Array, u: Array) -> tuple[float, Array, Array | None]:
         if at_zero:
-            solution = LinearModel.at(nesting, x, None, fitted).solve(x)
+            solution = linearised(x, None)
             return (solution.squares + solution.offset if solution.deviance < math.inf else math.inf), u, None
         modes = weighted_modes(model, x, u, fitted, 1e-3)
         return (math.inf, u, None) if modes is None else (float(modes.value.sum()), modes.u, modes.b)
@@ -47,7 +66,7 @@ def descend(
     value, u, b = attempt(x, u)
     damping, scale = 0.0, np.zeros(nesting.p)
     for count in range(most_steps if value < math.inf else 0):
-        solution = LinearModel.at(nesting, x, b, fitted).solve(x)
+        solution = linearised(x, b)
         if solution.deviance == math.inf or solution.offset < 1e-9 or count and is_near(solution):
             break
         scale = np.maximum(scale, np.linalg.norm(solution.root[:-1, :-1], axis=0))

@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 from nlmixed._kernels import evaluator, least_squares, threads
 from nlmixed._kernels.layout import Layout
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Held
 from nlmixed.design.grouping import owners
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index
+from nlmixed.estimation.linear_model import error_scales, free_places, triangle
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import Expr, coefficient, effect, leaves, select, substitute
 from nlmixed.structures.family import LINKS
@@ -39,6 +40,26 @@ def linked_response(model: CompiledModel) -> Array:
         own = rows.outcome == k
         target[own] = LINKS[family.link].forward(family._inside(y[own], trials[own]))
     return target
+
+
+def linked_least_squares(model: CompiledModel, held: Held) -> Array:
+    """The fixed effects of a linear predictor with a family, as the first step of a generalized linear model.
+
+    If that puts a mean out of its range, they are drawn towards those that give every row the outcome's mean.
+    """
+    rows, equations, x = model.rows, model.equations, model.space.impose(model.space.default(), held)
+    p, curve = model.space.n_fixed, equations.predictor(0)
+    free, target = free_places(range(p), held), linked_response(model)
+    columns = rows.evaluate([*gradient(curve, [coefficient(k) for k in free]), curve], x, by_entry=True)
+    level = (np.bincount(rows.outcome, target) / np.bincount(rows.outcome))[rows.outcome]
+    root = triangle(np.column_stack([columns[:, :-1], target - columns[:, -1], level - columns[:, -1]]))[: len(free)]
+    norms = np.linalg.norm(root[:, :-2], axis=0) + 1e-300
+    fitted, flat = np.linalg.lstsq(root[:, :-2] / norms, root[:, -2:], rcond=1e-10)[0].T / norms
+    for share in (1, 0.8, 0.6, 0.4, 0.2, 0):
+        x[free] = share * fitted + (1 - share) * flat
+        if np.isfinite(error_scales(model, x, model.fitted_columns(x, None))[0]).all():
+            break
+    return x[:p]
 
 
 class LeastSquares:

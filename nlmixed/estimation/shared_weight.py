@@ -1,6 +1,6 @@
-"""The E step of ECM under one weight for a subject's errors and random effects (Wang and Castro 2018).
+"""The linearised model under one weight for a subject's errors and random effects (Wang and Castro 2018).
 
-In the linearised model the weight integrates out, and a subject's density depends only on its
+There the weight integrates out, and a subject's density depends only on its
 Mahalanobis distance. The tail parameters are fitted to those distances.
 """
 
@@ -16,12 +16,18 @@ from nlmixed._kernels.mixtures import mixture_density
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import trust_region
-from nlmixed.estimation.linear_model import free_places
+from nlmixed.estimation.joint import JointObjective, Point
+from nlmixed.estimation.linear_model import Solution, free_places
 
 
 def radial(model: CompiledModel, x: Array, distances: Array) -> Array:
     """By subject: the -2 log density less its determinant and 2 pi terms, and E[weight]."""
     return mixture_density(model.tails(x)[1], distances, np.diff(model.rows.grouping.entry_starts[0]))
+
+
+def subject_deviances(model: CompiledModel, x: Array, log_det: Array, distances: Array) -> Array:
+    sizes = np.diff(model.rows.grouping.entry_starts[0])
+    return sizes * math.log(2 * math.pi) + log_det + radial(model, x, distances)[0]
 
 
 class _TailObjective:
@@ -36,9 +42,8 @@ class _TailObjective:
         x, log_scale = self.x.copy(), z[-1] * self.rescale
         x[self.places] += z[: len(self.places)] / 3
         distances = self.distances * math.exp(-2 * log_scale)
-        values, weights = radial(self.model, x, distances)
-        deviance = values.sum() + 2 * log_scale * self.model.rows.n
-        return SimpleNamespace(deviance=deviance, x=x, multiplier=math.exp(log_scale), weights=weights)
+        deviance = radial(self.model, x, distances)[0].sum() + 2 * log_scale * self.model.rows.n
+        return SimpleNamespace(deviance=deviance, x=x, multiplier=math.exp(log_scale))
 
     def gradient(self, z: Array, point: Any = None) -> Array:
         return np.array([self.at(z + h).deviance - self.at(z - h).deviance for h in 1e-4 * np.eye(len(z))]) / 2e-4
@@ -48,13 +53,38 @@ class _TailObjective:
         return (rows + rows.T) / 2
 
 
-def expectation(
+def best_tails(
     model: CompiledModel, x: Array, distances: Array, held: Held, rescale: bool
-) -> tuple[Array, Array, float]:
-    """x with the best tail parameters and scale, the subjects' weights there, and the fall in the deviance."""
+) -> tuple[Array, float, float]:
+    """x with the best tail parameters and scale, the multiplier of that scale, and the fall in the deviance."""
     places = free_places(range(model.space.size)[model.tail_blocks[0].where], held)
     size = len(places) + rescale
     if not size:
-        return x, radial(model, x, distances)[1], 0.0
+        return x, 1.0, 0.0
     minimum = trust_region.minimise(_TailObjective(model, x, distances, places, rescale), size, 20, 1e-10)
-    return model.space.scaled(minimum.point.x, minimum.point.multiplier), minimum.point.weights, minimum.fall
+    return model.space.scaled(minimum.point.x, minimum.point.multiplier), minimum.point.multiplier, minimum.fall
+
+
+class MixtureObjective(JointObjective):
+    """The deviance with the weights integrated out. Its gradient is that of the model weighted by their means."""
+
+    def __init__(self, solution: Solution, held: Held) -> None:
+        super().__init__(solution, held)
+        self.linear_model, self.origin = solution.linear_model, solution.x
+
+    def at(self, z: Array) -> Point:
+        x = self.chart.point(z)
+        solution = self.linear_model.solve(x).with_step((x - self.origin)[self.nesting.free])
+        if solution.deviance == math.inf:
+            return Point(x, math.inf, solution)
+        return Point(x, float(subject_deviances(self.model, x, *solution.subject_terms()).sum()), solution)
+
+    def gradient(self, z: Array, point: Point) -> Array:
+        model, x, step, distances = self.model, point.x, point.solution.step, point.solution.subject_terms()[1]
+        weighted = self.linear_model.weighted(radial(model, x, distances)[1]).solve(x).with_step(step)
+        gradient, root = weighted.gradient(True), weighted.root[:-1]
+        gradient[self.nesting.free] = 2 * (root @ np.append(step, -1)) @ root[:, :-1]
+        for k in self.tail_places:
+            up, down = (radial(model, x + h * np.eye(len(x))[k], distances)[0] for h in (1e-4, -1e-4))
+            gradient[k] = (up - down).sum() / 2e-4
+        return gradient @ self.chart.jacobian(z)

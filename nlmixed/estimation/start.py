@@ -10,7 +10,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import DataError, ModelError
-from nlmixed.estimation import diagnosis, newton
+from nlmixed.estimation import diagnosis, newton, pooled, search
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, triangle
 from nlmixed.structures.text import numbers
@@ -33,14 +33,30 @@ def resume(nesting: Nesting, x: Array, u: Array, held: Held) -> Start:
     return Start(x, u, solution)
 
 
+def staged(nesting: Nesting, given: Held, held: Held) -> Start:
+    """The usual start. `given` has the user's starting values."""
+    model = nesting.model
+    if model.equations.is_linear and model.equations.is_gaussian:
+        beta = np.zeros(model.space.n_fixed)
+    elif model.spec.is_linear and not any(k in given for k in nesting.free):
+        beta = pooled.linked_least_squares(model, held)
+    elif model.spec.is_linear:
+        beta = np.array([given.get(k, 0.0) for k in range(model.space.n_fixed)])
+    else:
+        beta = search.pooled_optima(model, given, held)[0]
+    return from_fixed_effects(nesting, beta, given, held)
+
+
 def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
     model, space = nesting.model, nesting.model.space
     if model.rows.n <= nesting.p:
         raise DataError(f"There are {model.rows.n} observations for {nesting.p} fixed effects. Use fewer terms.")
     known = {k: v for k, v in (model.given_starts | given | held).items() if k >= space.theta.stop}
     x = space.impose(space.default(), known)
-    x[: space.n_fixed] = beta
-    if model.equations.is_linear and model.equations.frozen_levels:  # the variance needs fitted values
+    x[: space.n_fixed] = [held.get(k, value) for k, value in enumerate(beta)]
+    if (
+        model.equations.is_linear and model.equations.is_gaussian and model.equations.frozen_levels
+    ):  # the variance needs fitted values
         unweighted = triangle(LinearModel.at(nesting, x, None).columns[:, space.q :])
         x[nesting.free] += np.linalg.lstsq(unweighted[:-1, :-1], unweighted[:-1, -1], rcond=None)[0]
     linear_model = LinearModel.at(nesting, x, None)
@@ -53,7 +69,7 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     x = _with_given_covariances(model, x)
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})
     solution = _best_correlation(_solved(linear_model, x, newton.can_profile(nesting, held)), known)
-    is_linear = model.equations.is_linear
+    is_linear = model.equations.is_linear and model.equations.is_gaussian
     return Start(solution.best(is_linear), solution.descend().u * is_linear, solution)
 
 
