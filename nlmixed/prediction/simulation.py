@@ -1,0 +1,103 @@
+"""Responses drawn from a model."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
+from nlmixed.errors import ModelError, UnsupportedError
+from nlmixed.formula.expression import leaves
+from nlmixed.prediction.weights import Weights
+from nlmixed.structures.family import Gaussian
+
+
+def lack_of_distribution(model: CompiledModel) -> str | None:
+    """Why the model gives only a mean and a covariance for its responses, or None."""
+    for outcome in model.spec.outcomes:
+        name = outcome.family._name()
+        if not outcome.family._has_likelihood:
+            return f"the {name} family has a mean and a variance but no distribution"
+        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
+            return f"the {name} family has no distribution once it is given `correlation` or `weights`"
+    return None
+
+
+def simulate(
+    model: CompiledModel,
+    x: Array,
+    rng: np.random.Generator,
+    over: CorrelatedRows | None = None,
+    trials: Array | None = None,
+) -> Array:
+    """One response for each entry of the fitted rows, or `over` others, with new weights and random effects.
+
+    It is on the scale of `equations.y`: a proportion if binomial, and transformed if the formula's left side is.
+    """
+    rows = (over or model.correlated).rows
+    error_weight, effect_weight = Weights.prior(model, x, rows.grouping.n_subjects).draw(rng)
+    b = draw_effects(model, x, rows, effect_weight, rng)
+    return draw_response(model, x, b, error_weight, rng, over, trials)
+
+
+def draw_effects(model: CompiledModel, x: Array, rows: Rows, weight: Array, rng: np.random.Generator) -> Array:
+    """b ~ N(0, D / weight), with a weight for each subject."""
+    u = rng.standard_normal(rows.n_effects) / np.repeat(np.sqrt(weight), np.diff(rows.effect_start))
+    return model.effects(x, u, rows)
+
+
+def draw_response(
+    model: CompiledModel,
+    x: Array,
+    b: Array,
+    weight: Array,
+    rng: np.random.Generator,
+    over: CorrelatedRows | None = None,
+    trials: Array | None = None,
+) -> Array:
+    """y given the random effects and each subject's error weight. `trials` replaces the rows' own."""
+    if lack := lack_of_distribution(model):
+        raise UnsupportedError(f"Responses cannot be simulated: {lack}. Resample subjects instead.")
+    over = over or model.correlated
+    rows, whitener = over.rows, over.whitener(x)
+    if not whitener.is_valid:
+        raise ModelError("The fitted correlation is not positive definite at these rows' times. Use other times.")
+    mean, log_sd = rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
+    noise = whitener.coloured(rng.standard_normal(rows.n)) / np.sqrt(weight)[rows.grouping.subject_of_entry]
+    if model.equations.is_gaussian:
+        return mean + error_sd(log_sd, mean) * noise
+    trials = rows.values(model.equations.trials) if trials is None else trials
+    return with_families(model, x, rows, mean, mean + error_sd(log_sd, mean) * noise, trials, rng)
+
+
+def error_sd(log_sd: Array, mean: Array) -> Array:
+    """A power of a mean of 0 can come out as NaN through its logarithm, and stands for no error at all."""
+    with np.errstate(over="ignore"):
+        return np.where(np.isnan(log_sd) & (mean == 0), 0, np.exp(log_sd))
+
+
+def family_parameters(model: CompiledModel, x: Array, outcome: int) -> tuple[float, float]:
+    """Sigma and the family's shape. Each is 1 where there is none."""
+    equations = model.equations
+    places = leaves([equations.shapes[outcome]], "coefficient")
+    sigma = math.exp(x[equations.sigma_of[outcome]]) if outcome in equations.sigma_of else 1.0
+    return sigma, float(model.space.natural(x)[next(iter(places))]) if places else 1.0
+
+
+def with_families(
+    model: CompiledModel, x: Array, rows: Rows, mean: Array, y: Array, trials: Array, rng: np.random.Generator
+) -> Array:
+    """Fills y, which is (..., entries), with draws where an outcome has a family. A mean out of range gives NaN."""
+    for k, family in enumerate(model.equations.families):
+        if not isinstance(family, Gaussian):
+            own = np.broadcast_to(rows.outcome == k, y.shape)
+            y[own] = np.nan
+            own = own & np.isfinite(mean) & (mean >= 0) & (trials > 0)
+            y[own] = family._draw(
+                mean[own], np.broadcast_to(trials, y.shape)[own], *family_parameters(model, x, k), rng
+            )
+    return y

@@ -1,0 +1,173 @@
+"""The rows to predict at, and which of their groups are already known."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design import doses
+from nlmixed.design.columns import Columns, names_in
+from nlmixed.design.rows import Order, Rows
+from nlmixed.design.table import Index, Table
+from nlmixed.errors import DataError, ModelError, UnsupportedError, listing, require_choice
+
+Mask = NDArray[np.bool_]
+UNSEEN = ("raise", "population", "nan")
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """`nodes[k]` has, for each group of level k, its number among the known rows' groups, or -1 if it is new.
+
+    Levels past the end of `nodes` are new throughout. `index` labels the rows to report, which lie at
+    `positions` of the table.
+    """
+
+    rows: Rows
+    known: Rows
+    nodes: Sequence[Index]
+    positions: Index
+    index: pd.Index
+    blanks_unseen: bool = False
+
+    @cached_property
+    def source(self) -> Index:
+        """Each random effect's place among those of the known rows, or -1."""
+        source = np.full(self.rows.n_effects, -1)
+        for nodes, own, theirs in zip(self.nodes, self.rows.places, self.known.places, strict=False):
+            source[own[nodes >= 0]] = theirs[nodes[nodes >= 0]]
+        return source
+
+    @property
+    def subjects(self) -> Index:
+        return self.nodes[0] if self.nodes else np.full(self.rows.grouping.n_subjects, -1)
+
+    def carried(self, effects: Array) -> Array:
+        """Something that the known rows have for each effect, laid out for these rows. New groups get 0."""
+        return take_or(effects, self.source, 0.0)
+
+    def spread(self, values: Array) -> Array:
+        """From (entries, ...) to (reported rows, outcomes, ...), with NaN where there is no entry."""
+        rows = self.rows
+        out = np.full((rows.table.size, rows.n_outcomes, *values.shape[1:]), np.nan)
+        out[rows.visit, rows.outcome] = values
+        if self.blanks_unseen and self.nodes:
+            is_unseen = np.repeat(self.nodes[-1] < 0, np.diff(rows.grouping.entry_starts[len(self.nodes) - 1]))
+            out[rows.visit[is_unseen]] = np.nan
+        return out[self.positions]
+
+
+def take_or(values: NDArray[Any], places: Index, default: Any) -> NDArray[Any]:
+    """values[places], with the default where a place is -1."""
+    return np.concatenate([values, np.full((1, *values.shape[1:]), default, values.dtype)])[places]
+
+
+def read_level(model: CompiledModel, level: Any) -> int:
+    """How many levels of random effects to use, from a number or a grouping's name. None is all of them."""
+    names = [own.name for own in model.design.levels]
+    if level is None:
+        return len(names)
+    if isinstance(level, str) and level in names:
+        return names.index(level) + 1
+    if isinstance(level, int | np.integer) and not isinstance(level, bool) and 0 <= level <= len(names):
+        return int(level)
+    choices = ", ".join(["0 (the population)", *(f"{k} or {name!r}" for k, name in enumerate(names, 1))])
+    raise ModelError(f"level={level!r} is not a level of this model. Its levels are {choices}.")
+
+
+def fitted_target(model: CompiledModel, level: int) -> Target:
+    """The rows of the fit itself."""
+    rows, positions = model.rows, model.design.used.positions
+    nodes = [np.arange(count) for count in rows.grouping.counts[:level]]
+    return Target(rows, rows, nodes, positions, rows.table.frame.index[positions])
+
+
+def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise", with_errors: bool = False) -> Target:
+    """Rows of other data. They need the groups of `level` only, unless they are to have errors of their own."""
+    design, table = model.design, Table(data)
+    index, positions = table.frame.index, np.arange(table.size)
+    wanted = usable(model, table, None if with_errors else level, with_errors)
+    table = _with_fitted_doses(model, table)
+    wanted = np.pad(wanted, [(0, table.size - len(wanted)), (0, 0)])
+    rows = new_rows(model, table, wanted, design.order if with_errors else _cut_order(model, table, level))
+    return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
+
+
+def usable(model: CompiledModel, table: Table, level: int | None, with_errors: bool) -> Mask:
+    """(rows, outcomes): where the table has all that the curve needs, and perhaps all that the errors need."""
+    design = model.design
+    names = [
+        design.curve_names(k, level) + (design.error_names(outcome) if with_errors else [])
+        for k, outcome in enumerate(model.spec.outcomes)
+    ]
+    wanted = np.column_stack([design.complete(table, own) for own in names])
+    if not wanted.any():
+        needed = list(dict.fromkeys(name for own in names for name in own))
+        raise DataError(f"No row of the new data has a value for each of {listing(needed, 10)}. Fill them in.")
+    return wanted
+
+
+def new_rows(model: CompiledModel, table: Table, wanted: Mask, order: Order) -> Rows:
+    rows = Rows(table, wanted, order, model.design.sizes, is_new=True)
+    for node, expression in model.spec.translator.constant_in_subject:
+        present = [c for c in model.design.parameter_columns(expression) if set(names_in([c])) <= set(table.columns)]
+        if not all(map(rows.is_constant_within, present)):
+            raise UnsupportedError(
+                f"{node.value} needs parameters that stay the same within a subject, but in the new data a covariate "
+                "of theirs changes or is missing in a dose row. Give each subject one value."
+            )
+    return rows
+
+
+def _cut_order(model: CompiledModel, table: Table, level: int) -> Order:
+    """Below `level`, rows are grouped only as far as they differ in their doses or in which D they have."""
+    design, order = model.design, model.design.order
+    strata = [part for block in design.blocks if block.by for part in block.by.source]
+    apart = [part for part in strata if set(names_in([part])) <= set(table.columns)]
+    apart += [order.schedule.subject] if order.schedule else []
+    levels = [*order.levels[:level], *[("", tuple(apart))] * (max(len(design.levels), 1) - level)]
+    return replace(order, levels=levels, blocks=(), time=None)
+
+
+def _with_fitted_doses(model: CompiledModel, table: Table) -> Table:
+    """A subject of the fit with no dose row in the new data keeps the doses that it had."""
+    schedule, fitted = model.design.order.schedule, model.design.table
+    if schedule is None:
+        return table
+    subjects = table.series(schedule.subject)
+    if set(names_in([schedule.dose])) <= set(table.columns):
+        subjects = subjects[~subjects.isin(subjects[doses.is_dose(Columns(table), schedule)])]
+    is_kept = doses.is_dose(Columns(fitted), schedule) & fitted.series(schedule.subject).isin(subjects).to_numpy()
+    return Table(stacked(table.frame, fitted.frame[is_kept]))
+
+
+def stacked(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
+    """One frame below the other, with the columns of both."""
+    frames = [frame.loc[:, ~frame.columns.duplicated()] for frame in (first, second)]
+    columns = frames[0].columns.union(frames[1].columns, sort=False)
+    return pd.concat([frame for frame in frames if len(frame)]).reindex(columns=columns)
+
+
+def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
+    """The `nodes` of a Target, for the first `depth` levels."""
+    require_choice("unseen", unseen, UNSEEN)
+    nodes = []
+    for level in range(depth):
+        labels = rows.grouping.index(level).tolist()
+        number = {label: k for k, label in enumerate(known.grouping.index(level).tolist())}
+        nodes.append(np.array([number.get(label, -1) for label in labels], np.intp))
+        if unseen == "raise" and (new := [label for label in labels if label not in number]):
+            raise DataError(
+                f"{rows.grouping.names[level]} {listing(new)} has not been observed; those that have are "
+                f"{listing(list(number), 3)}. Choose unseen='population' to give a new group random effects of 0, "
+                "or unseen='nan' to leave it blank."
+            )
+    return nodes

@@ -1,0 +1,111 @@
+"""The estimated random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.space import Array
+from nlmixed.design.matrix import Coefficient
+from nlmixed.errors import ModelError
+from nlmixed.prediction.targets import read_level
+from nlmixed.results.base import ResultsBase
+
+
+class RandomEffects(ResultsBase):
+    @cached_property
+    def _b(self) -> Array:
+        return self._compiled.effects(self._estimate.x, self._estimate.u)
+
+    def _effects_of(self, k: int) -> list[Coefficient]:
+        return [effect for block in self._compiled.design.blocks if block.level == k for effect in block.effects]
+
+    def _effect_level(self, level: Any) -> int:
+        """The number, from 0, of a level that has random effects."""
+        if not self._compiled.design.levels:
+            raise ModelError("This model has no random effects. Its coefficients are in `fe_params`.")
+        if not (count := read_level(self._compiled, level)):
+            raise ModelError(
+                "Level 0 is the population, which has no random effects. Its coefficients are `fe_params`."
+            )
+        return count - 1
+
+    def _by_group(self, values: Array, k: int) -> pd.DataFrame:
+        rows = self._compiled.rows
+        return pd.DataFrame(values[rows.places[k]], rows.grouping.index(k), [e.name for e in self._effects_of(k)])
+
+    @cached_property
+    def _effect_labels(self) -> Any:
+        """A name for each effect that is unique within its subject."""
+        rows = self._compiled.rows
+        labels = np.empty(rows.n_effects, object)
+        for k, level in enumerate(self._compiled.design.levels):
+            names = [effect.name for effect in self._effects_of(k)]
+            groups = ["/".join(map(str, label[1:])) for label in rows.grouping.index(k)] if k else []
+            labels[rows.places[k]] = [[f"{level.name}[{g}].{name}" for name in names] for g in groups] if k else names
+        return labels
+
+    @cached_property
+    def random_effects(self) -> dict[Hashable, pd.Series]:
+        """Each subject's random effects at their conditional modes, those of its inner groups included."""
+        rows = self._compiled.rows
+        spans = map(slice, rows.effect_start[:-1], rows.effect_start[1:]) if rows.n_effects else []
+        return {
+            subject: pd.Series(self._b[span], self._effect_labels[span], copy=True)
+            for subject, span in zip(rows.grouping.index(), spans, strict=False)
+        }
+
+    def ranef(self, level: int | str | None = None, standard: bool = False) -> Any:
+        """The random effects at their conditional modes, with a row for each group.
+
+        Parameters
+        ----------
+        level : int or str, optional
+            A level of grouping, by its name or its number from 1 for the outermost.
+        standard : bool
+            Divide each effect by its estimated standard deviation.
+
+        Returns
+        -------
+        DataFrame or dict
+            With nested groups and no `level`, a dict of frames by the levels' names.
+        """
+        levels = self._compiled.design.levels
+        if level is None and len(levels) > 1:
+            return {own.name: self.ranef(k, standard) for k, own in enumerate(levels, 1)}
+        return self._by_group(self._standard_b if standard else self._b, self._effect_level(level))
+
+    @property
+    def _standard_b(self) -> Array:
+        model, rows = self._compiled, self._compiled.rows
+        sds, sd = np.linalg.norm(model.space.factor(self._estimate.x), axis=2), np.empty(rows.n_effects)
+        for block in model.design.blocks:
+            first = block.first - sum(model.design.sizes[: block.level])
+            strata = 0 if model.stratum is None else model.stratum[rows.grouping.ancestors(0, block.level)]
+            sd[rows.places[block.level][:, first : first + len(block.effects)]] = sds[strata, block.span]
+        return self._b / np.where(sd > 0, sd, np.nan)
+
+    def coef(self, level: int | str | None = None) -> pd.DataFrame:
+        """Each group's coefficients: the fixed effects plus its random effects and those of the groups around it.
+
+        Parameters
+        ----------
+        level : int or str, optional
+            A level of grouping. The default is the innermost.
+        """
+        model, last = self._compiled, self._effect_level(level)
+        grouping, fixed = model.rows.grouping, model.design.fixed
+        columns = {
+            c.name: np.full(grouping.counts[last], value) for c, value in zip(fixed, self._estimate.x, strict=False)
+        }
+        partner = {(c.parameter, id(c.column)): c.name for c in fixed}
+        for k in range(last + 1):
+            values = self._b[model.rows.places[k]][grouping.ancestors(k, last)]
+            for effect, own in zip(self._effects_of(k), values.T, strict=True):
+                name = partner.get((effect.parameter, id(effect.column)), effect.name)
+                columns[name] = columns.get(name, 0) + own
+        return pd.DataFrame(columns, grouping.index(last))
