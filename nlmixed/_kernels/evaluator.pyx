@@ -117,7 +117,7 @@ cdef class BoundProgram:
         for k, array in enumerate(self.arrays):
             if array.shape[0] != layout.row_start[layout.row_start.shape[0] - 1]:
                 raise ValueError("a column does not have one value for each row")
-            self.columns[k] = &array[0]
+            self.columns[k] = &array[0] if array.shape[0] else NULL
 
 
 cdef class Evaluator:
@@ -273,14 +273,17 @@ cdef void across_rows(
 def evaluate(
     BoundProgram program,
     const double[::1] x,
-    const double[::1] effects,
-    double[:, :] out,  # (entries, outputs), in either order in memory
+    const double[::1] effects,  # (effects, draws), flat
+    double[:, :] out,  # (entries * draws, outputs), in either order in memory
     index first,  # leaves
     index last,
+    index n_draws=1,
 ):
+    if not 1 <= n_draws <= MOST_DRAWS:
+        raise ValueError("the number of draws is out of range")
     cdef Evaluator evaluator = Evaluator(program, x)
     cdef index entry = program.layout.entry_start[first]
     cdef const double* b = &effects[0] if effects.shape[0] else NULL
     if entry < program.layout.entry_start[last] and program.n_outputs:
         with nogil:
-            evaluator.run(first, last, b, 0, 1, &out[entry, 0], out.strides[0] // 8, out.strides[1] // 8)
+            evaluator.run(first, last, b, 0, n_draws, &out[entry * n_draws, 0], out.strides[0] // 8, out.strides[1] // 8)

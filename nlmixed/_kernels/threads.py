@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -58,10 +58,14 @@ def run(kernel: Callable[..., Any], n_units: int, cost: float, *args: Any) -> No
         finally:
             waiting.clear()  # an error or an interrupt stops the other threads too
 
-    helpers = [_pool.submit(work) for _ in range(n_threads - 1)]
+    helpers = []
     try:
+        with suppress(RuntimeError):  # no thread can start once the main one has ended, so this one does it all
+            for _ in range(n_threads - 1):
+                helpers.append(_pool.submit(work))
         work()
     finally:
+        waiting.clear()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()

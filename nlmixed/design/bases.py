@@ -17,16 +17,22 @@ Array = NDArray[np.float64]
 
 
 def _whole(value: Any, what: str, least: int, most: int = 200) -> int:
-    number = numbers(value, what)[0]
-    if number % 1 or not least <= number <= most:
-        raise ModelError(f"{what} must be a whole number from {least} to {most}, not {number:g}.")
+    number, *others = numbers(value, what)
+    if others or number % 1 or not least <= number <= most:
+        raise ModelError(f"{what} must be a whole number from {least} to {most}, not {value}.")
     return int(number)
+
+
+def _flag(value: Any, what: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{what} must be TRUE or FALSE, not {value}.")
+    return bool(value)
 
 
 def poly(x: Expr, values: Array, degree: Any = 1, raw: Any = False) -> list[Expr]:
     """Orthonormal polynomials, by their three-term recurrence."""
     degree = _whole(degree, "The degree of poly", 1, 30)
-    if raw:
+    if _flag(raw, "The `raw` of poly"):
         return [x**k for k in range(1, degree + 1)]
     if len(np.unique(values)) <= degree:
         raise DataError(f"poly of degree {degree} needs more than {degree} distinct values. Lower the degree.")
@@ -64,6 +70,8 @@ def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary
     ends = sorted(numbers(boundary, "Boundary.knots")) if boundary is not None else [values.min(), values.max()]
     if knots is not None:
         inner = sorted(numbers(knots, "knots"))
+        if n_inner not in (None, len(inner)):
+            raise ModelError("A spline's df and knots disagree. Give one of them.")
     else:
         within = values[(values >= ends[0]) & (values <= ends[-1])]
         inner = np.quantile(within, np.linspace(0, 1, (n_inner or 0) + 2)[1:-1]).tolist() if len(within) else []
@@ -75,7 +83,7 @@ def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary
 def bs(
     x: Expr, values: Array, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, ends: Any = None
 ) -> list[Expr]:
-    degree, least = _whole(degree, "The degree of bs", 1, 10), int(bool(intercept))
+    degree, least = _whole(degree, "The degree of bs", 1, 10), int(_flag(intercept, "The `intercept` of bs"))
     n_inner = None if df is None else _whole(df, "The df of bs", degree + least) - degree - least
     all_knots = _knots(values, degree, n_inner, knots, ends)
     weights = np.eye(len(all_knots) - degree - 1)[1 - least :]
@@ -87,7 +95,7 @@ def ns(
 ) -> list[Expr]:
     from scipy.interpolate import BSpline
 
-    least = int(bool(intercept))
+    least = int(_flag(intercept, "The `intercept` of ns"))
     all_knots = _knots(
         values, 3, None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least, knots, ends
     )
@@ -100,6 +108,8 @@ def ns(
 def scale(x: Expr, values: Array, center: Any = True, scale: Any = True) -> list[Expr]:
     shift = values.mean() if center is True else numbers(center, "center")[0]
     spread = np.sqrt(np.sum((values - shift) ** 2) / max(len(values) - 1, 1))
+    if scale is True and not spread > 1e-14 * abs(shift):
+        raise DataError("scale needs a variable that takes more than one value. Drop the term.")
     return [(x - shift) / (spread if scale is True else numbers(scale, "scale")[0] or 1)]
 
 

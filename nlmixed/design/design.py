@@ -13,12 +13,13 @@ from numpy.typing import NDArray
 from nlmixed import limits
 from nlmixed.design import doses
 from nlmixed.design.columns import Codes, Columns, Source, names_in
+from nlmixed.design.lookalikes import warn_of_twins
 from nlmixed.design.matrix import Coefficient, coefficients
 from nlmixed.design.response import read_response
 from nlmixed.design.rows import Order, Rows
 from nlmixed.design.table import Table
 from nlmixed.design.variables import factor_codes, finite, source_of
-from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError, listing, warn
+from nlmixed.errors import DataError, ModelError, UnsupportedError, listing
 from nlmixed.formula.expression import ONE, Expr, column, leaves
 from nlmixed.formula.parser import parse
 from nlmixed.formula.syntax import Syntax, column_name, label
@@ -83,7 +84,7 @@ class Design:
         waiting = list(nodes)
         while waiting:
             for node in waiting.pop().walk():
-                if (name := column_name(node)) not in found and name in self.translator.define:
+                if (name := column_name(node)) and name not in found and name in self.translator.define:
                     waiting.append(self.translator.define[name])
                 found[name] = None
         return [name for name in self.table.columns if name in found]
@@ -180,8 +181,8 @@ class Design:
             if len(self.used.labels(self._source(outer.group + inner.group)).levels) > counts[inner.name]:
                 raise UnsupportedError(
                     f"{outer.name!r} and {inner.name!r} are crossed, and crossed random effects are not supported. "
-                    f"If {inner.name} is numbered afresh within each {outer.name}, write (1 | {outer.name}/{inner.name}). "
-                    "Otherwise make one of them a fixed effect."
+                    f"If {inner.name} is numbered afresh within each {outer.name}, "
+                    f"write (1 | {outer.name}/{inner.name}). Otherwise make one of them a fixed effect."
                 )
         seen: set[Syntax] = set()
         for k, level in enumerate(ordered):  # a/b is called b, as in nlme
@@ -202,7 +203,7 @@ class Design:
         levels = [(group_name(group), self._source(group)) for group in groups]
         blocks = [self._source(group) for group in inner if group not in groups]
         if serial and serial.groups and inner:
-            own = self._source([node for group in serial.groups for node in group])
+            own = self._source(tuple(node for group in serial.groups for node in group))
             both = own + tuple(part for _, source in levels for part in source)
             if len(self.used.labels(both).levels) > len(self.used.labels(own).levels):
                 raise UnsupportedError(
@@ -217,7 +218,7 @@ class Design:
     def _check_groups(self) -> None:
         for name, source in self.order.levels:
             if len(source) == 1 and isinstance(source[0], str) and self.table.kind(source[0]) in ("text", "category"):
-                _warn_of_twins(name, self.used.labels(source).levels.tolist())
+                warn_of_twins(name, self.used.labels(source).levels.tolist(), are_groups=True)
         if self.levels and self.rows.grouping.n_subjects < 2:
             raise DataError(
                 f"{self.levels[0].name!r} has one level, so its random effects cannot be estimated. Use gls or gnls."
@@ -231,16 +232,3 @@ class Design:
         names = set(leaves([expression], "parameter"))
         own = [column(key) for key in leaves([expression], "column")]
         return own + [c.column for c in (*self.fixed, *self.effects) if c.parameter in names]
-
-
-def _warn_of_twins(name: str, labels: list[object]) -> None:
-    seen: dict[str, object] = {}
-    for own in labels:
-        other = seen.setdefault("".join(str(own).split()).casefold(), own)
-        if other is not own:
-            warn(
-                f"The labels {other!r} and {own!r} of {name!r} differ only by case or spaces, and count as different "
-                "groups. If they are the same, clean the column with .str.strip().str.lower().",
-                DataWarning,
-            )
-            return

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -87,7 +88,7 @@ class Grouping:
         return np.unique(np.searchsorted(self.entry_starts[0], np.linspace(0, self.n_entries, count + 1)))
 
     def layout(self, sizes: Sequence[int]) -> tuple[Layout, list[Index], Index]:
-        """With sizes[level] effects a node: the layout, each level's (node, effect) places, and each subject's first."""
+        """With sizes[level] effects a node: the layout, each level's (node, effect) places, each subject's first."""
         last = len(sizes) - 1
         # A node's effects follow those of its ancestors and of all nodes that begin at an earlier row.
         places = []
@@ -95,10 +96,10 @@ class Grouping:
             first = np.arange(self.counts[level]) * size
             for other in range(len(sizes)):
                 if other != level:
-                    side = "right" if other < level else "left"
+                    side: Literal["left", "right"] = "right" if other < level else "left"
                     first += sizes[other] * np.searchsorted(self.row_starts[other], self.row_starts[level][:-1], side)
             places.append(first[:, None] + np.arange(size))
-        effect_start = sum(size * self.children(0, level) for level, size in enumerate(sizes))
+        effect_start = np.asarray(sum(size * self.children(0, level) for level, size in enumerate(sizes)))
         owner, depth = np.empty((2, int(effect_start[-1])), np.intp)
         for level, place in enumerate(places):
             owner[place] = self.children(level, last)[:-1, None]

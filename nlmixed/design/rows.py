@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,8 +56,9 @@ class Rows:
         self.table, self.order, self.n_outcomes = table, order, wanted.shape[1]
         is_whole = self.n_outcomes == 1 and order.schedule is None and wanted.all()
         source, outcome = (None, None) if is_whole else np.nonzero(wanted)
+        self.is_entry: NDArray[np.bool_] | None = None
         if order.schedule is None:
-            self.columns, self.is_entry = Columns(table, source, is_new), None
+            self.columns = Columns(table, source, is_new)
             keys = self._keys(None if order.time is None else self.columns.array(order.time))
             if not _is_sorted(keys):
                 moved = np.lexsort(keys[::-1])
@@ -96,17 +98,17 @@ class Rows:
         self.columns.given |= doses.event_columns(self.columns, schedule, time[moved], ~self.is_entry, is_end[moved])
         return np.concatenate([outcome, np.zeros(len(events.source), np.intp)])[moved]
 
-    def at_entries(self, values: NDArray[np.generic]) -> NDArray[np.generic]:
+    def at_entries(self, values: NDArray[Any]) -> NDArray[Any]:
         return values if self.is_entry is None else values[self.is_entry]
 
     def values(self, data: Expr) -> Array:
         """A data expression, by entry."""
-        return self.at_entries(self.columns.array(data))  # type: ignore[return-value]
+        return self.at_entries(self.columns.array(data))
 
     @cached_property
     def visit(self) -> Index:
         """Each entry's position in the table."""
-        return self.at_entries(self.columns.positions)  # type: ignore[return-value]
+        return self.at_entries(self.columns.positions)
 
     @cached_property
     def outcome(self) -> Index:
@@ -123,7 +125,7 @@ class Rows:
             is_first |= changes(self.at_entries(self.columns.labels(source).codes))
         return run_starts(is_first)
 
-    def rows_text(self, entries: NDArray[np.generic]) -> str:
+    def rows_text(self, entries: NDArray[Any]) -> str:
         return self.table.rows_text(self.visit[entries])
 
     def subject_text(self, entry: int) -> str:

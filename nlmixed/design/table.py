@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -12,13 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from nlmixed.design.lookalikes import disguise
 from nlmixed.errors import DataError, listing
 
 Index = NDArray[np.intp]
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
-_NUMBER = re.compile(r"\s*[-+−]?(?:\d[\d.,' \u00a0]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*%?\s*")
-_PLACEHOLDERS = frozenset(("", ".", "-", "?", "na", "n/a", "nan", "null", "none", "#n/a"))
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
 
@@ -119,7 +117,8 @@ class Table:
                 raise self._not_numbers(name)
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
             values = series.to_numpy() if is_plain else series.to_numpy(float, na_value=np.nan)
-            self._numbers[name] = np.ascontiguousarray(values, float)
+            values = np.ascontiguousarray(values, float)
+            self._numbers[name] = _as_typed(values) if _is_single_precision(series) else values
         return self._numbers[name]
 
     def labels(self, name: str) -> Labels:
@@ -132,9 +131,9 @@ class Table:
         series, kind = self.series(name), self.kind(name)
         if kind == "category":
             return Labels(series.cat.codes.to_numpy(np.intp), series.cat.categories)
-        if kind == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind != "O":
+        if kind == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
             return label_numbers(series.to_numpy())
-        if kind == "number" and not types.is_integer_dtype(series.dtype):
+        if kind == "number" and types.infer_dtype(series) != "integer":  # a long integer does not fit a float
             return label_numbers(self.numbers(name))
         try:
             codes, found = series.array.factorize()
@@ -149,33 +148,19 @@ class Table:
 
     def refuse_disguised(self, name: str) -> None:
         """Numbers that arrived as text, and dates, must not turn into a factor by themselves."""
-        if self.kind(name) == "date" or self.kind(name) == "text" and self._odd_number(name) is not None:
+        if self.kind(name) == "date" or self.kind(name) == "text" and disguise(*self.labels(name)):
             raise self._not_numbers(name)
-
-    def _odd_number(self, name: str) -> str | None:
-        """If most of a text column looks like numbers, the value that best shows why it is text."""
-        codes, levels = self.labels(name)
-        texts = [str(level) for level in levels]
-        is_number = np.array([_NUMBER.fullmatch(text) is not None for text in texts], bool)
-        if not is_number.any():
-            return None
-        is_real = np.array([text.strip().casefold() not in _PLACEHOLDERS for text in texts])
-        is_limit = np.array([_NUMBER.fullmatch(text.lstrip(" <>=≤≥")) is not None for text in texts])
-        counts = np.bincount(codes[codes >= 0], minlength=len(texts))
-        if 2 * counts[is_limit].sum() < counts[is_real].sum():
-            return None
-        is_parsed = pd.to_numeric(pd.Series(texts), errors="coerce").notna().to_numpy()
-        return texts[int(np.argmin(is_parsed))]
 
     def _not_numbers(self, name: str) -> DataError:
         example = str(self.series(name).dropna().iloc[0]) if self.series(name).notna().any() else ""
         as_factor = f"If the values are categories, write factor({name})."
-        if self.kind(name) == "date":
+        seems, odd = ("date", example) if self.kind(name) == "date" else disguise(*self.labels(name)) or ("", "")
+        if seems == "date":
             return DataError(
-                f"The column {name!r} holds dates, such as {example!r}, and is used as a number. "
+                f"The column {name!r} holds dates or times, such as {odd!r}, and is used as a number. "
                 f"Subtract a starting date to get an elapsed time. {as_factor}"
             )
-        if (odd := self._odd_number(name)) is not None:
+        if seems == "number":
             return DataError(
                 f"The column {name!r} holds numbers as text, such as {odd!r}. Convert it with pandas.to_numeric, "
                 f"or read the file with the right `decimal` and `na_values`. {as_factor}"
@@ -189,6 +174,18 @@ class Table:
         """Rows by their index labels, for a message."""
         labels = self.frame.index[np.unique(positions)]
         return f"row{'s' * (len(labels) > 1)} {listing(labels.tolist())}"
+
+
+def _is_single_precision(series: pd.Series) -> bool:
+    return series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
+
+
+def _as_typed(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A float32 0.1 stands for 0.1, not 0.10000000149: take the decimal of 6 digits that it holds, if it holds one."""
+    with np.errstate(all="ignore"):
+        scale = 10 ** np.maximum(5 - np.floor(np.log10(np.abs(values))), 0)
+        decimal = np.round(values * scale) / scale
+        return np.where(decimal.astype(np.float32) == values, decimal, values)
 
 
 def _kind(series: pd.Series) -> str:

@@ -13,8 +13,9 @@ from formulaic.transforms import contrasts
 from nlmixed import limits
 from nlmixed.design.bases import BASES
 from nlmixed.design.columns import Codes, Columns, Source, level_text
+from nlmixed.design.lookalikes import warn_of_twins
 from nlmixed.errors import DataError, listing, suggestion
-from nlmixed.formula.expression import Expr, by_code, column
+from nlmixed.formula.expression import Expr, column, constant, select
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.translate import Translator
 from nlmixed.structures.text import literal
@@ -37,6 +38,8 @@ _CONTRASTS = {
     **dict.fromkeys(("Diff", "contr.diff", "contr.sdif"), contrasts.DiffContrasts),
     **dict.fromkeys(("SAS", "contr.SAS"), contrasts.SASContrasts),
 }
+_WITH_REFERENCE = (("Treatment", None), ("Treatment", "reference"), ("contr.treatment", "base"))
+_MOST_POLYNOMIAL_LEVELS = 20  # beyond this the higher contrasts are lost in rounding
 
 
 @dataclass(frozen=True)
@@ -46,21 +49,38 @@ class Factor:
     reference: int | None = None
     is_logical: bool = False
 
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(str(bool(level)) if self.is_logical else level_text(level) for level in self.codes.levels)
+
     def columns(self, all_levels: bool) -> Named:
         """An indicator for each level, or the contrasts between them."""
-        levels = tuple(str(bool(level)) if self.is_logical else level_text(level) for level in self.codes.levels)
+        levels = self.labels
+        if len(set(levels)) < len(levels):
+            raise DataError(f"{self.codes.name} has levels that read the same, like 1 and '1'. Give them one type.")
         if len(levels) < 2 and not all_levels:
             raise DataError(f"{self.codes.name} has only the level {levels[0]!r} in the rows used. Drop the term.")
         code, name = column(self.codes), self.codes.name
         if all_levels:
             return [(f"{name}[{level}]", code == k) for k, level in enumerate(levels)]
-        return [
-            (
-                pattern.format(name=name, field=field),
-                code == weights[0] if len(weights) == 1 else by_code(code, weights),
+        if self.contrast is contrasts.PolyContrasts and len(levels) > _MOST_POLYNOMIAL_LEVELS:
+            raise DataError(
+                f"{name} has more than {_MOST_POLYNOMIAL_LEVELS} levels for polynomial contrasts. Use poly."
             )
+        return [
+            (pattern.format(name=name, field=field), _weighted(code, weights))
             for pattern, field, weights in _coding(self.contrast, self.reference, levels)
         ]
+
+
+def _weighted(code: Expr, weights: Sequence[float]) -> Expr:
+    """Each level's weight, by runs of equal weights, so that a factor of many levels stays a small expression."""
+    if len(weights) == 1:
+        return code == weights[0]
+    result = constant(weights[-1])
+    for k in np.flatnonzero(np.diff(weights))[::-1]:
+        result = select(code <= float(k), weights[k], result)
+    return result
 
 
 @lru_cache(maxsize=256)
@@ -79,7 +99,8 @@ def source_of(nodes: Sequence[Syntax], translator: Translator) -> Source:
     """What labels the groups or levels: columns as they are, and anything else by its value."""
     names = [column_name(node.bare()) for node in nodes]
     return tuple(
-        name if name in translator.columns else translator.data(node) for name, node in zip(names, nodes, strict=True)
+        name if name is not None and name in translator.columns else translator.data(node)
+        for name, node in zip(names, nodes, strict=True)
     )
 
 
@@ -90,7 +111,9 @@ def factor_codes(name: str, source: Source, rows: Columns) -> Codes:
             f"{name} has {len(levels)} levels, and a factor may have {limits.FIXED_EFFECTS}. "
             "If it is a number, convert it. If it labels subjects, make it a random effect."
         )
-    return Codes(name, source, tuple(levels.tolist()))
+    codes = Codes(name, source, tuple(levels.tolist()))
+    warn_of_twins(name, codes.levels, are_groups=False)
+    return codes
 
 
 def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor | Named:
@@ -100,8 +123,10 @@ def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor
     if is_builtin and node.value in _FACTOR_CALLS:
         return _declared_factor(node, translator, rows)
     if is_builtin and node.value == "interaction" and node.args:
+        if any(node.keys):
+            raise node.error("interaction takes only the factors to combine, as in interaction(a, b).")
         return Factor(factor_codes(name, source_of(node.args, translator), rows))
-    if plain in translator.columns and rows.table.kind(plain) not in ("number", "duration"):
+    if plain is not None and plain in translator.columns and rows.table.kind(plain) not in ("number", "duration"):
         rows.table.refuse_disguised(plain)
         return Factor(factor_codes(name, (plain,), rows))
     inner = node.args[0].bare() if node.is_call("I") and len(node.args) == 1 else node
@@ -134,30 +159,39 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
     bound = node.bind(_FACTOR_CALLS[node.value], 2 if node.value == "relevel" else 1)
     x = bound["x"].bare()
     if x.is_call(*_FACTOR_CALLS):
-        inner = _declared_factor(x, translator, rows).codes
-        codes = Codes(str(node), inner.source, inner.levels)
+        factor = _declared_factor(x, translator, rows)
     else:
-        codes = factor_codes(str(node), source_of([x], translator), rows)
+        factor = Factor(factor_codes(str(node), source_of([x], translator), rows), is_logical=x.is_operator(*_LOGICAL))
+    levels, texts = factor.codes.levels, factor.labels
 
-    def position(argument: Syntax) -> int:
-        wanted = level_text(literal(argument, translator.env)).removesuffix(".0")
-        texts = [level_text(level) for level in codes.levels]
-        if wanted not in texts:
-            raise argument.error(f"{x} has no level {wanted!r} in the rows used. {suggestion(wanted, texts)}")
-        return texts.index(wanted)
+    def position(wanted: Any, where: Syntax, counts: bool = False) -> int:
+        """With `counts`, a number is a place among the levels, as in R."""
+        if counts and isinstance(wanted, float) and wanted in range(1, len(levels) + 1):
+            return int(wanted) - 1
+        text = level_text(wanted).removesuffix(".0") if isinstance(wanted, float) else level_text(wanted)
+        text = text.title() if text in ("TRUE", "FALSE") and text not in texts else text
+        if text not in texts:
+            raise where.error(f"{x} has no level {text!r} in the rows used. {suggestion(text, texts)}")
+        return texts.index(text)
 
-    if "levels" in bound:
-        order = [position(arg) for arg in (bound["levels"].args if bound["levels"].is_call("c") else [bound["levels"]])]
-        if sorted(order) != list(range(len(codes.levels))):
-            raise bound["levels"].error(f"List each level once: {listing(codes.levels, 10)}.")
-        codes = Codes(codes.name, codes.source, tuple(codes.levels[k] for k in order))
-    reference = position(bound["ref"]) if "ref" in bound else None
-    contrast = _CONTRASTS["Poly" if node.value == "ordered" else "Treatment"]
+    order = list(range(len(levels)))
+    if (given := bound.get("levels")) is not None:
+        listed = literal(given, translator.env)
+        listed = list(listed) if isinstance(listed, list | tuple | range | np.ndarray) else [listed]
+        order = [position(level, given) for level in listed]
+        if sorted(order) != list(range(len(levels))):
+            raise given.error(f"List each level once: {listing(levels, 10)}.")
+    if (given := bound.get("ref")) is not None:
+        order.insert(0, order.pop(position(literal(given, translator.env), given, counts=True)))
+    contrast = contrasts.PolyContrasts if node.value == "ordered" else factor.contrast
+    reference = None if node.value in ("ordered", "relevel") else factor.reference
     if (given := bound.get("contrasts")) is not None:
         if given.value not in _CONTRASTS:
             raise given.error(f"These contrasts are not known. {suggestion(str(given.value), _CONTRASTS)}")
-        contrast = _CONTRASTS[given.value]
-        if given.args and (contrast is not contrasts.TreatmentContrasts or len(given.args) > 1):
-            raise given.error('Only Treatment takes an argument: its reference level, as in Treatment("a").')
-        reference = position(given.args[0]) if given.args else None
-    return Factor(codes, contrast, reference, x.is_operator(*_LOGICAL))
+        contrast, reference = _CONTRASTS[given.value], None
+        if given.args:
+            if (given.value, *given.keys) not in _WITH_REFERENCE:
+                raise given.error('Only a reference level can be given: Treatment("a") or contr.treatment(base = 2).')
+            reference = position(literal(given.args[0], translator.env), given.args[0], given.keys == ("base",))
+    codes = Codes(str(node), factor.codes.source, tuple(levels[k] for k in order))
+    return Factor(codes, contrast, None if reference is None else order.index(reference), factor.is_logical)

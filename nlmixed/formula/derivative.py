@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
+import numpy as np
 from scipy import special
 
 from nlmixed.formula.expression import (
@@ -22,6 +25,8 @@ from nlmixed.formula.expression import (
 )
 from nlmixed.formula.operations import ROW_TO_ROW
 
+_STEP = 1e-5  # relative, of a central difference
+
 
 def times(a: Value, b: Value) -> Expr:
     """A product of the chain rule. A zero factor wins, which settles 0 * log(0) and unused branches."""
@@ -31,16 +36,34 @@ def times(a: Value, b: Value) -> Expr:
     return -times(a, b.args[0]) if b.op == "neg" else apply("zmul", a, b)
 
 
-def _trigamma(x: float) -> float:
+def _trigamma(x: Any) -> Any:
     return special.polygamma(1, x)
 
 
-def _difference(node: Expr, k: int) -> Expr:
-    """A central difference in argument k of a function that could not be traced."""
-    step = 1e-5 * select(node.args[k] == 0, 1, abs(node.args[k]))
-    up, down = list(node.args), list(node.args)
-    up[k], down[k] = up[k] + step, down[k] - step
-    return (apply("call", *up, value=node.value) - apply("call", *down, value=node.value)) / (2 * step)
+@dataclass(frozen=True)
+class _Difference:
+    """The central difference in argument k of a function that could not be traced."""
+
+    function: Callable[..., Any]
+    k: int
+
+    def __call__(self, *args: Any) -> Any:
+        arrays = [np.array(a, float, ndmin=1) for a in np.broadcast_arrays(*args)]
+        size = np.abs(arrays[self.k])
+        step = _STEP * np.where(size > 1e-100, size, 1)
+        with np.errstate(all="ignore"):
+            slope, is_lost = self._slope(arrays, step)
+            # An argument that is only passing near 0 gives no scale: widen the step until it clears the rounding.
+            while len(rows := np.flatnonzero(is_lost & (step < _STEP))):
+                step[rows] = np.minimum(300 * step[rows], _STEP)
+                wider, is_lost[rows] = self._slope([a[rows] for a in arrays], step[rows])
+                slope[rows] = np.where(np.isfinite(wider), wider, slope[rows])
+        return slope
+
+    def _slope(self, arrays: list[Any], step: Any) -> tuple[Any, Any]:
+        k = self.k
+        up, down = (self.function(*arrays[:k], arrays[k] + move, *arrays[k + 1 :]) for move in (step, -step))
+        return (up - down) / (2 * step), np.abs(up - down) < 1e-8 * np.abs(up)
 
 
 def _log_dnorm(x: Expr) -> Expr:
@@ -90,7 +113,7 @@ def _pass_back(node: Expr, k: int, adjoint: Expr) -> Expr:
     if op == "exprel":  # the second argument only hands over exp(x)
         return ZERO if k else times(adjoint, apply(op, *args, value=node.value + 1))
     if op == "call":
-        return times(adjoint, _difference(node, k))
+        return times(adjoint, apply(op, *args, value=_Difference(node.value, k)))
     return times(adjoint, _SLOPES[op](args[0], node)) if op in _SLOPES else ZERO
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import operator
+import os
+import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
@@ -15,6 +17,18 @@ from nlmixed.formula.operations import OPERATIONS, ROW_TO_ROW
 Value: TypeAlias = "Expr | float"
 
 _INTERNED: WeakValueDictionary[Hashable, Expr] = WeakValueDictionary()
+_interning: threading.RLock
+
+
+def _new_lock() -> None:
+    """A forked child must not inherit a lock that another thread held."""
+    global _interning
+    _interning = threading.RLock()
+
+
+_new_lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_new_lock)
 
 
 class Expr:
@@ -38,7 +52,8 @@ class Expr:
             node = object.__new__(cls)
             node.op, node.args, node.value = op, args, value
             node.is_data = all(a.is_data for a in args) if args else op in ("constant", "column")
-            _INTERNED[key] = node
+            with _interning:  # two threads must get one node: a twin of a leaf would have no derivative
+                node = _INTERNED.setdefault(key, node)
         return node
 
     def __repr__(self) -> str:
@@ -46,6 +61,9 @@ class Expr:
 
     def __bool__(self) -> bool:
         raise TypeError("an expression has no truth value")
+
+    def __array__(self, *args: Any, **options: Any) -> Any:
+        raise TypeError("an expression is not an array")  # or np.asarray(x).mean() would trace as x
 
     def __add__(self, other: Value) -> Expr:
         return apply("add", self, other)
@@ -201,7 +219,7 @@ def log(x: Value) -> Expr:
 
 
 def total(terms: Iterable[Value]) -> Expr:
-    return sum(terms, ZERO)
+    return constant(sum(terms, ZERO))
 
 
 def by_code(code: Expr, choices: Iterable[Value]) -> Expr:

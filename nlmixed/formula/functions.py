@@ -58,7 +58,7 @@ def _located(name: str, build: Callable[[Expr, Expr, Expr], Expr], centre: str, 
     return Function((name, centre, spread), 1, lambda **a: build(a[name], a.get(centre, ZERO), a.get(spread, ONE)))
 
 
-_SAME_NAME = "exp expm1 log1p log2 log10 sqrt sin cos tan sinh cosh tanh floor ceil sign square expit logit"
+_SAME_NAME = "exp expm1 log1p log2 log10 sqrt sin cos tan sinh cosh tanh floor ceil sign square expit logit exprel"
 _OTHER_NAME = {
     "abs": "absolute",
     "ceiling": "ceil",

@@ -11,7 +11,7 @@ from nlmixed.errors import FormulaError
 
 Kind = Literal["name", "number", "string", "call", "operator", "sum", "group"]
 
-PLAIN_NAME = re.compile(r"(?:[^\W\d]|\.(?!\d))[\w.]*")
+PLAIN_NAME = re.compile(r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*")  # an accent may be a mark of its own
 CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ from numpy.typing import NDArray
 
 from nlmixed.errors import ModelError
 from nlmixed.formula.expression import Expr, apply, constant
+
+_DOMAIN = re.compile("math domain error|expected an? .*(input|number)")  # the math module's words, by Python version
 
 
 def call(name: str, function: Callable[..., Any], args: Sequence[Expr], keys: Sequence[str | None]) -> Expr:
@@ -29,26 +33,28 @@ class ArrayFunction:
         self.takes_arrays: bool | None = None
 
     def invoke(self, *args: Any) -> Any:
+        args = tuple(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args)  # it may write to them
         named = {key: arg for key, arg in zip(self.keys, args, strict=True) if key}
         return self.function(*(arg for key, arg in zip(self.keys, args, strict=True) if not key), **named)
 
     def __call__(self, *args: Any) -> NDArray[np.float64]:
-        arrays = [np.array(a, float, ndmin=1) for a in np.broadcast_arrays(*args)] or [np.zeros(1)]
+        arrays = [np.atleast_1d(np.asarray(a, float)) for a in np.broadcast_arrays(*args)] or [np.zeros(1)]
         with np.errstate(all="ignore"):
             if self.takes_arrays is None and len(arrays[0]) > 1:
                 self.takes_arrays = self._agrees_row_by_row(arrays)
             if self.takes_arrays:
-                return np.asarray(self.invoke(*arrays), float)
+                with suppress(Exception):  # if a row is at fault, the loop below finds it
+                    return np.asarray(self.invoke(*arrays), float).reshape(len(arrays[0]))
             return np.array([self._one_row(*row[: len(args)]) for row in zip(*arrays, strict=True)])
 
-    def _one_row(self, *row: float) -> float:
+    def _one_row(self, *row: Any) -> float:
         try:
             try:
                 return float(np.reshape(self.invoke(*row), ()))
             except (TypeError, IndexError):  # written for arrays only
                 return float(np.reshape(self.invoke(*(np.array([value]) for value in row)), ()))
         except Exception as error:
-            if isinstance(error, ArithmeticError) or "math domain error" in str(error):
+            if isinstance(error, ArithmeticError) or isinstance(error, ValueError) and _DOMAIN.match(str(error)):
                 return np.nan
             raise ModelError(
                 f"The function {self.name!r} failed with {type(error).__name__}: {error}. "
