@@ -95,7 +95,7 @@ def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise
     design, table = model.design, Table(data)
     index, positions = table.frame.index, np.arange(table.size)
     wanted = usable(model, table, None if with_errors else level, with_errors)
-    table = _with_fitted_doses(model, table)
+    table = with_fitted_doses(model, table)
     wanted = np.pad(wanted, [(0, table.size - len(wanted)), (0, 0)])
     rows = new_rows(model, table, wanted, design.order if with_errors else _cut_order(model, table, level))
     return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
@@ -137,7 +137,7 @@ def _cut_order(model: CompiledModel, table: Table, level: int) -> Order:
     return replace(order, levels=levels, blocks=(), time=None)
 
 
-def _with_fitted_doses(model: CompiledModel, table: Table) -> Table:
+def with_fitted_doses(model: CompiledModel, table: Table) -> Table:
     """A subject of the fit with no dose row in the new data keeps the doses that it had."""
     schedule, fitted = model.design.order.schedule, model.design.table
     if schedule is None:

@@ -54,6 +54,21 @@ class WeightLaw:
             return np.where(p < special.expit(odds), second, 1.0)
         return np.ones(np.broadcast(p, half).shape)
 
+    def survival(self, distance: Array, size: Array) -> Array:
+        """P(chi-square(size) / weight > distance) under the prior."""
+        kind, first, second = self.mixture
+        normal = special.chdtrc(size, distance)
+        if kind == Kind.STUDENT:
+            return special.fdtrc(size, first, distance / size)
+        if kind == Kind.SLASH:  # by parts
+            half, shape = np.maximum(distance / 2, 1e-300), size / 2 + first
+            log_ratio = special.gammaln(shape) - special.gammaln(size / 2) - first * np.log(half)
+            with np.errstate(divide="ignore"):
+                return normal + np.exp(log_ratio + np.log(special.gammainc(shape, half)))
+        if kind == Kind.CONTAMINATED:
+            return (1 - first) * normal + first * special.chdtrc(size, second * distance)
+        return normal
+
     def of(self, subjects: Index) -> WeightLaw:
         """For some subjects, of which -1 is a new one."""
         return WeightLaw(self.mixture, take_or(self.size, subjects, 0), take_or(self.distance, subjects, 0))

@@ -12,14 +12,23 @@ import pandas as pd
 from nlmixed.core.space import Array
 from nlmixed.design.matrix import Coefficient
 from nlmixed.errors import ModelError
+from nlmixed.prediction.covariance import effect_covariances
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.targets import read_level
+from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
+from nlmixed.results.labelling import outcome_names
 
 
 class RandomEffects(ResultsBase):
     @cached_property
     def _b(self) -> Array:
         return self._compiled.effects(self._estimate.x, self._estimate.u)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._compiled, self._estimate.x, self._estimate.u)
 
     def _effects_of(self, k: int) -> list[Coefficient]:
         return [effect for block in self._compiled.design.blocks if block.level == k for effect in block.effects]
@@ -59,6 +68,15 @@ class RandomEffects(ResultsBase):
             for subject, span in zip(rows.grouping.index(), spans, strict=False)
         }
 
+    @cached_property
+    def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
+        """The covariance of each subject's `random_effects`, given its data and the estimated parameters."""
+        matrices = effect_covariances(self._evidence) if self.random_effects else []
+        return {
+            subject: pd.DataFrame(matrix, effects.index, effects.index)
+            for (subject, effects), matrix in zip(self.random_effects.items(), matrices, strict=True)
+        }
+
     def ranef(self, level: int | str | None = None, standard: bool = False) -> Any:
         """The random effects at their conditional modes, with a row for each group.
 
@@ -81,12 +99,7 @@ class RandomEffects(ResultsBase):
 
     @property
     def _standard_b(self) -> Array:
-        model, rows = self._compiled, self._compiled.rows
-        sds, sd = np.linalg.norm(model.space.factor(self._estimate.x), axis=2), np.empty(rows.n_effects)
-        for block in model.design.blocks:
-            first = block.first - sum(model.design.sizes[: block.level])
-            strata = 0 if model.stratum is None else model.stratum[rows.grouping.ancestors(0, block.level)]
-            sd[rows.places[block.level][:, first : first + len(block.effects)]] = sds[strata, block.span]
+        sd = np.linalg.norm(new_loadings(self._compiled, self._estimate.x, self._compiled.rows), axis=1)
         return self._b / np.where(sd > 0, sd, np.nan)
 
     def coef(self, level: int | str | None = None) -> pd.DataFrame:
@@ -109,3 +122,43 @@ class RandomEffects(ResultsBase):
                 name = partner.get((effect.parameter, id(effect.column)), effect.name)
                 columns[name] = columns.get(name, 0) + own
         return pd.DataFrame(columns, grouping.index(last))
+
+    def ranef_table(self, level: int | str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The random effects of one level in long form, with conditional standard deviations and intervals.
+
+        Parameters
+        ----------
+        level : int or str, optional
+            A level of grouping. The default is the innermost.
+        alpha : float
+            The intervals have the coverage 1 - `alpha`, given the estimated parameters.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `sd`, `lower` and `upper`, by effect and group.
+        """
+        k, evidence = self._effect_level(level), self._evidence
+        inflation = evidence.inflation()[subject_of_effect(evidence.rows)]
+        sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
+        half = wald.quantile(alpha, np.inf) * sd
+        columns = {"estimate": self._b, "sd": sd, "lower": self._b - half, "upper": self._b + half}
+        stacked = {name: pd.concat(dict(self._by_group(v, k).items()), names=["effect"]) for name, v in columns.items()}
+        return pd.DataFrame(stacked)
+
+    def shrinkage(self) -> pd.Series:
+        """One less the ratio of the estimates' spread to the fitted standard deviation.
+
+        There is a value for each random effect and for each outcome's residuals. Above about 0.3 the data say
+        little about single subjects, and plots of their estimates mislead. With heavy tails each subject's
+        estimates are scaled by its weight first.
+        """
+        model, evidence = self._compiled, self._evidence
+        rows, weights, found = model.rows, evidence.weights, {}
+        scaled = self._standard_b * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
+        for k, level in enumerate(model.design.levels):
+            found |= {f"{name} | {level.name}": own for name, own in self._by_group(scaled, k).items()}
+        errors = evidence.columns[:, 0] / evidence.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
+        for k, name in enumerate(outcome_names(model) if rows.n_outcomes > 1 else ["Residual"]):
+            found[name] = pd.Series(errors[rows.outcome == k])
+        return pd.Series({name: 1 - own.std() for name, own in found.items()}, name="shrinkage")

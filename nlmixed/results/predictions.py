@@ -1,13 +1,28 @@
-"""Fitted values and predictions."""
+"""Fitted values, predictions, forecasts and simulations."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
-from nlmixed.errors import require_choice
-from nlmixed.prediction.targets import fitted_target, new_target, read_level
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.space import Array
+from nlmixed.errors import DataError, ModelError, require_choice, require_count
+from nlmixed.prediction import simulation
+from nlmixed.prediction.average import averaged
+from nlmixed.prediction.bands import trials_of
+from nlmixed.prediction.evidence import Evidence, conditional_modes
+from nlmixed.prediction.forecast import Forecast, correlated_rows, forecast_target, imputation_target
+from nlmixed.prediction.predictive import Predictive
+from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, new_target, read_level
 from nlmixed.results.effects import RandomEffects
-from nlmixed.results.labelling import by_row
+from nlmixed.results.labelling import by_row, table_by_row
+from nlmixed.results.prediction_results import PredictionResults
+
+_LINEARISING = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "mql", "pql", "sts", "gts")
+N_DRAWS = 4096
 
 
 class Predictions(RandomEffects):
@@ -16,18 +31,207 @@ class Predictions(RandomEffects):
         """The mean of each row used, given all its random effects. With several outcomes, a column for each."""
         return self.predict()
 
-    @property
-    def resid(self) -> Any:
-        """The response less `fittedvalues`."""
-        model = self._compiled
-        values = model.rows.evaluate([model.equations.y - model.equations.mean()], self._estimate.x, self._b)[0]
-        return by_row(model, fitted_target(model, 0), values)
-
-    def predict(self, new: Any = None, level: Any = None, *, which: str = "mean", unseen: str = "raise") -> Any:
-        """Predict the mean response."""
+    def _target(self, new: Any, level: Any, which: str, marginal: bool, unseen: str) -> Target:
         model = self._compiled
         require_choice("which", which, ("mean", "linear"))
+        require_choice("unseen", unseen, UNSEEN)
+        if marginal not in (True, False):
+            raise ModelError(f"marginal must be True or False, not {marginal!r}.")
+        if marginal and (level not in (None, 0) or which != "mean"):
+            raise ModelError("marginal=True averages the mean over all random effects. Leave `level` and `which` out.")
+        level = 0 if marginal else read_level(model, level)
+        return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
+
+    def predict(
+        self,
+        new: Any = None,
+        level: int | str | None = None,
+        *,
+        which: str = "mean",
+        marginal: bool = False,
+        unseen: str = "raise",
+    ) -> Any:
+        """Predict the mean response.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The rows to predict at. The default is the rows of the fit. A row that lacks a value gets NaN.
+        level : int or str, optional
+            How many levels of random effects to include, or the name of the last. 0 is the population, with all
+            random effects at 0, and needs no group columns. The default is all levels.
+        which : {"mean", "linear"}
+            The scale of the response, or that of a family's link.
+        marginal : bool
+            Give the population-averaged mean, which integrates over the random effects. It differs from
+            ``level=0`` when the mean is not linear in them.
+        unseen : {"raise", "population", "nan"}
+            What to do with a group that was not in the fit: refuse it, set its random effects to 0, or give NaN.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of `new`. With several outcomes, a column for each.
+        """
+        model, x = self._compiled, self._estimate.x
+        target = self._target(new, level, which, marginal, unseen)
+        if marginal:
+            return by_row(model, target, averaged(model, x, target.rows, [model.equations.mean()])[0])
+        curve = (model.equations.mean if which == "mean" else model.equations.predictor)(len(target.nodes))
+        return by_row(model, target, target.rows.evaluate([curve], x, target.carried(self._b))[0])
+
+    @cached_property
+    def _usable_covariance(self) -> Array:
+        """Of x. A variance parameter with no standard error counts as known, but a fixed effect does not."""
+        covariance, known = self._covariance.copy(), ~self._has_error
+        known[self.k_fe :] |= ~np.isfinite(covariance.diagonal()[self.k_fe :])
+        covariance[known] = covariance[:, known] = 0
+        covariance[self.k_fe :] = np.nan_to_num(covariance[self.k_fe :])
+        covariance[:, self.k_fe :] = covariance[self.k_fe :].T
+        return covariance
+
+    def _prediction(
+        self, evidence: Evidence, target: Target, which: str, marginal: bool, n_draws: int, seed: int
+    ) -> PredictionResults:
+        covariance = self._usable_covariance[: self.k_fe, : self.k_fe]
+        if not np.isfinite(covariance).all():
+            raise ModelError(
+                "This fit has no standard errors for its fixed effects, and so no intervals. Use `predict`."
+            )
+        n_draws, seed = require_count("n_draws", n_draws, 100), require_count("seed", seed, 0)
+        return PredictionResults(self, Predictive(evidence, target, covariance), which, marginal, n_draws, seed)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        level: int | str | None = None,
+        *,
+        which: str = "mean",
+        marginal: bool = False,
+        unseen: str = "raise",
+        n_draws: int = N_DRAWS,
+        seed: int = 0,
+    ) -> PredictionResults:
+        """Predict the mean response, with confidence and prediction intervals.
+
+        A prediction interval is for one new response with a fresh error, and with new random effects at the levels
+        past `level`. To use the correlation with earlier errors, see `forecast`.
+
+        Parameters
+        ----------
+        new, level, which, marginal, unseen
+            As in `predict`.
+        n_draws, seed : int
+            For the prediction intervals that are simulated: those of models that are nonlinear in their random
+            effects, or have heavy tails or a family.
+
+        Returns
+        -------
+        PredictionResults
+            Its `summary_frame()` has the predictions and both kinds of interval.
+        """
+        target = self._target(new, level, which, marginal, unseen)
+        return self._prediction(self._evidence, target, which, marginal, n_draws, seed)
+
+    def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
+        """The evidence of a target's known rows. The fit's own random effects serve as they are, or as a start."""
+        model, x, known = self._compiled, self._estimate.x, target.known
+        nodes = match(known, model.rows, len(model.design.levels), "population")
+        u = Target(known, model.rows, nodes, target.positions, target.index).carried(self._estimate.u)
+        assert target.over
+        if not is_fitted:
+            is_working = self.method in _LINEARISING and model.equations.variance_terms
+            u = conditional_modes(model, x, target.over, u, bool(is_working or simulation.lack_of_distribution(model)))
+        return Evidence(model, x, u, target.over)
+
+    def forecast(
+        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: int = 0
+    ) -> PredictionResults:
+        """Predict subjects' responses from those that they have given so far.
+
+        The history informs the random effects and the weights of heavy tails, and its errors carry over through
+        the serial correlation. The model's parameters stay as they were fitted.
+
+        Parameters
+        ----------
+        new : DataFrame
+            The rows to forecast, and any further doses. Responses in it are not read.
+        history : DataFrame, optional
+            Observed rows, of subjects that may or may not have been in the fit. It takes the place of the fit's
+            own rows, which are the default.
+        unseen : {"raise", "population", "nan"}
+            What to do with a group that has no history.
+        n_draws, seed : int
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PredictionResults
+        """
+        require_choice("unseen", unseen, UNSEEN)
+        target = forecast_target(self._compiled, new, history, unseen)
+        return self._prediction(self._history(target, history is None), target, "mean", False, n_draws, seed)
+
+    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: int = 0) -> PredictionResults:
+        """Predict each missing response from all that its subject has, the visit's other outcomes included.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The default is the frame that the model was built with.
+        n_draws, seed : int
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PredictionResults
+            For the rows with a missing response. Outcomes that were observed are NaN in it.
+        """
+        target = imputation_target(self._compiled, data)
+        return self._prediction(self._history(target, data is None), target, "mean", False, n_draws, seed)
+
+    def simulate(
+        self,
+        n_sim: int = 1,
+        new: Any = None,
+        level: int | str = 0,
+        *,
+        unseen: str = "raise",
+        seed: int | np.random.Generator | None = None,
+    ) -> pd.DataFrame:
+        """Draw responses from the fitted model, with its tails, families, correlation and variance functions.
+
+        Parameters
+        ----------
+        n_sim : int
+            The number of data sets.
+        new : DataFrame, optional
+            A design, with its group columns. The default is the rows of the fit.
+        level : int or str
+            How many levels of random effects keep their estimates. By default all are drawn anew.
+        unseen : {"raise", "population", "nan"}
+            What to do with a new group at such a level. "population" draws its random effects.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            A column for each data set, under its outcome's name if there are several. Values are on the scale of
+            the formula's left side, and binomial ones are proportions.
+        """
+        model, x, n_sim = self._compiled, self._estimate.x, require_count("n_sim", n_sim)
+        require_choice("unseen", unseen, UNSEEN)
         level = read_level(model, level)
-        target = fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
-        curve = model.equations.mean(level) if which == "mean" else model.equations.predictor(level)
-        return by_row(model, target, target.rows.evaluate([curve], self._estimate.x, target.carried(self._b))[0])
+        is_ready = seed is None or isinstance(seed, np.random.Generator)
+        rng = np.random.default_rng(seed if is_ready else require_count("seed", seed, 0))
+        target = fitted_target(model, level) if new is None else new_target(model, new, level, unseen, with_errors=True)
+        rows, kept = target.rows, target.carried(self._b)
+        over, weights = correlated_rows(model, rows), self._evidence.weights.of(target.subjects)
+        if (trials := trials_of(model, rows)) is None:
+            raise DataError("The new data do not give the binomial's number of trials. Add the columns in cbind().")
+        draws = np.empty((n_sim, rows.n))
+        for draw in draws:
+            error_weight, effect_weight = weights.draw(rng)
+            b = np.where(target.source < 0, simulation.draw_effects(model, x, rows, effect_weight, rng), kept)
+            draw[:] = simulation.draw_response(model, x, b, error_weight, rng, over, trials)
+        return table_by_row(model, target, draws.T, range(n_sim))

@@ -6,12 +6,14 @@ from typing import Any
 
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
+from nlmixed.results.diagnostics import Diagnostics
 from nlmixed.results.predictions import Predictions
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
 class NonlinearMixedLMResults(
     Predictions,
+    Diagnostics,
     ResultsBase,
 ):
     """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.

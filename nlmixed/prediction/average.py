@@ -1,0 +1,86 @@
+"""The population-averaged mean, E[f(beta, b)] over the random effects (Davidian's equation 9.42)."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from nlmixed._kernels.mixtures import Kind
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.columns import names_in
+from nlmixed.design.rows import Rows
+from nlmixed.errors import DataError, UnsupportedError, listing
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import Expr, leaves
+from nlmixed.prediction.evidence import variance_steps
+from nlmixed.prediction.layout import new_loadings, repeatedly
+from nlmixed.prediction.weights import Weights
+from nlmixed.structures.family import Binomial, Gaussian
+
+_POINTS = {1: 80, 2: 32, 3: 14, 4: 9, 5: 6}  # Gauss-Hermite points an axis, by the number of effects
+_SOBOL_POWER = 13
+
+
+@lru_cache(maxsize=8)
+def _normal_rule(q: int) -> tuple[Array, Array]:
+    if q not in _POINTS:
+        from scipy.stats import qmc
+
+        nodes = special.ndtri(qmc.Sobol(q, seed=0).random_base2(_SOBOL_POWER))
+        return np.vstack([nodes, -nodes]), np.full(2 * len(nodes), 0.5 / len(nodes))
+    points, masses = special.roots_hermitenorm(_POINTS[q])
+    grid = np.array(list(itertools.product(range(len(points)), repeat=q)))
+    mass = (masses / masses.sum())[grid].prod(axis=1)
+    return points[grid[mass > 1e-16]], mass[mass > 1e-16]
+
+
+def _scale_rule(model: CompiledModel, x: Array) -> list[tuple[float, float]]:
+    """Values of 1 / sqrt(weight), with their probabilities."""
+    law = Weights.prior(model, x).effects
+    kind, first, second = law.mixture
+    if law.is_normal:
+        return [(1.0, 1.0)]
+    if kind == Kind.CONTAMINATED:
+        return [(1.0, 1 - first), (second**-0.5, first)]
+    for family, curve in zip(model.equations.families, model.equations.curves(), strict=True):
+        is_linear = isinstance(family, Gaussian) and not leaves(gradient(curve, model.equations.effects), "effect")
+        if not (is_linear or isinstance(family, Binomial)):
+            raise UnsupportedError(
+                "With t or slash random effects a nonlinear curve need not have a mean: that of exp(b) is infinite. "
+                "Use level=0, or the median of `simulate`."
+            )
+    points, masses = special.roots_legendre(24)
+    return list(zip(law.quantile((points + 1) / 2) ** -0.5, masses / 2, strict=True))
+
+
+def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]) -> Array:
+    """(outputs, entries). Each entry needs only its own path's distribution, so all groups share the nodes."""
+    if not model.space.q:
+        return rows.evaluate(outputs, x)
+    by = names_in(part for block in model.design.blocks if block.by for part in block.by.source)
+    if absent := [name for name in by if rows.table.is_missing(name)[rows.visit].any()]:
+        raise DataError(
+            f"The random effects' covariance depends on {listing(absent)}, which some rows lack. Fill it in."
+        )
+    factor, at = new_loadings(model, x, rows), repeatedly(rows, outputs)
+    total = np.zeros((len(outputs), rows.n))
+    for scale, share in _scale_rule(model, x):
+        for node, mass in zip(*_normal_rule(model.space.q), strict=True):
+            total += share * mass * at(x, factor @ (scale * node))
+    return total
+
+
+def average_with_slopes(model: CompiledModel, x: Array, rows: Rows, covariance: Array) -> tuple[Array, Array]:
+    """The averaged mean, and its (entries, x) derivatives in the parameters that have a variance."""
+    space, mean = model.space, model.equations.mean()
+    values = averaged(model, x, rows, [mean, *model.equations.fixed_slopes])
+    slopes = np.pad(values[1:].T, [(0, 0), (0, space.size - space.n_fixed)])
+    for k, step in variance_steps(model, covariance).items():
+        if k < space.theta.stop or k >= model.tail_blocks[0].where.start:
+            slopes[:, k] = (averaged(model, x + step, rows, [mean])[0] - values[0]) / step[k]
+    return values[0], slopes

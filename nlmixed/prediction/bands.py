@@ -1,0 +1,108 @@
+"""Degrees of freedom and limits for the intervals of a prediction."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.columns import Columns, names_in
+from nlmixed.design.rows import Rows
+from nlmixed.design.table import Table
+from nlmixed.errors import listing
+from nlmixed.prediction import simulation
+from nlmixed.prediction.evidence import Evidence, variance_steps
+from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
+
+_BATCH_CELLS = 2_000_000
+
+
+def satterthwaite(
+    predictive: Predictive, fitted: Evidence, free: Sequence[int], covariance: Array, of_response: bool
+) -> Array:
+    """2 / Var(log v) for each entry's variance v, from the `covariance` of the variance parameters' estimates.
+
+    `fitted` is the evidence behind the `free` fixed effects.
+    """
+    space = predictive.model.space
+    steps = variance_steps(predictive.model, covariance)
+    places = list(steps)
+
+    def log_variance(x: Array) -> Array:
+        information, fixed = fitted.with_variances(x).spread.information, np.zeros((space.n_fixed,) * 2)
+        scale = np.sqrt(information.diagonal()[list(free)])
+        units = np.outer(scale, scale) + np.finfo(float).tiny
+        fixed[np.ix_(free, free)] = np.linalg.pinv(information[np.ix_(free, free)] / units, hermitian=True) / units
+        moved = predictive.with_variances(x, fixed)
+        with np.errstate(divide="ignore"):
+            return np.log(moved.response_variance if of_response else moved.variance)
+
+    x, slopes = predictive.x, np.zeros((predictive.rows.n, len(places)))
+    centre = log_variance(x)
+    with np.errstate(invalid="ignore"):
+        for j, (k, step) in enumerate(steps.items()):
+            slopes[:, j] = np.nan_to_num((log_variance(x + step) - centre) / step[k], posinf=0, neginf=0)
+    spread = np.einsum("nk,nk->n", slopes @ np.nan_to_num(covariance[np.ix_(places, places)]), slopes)
+    with np.errstate(divide="ignore"):
+        return np.maximum(2 / np.maximum(spread, 0), 1)
+
+
+def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_draws: int, seed: int) -> Array:
+    """(2, entries): the quantiles that cut off `tail` at each end. Only the draws in the tails are kept."""
+    from scipy.stats import qmc
+
+    rng, n = np.random.default_rng(seed), predictive.rows.n
+    half = qmc.Sobol(predictive.n_uniforms, seed=rng).random_base2(math.ceil(math.log2(n_draws / 2))).clip(1e-12)
+    mirrored = np.where(np.isin(np.arange(half.shape[1]), WEIGHT_COLUMNS), half, 1 - half)
+    uniforms = np.hstack([half, mirrored]).reshape(-1, half.shape[1])[:n_draws]  # a symmetric band stays symmetric
+    count = math.ceil(tail * n_draws - 1e-9)
+    ends, failures = np.full((2, count, n), np.inf), np.zeros(n)
+    for batch in np.array_split(uniforms, math.ceil(n_draws / max(_BATCH_CELLS // n, count))):
+        draws = predictive.draws(batch, trials, rng)
+        failures += np.isnan(draws).sum(axis=0)
+        for end, sign in zip(ends, (1, -1), strict=True):
+            end[:] = np.partition(np.vstack([end, sign * draws]), count - 1, axis=0)[:count]
+    # Where the curve is undefined for more than a stray draw, a limit would describe only a part of the population.
+    return np.where(failures > count / 10, np.nan, ends.max(axis=1) * [[1], [-1]])
+
+
+def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> tuple[str | None, NDArray[np.bool_]]:
+    """Why these rows' responses have no distribution, or None, and which entries lack a value that it needs."""
+    equations, table, is_blank = model.equations, rows.table, np.zeros(rows.n, bool)
+    if lack := simulation.lack_of_distribution(model):
+        return lack, is_blank
+    strata = [part for block in model.design.blocks if block.by and has_new_effects for part in block.by.source]
+    if absent := [n for n in names_in(strata) if n not in table.columns or table.is_missing(n)[rows.visit].any()]:
+        return f"the random effects' covariance depends on {listing(absent)}, which some rows lack", is_blank
+    for k, curve in enumerate(equations.curves()):
+        terms = [term.log_sd(equations._own_curve(k)) for term in equations.variance_terms if term.outcome == k]
+        names = names_in([curve, *terms])
+        if absent := [name for name in names if name not in table.columns]:
+            return f"the variance depends on {listing(absent)}, which the new data lack", is_blank
+        is_blank |= (rows.outcome == k) & ~model.design.complete(table, names)[rows.visit]
+    if trials_of(model, rows) is None:
+        return f"the new data lack {listing(names_in([equations.trials]))}, for the number of trials", is_blank
+    return None, is_blank
+
+
+def trials_of(model: CompiledModel, rows: Rows) -> Array | None:
+    """By entry, or None if they cannot be known. cbind(k, n - k) needs only n, since k cancels."""
+    trials, table = model.equations.trials, rows.table
+    if not (names := names_in([trials])):
+        return np.ones(rows.n)
+    found = []
+    for filler in (0.0, 1.0):
+        filled = {
+            name: np.nan_to_num(table.numbers(name), nan=filler)
+            if name in table.columns
+            else np.full(table.size, filler)
+            for name in names
+        }
+        columns = Columns(Table(filled), rows.visit)
+        found.append(np.choose(rows.outcome, [columns.array(response.trials) for response in model.design.responses]))
+    is_known = found[0] == found[1]
+    return np.where(is_known, found[0], np.nan) if np.any(is_known & (found[0] > 0)) else None

@@ -1,0 +1,45 @@
+"""Dense covariance matrices for one subject."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.layout import new_loadings, paths
+
+
+def _alone(evidence: Evidence, subject: int) -> tuple[slice, Rows]:
+    """A subject's entries, and the same as rows of their own."""
+    rows = evidence.rows
+    own = slice(*rows.grouping.entry_starts[0][subject : subject + 2])
+    wanted = np.zeros((rows.table.size, rows.n_outcomes), bool)
+    wanted[rows.visit[own], rows.outcome[own]] = True
+    return own, Rows(rows.table, wanted, rows.order, evidence.model.design.sizes, is_new=True)
+
+
+def response_covariance(evidence: Evidence, subject: int, level: int) -> tuple[Array, Array]:
+    """R, and Z D Z' for the levels past `level`."""
+    model, x = evidence.model, evidence.x
+    own, rows = _alone(evidence, subject)
+    root = CorrelatedRows(model.correlation, rows).whitener(x).coloured(np.eye(rows.n)) * evidence.sd[own, None]
+    slopes, path, effects = evidence.columns[own, 1 + model.space.n_fixed :], paths(rows), np.zeros((rows.n, rows.n))
+    loadings = np.einsum("nd,nde->ne", slopes, new_loadings(model, x, rows)[path])
+    for depth in range(sum(model.design.sizes[:level]), model.space.q):
+        effects += np.outer(loadings[:, depth], loadings[:, depth]) * (path[:, depth, None] == path[:, depth])
+    return root @ root.T, effects
+
+
+def effect_covariances(evidence: Evidence) -> list[Array]:
+    """Each subject's Var(b | y). Two effects share the noise of the groups that lie around both."""
+    rows, loadings, found = evidence.rows, evidence.spread.by_noise, []
+    path = paths(rows)
+    around = np.empty_like(loadings, np.intp)  # the path of an entry that sees the effect
+    for places in path.T:
+        around[places] = path
+    for first, last, inflation in zip(rows.effect_start, rows.effect_start[1:], evidence.inflation(), strict=False):
+        own, seen = loadings[first:last], around[first:last]
+        found.append(inflation * np.einsum("id,jd,ijd->ij", own, own, seen[:, None] == seen))
+    return found

@@ -1,0 +1,174 @@
+"""What observed rows say about their random effects and weights, in the model linearised at the modes."""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.equations import WEIGHT
+from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.space import Array
+from nlmixed.errors import DataError, listing
+from nlmixed.estimation.modes import find_modes
+from nlmixed.prediction.layout import strata, subject_of_effect
+from nlmixed.prediction.weights import Weights
+
+
+class Spread(NamedTuple):
+    """A change d in the fixed effects and standard normal z, one for each effect of a leaf's path, move the random
+    effects from their modes by `by_fixed` d + `by_noise` z. That is exact for a linear model with normal tails.
+    """
+
+    by_fixed: Array  # (effects, p)
+    by_noise: Array  # (effects, q), for weights of 1
+    trace: Array  # of the spherical effects' covariance, by subject
+    information: Array  # X' V^-1 X
+
+
+class Evidence:
+    """The fitted rows, or `over` others, with their spherical effects at u."""
+
+    def __init__(self, model: CompiledModel, x: Array, u: Array, over: CorrelatedRows | None = None) -> None:
+        self.model, self.x, self.u, self.over = model, x, u, over or model.correlated
+        self.rows = self.over.rows
+        self.b = model.effects(x, u, self.rows)
+        self._fitted = model.fitted_columns(x, self.b, self.rows)
+
+    @cached_property
+    def columns(self) -> Array:
+        """[residual | X | Z]"""
+        equations = self.model.equations
+        outputs = [equations.y - equations.mean(), *equations.fixed_slopes, *equations.effect_slopes]
+        return self.rows.evaluate(outputs, self.x, self.b, by_entry=True)
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.exp(self.rows.evaluate([self.model.equations.frozen_log_sd], self.x, None, self._fitted)[0])
+
+    @cached_property
+    def white(self) -> Array:
+        """`columns`, scaled and decorrelated."""
+        return self.over.whitener(self.x).whitened(self.columns / self.sd[:, None])
+
+    def with_variances(self, x: Array) -> Evidence:
+        """The same linearisation and weights under other variance parameters."""
+        other = copy.copy(self)
+        other.__dict__.update(x=x, columns=self.columns, weights_at_modes=self.weights_at_modes)
+        for name in ("sd", "white", "spread", "weights"):
+            other.__dict__.pop(name, None)
+        return other
+
+    @property
+    def sizes(self) -> Array:
+        """(2, subjects): the numbers of entries and of random effects."""
+        return np.diff([self.rows.grouping.entry_starts[0], self.rows.effect_start]).astype(float)
+
+    @cached_property
+    def distances(self) -> Array:
+        """(2, subjects): the squared Mahalanobis distances of the errors and of the random effects."""
+        grouping = self.rows.grouping
+        effects = np.bincount(subject_of_effect(self.rows), self.u**2, grouping.n_subjects)
+        return np.array([grouping.sum_by_subject(self.white[:, 0] ** 2), effects])
+
+    @cached_property
+    def weights_at_modes(self) -> Weights:
+        return Weights.given(self.model, self.x, self.sizes, self.distances)
+
+    @cached_property
+    def weights(self) -> Weights:
+        """Separate weights see the distances' posterior means, since those at the modes are too small."""
+        at_modes = self.weights_at_modes
+        if at_modes.is_shared or self.model.spec.tails.is_normal:
+            return at_modes
+        trace = self.spread.trace
+        extra = [(self.sizes[1] - trace) / at_modes.errors.mean(), trace / at_modes.effects.mean()]
+        return Weights.given(self.model, self.x, self.sizes, self.distances + extra)
+
+    @cached_property
+    def spread(self) -> Spread:
+        """Eliminates the levels from the innermost out, then substitutes back, at a cost linear in the groups."""
+        model, rows, grouping = self.model, self.rows, self.rows.grouping
+        p, q, sizes = model.space.n_fixed, model.space.q, model.design.sizes
+        weights, subject = self.weights_at_modes, grouping.subject_of_entry
+        root = np.sqrt(weights.errors.mean() / weights.effects.mean())[subject, None]
+        factor = model.space.factor(self.x)
+        stratum = strata(model, rows)
+        fixed, slopes = self.white[:, 1 : 1 + p] * root, self.white[:, 1 + p :] * root
+        spherical = np.empty_like(slopes)
+        for s, own in enumerate(factor):
+            spherical[stratum[subject] == s] = slopes[stratum[subject] == s] @ own
+        design, information = np.hstack([fixed, spherical]), fixed.T @ fixed
+        gram = np.empty((grouping.counts[-1], q, p + q))
+        for a in range(q):
+            gram[:, a] = np.add.reduceat(design * spherical[:, a, None], grouping.entry_starts[-1][:-1])
+
+        stages = []
+        for level in reversed(range(len(sizes))):
+            first = sum(sizes[:level])
+            cross = gram[:, first:, : p + first]
+            covariance = np.linalg.inv(gram[:, first:, p + first :] + np.eye(sizes[level]))
+            regression = covariance @ cross
+            information -= np.tensordot(cross[:, :, :p], regression[:, :, :p], ([0, 1], [0, 1]))
+            stages.append((regression, np.linalg.cholesky(covariance)))
+            if level:
+                left = gram[:, :first, : p + first] - np.swapaxes(cross[:, :, p:], 1, 2) @ regression
+                gram = np.add.reduceat(left, grouping.children(level - 1, level)[:-1])
+
+        loadings, trace = np.empty((rows.n_effects, p + q)), np.zeros(grouping.n_subjects)
+        path = np.empty((grouping.n_subjects, 0, p + q))
+        for level, (regression, noise) in enumerate(reversed(stages)):
+            span, owner = slice(sum(sizes[:level]), sum(sizes[: level + 1])), grouping.ancestors(0, level)
+            path = path[grouping.ancestors(level - 1, level)] if level else path
+            own = -regression[:, :, p:] @ path
+            own[:, :, :p] -= regression[:, :, :p]
+            own[:, :, p:][:, :, span] = noise
+            path = np.concatenate([path, own], axis=1)
+            loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ own
+            trace += np.bincount(owner, np.square(own[:, :, p:]).sum(axis=(1, 2)))
+        return Spread(loadings[:, :p], loadings[:, p:], trace, information)
+
+    def inflation(self) -> Array:
+        """By subject: the ratio of the effects' conditional covariance to the one that `by_noise` gives."""
+        weights = self.weights_at_modes
+        return weights.effects.inverse_mean() if weights.is_shared else 1 / weights.effects.mean()
+
+
+def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
+    """A step in x for differencing, for each variance parameter that has a standard error."""
+    space, steps = model.space, {}
+    for k in range(space.n_fixed, space.size):
+        if 0 < covariance[k, k] < math.inf:
+            length = min(math.sqrt(covariance[k, k]), math.inf if k < space.theta.stop else 1)
+            steps[k] = 1e-5 * length * (np.arange(space.size) == k)
+    return steps
+
+
+def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: Array, reweighted: bool) -> Array:
+    """The spherical effects of other rows, from u. `reweighted` defines them as the linearising methods do: by least
+    squares, with the errors' variances held at those of the solution.
+    """
+    rows, equations = over.rows, model.equations
+    for step in range(200 if rows.n_effects else 0):
+        with np.errstate(over="ignore"):
+            weight = np.exp(-rows.evaluate([equations.log_sd], x, model.effects(x, u, rows))[0])
+        joint = equations.weighted if reweighted else equations.joint
+        density = model.density(x, joint, model.tails(x), {WEIGHT.value: weight}, over)
+        if density is None:
+            raise DataError("The fitted correlation is not positive definite at the history's times. Check them.")
+        modes = find_modes(density, rows, u, 1e-7, 500)
+        is_moving = np.bincount(subject_of_effect(rows), (modes.u - u) ** 2) * reweighted > 1e-12
+        is_lost = (modes.converged == 0) | ~np.isfinite(modes.value)
+        if not (is_moving | is_lost).any():
+            return modes.u
+        if not is_moving.any() or step == 199:
+            raise DataError(
+                f"The random effects of {listing(rows.grouping.index()[is_moving | is_lost].tolist())} cannot be "
+                "found from the history. Check that its values and units are like those of the fit."
+            )
+        u = modes.u if step < 5 else (u + modes.u) / 2
+    return u

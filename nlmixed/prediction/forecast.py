@@ -1,0 +1,209 @@
+"""Rows to predict that share their errors' correlation with observed ones: forecasts and missing outcomes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.space import Array
+from nlmixed.design import doses
+from nlmixed.design.columns import Columns, names_in
+from nlmixed.design.grouping import changes, owners
+from nlmixed.design.rows import Rows
+from nlmixed.design.table import Index, Table
+from nlmixed.errors import DataError, UnsupportedError
+from nlmixed.formula.parser import parse
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.targets import Mask, Target, match, new_rows, stacked, usable, with_fitted_doses
+from nlmixed.structures.correlation import CorSymm
+
+
+class Kriging(NamedTuple):
+    """By entry, in units of its error's standard deviation, and given the observed errors."""
+
+    shift: Array  # the error's mean
+    variance: Array  # and its variance
+    slopes: Array  # (entries, p + q): how much `shift` falls as the fixed and random effects rise
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast(Target):
+    """A target in the same table as its known rows, which `over` correlates."""
+
+    over: CorrelatedRows | None = None
+    block: Index | None = None  # of correlated errors, by row of the table
+    coordinates: Array | None = None  # by row of the table
+
+    def kriging(self, evidence: Evidence) -> Kriging | None:
+        """None if the errors are independent. Each pass serves one entry of every block at once."""
+        if self.block is None:
+            return None
+        rows, known, white = self.rows, self.known, evidence.white
+        whitener, n_blocks = evidence.over.whitener(evidence.x), self.block.max() + 1
+        own_block, known_block = self.block[rows.visit], self.block[known.visit]
+        turn = np.arange(rows.n) - np.searchsorted(own_block, own_block)
+        starts = np.flatnonzero(changes(known_block))
+        found = np.zeros((rows.n, white.shape[1] + 1))
+        for k in range(turn.max() + 1):
+            entry_of_block = np.full(n_blocks, -1)
+            entry_of_block[own_block[turn == k]] = np.flatnonzero(turn == k)
+            partner = entry_of_block[known_block]
+            cross, paired = np.zeros(known.n), np.flatnonzero(partner >= 0)
+            cross[paired] = self._correlations(evidence, partner[paired], paired)
+            cross = whitener.whitened(cross)[:, None]
+            sums, entries = np.add.reduceat(cross * np.hstack([cross, white]), starts), partner[starts]
+            found[entries[entries >= 0]] = sums[entries >= 0]
+        if (is_invalid := found[:, 0] > 1 + 1e-6).any():
+            raise DataError(
+                f"The fitted correlation is not positive definite once {rows.rows_text(is_invalid)} joins its group. "
+                "Use `predict`, which does not need it."
+            )
+        return Kriging(found[:, 1], np.maximum(1 - found[:, 0], 0), found[:, 2:])
+
+    def _correlations(self, evidence: Evidence, own: Index, known: Index) -> Array:
+        correlation, x = evidence.model.correlation, evidence.x
+        values = correlation.outcome_matrix(x)[self.rows.outcome[own], self.known.outcome[known]]
+        first, second = self.rows.visit[own], self.known.visit[known]
+        if correlation.serial and self.coordinates is not None and (apart := first != second).any():
+            structure, separations = correlation.serial.structure, np.ones(np.count_nonzero(apart))
+            if structure._uses_time:
+                ends = self.coordinates[first[apart]], self.coordinates[second[apart]]
+                separations = structure._separation(*ends, correlation.spacing) / correlation.unit
+            assert correlation.within
+            at_zero = 1 - correlation.within.working(x)[-1] if structure.nugget else 1.0
+            values[apart] *= np.where(separations == 0, at_zero, correlation.serial_values(x, separations)[0])
+        return values
+
+
+def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen: str = "raise") -> Forecast:
+    """The rows of `new`, after the responses in `history`, or else those of the fit. Those in `new` are not read."""
+    future, past = Table(new), model.design.table if history is None else Table(history)
+    wanted, observed = (
+        usable(model, future, None, True),
+        model.design.wanted if history is None else _observed(model, past),
+    )
+    table = Table(stacked(past.frame, future.frame))
+    _refuse_repeated_doses(model, table, past.size)
+    table = with_fitted_doses(model, table)
+    observed = np.pad(observed, [(0, table.size - past.size), (0, 0)])
+    wanted = np.pad(wanted, [(past.size, table.size - past.size - future.size), (0, 0)])
+    return _joined(model, table, observed, wanted, past.size + np.arange(future.size), future.frame.index, unseen)
+
+
+def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
+    """The responses that are missing in the fit's frame, or in `data`, where all else that they need is there."""
+    design, schedule = model.design, model.design.order.schedule
+    table = design.table if data is None else Table(data)
+    observed = design.wanted if data is None else _observed(model, table)
+    wanted = usable(model, table, None, True) & ~observed
+    if schedule and set(names_in([schedule.dose])) <= set(table.columns):
+        wanted &= ~doses.is_dose(Columns(table), schedule)[:, None]
+    if data is None and "subset" in model.spec.options:
+        condition = design.translator.data(parse(model.spec.options["subset"], "subset"))
+        wanted &= ((Columns(table).array(condition) != 0) & design.complete(table, names_in([condition])))[:, None]
+    positions = np.flatnonzero(wanted.any(axis=1))
+    if not len(positions):
+        raise DataError("There is nothing to impute: no row lacks only its response. Add such rows, or use `forecast`.")
+    index, table = table.frame.index[positions], with_fitted_doses(model, table)
+    observed, wanted = (np.pad(mask, [(0, table.size - len(mask)), (0, 0)]) for mask in (observed, wanted))
+    return _joined(model, table, observed, wanted, positions, index, "population")
+
+
+def _observed(model: CompiledModel, table: Table) -> Mask:
+    design, observed = model.design, usable(model, table, None, True)
+    for k, (outcome, response) in enumerate(zip(model.spec.outcomes, design.responses, strict=True)):
+        observed[:, k] &= design.complete(table, design.names([outcome.response]))
+        columns = Columns(table, np.flatnonzero(observed[:, k]), is_new=True)
+        with np.errstate(invalid="ignore"):
+            is_invalid = ~outcome.family._is_valid(columns.array(response.y), columns.array(response.trials))
+        if is_invalid.any():
+            raise DataError(
+                f"The response {outcome.name!r} must be {outcome.family._range or 'finite'}, and is not in "
+                f"{columns.rows_text(is_invalid)}. Correct it, or set it to NaN."
+            )
+    if not observed.any():
+        raise DataError("No row has an observed response. With no history, use get_prediction(new, level=0).")
+    return observed
+
+
+def _refuse_repeated_doses(model: CompiledModel, table: Table, n_past: int) -> None:
+    if (schedule := model.design.order.schedule) and set(names_in([schedule.dose])) <= set(table.columns):
+        columns = Columns(table)
+        given = np.flatnonzero(doses.is_dose(columns, schedule))
+        keys = pd.MultiIndex.from_arrays(
+            [table.labels(schedule.subject).codes[given], columns.array(schedule.time)[given]]
+        )
+        if (repeats := given[keys.isin(keys[given < n_past]) & (given >= n_past)]).size:
+            raise DataError(
+                f"The dose in {table.rows_text(repeats)} of the new data is in the history too, and would count twice. "
+                "Keep only later doses in the new data."
+            )
+
+
+def _joined(
+    model: CompiledModel, table: Table, observed: Mask, wanted: Mask, positions: Index, index: pd.Index, unseen: str
+) -> Forecast:
+    order, correlation = model.design.order, model.correlation
+    if correlation.serial and not model.equations.is_gaussian:
+        raise UnsupportedError("With a family, `correlation` is a working model and gives no forecast. Use `predict`.")
+    rows, known = new_rows(model, table, wanted, order), new_rows(model, table, observed, order)
+    block = coordinates = None
+    if correlation.serial or correlation.outcome_pairs:
+        block, coordinates = _placed(model, new_rows(model, table, wanted | observed, order), observed.any(axis=1))
+    nodes = match(rows, known, len(known.grouping.counts), unseen if order.levels else "population")
+    over = CorrelatedRows(correlation, known)
+    return Forecast(
+        rows, known, nodes, positions, index, unseen == "nan" and bool(order.levels), over, block, coordinates
+    )
+
+
+def _placed(model: CompiledModel, rows: Rows, is_observed: Mask) -> tuple[Index, Array | None]:
+    """Each table row's block of correlated errors, and its place in time or space."""
+    serial, block = model.correlation.serial, np.zeros(rows.table.size, np.intp)
+    visits = rows.visit[changes(rows.visit)]
+    if not serial:
+        block[visits] = np.arange(len(visits))
+        return block, None
+    own, places = visit_places(model, rows)
+    is_gap = ~is_observed[visits[:-1]] & is_observed[visits[1:]] & (own[1:] == own[:-1])
+    if serial.structure._uses_time and not serial.coordinates and is_gap.any():
+        raise UnsupportedError(
+            f"{serial.structure._name()} runs over the order of the observed rows, in which "
+            f"{rows.table.rows_text(visits[:-1][is_gap])} has no place. Refit with time= naming a column."
+        )
+    coordinates = np.zeros((rows.table.size, places.shape[1]))
+    block[visits], coordinates[visits] = own, places
+    return block, coordinates
+
+
+def visit_places(model: CompiledModel, rows: Rows) -> tuple[Index, Array]:
+    """By visit, the block and the coordinates. Refuses times at which the serial correlation has no value."""
+    correlation, is_first = model.correlation, changes(rows.visit)
+    assert correlation.serial
+    structure, block = correlation.serial.structure, owners(rows.block_start)[is_first]
+    columns = [rows.values(c)[is_first] for c in correlation.coordinates]
+    columns = columns or [np.arange(len(block)) - np.searchsorted(block, block) + 1.0]
+    if structure._is_discrete:
+        times, has_occasions = columns[0], isinstance(structure, CorSymm)
+        is_foreign = ~np.isin(times, correlation.spacing.positions) if has_occasions else times != np.round(times)
+        if is_foreign.any():
+            raise DataError(
+                f"{structure._name()} has no correlation for the time {times[is_foreign][0]:g}, in "
+                f"{rows.rows_text(np.flatnonzero(is_first)[is_foreign])}. "
+                f"Use {'the occasions of the fit' if has_occasions else 'whole numbers'}."
+            )
+    return block, np.column_stack(columns)
+
+
+def correlated_rows(model: CompiledModel, rows: Rows) -> CorrelatedRows:
+    """The fitted correlation over these rows."""
+    if rows is model.rows:
+        return model.correlated
+    if model.correlation.serial:
+        visit_places(model, rows)
+    return CorrelatedRows(model.correlation, rows)

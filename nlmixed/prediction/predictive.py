@@ -1,0 +1,189 @@
+"""The distribution of a prediction: its centre, its variance by the delta method, and draws from it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import coefficient, column, evaluate
+from nlmixed.prediction import simulation
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.forecast import Forecast
+from nlmixed.prediction.layout import new_loadings, paths, repeatedly, subject_of_effect
+from nlmixed.prediction.targets import Target, take_or
+from nlmixed.structures.family import LINKS, Gaussian
+
+_ETA = column(("predictor",))
+_STEP = 1e-5  # in standard errors
+WEIGHT_COLUMNS = (1, 2)  # of a draw's uniforms: the error's comes before them, and the random and fixed effects' after
+
+
+class Predictive:
+    """`covariance` is that of the fixed effects. `centre` and the variances are on the scale of the link."""
+
+    def __init__(self, evidence: Evidence, target: Target, covariance: Array) -> None:
+        self.evidence, self.target, self.covariance = evidence, target, covariance
+        self.model, self.x, self.rows = evidence.model, evidence.x, target.rows
+        self.level = min(len(target.nodes), self.model.equations.n_levels)
+        self.b = target.carried(evidence.b)
+        self.kriging = target.kriging(evidence) if isinstance(target, Forecast) else None
+        self.subject = self.rows.grouping.subject_of_entry
+
+    def with_variances(self, x: Array, covariance: Array) -> Predictive:
+        """The same linearisation under other variance parameters."""
+        other = Predictive(self.evidence.with_variances(x), self.target, covariance)
+        other.__dict__.update(_curve=self._curve, _path=self._path)
+        return other
+
+    @cached_property
+    def _curve(self) -> Array:
+        """[predictor | X | Z]"""
+        equations = self.model.equations
+        curve, fixed = equations.predictor(self.level), tuple(map(coefficient, range(self.model.space.n_fixed)))
+        return self.rows.evaluate([curve, *gradient(curve, fixed + equations.effects)], self.x, self.b, by_entry=True)
+
+    @cached_property
+    def _path(self) -> Array:
+        return paths(self.rows)
+
+    @cached_property
+    def _sd(self) -> Array:
+        return simulation.error_sd(
+            *self.rows.evaluate([self.model.equations.log_sd, self.model.equations.mean()], self.x, self.b)
+        )
+
+    @property
+    def centre(self) -> Array:
+        return self._curve[:, 0] + (0 if self.kriging is None else self._sd * self.kriging.shift)
+
+    def _along(self, slopes: Array, loadings: Array) -> Array:
+        """(entries, q) times the rows of (effects, m) that each entry sees."""
+        total = np.zeros((self.rows.n, loadings.shape[1]))
+        for own, places in zip(slopes.T, self._path.T, strict=True):
+            total += own[:, None] * loadings[places]
+        return total
+
+    @cached_property
+    def _by_fixed(self) -> Array:
+        return (
+            self.target.carried(self.evidence.spread.by_fixed)
+            if self.level
+            else np.zeros((self.rows.n_effects, self.model.space.n_fixed))
+        )
+
+    @cached_property
+    def _by_known_noise(self) -> Array:
+        return (
+            self.target.carried(self.evidence.spread.by_noise)
+            if self.level
+            else np.zeros((self.rows.n_effects, self.model.space.q))
+        )
+
+    @cached_property
+    def _by_new_noise(self) -> Array:
+        """The rows of D's factor for the effects of new groups, and 0 for the others."""
+        rows, is_new = self.rows, self.target.source < 0
+        if not is_new.any():
+            return np.zeros((rows.n_effects, self.model.space.q))
+        return new_loadings(self.model, self.x, rows) * is_new[:, None]
+
+    @cached_property
+    def variance(self) -> Array:
+        """Of the centre's error: g' Cov(beta) g + z' Var(b | y) z, where g = x + z' d b / d beta (Henderson 1975)."""
+        p, slopes = self.model.space.n_fixed, self._curve[:, 1:]
+        if self.kriging is not None:
+            slopes = slopes - self._sd[:, None] * self.kriging.slopes
+        total = slopes[:, :p] + self._along(slopes[:, p:], self._by_fixed) if self.level else slopes[:, :p]
+        variance = np.einsum("np,np->n", total @ self.covariance, total)
+        if self.level:
+            inflation = take_or(self.evidence.inflation(), self.target.subjects, 1.0)[self.subject]
+            variance += np.square(self._along(slopes[:, p:], self._by_known_noise)).sum(axis=1) * inflation
+        return np.maximum(variance, 0)
+
+    @cached_property
+    def response_variance(self) -> Array:
+        """Of a normal response's error in the linearised model, with the weights of heavy tails at 1."""
+        slopes = self.rows.evaluate(self.model.equations.effect_slopes, self.x, self.b, by_entry=True)
+        new = np.square(self._along(slopes, self._by_new_noise)).sum(axis=1) if slopes.size else 0
+        return self.variance + new + self._sd**2 * (1 if self.kriging is None else self.kriging.variance)
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether a response is normal, given the variance parameters and the delta method for the fixed effects."""
+        model = self.model
+        return model.equations.is_linear_in_effects and model.spec.tails.is_normal
+
+    @property
+    def n_uniforms(self) -> int:
+        return 3 + self.model.space.q + self.model.space.n_fixed
+
+    @cached_property
+    def _root(self) -> Array:
+        sd = np.sqrt(self.covariance.diagonal())
+        scale = np.where(sd > 0, sd, 1)
+        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
+        return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
+
+    def draws(self, uniforms: Array, trials: Array, rng: np.random.Generator) -> Array:
+        """(draws, entries). Entries share the uniforms, so each has the right distribution and bands are smooth.
+
+        Random effects pass through the curve itself. The fixed effects' error passes through its tangent there.
+        """
+        model, rows, equations = self.model, self.rows, self.model.equations
+        p, q, owner = model.space.n_fixed, model.space.q, subject_of_effect(rows)
+        weights = self.evidence.weights.of(self.target.subjects)
+        error_scale = weights.errors.quantile(uniforms[:, 1, None]) ** -0.5
+        effect_scale = error_scale if weights.is_shared else weights.effects.quantile(uniforms[:, 2, None]) ** -0.5
+        known_scale = np.sqrt(take_or(self.evidence.inflation(), self.target.subjects, 1.0))
+        normal = special.ndtri(uniforms)
+        noise, fixed_error = normal[:, 3 : 3 + q], normal[:, 3 + q :] @ self._root.T
+        moves = noise @ self._by_new_noise.T * effect_scale[:, owner]
+        moves += noise @ self._by_known_noise.T * (effect_scale if weights.is_shared else known_scale)[..., owner]
+        follows = fixed_error @ self._by_fixed.T
+
+        at = repeatedly(rows, [equations.predictor(), equations.log_sd])
+        nudged = self.x + _STEP * np.pad(fixed_error, [(0, 0), (0, len(self.x) - p)])
+        eta, log_sd = np.stack([at(self.x, b) for b in self.b + moves], axis=1)
+        ahead = np.array([at(x, b)[0] for x, b in zip(nudged, self.b + moves + _STEP * follows, strict=True)])
+        with np.errstate(invalid="ignore"):
+            eta += (ahead - eta) / _STEP
+        shift = 0.0
+        if self.kriging is not None:
+            slopes = self.kriging.slopes
+            fall = slopes[:, :p] @ fixed_error.T + self._along(slopes[:, p:], (moves + follows).T)
+            shift = self._sd * (self.kriging.shift - fall.T)
+        errors = (
+            normal[:, :1]
+            * error_scale[:, self.subject]
+            * (1 if self.kriging is None else np.sqrt(self.kriging.variance))
+        )
+        mean = inverse_link(model, rows, eta)
+        with np.errstate(invalid="ignore"):
+            y = mean + simulation.error_sd(log_sd, mean) * errors + shift
+        return simulation.with_families(model, self.x, rows, mean, y, trials, rng)
+
+
+def inverse_link(model: CompiledModel, rows: Rows, eta: Array) -> Array:
+    """The mean, for (..., entries). A predictor outside the link's range gives the nearest end of the mean's."""
+    mean = eta.copy()
+    for k, family in enumerate(model.equations.families):
+        if not isinstance(family, Gaussian):
+            own = eta[..., rows.outcome == k]
+            own = np.maximum(own, 0) if family.link in ("identity", "sqrt", "inverse") else own
+            mean[..., rows.outcome == k] = evaluate(family._mean(_ETA), lambda _, own=own: own)
+    return mean
+
+
+def link_slope(model: CompiledModel, rows: Rows, eta: Array) -> Array:
+    """|d mean / d eta|"""
+    slope = np.ones(len(eta))
+    for k, family in enumerate(model.equations.families):
+        own = eta[rows.outcome == k]
+        slope[rows.outcome == k] = np.exp(evaluate(LINKS[family.link].log_slope(_ETA), lambda _, own=own: own))
+    return slope

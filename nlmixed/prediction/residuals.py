@@ -1,0 +1,93 @@
+"""Residuals of the fitted rows, and their correlation in time or space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import changes, run_starts
+from nlmixed.design.table import Index
+from nlmixed.errors import DataError, ModelError, require_choice
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.simulation import family_parameters
+from nlmixed.structures.family import Gaussian
+
+KINDS = ("response", "pearson", "normalized", "deviance")
+MOST_PAIRS = 20_000_000
+
+
+def residuals(evidence: Evidence, kind: str, level: int) -> Array:
+    """By entry. As in nlme, a normal residual is divided by its error's standard deviation at every level."""
+    kind = "normalized" if kind == "normalised" else kind
+    require_choice("kind", kind, KINDS)
+    model, rows, x, equations = evidence.model, evidence.rows, evidence.x, evidence.model.equations
+    y, mean = rows.values(equations.y), rows.evaluate([equations.mean(level)], x, evidence.b)[0]
+    if kind == "response":
+        return y - mean
+    values = (y - mean) / evidence.sd
+    for k, family in enumerate(equations.families):
+        if not isinstance(family, Gaussian):
+            own, (sigma, shape) = rows.outcome == k, family_parameters(model, x, k)
+            trials = model.design.responses[k].trials
+            variances = [
+                family._log_variance(equations.curves(n)[k], trials, equations.shapes[k]) for n in (level, None)
+            ]
+            at_level, given_all = np.exp(rows.evaluate(variances, x, evidence.b)[:, own] / 2)
+            values[own] *= given_all / at_level
+            if kind == "deviance":
+                deviance = family._unit_deviance(y[own], mean[own], rows.values(trials)[own], shape)
+                values[own] = np.sign(values[own]) * np.sqrt(np.maximum(deviance, 0)) * given_all / evidence.sd[own]
+    return evidence.over.whitener(x).whitened(values) if kind == "normalized" else values
+
+
+def _lagged(group: Index, most: int) -> Iterator[tuple[Index, Index]]:
+    """The pairs of places in one group that are 1, 2, ... apart."""
+    first = np.arange(len(group))
+    for lag in range(1, most + 1):
+        first = first[first + lag < len(group)]
+        first = first[group[first] == group[first + lag]]
+        yield first, first + lag
+
+
+def autocorrelation(values: Array, group: Index, max_lag: int | None) -> pd.DataFrame:
+    """The mean product of residuals a number of rows apart in one group, over their mean square."""
+    longest = int(np.diff(run_starts(changes(group))).max())
+    max_lag = min(longest - 1, int(10 * math.log10(longest + 1))) if max_lag is None else min(max_lag, longest - 1)
+    found = [(values @ values, len(values))]
+    found += [(values[first] @ values[second], len(first)) for first, second in _lagged(group, max_lag)]
+    sums, counts = map(np.array, zip(*found, strict=True))
+    return pd.DataFrame({"acf": sums / counts / (sums[0] / counts[0]), "n_pairs": counts}).rename_axis("lag")
+
+
+def variogram(
+    values: Array, group: Index, coordinates: Array, norm: float, bins: int | Array, max_distance: float, robust: bool
+) -> pd.DataFrame:
+    """Half the mean squared difference of residuals in one group, in classes of distance."""
+    sizes = np.diff(run_starts(changes(group)))
+    if (n_pairs := int(sizes @ (sizes - 1)) // 2) > MOST_PAIRS:
+        raise ModelError(
+            f"The groups have {n_pairs:,} pairs of rows, and a variogram may have {MOST_PAIRS:,}. Use `acf`."
+        )
+    parts = [
+        (np.linalg.norm(coordinates[first] - coordinates[second], norm, axis=1), np.abs(values[first] - values[second]))
+        for first, second in _lagged(group, int(sizes.max()))
+    ]
+    distance, difference = map(np.concatenate, zip(*parts, strict=True))
+    distance, difference = distance[distance <= max_distance], difference[distance <= max_distance]
+    if not len(distance):
+        raise DataError("No group has two rows within `max_distance`, so there is no variogram.")
+    if isinstance(bins, int):
+        distinct = np.unique(distance)
+        edges = distinct if len(distinct) <= bins else np.unique(np.quantile(distance, np.linspace(0, 1, bins + 1)))[1:]
+    else:
+        edges = bins
+    pairs = pd.DataFrame({"distance": distance, "term": np.sqrt(difference) if robust else difference**2})
+    classes = pairs.groupby(np.searchsorted(edges, distance))
+    count, mean = classes.size(), classes["term"].mean()
+    estimate = mean**4 / (0.457 + 0.494 / count) if robust else mean  # Cressie and Hawkins (1980)
+    table = {"distance": classes["distance"].median(), "semivariance": estimate / 2, "n_pairs": count}
+    return pd.DataFrame(table).reset_index(drop=True)

@@ -1,0 +1,221 @@
+"""Residuals, their correlation, the covariance of a subject's responses, and outlying subjects."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed import limits
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import owners
+from nlmixed.design.table import Index
+from nlmixed.errors import DataError, ModelError, UnsupportedError, listing, require_choice, require_count
+from nlmixed.prediction import residuals
+from nlmixed.prediction.covariance import response_covariance
+from nlmixed.prediction.targets import fitted_target, read_level
+from nlmixed.prediction.weights import Weights
+from nlmixed.results.effects import RandomEffects
+from nlmixed.results.labelling import by_row, outcome_names
+from nlmixed.structures.text import numbers
+
+_NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
+
+
+class Diagnostics(RandomEffects):
+    def _residuals(self, kind: str, level: Any = None) -> Array:
+        return residuals.residuals(self._evidence, kind, read_level(self._compiled, level))
+
+    def residuals(self, kind: str = "response", level: int | str | None = None) -> Any:
+        """The residuals of the rows used, on the caller's index. With several outcomes, a column for each.
+
+        Parameters
+        ----------
+        kind : {"response", "pearson", "normalized", "deviance"}
+            The response less its fitted value; that over the error's standard deviation; those with the errors'
+            correlation taken out; or the signed root of the row's scaled deviance.
+        level : int or str, optional
+            How many levels of random effects the fitted values include. The default is all.
+        """
+        return by_row(self._compiled, fitted_target(self._compiled, 0), self._residuals(kind, level))
+
+    @property
+    def resid(self) -> Any:
+        """The response less `fittedvalues`."""
+        return self.residuals()
+
+    @property
+    def resid_pearson(self) -> Any:
+        """`resid` over each error's standard deviation."""
+        return self.residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> Any:
+        """The signed root of each row's scaled deviance. For normal errors it is `resid_pearson`."""
+        return self.residuals("deviance")
+
+    def _column(self, name: Any, option: str) -> Array:
+        """A numeric column of the fit's frame, by entry."""
+        table = self._compiled.design.table
+        require_choice(option, name, table.columns)
+        return table.numbers(name)[self._compiled.rows.visit]
+
+    def _times(self, time: Any) -> Array | None:
+        """(entries, coordinates): the named columns, or else those that the model runs over."""
+        design, rows = self._compiled.design, self._compiled.rows
+        if time is None:
+            schedule = design.order.schedule
+            own = design.coordinates or [t for t in (design.time, schedule and schedule.time) if t is not None][:1]
+            return np.column_stack([rows.values(c) for c in own]) if own else None
+        names = list(time) if isinstance(time, list | tuple) and time else [time]
+        times = np.column_stack([self._column(name, "time") for name in names])
+        if (is_missing := ~np.isfinite(times).all(axis=1)).any():
+            raise DataError(f"{listing(names)} is missing in {rows.rows_text(is_missing)}. Fill it in.")
+        return times
+
+    def _by_outcome(self, times: Array | None, table: Callable[[Index, Index], pd.DataFrame]) -> pd.DataFrame:
+        """Calls `table` with each outcome's entries in order of time, and with their groups."""
+        rows, names, tables = self._compiled.rows, outcome_names(self._compiled), []
+        group = owners(rows.block_start) if rows.order.levels else np.zeros(rows.n, np.intp)
+        order = np.lexsort([times[:, 0], group]) if times is not None and times.shape[1] == 1 else np.arange(rows.n)
+        for k in range(len(names)):
+            own = order[rows.outcome[order] == k]
+            tables.append(table(own, group[own]))
+        return tables[0] if len(names) == 1 else pd.concat(tables, keys=names, names=["outcome"])
+
+    def acf(self, max_lag: int | None = None, kind: str = "pearson", *, time: str | None = None) -> pd.DataFrame:
+        """The autocorrelation of the residuals within the innermost groups, as nlme's ACF.
+
+        Lags count rows, so it suits equally spaced times. For others use `variogram`.
+
+        Parameters
+        ----------
+        max_lag : int, optional
+        kind : str
+            Of `residuals`. "normalized" shows what the fitted correlation has left.
+        time : str, optional
+            The column that orders a group's rows. The default is the model's time, or else the frame's order.
+
+        Returns
+        -------
+        DataFrame
+            `acf` and `n_pairs` by lag, under the outcome's name if there are several.
+        """
+        max_lag, values = None if max_lag is None else require_count("max_lag", max_lag), self._residuals(kind)
+        return self._by_outcome(
+            self._times(time), lambda own, group: residuals.autocorrelation(values[own], group, max_lag)
+        )
+
+    def variogram(
+        self,
+        time: str | list[str] | None = None,
+        kind: str = "pearson",
+        *,
+        bins: Any = 20,
+        max_distance: float | None = None,
+        robust: bool = False,
+        metric: str | None = None,
+    ) -> pd.DataFrame:
+        """The semivariogram of the residuals within the innermost groups, as nlme's Variogram.
+
+        Parameters
+        ----------
+        time : str or list of str, optional
+            The column of times, or the columns of spatial coordinates. The default is the model's own, or else
+            the order of the rows.
+        kind : str
+            Of `residuals`.
+        bins : int or list of float
+            The most classes of distance, which are cut at quantiles, or the distances at which to cut them.
+        max_distance : float, optional
+            Leave out the pairs that are further apart.
+        robust : bool
+            Use Cressie and Hawkins's estimator.
+        metric : {"euclidean", "maximum", "manhattan"}, optional
+            The default is the correlation's own, or else Euclidean.
+
+        Returns
+        -------
+        DataFrame
+            The median `distance`, the `semivariance` and `n_pairs` of each class.
+        """
+        serial, values, times = self._compiled.spec.serial, self._residuals(kind), self._times(time)
+        metric = getattr(serial and serial.structure, "metric", "euclidean") if metric is None else metric
+        require_choice("metric", metric, _NORMS)
+        edges = np.unique(numbers(list(bins), "bins")) if np.ndim(bins) else require_count("bins", bins)
+        most = math.inf if max_distance is None else numbers(max_distance, "max_distance")[0]
+
+        def table(own: Index, group: Index) -> pd.DataFrame:
+            places = np.arange(len(own), dtype=float)[:, None] if times is None else times[own]
+            return residuals.variogram(values[own], group, places, _NORMS[metric], edges, most, robust)
+
+        return self._by_outcome(times, table)
+
+    def _subject_number(self, subject: Hashable) -> int:
+        labels = self._subject_index.tolist()
+        if subject is None and len(labels) == 1:
+            return 0
+        if subject not in labels:
+            raise DataError(f"{subject!r} is not a subject of the fit. They are {listing(labels)}.")
+        return labels.index(subject)
+
+    def marginal_cov(
+        self, subject: Hashable = None, level: int | str = 0, *, scale_matrix: bool = False
+    ) -> pd.DataFrame:
+        """The covariance of one subject's responses, Z D Z' + R, as nlme's getVarCov.
+
+        A nonlinear model is linearised at the subject's random effects.
+
+        Parameters
+        ----------
+        subject
+            A label of the outermost grouping. It may be left out if the data are one series.
+        level : int or str
+            How many levels of random effects to hold fixed. With all of them this is the errors' covariance R.
+        scale_matrix : bool
+            With heavy tails, give the scale matrix and not the covariance that it implies.
+        """
+        model, number = self._compiled, self._subject_number(subject)
+        rows = model.rows
+        own = slice(*rows.grouping.entry_starts[0][number : number + 2])
+        if (size := own.stop - own.start) > limits.DENSE_BLOCK:
+            raise ModelError(
+                f"This subject has {size:,} responses, and a dense matrix may have {limits.DENSE_BLOCK:,}."
+            )
+        parts = response_covariance(self._evidence, number, read_level(model, level))
+        factors = (1.0, 1.0) if scale_matrix else self._inflations
+        if any(math.isinf(factor) and part.any() for factor, part in zip(factors, parts, strict=True)):
+            raise UnsupportedError("The fitted tails are too heavy to have a covariance. Use scale_matrix=True.")
+        matrix = sum(factor * part for factor, part in zip(factors, parts, strict=True) if part.any())
+        order = np.lexsort([rows.outcome[own], rows.visit[own]])
+        labels = rows.table.frame.index[rows.visit[own][order]]
+        if rows.n_outcomes > 1:
+            outcomes = np.array(outcome_names(model))[rows.outcome[own][order]]
+            labels = pd.MultiIndex.from_arrays([labels.to_flat_index(), outcomes], names=[labels.name, "outcome"])
+        return pd.DataFrame(np.asarray(matrix)[np.ix_(order, order)], labels, labels)
+
+    def outliers(self) -> pd.DataFrame:
+        """Each subject's squared Mahalanobis distances and weights, which tell odd measurements from an odd subject.
+
+        Returns
+        -------
+        DataFrame
+            `nobs`; `error_distance` and `effect_distance`; `error_weight` and `effect_weight`, which are 1 under
+            normal tails; the `distance` of the responses from their marginal mean; and its `pvalue` under the
+            fitted tails, which is NaN with a family or with separate weights.
+        """
+        model, evidence = self._compiled, self._evidence
+        moments, weights = getattr(self._estimate, "subject_moments", None), evidence.weights_at_modes
+        if moments is None:
+            moments = np.column_stack([weights.errors.mean(), weights.effects.mean(), *evidence.distances])
+        sizes, distance = evidence.sizes[0], evidence.distances.sum(axis=0)
+        pvalue = np.full(len(sizes), np.nan)
+        if model.equations.is_gaussian and (weights.is_shared or model.spec.tails.is_normal or not model.space.q):
+            pvalue = Weights.prior(model, evidence.x).errors.survival(distance, sizes)
+        names = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
+        table = pd.DataFrame(moments, self._subject_index, names).assign(distance=distance, pvalue=pvalue)
+        table.insert(0, "nobs", sizes.astype(int))
+        return table if model.space.q else table.drop(columns=["effect_weight", "effect_distance"])

@@ -1,0 +1,143 @@
+"""A prediction with its intervals."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, UnsupportedError
+from nlmixed.prediction import bands
+from nlmixed.prediction.average import average_with_slopes
+from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
+from nlmixed.results import wald
+from nlmixed.results.labelling import by_row, table_by_row
+from nlmixed.structures.family import LINKS
+
+if TYPE_CHECKING:
+    from nlmixed.results.predictions import Predictions
+
+_LEAST_IN_TAIL = 10  # draws
+
+
+class PredictionResults:
+    """What `get_prediction`, `forecast` and `impute` return. Everything is computed when it is first asked for.
+
+    With several outcomes, each Series becomes a frame with a column for each outcome, and each frame has the
+    outcome as the outer level of its columns.
+    """
+
+    def __init__(
+        self, results: Predictions, predictive: Predictive, which: str, marginal: bool, n_draws: int, seed: int
+    ) -> None:
+        self._results, self._predictive, self._model = results, predictive, predictive.model
+        self._which, self._marginal, self._n_draws, self._seed = which, marginal, n_draws, seed
+        self._rows, self._target = predictive.rows, predictive.target
+
+    def __repr__(self) -> str:
+        return f"<PredictionResults for {len(self._target.index)} rows: see summary_frame()>"
+
+    def _repr_html_(self) -> str | None:
+        return self.summary_frame()._repr_html_()
+
+    @cached_property
+    def _linear(self) -> tuple[Array, Array]:
+        """The prediction and its standard error on the scale of the link."""
+        predictive, model, rows = self._predictive, self._model, self._rows
+        if not self._marginal:
+            return predictive.centre, np.sqrt(predictive.variance)
+        covariance = self._results._usable_covariance
+        mean, slopes = average_with_slopes(model, predictive.x, rows, covariance)
+        eta = mean.copy()
+        with np.errstate(all="ignore"):
+            for k, family in enumerate(model.equations.families):
+                eta[rows.outcome == k] = LINKS[family.link].forward(mean[rows.outcome == k])
+            return eta, np.sqrt(np.einsum("nk,nk->n", slopes @ covariance, slopes)) / link_slope(model, rows, eta)
+
+    def _on_scale(self, eta: Array) -> Array:
+        return eta if self._which == "linear" else inverse_link(self._model, self._rows, eta)
+
+    @property
+    def _se(self) -> Array:
+        eta, se = self._linear
+        return se if self._which == "linear" else se * link_slope(self._model, self._rows, eta)
+
+    def _degrees(self, of_response: bool) -> Array:
+        results = self._results
+        if not results.use_t:
+            return np.full(self._rows.n, np.inf)
+        free = [k for k in range(results.k_fe) if k not in results._estimate.held]
+        return bands.satterthwaite(self._predictive, results._evidence, free, results._usable_covariance, of_response)
+
+    @cached_property
+    def _mean_df(self) -> Array:
+        return self._degrees(False)
+
+    @cached_property
+    def _response_df(self) -> Array:
+        return self._degrees(True)
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The predictions."""
+        return by_row(self._model, self._target, self._on_scale(self._linear[0]))
+
+    predicted = predicted_mean
+
+    @property
+    def se_mean(self) -> Any:
+        """The standard errors of the predictions, from the fixed and the random effects together."""
+        return by_row(self._model, self._target, self._se)
+
+    se = se_mean
+
+    @property
+    def df(self) -> Any:
+        """Satterthwaite's degrees of freedom for the confidence intervals. Infinite where they are normal."""
+        return by_row(self._model, self._target, self._mean_df)
+
+    def _mean_limits(self, alpha: float) -> Array:
+        eta, se = self._linear
+        return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._mean_df) * se)), axis=0)
+
+    @cached_property
+    def _needs(self) -> tuple[str | None, Any]:
+        if self._which == "linear" and not self._model.equations.is_gaussian:
+            return "a response has no value on the scale of the link", None
+        return bands.response_needs(self._model, self._rows, bool((self._target.source < 0).any()))
+
+    def _response_limits(self, alpha: float) -> Array:
+        (lack, is_blank), predictive = self._needs, self._predictive
+        if lack:
+            raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
+        centre, multiplier = predictive.centre, wald.quantile(alpha, self._response_df)
+        if predictive.is_normal:
+            limits = centre + np.outer([-1, 1], multiplier * np.sqrt(predictive.response_variance))
+        else:
+            if self._n_draws * alpha / 2 < _LEAST_IN_TAIL:
+                raise ModelError(f"alpha={alpha:g} needs n_draws of at least {2 * _LEAST_IN_TAIL / alpha:.0f}.")
+            trials = bands.trials_of(self._model, self._rows)
+            assert trials is not None
+            limits = bands.response_quantiles(predictive, trials, alpha / 2, self._n_draws, self._seed)
+            if self._model.equations.is_gaussian:  # widened as t widens the normal, for the variances' uncertainty
+                limits = centre + (limits - centre) * multiplier / wald.quantile(alpha, np.inf)
+        return np.where(is_blank, np.nan, limits)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response."""
+        limits = self._response_limits(alpha) if obs else self._mean_limits(alpha)
+        return table_by_row(self._model, self._target, limits.T, ["lower", "upper"])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions with their standard errors, confidence intervals and prediction intervals.
+
+        The columns are statsmodels': mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+        The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
+        """
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+        values = [self._on_scale(self._linear[0]), self._se, *self._mean_limits(alpha)]
+        values += [] if self._needs[0] else [*self._response_limits(alpha)]
+        return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])
