@@ -37,6 +37,7 @@ class Estimate:
     cov_type: str = "expected"  # the information behind the fixed effects' covariance
     llfobs: Array | None = None  # by subject; None means that of the linearised model, found on demand
     scores: Array | None = None  # (subjects, x): derivatives of llfobs, from the methods that integrate
+    subject_moments: Array | None = None  # (subjects, 4): posterior means of the two weights, then the two distances
     llf_error: float = 0.0  # Monte Carlo standard error
     failure: str = ""  # why `converged` is False
     boundary: list[int] = field(default_factory=list)  # places of the parameters that lie on an end of their range

@@ -1,0 +1,72 @@
+"""The programs that give the kernels a subject's joint density at many draws, and its derivatives in x."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from nlmixed._kernels.conditional import Density
+from nlmixed._kernels.draws import Places, Terms
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
+
+_TAIL_STEP = 1e-4
+
+
+class JointDensity:
+    def __init__(self, model: CompiledModel, held: Held) -> None:
+        self.model, self.joint = model, model.equations.joint
+        tails = [k for block in model.tail_blocks for k in range(block.where.start, block.where.stop) if k not in held]
+        self.tail_places = np.array(tails, np.intp)
+
+    def at(self, x: Array) -> Density | None:
+        """None if x is not admissible."""
+        return self.model.density(x, self.joint, self.model.tails(x)) if np.isfinite(x).all() else None
+
+    def _terms(self, terms: Sequence[Expr], with_slopes: bool = True) -> Terms:
+        effects = self.model.equations.effects
+        places = sorted(leaves(terms, "coefficient"))
+        inputs = [*effects, *map(coefficient, places)]
+        numbers = [*range(len(effects)), *(len(effects) + k for k in places)]
+        slopes: dict[Expr, int] = {}
+        table = [
+            (k, slopes.setdefault(slope, len(terms) + len(slopes)), number)
+            for k, term in enumerate(terms if with_slopes else ())
+            for number, slope in zip(numbers, gradient(term, inputs), strict=True)
+            if slope is not ZERO
+        ]
+        return Terms(self.model.rows.bind([*terms, *slopes]), np.array(sorted(table), np.intp).reshape(-1, 3))
+
+    @cached_property
+    def values(self) -> Terms:
+        return self._terms([self.joint.z, self.joint.c], with_slopes=False)
+
+    @cached_property
+    def slopes(self) -> Terms:
+        return self._terms([self.joint.z, self.joint.c])
+
+    @cached_property
+    def curvature(self) -> Terms:
+        return self._terms([*self.joint.f1, *self.joint.f2])
+
+    @cached_property
+    def _basis(self) -> tuple[Array, Array]:
+        space = self.model.space
+        basis = space.basis.reshape(len(space.basis), space.n_strata, space.q**2)
+        return np.ascontiguousarray(np.argwhere(basis) + [space.n_fixed, 0, 0]), basis[basis != 0]
+
+    def places(self, x: Array) -> Places:
+        model, moved = self.model, []
+        for k in self.tail_places:
+            for step in (_TAIL_STEP, -_TAIL_STEP):
+                moved.append(model.tails(x + step * (np.arange(len(x)) == k)))
+        return Places(len(x), model.correlation.where.start, *self._basis, self.tail_places, moved, _TAIL_STEP)
+
+    def cost(self, terms: Terms, n_draws: float) -> float:
+        """Of one pass over the data, roughly, in nanoseconds."""
+        rows, program = self.model.rows, terms.program
+        return n_draws * (rows.columns.size * (program.cost + program.n_outputs) + 50 * rows.grouping.n_subjects)

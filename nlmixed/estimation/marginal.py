@@ -1,0 +1,106 @@
+"""The marginal likelihood at given parameters, by Laplace's method, adaptive quadrature or importance sampling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from nlmixed import limits
+from nlmixed._kernels import integrate, threads
+from nlmixed._kernels.integrate import Rule
+from nlmixed._kernels.streams import stream_states
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count
+from nlmixed.estimation.joint_density import JointDensity
+
+MOST_POINTS = 100
+
+
+@dataclass
+class Integral:
+    """All by subject. The deviance is infinite where the model cannot be computed."""
+
+    x: Array
+    u: Array  # the modes
+    deviances: Array
+    errors: Array  # Monte Carlo standard errors of the deviances
+    modes_converged: bool
+    moments: Array  # see Estimate.subject_moments
+    scores: Array  # of the deviances, in x; empty unless asked for
+    deviance: float
+
+
+def default_points(model: CompiledModel) -> int:
+    """As many as keep a subject's grid to a few thousand nodes."""
+    dimensions = max(model.rows.layout.most_effects, 1)
+    return {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}.get(dimensions, 3)
+
+
+def default_draws(model: CompiledModel) -> int:
+    return min(max(1_000_000 // model.rows.n, 500), 4000)
+
+
+def quadrature_rule(model: CompiledModel, n_points: int) -> Rule:
+    dimensions = model.rows.layout.most_effects
+    if n_points > MOST_POINTS:
+        raise ModelError(f"n_points may be at most {MOST_POINTS}. Beyond 25 there is seldom any change.")
+    if dimensions * math.log(n_points) > math.log(limits.QUADRATURE_NODES):
+        most = int(limits.QUADRATURE_NODES ** (1 / dimensions))
+        fewer = f"n_points={most} or fewer, " if most > 2 else ""
+        raise UnsupportedError(
+            f"A subject has up to {dimensions} random effects, so {n_points} points on each make {n_points}^{dimensions} "
+            f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
+        )
+    nodes, weights = roots_hermitenorm(n_points) if n_points > 1 else (np.zeros(1), np.ones(1))
+    return Rule(n_points**dimensions, nodes, np.log(weights / weights.sum()) + nodes**2 / 2)
+
+
+def importance_rule(model: CompiledModel, n_draws: int, seed: int | None) -> Rule:
+    if n_draws > limits.QUADRATURE_NODES:
+        raise ModelError(f"n_draws may be at most {limits.QUADRATURE_NODES:,}. Use fewer.")
+    return Rule(n_draws + n_draws % 2, states=stream_states(model.rows.grouping.n_subjects, seed, 0))
+
+
+def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 1e-9) -> Integral:
+    """The modes are sought from u, to within `tol` posterior standard deviations."""
+    n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), u.copy()
+    summary, scores = np.full((n_subjects, 7), math.inf), np.zeros((n_subjects * with_scores, len(x)))
+    if density is not None:
+        parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
+        arguments = density, *parts, rule, tol, u, summary, scores if with_scores else None
+        threads.run(integrate.integrate, n_subjects, joint.cost(parts[0], rule.count + 20), *arguments)
+    deviances, errors, converged = summary.T[:3]
+    return Integral(x, u, deviances, errors, bool(converged.all()), summary[:, 3:], scores, float(deviances.sum()))
+
+
+def marginal_log_likelihood(
+    model: CompiledModel,
+    x: Array,
+    u: Array,
+    method: str | None = None,
+    n_points: int | None = None,
+    n_draws: int | None = None,
+    seed: int | None = None,
+) -> tuple[Array, Array]:
+    """By subject, with the Monte Carlo errors. The default method is quadrature, up to five effects a subject."""
+    if not all(family._has_likelihood for family in model.equations.families):
+        raise UnsupportedError("A quasi family has no likelihood. Use the binomial, Poisson or negative binomial one.")
+    if method is None:
+        draws = n_draws is not None or seed is not None or n_points is None and model.rows.layout.most_effects > 5
+        method = "importance" if draws else "quadrature"
+    require_choice("method", method, ("quadrature", "importance", "laplace"))
+    for option, value, owner in (("n_points", n_points, "quadrature"), ("n_draws", n_draws, "importance"), ("seed", seed, "importance")):
+        if value is not None and method != owner:
+            raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
+    if method == "importance":
+        n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, 20)
+        rule = importance_rule(model, n_draws, None if seed is None else require_count("seed", seed, 0))
+    else:
+        n_points = default_points(model) if n_points is None else require_count("n_points", n_points)
+        rule = quadrature_rule(model, n_points if method == "quadrature" else 1)
+    found = integral(JointDensity(model, {}), rule, x, u, False, 1e-7)
+    return -found.deviances / 2, found.errors / 2
