@@ -93,7 +93,11 @@ def marginal_log_likelihood(
         draws = n_draws is not None or seed is not None or n_points is None and model.rows.layout.most_effects > 5
         method = "importance" if draws else "quadrature"
     require_choice("method", method, ("quadrature", "importance", "laplace"))
-    for option, value, owner in (("n_points", n_points, "quadrature"), ("n_draws", n_draws, "importance"), ("seed", seed, "importance")):
+    for option, value, owner in (
+        ("n_points", n_points, "quadrature"),
+        ("n_draws", n_draws, "importance"),
+        ("seed", seed, "importance"),
+    ):
         if value is not None and method != owner:
             raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
     if method == "importance":
