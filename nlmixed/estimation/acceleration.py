@@ -11,7 +11,7 @@ from nlmixed.core.space import Array
 
 
 class Extrapolation:
-    """Aitken's method for vectors, in Anderson's form: the mix of recent steps that best cancels is taken as the limit."""
+    """Aitken's method for vectors, in Anderson's form: the limit is the mix of recent steps that best cancels."""
 
     def __init__(self, memory: int) -> None:
         self.steps: deque[tuple[Array, Array]] = deque(maxlen=memory + 1)

@@ -18,6 +18,8 @@ from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
 
 FIRST_ORDER = ("fo", "mql")
+_EM_CRAWLS = "EM slowed to a crawl, as it does near a boundary, so Newton's method took the last steps."
+_EM_HELD = "EM has no step for a covariance matrix that is partly held, so Newton's method took its place."
 
 
 class Alternation:
@@ -82,13 +84,14 @@ class Alternation:
         settings = self.settings
         record = self.record if self.is_direct else lambda solution: None
         maxiter = settings.maxiter if self.is_direct else 100
-        if settings.method in ("em", "em-aitken", "ecm") and not any(
-            b.own(self.held) for b in self.model.space.covariances
-        ):
-            is_ecm = settings.method == "ecm"
-            steps = 3 if is_ecm else settings.maxiter
-            solution = em.iterate(solution, self.held, settings.method != "em", steps, tol, record)
-            self.chart, maxiter = None, maxiter if is_ecm else 0
+        is_em = settings.method in ("em", "em-aitken")
+        if any(block.own(self.held) for block in self.model.space.covariances):
+            self.notes = [_EM_HELD] * is_em
+        elif is_em:
+            solution, crawls = em.iterate(solution, self.held, settings.method != "em", settings.maxiter, tol, record)
+            self.chart, maxiter, self.notes = None, 100 * crawls, self.notes or [_EM_CRAWLS] * crawls
+        elif settings.method == "ecm":
+            solution, self.chart = em.iterate(solution, self.held, True, 3, tol, record)[0], None
         if self.chart is None:
             self.chart, self.hessian = newton.variance_chart(solution, self.held), None
         minimum, objective = newton.maximise(

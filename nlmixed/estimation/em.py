@@ -47,8 +47,10 @@ def _conditional_step(solution: Solution, held: Held) -> Solution:
 
 def iterate(
     solution: Solution, held: Held, accelerate: bool, maxiter: int, tol: float, record: Callable[[Solution], object]
-) -> Solution:
+) -> tuple[Solution, bool]:
     """Stops when Newton's method would gain less than `tol`, since EM's own steps shrink long before that.
+
+    It also stops, and says so, once it crawls, as it does on the way to a boundary that it never reaches.
 
     Aitken's extrapolation, from the last few steps, is kept only where it beats the plain step.
     """
@@ -60,10 +62,11 @@ def iterate(
             block.pattern._axes(block_information(information, block.strata, block.span)), axis=1
         )
     extrapolation, next_check = Extrapolation(min(space.size - space.n_fixed, 8)), 1e-2
-    for _ in range(maxiter):
+    left_before = math.inf
+    for count in range(1, maxiter + 1):
         following = linear_model.solve(update(solution, held))
         if following.deviance == math.inf:
-            break
+            return solution, True
         following = _conditional_step(following, held)
         if accelerate:
             leap = linear_model.solve(extrapolation.next(solution.x, following.x, lambda change: change / scale))
@@ -75,7 +78,11 @@ def iterate(
             if left < tol:
                 break
             next_check = max(gain, 0) * max(tol / left, 0.01)
-    return solution
+        if count % (25 if accelerate else 100) == 0:
+            if not (left := remaining(solution, held)) < 0.2 * left_before:
+                return solution, True
+            left_before = left
+    return solution, False
 
 
 def remaining(solution: Solution, held: Held) -> float:

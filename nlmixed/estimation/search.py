@@ -164,6 +164,23 @@ class _Search:
         return problem.fit(screened.values[kept], free, 100 if is_wide else 40, 1e-6, 0.01), candidates[kept]
 
 
+def as_given(model: CompiledModel, given: Held, held: Held) -> list[Array]:
+    """The user's own fixed effects, if they give every parameter a value."""
+    fixed, known = model.design.fixed, given | held
+    if {c.parameter for k, c in enumerate(fixed) if k in known} < {c.parameter for c in fixed}:
+        return []
+    return [np.array([known.get(k, 0.0) for k in range(len(fixed))])]
+
+
+def is_undefined(model: CompiledModel, given: Held, held: Held) -> bool:
+    """Whether the curve cannot be computed at the user's own start, which is then the fault to report."""
+    x = model.space.default()
+    for beta in as_given(model, given, held):
+        x[: len(beta)] = beta
+        return not np.isfinite(model.rows.evaluate([model.equations.mean()], x)).all()
+    return False
+
+
 def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = False, seed: int = 0) -> list[Array]:
     """Distinct pooled fits, the preferred one first. Outcomes are fitted one by one, as in Wang (2015, 2.7).
 

@@ -10,7 +10,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import DataError, ModelError
-from nlmixed.estimation import diagnosis, newton, pooled, search
+from nlmixed.estimation import diagnosis, identifiability, newton, pooled, search
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, triangle
 from nlmixed.structures.text import numbers
@@ -150,7 +150,7 @@ def _best_correlation(solution: Solution, known: Held) -> Solution:
 def _refuse_if_structural(solution: Solution, held: Held) -> None:
     """An error if the fixed effects cannot be told apart here or anywhere near."""
     model, nesting = solution.model, solution.nesting
-    diagnosis.check_aliasing(model, held)
+    identifiability.check_aliasing(model, held)
     rng = np.random.default_rng(0)
     for spread in (0.1, 0.5, 1, 2) if not model.equations.is_linear else ():
         x = solution.x.copy()
@@ -160,6 +160,7 @@ def _refuse_if_structural(solution: Solution, held: Held) -> None:
         if nearby.deviance < math.inf and not nearby.is_singular:
             return
     raise ModelError(
-        f"The fixed effects cannot be identified: at the start and all around it {diagnosis.describe_singular(solution)}. "
-        "If the start is far off, give a better one. Otherwise drop a parameter, or fix it with `hold`."
+        "The fixed effects cannot be identified: at the start and all around it "
+        f"{identifiability.describe_singular(solution)}. If the start is far off, give a better one. Otherwise drop "
+        "a parameter, or fix it with `hold`."
     )

@@ -1,0 +1,93 @@
+"""Parameters that the data cannot tell apart, by name."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.errors import ModelError, listing
+from nlmixed.estimation.chart import block_information, covariance_axes
+from nlmixed.estimation.linear_model import LinearModel, Solution, free_places, triangle
+
+
+def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[str]]:
+    """The columns of a triangular factor that are 0, and those in the weakest combination of the others."""
+    norms = np.linalg.norm(root, axis=0)
+    flat = [name for name, norm in zip(names, norms, strict=True) if norm == 0]
+    if flat:
+        return flat, []
+    scaled = root / norms
+    first = int(np.argmax(np.abs(scaled.diagonal()) <= max(1e-7, np.abs(scaled.diagonal()).min())))
+    weakest = np.abs(np.linalg.svd(scaled[: first + 1, : first + 1])[2][-1])
+    return [], [name for name, share in zip(names, weakest, strict=False) if share > 1e-3 * weakest.max()]
+
+
+def describe_singular(solution: Solution) -> str:
+    names = [solution.model.space.names[k] for k in solution.nesting.free]
+    flat, tied = dependent_columns(solution.unmended_root, names)
+    return f"the curve does not depend on {listing(flat)}" if flat else f"the data cannot tell {listing(tied, 8)} apart"
+
+
+def check_aliasing(model: CompiledModel, held: Held) -> None:
+    """Refuses design columns of one parameter that are combinations of each other."""
+    design = model.design
+    for parameter in design.spec.fixed:
+        own = [c for k, c in enumerate(design.fixed) if c.parameter == parameter and k not in held]
+        rows = design.view(k for k, names in enumerate(design.uses) if parameter in names)
+        root = triangle(np.column_stack([rows.array(c.column) for c in own])) if own else np.eye(0)
+        if np.any(np.abs(root.diagonal()) <= 1e-7 * np.linalg.norm(root, axis=0)):
+            flat, tied = dependent_columns(root, [c.name for c in own])
+            if flat:
+                raise ModelError(f"The column {listing(flat)} is 0 in every row used. Drop the term, or merge levels.")
+            raise ModelError(
+                f"The columns {listing(tied, 8)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
+                "used. Drop one of these terms, or centre a covariate whose values are far from 0."
+            )
+
+
+def check_identified(solution: Solution, held: Held) -> None:
+    """Refuses variance parameters that leave every subject's covariance the same when they move together.
+
+    Along such a direction the deviance is flat whatever the response, so gradients for random responses reveal it.
+    """
+    model, space = solution.model, solution.model.space
+    rng = np.random.default_rng(0)
+    information = solution.descend().information
+    effects = covariance_axes(space, information, {})
+    x = space.impose(space.default(), model.given_starts)
+    x[: space.n_fixed], x[space.sigmas] = solution.x[: space.n_fixed], solution.x[space.sigmas]
+    for block in space.covariances:
+        spread = np.linalg.inv(
+            block_information(information, block.strata, block.span) * (1 + 0.1 * np.eye(len(block.effects)))
+        )
+        x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
+    x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
+    x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
+    axes = np.hstack([effects, np.eye(space.size)[:, space.theta.stop :]])
+    places = free_places(range(space.n_fixed, model.tail_blocks[0].where.start), held)
+    moves = np.array([space.natural(x + 1e-5 * axis) - space.natural(x - 1e-5 * axis) for axis in axes.T]).T / 2e-5
+    columns, gradients = solution.linear_model.columns.copy(), []
+    for _ in range(len(places) + 3):
+        columns[:, -1] = rng.standard_normal(len(columns)) * rng.uniform(0.5, 2) / solution.reduction.weights
+        probe = LinearModel(solution.nesting, columns, solution.linear_model.fitted).solve(x)
+        if probe.deviance == math.inf:
+            return
+        gradients.append(probe.gradient(True) @ axes)
+    sizes = np.linalg.norm(moves, axis=1)
+    by_reported = np.linalg.lstsq(
+        (moves / np.where(sizes > 0, sizes, 1)[:, None]).T, np.array(gradients).T, rcond=None
+    )[0]
+    if not places:
+        return
+    _, values, vectors = np.linalg.svd(by_reported[places].T)
+    if values[-1] < 1e-7 * max(values[0], 1):
+        shares = np.abs(vectors[values < 1e-7 * max(values[0], 1)]).max(axis=0)
+        names = [space.names[k] for k, share in zip(places, shares, strict=True) if share > 1e-3]
+        problem = f"tell {listing(names, 8)} apart" if len(names) > 1 else f"say anything about {names[0]!r}"
+        raise ModelError(
+            f"The variance structure cannot be identified: with this design no data can {problem}. "
+            "Drop one of the terms, or hold one of the parameters."
+        )
