@@ -57,10 +57,16 @@ class InnerOuter:
         self.most = rows.grouping.n_subjects - 1 if is_clustered else math.inf
 
     def test(self, contrasts: Array) -> tuple[float, float]:
-        """The fewest of any coefficient involved, where a joint test counts whole terms. NaN if none are left."""
-        known = self.by_column if len(contrasts) == 1 else self.by_term
-        df = min(known[contrasts.any(axis=0)].min(initial=math.inf), self.most)
-        return (float(df) if df > 0 else math.nan), 1.0
+        """The fewest of any coefficient involved."""
+        return self._fewest(self.by_column[contrasts.any(axis=0)]), 1.0
+
+    def of_term(self, places: Sequence[int]) -> float:
+        """For a table of terms, in which all columns of a term count at the innermost level of any."""
+        return self._fewest(self.by_term[places])
+
+    def _fewest(self, candidates: Array) -> float:
+        df = candidates.min(initial=self.most)
+        return float(df) if df > 0 else math.nan
 
 
 def _level(column: Array, groups: Sequence[Array]) -> int:

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
+from nlmixed.results.tables import register_with_stargazer
+
 _BY_PARAMETER = frozenset(("params", "bse", "tvalues", "pvalues"))
 
 
@@ -29,6 +31,12 @@ class NonlinearMixedLMResultsWrapper(ResultsWrapper):
         if name in ("cov_type", "df_method", "use_t"):
             raise AttributeError(f"{name} cannot be set. Use with_inference(cov_type=..., df=...).")
         super().__setattr__(name, value)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # stargazer may be imported after the fit, and reads only this before it chooses how to read the results.
+        register_with_stargazer(type(self))
+        return type(self)
 
     def __repr__(self) -> str:
         return repr(self._results)

@@ -1,0 +1,170 @@
+"""A page of facts, tables and notes, as text, HTML and LaTeX. It takes plain text, and escapes all of it."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from statsmodels.iolib import summary
+from statsmodels.iolib.table import SimpleTable
+
+_WIDTH = 78
+_MOST_DECIMALS = 6
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: f"{{{character}}}" for character in "[]*-"},  # no optional argument after \\, and no ligature
+    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}", '"': r'\texttt{"}'},
+    **{"~": r"$\sim$", "|": "$|$", "<": "$<$", ">": "$>$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "\n": " "},
+}
+_GREEK = re.compile("[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ]")
+_NUMBER = re.compile(r"[-<]?[\d.]+(e[-+]\d+)?|-?inf")
+
+
+class Table(NamedTuple):
+    """`title` heads the column of names with which each row begins, and `header` the other columns."""
+
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    @property
+    def cells(self) -> list[list[str]]:
+        return [[self.title, *self.header], *map(list, self.rows)]
+
+
+def number_column(values: Any, guide: Any = None) -> list[str]:
+    """With one count of decimals, which shows three digits of the smallest `guide`. NaN is left blank."""
+    values = np.asarray(values, float)
+    sizes = np.abs(values if guide is None else np.asarray(guide, float))
+    with np.errstate(all="ignore"):
+        needed = np.where((sizes > 0) & (sizes < math.inf), 2 - np.floor(np.log10(sizes)), -math.inf)
+    shown = needed[np.isfinite(needed) & (needed <= _MOST_DECIMALS)]
+    decimals = int(max(shown.max(), min(3, shown.min() + 4), 0)) if len(shown) else 3
+
+    def text(value: float, need: float) -> str:
+        if math.isnan(value):
+            return ""
+        if value != 0 and (need > _MOST_DECIMALS or abs(value) >= 1e9):
+            return f"{value:.3e}"
+        return f"{value:z.{decimals}f}"
+
+    return list(map(text, values.tolist(), needed.tolist()))
+
+
+def p_value_text(p: float) -> str:
+    return "" if math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def escape_latex(text: str) -> str:
+    def letter(match: re.Match[str]) -> str:
+        *_, case, _, name = unicodedata.name(match[0]).replace("LAMDA", "LAMBDA").split()
+        return f"$\\{name.lower() if case == 'SMALL' else name.title()}$"
+
+    if _NUMBER.fullmatch(text):
+        return text.replace("-", "$-$").replace("<", "$<$").replace("inf", r"$\infty$")
+    return _GREEK.sub(letter, "".join(_LATEX.get(character, character) for character in text))
+
+
+class Summary(summary.Summary):
+    """A summary that prints as text, shows as HTML in a notebook, and has `as_latex` and `as_csv`."""
+
+    def __init__(
+        self, title: str, facts: Iterable[tuple[str, str]], tables: Iterable[Table], notes: Iterable[str] = ()
+    ) -> None:
+        self._title, self._facts, self._notes = title, list(facts), list(notes)
+        self._tables = [table for table in tables if table.rows]
+
+    @property
+    def tables(self) -> list[SimpleTable]:
+        """The facts and then each table, as statsmodels has them."""
+        facts = SimpleTable([list(fact) for fact in self._facts], title=self._title)
+        return [facts, *(SimpleTable(table.cells[1:], table.cells[0]) for table in self._tables)]
+
+    def add_extra_txt(self, etext: Iterable[str]) -> None:
+        """Add notes of your own, from a list."""
+        self._notes += [etext] if isinstance(etext, str) else etext
+
+    def as_text(self) -> str:
+        """Plain text."""
+        grids = [table.cells for table in self._tables]
+        widths = [[max(map(len, column)) for column in zip(*grid, strict=True)] for grid in grids]
+        width = max([_WIDTH, *(sum(own) + 2 * len(own) - 2 for own in widths)])
+        indent = max((len(label) for label, _ in self._facts), default=0) + 2
+        lines = [self._title, "=" * width]
+        for label, text in self._facts:
+            lines += _wrapped(text, width, f"{label + ':' * bool(label):<{indent}}", " " * (indent + 2))
+        for grid, (first, *others) in zip(grids, widths, strict=True):
+            gap = min(4, (width - first - sum(others)) // max(len(others), 1))
+            first = width - sum(others) - gap * len(others)
+            header, *rows = (
+                (row[0].ljust(first) + "".join(c.rjust(w + gap) for c, w in zip(row[1:], others, strict=True))).rstrip()
+                for row in grid
+            )
+            lines += ["", header, "-" * width, *rows]
+        lines.append("=" * width)
+        return "\n".join(lines + [line for note in self._notes for line in _wrapped(note, width, "", "  ")])
+
+    def as_html(self) -> str:
+        """HTML that needs no style sheet."""
+
+        def cell(tag: str, text: str, side: str, style: str = "") -> str:
+            text = html.escape(text).replace("$", "<span>$</span>")  # two in one element would start MathJax
+            return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em{style}">{text}</{tag}>'
+
+        def row(cells: Sequence[str], tag: str, style: str = "") -> str:
+            sides = ["left"] + ["right"] * (len(cells) - 1)
+            return f"<tr>{''.join(cell(tag, c, side, style) for c, side in zip(cells, sides, strict=True))}</tr>"
+
+        start = '<table style="border-collapse: collapse; margin: 0 0 1em 0; font-variant-numeric: tabular-nums">'
+        lines = ['<div class="nlmixed-summary">', cell("p", self._title, "left", "; font-weight: bold"), start]
+        lines += [f"<tr>{cell('th', label, 'left')}{cell('td', text, 'left')}</tr>" for label, text in self._facts]
+        lines.append("</table>")
+        for table in self._tables:
+            lines += [start, f"<thead>{row(table.cells[0], 'th', '; border-bottom: 1px solid')}</thead><tbody>"]
+            lines += [*(row(cells, "td") for cells in table.rows), "</tbody></table>"]
+        lines += [cell("p", note, "left", "; margin: 0; font-size: 90%") for note in self._notes]
+        return "\n".join([*lines, "</div>"])
+
+    def as_latex(self) -> str:
+        """LaTeX that needs the booktabs package."""
+
+        def tabular(columns: str, *parts: Iterable[Sequence[str]]) -> list[str]:
+            lines = [rf"\begin{{tabular}}{{{columns}}}"]
+            for rule, rows in zip((r"\toprule", r"\midrule"), parts, strict=False):
+                lines += [rule, *(" & ".join(map(escape_latex, cells)) + r" \\" for cells in rows)]
+            return [*lines, r"\bottomrule", r"\end{tabular}\par\medskip"]
+
+        lines = [r"\begin{center}\small", rf"\textbf{{{escape_latex(self._title)}}}\par\medskip"]
+        lines += tabular(r"lp{0.7\linewidth}", self._facts)
+        for table in self._tables:
+            lines += tabular("l" + "r" * len(table.header), table.cells[:1], table.rows)
+        if self._notes:
+            lines.append(r"\begin{minipage}{0.9\linewidth}\footnotesize")
+            lines += [*(escape_latex(note) + r"\par" for note in self._notes), r"\end{minipage}"]
+        return "\n".join([*lines, r"\end{center}"])
+
+    def as_csv(self) -> str:
+        """Comma-separated text, rounded as it is printed."""
+        rows: list[Sequence[str]] = [[self._title], *self._facts]
+        for table in self._tables:
+            rows += [[], *table.cells]
+        out = io.StringIO()
+        csv.writer(out, lineterminator="\n").writerows([*rows, [], *([note] for note in self._notes)])
+        return out.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+
+def _wrapped(text: str, width: int, first: str, later: str) -> list[str]:
+    return textwrap.wrap(
+        text, width, initial_indent=first, subsequent_indent=later, break_long_words=False, break_on_hyphens=False
+    )

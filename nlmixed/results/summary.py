@@ -1,0 +1,166 @@
+"""The summary of a fit."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from nlmixed.errors import ModelError
+from nlmixed.results.base import QUASI_LIKELIHOOD
+from nlmixed.results.description import model_facts, model_title
+from nlmixed.results.inference import InferenceResults
+from nlmixed.results.report import Summary, Table, number_column, p_value_text
+
+_METHODS = {
+    "newton": "Newton-Raphson",
+    "em": "EM",
+    "em-aitken": "EM with Aitken's acceleration",
+    "lb": "Lindstrom-Bates",
+    "ecm": "pseudo-data ECM",
+    "fo": "first-order linearisation",
+    "sts": "standard two-stage",
+    "gts": "global two-stage",
+    "mql": "marginal quasi-likelihood",
+    "pql": "penalised quasi-likelihood",
+    "laplace": "Laplace approximation",
+    "agq": "adaptive Gauss-Hermite quadrature",
+    "saem": "stochastic approximation EM",
+    "px-saem": "parameter-expanded SAEM",
+    "mcem": "Monte Carlo EM",
+    "isem": "importance-sampling EM",
+}
+_COVARIANCES = {"expected": "expected information", "observed": "observed information", "sandwich": "sandwich"}
+_DEGREES = {
+    "inner-outer": "t tests with nlme's degrees of freedom",
+    "normal": "normal tests",
+    "satterthwaite": "t tests with Satterthwaite's degrees of freedom",
+    "kenward-roger": "Kenward-Roger adjustment and degrees of freedom",
+}
+
+
+class SummaryResults(InferenceResults):
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        *,
+        df: str | None = None,
+    ) -> Summary:
+        """The model, the fit and all estimates on one page.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the response, shown above the formula.
+        xname : list of str, optional
+            Other names for the fixed effects, or for all parameters.
+        title : str, optional
+            The first line.
+        alpha : float
+            The intervals have the coverage 1 - `alpha`.
+        df : str, optional
+            Other degrees of freedom: see `with_inference`.
+
+        Returns
+        -------
+        Summary
+            It prints as text and shows as HTML in a notebook. It has `as_text`, `as_html`, `as_latex` and `as_csv`.
+        """
+        if df is not None:
+            return self._with(df=df).summary(yname, xname, title, alpha)
+        names = [] if xname is None else [str(name) for name in xname]
+        if xname is not None and (isinstance(xname, str) or len(names) not in (self.k_fe, len(self._names))):
+            raise ModelError(f"xname must list {self.k_fe} names for the fixed effects, or {len(self._names)} for all.")
+        facts = [] if yname is None else [("Response", str(yname))]
+        return Summary(
+            self._title if title is None else str(title),
+            facts + model_facts(self._compiled) + self._fit_facts(),
+            self._summary_tables(names + self._names[len(names) :], alpha),
+            self._summary_notes(),
+        )
+
+    @property
+    def _title(self) -> str:
+        is_likelihood = self.method not in (*QUASI_LIKELIHOOD, "sts", "gts")
+        criterion = f", fitted by {'REML' if self.reml else 'maximum likelihood'}" * is_likelihood
+        return model_title(self._compiled) + criterion + " (NOT CONVERGED)" * (not self.converged)
+
+    def _fit_facts(self) -> list[tuple[str, str]]:
+        estimate, compiled = self._estimate, self._compiled
+        settings = estimate.options | ({} if estimate.seed is None else {"seed": estimate.seed})
+        arguments = ", ".join([self.method, *(f"{name}={value}" for name, value in settings.items())])
+        iterations = f"{self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"
+        kind = ["restricted"] * self.reml + [self.likelihood]
+        if self.llf_error:
+            kind.append(f"Monte Carlo error {self.llf_error:.2g}")
+        if self.method in QUASI_LIKELIHOOD:
+            kind = ["of the working normal model: not for comparing fits"]
+        errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
+        if self.cov_type == "sandwich":
+            errors += f", clustered by {compiled.rows.grouping.names[0]}"
+        if self.df_method == "inner-outer" and not compiled.design.levels:
+            tests = "t tests"
+        facts = [
+            ("Method", f"{_METHODS.get(self.method, self.method)} ({arguments})"),
+            ("Converged", f"yes, in {iterations}" if self.converged else f"NO, stopped after {iterations}"),
+            ("Log-likelihood", f"{self.llf:.3f} ({', '.join(kind)})" if math.isfinite(self.llf) else "not available"),
+        ]
+        if math.isfinite(self.aic):
+            facts.append(("AIC, BIC", f"{self.aic:.3f}, {self.bic:.3f} ({self.n_params} parameters)"))
+        return [*facts, ("Inference", f"{errors}; {tests}")]
+
+    def _summary_tables(self, names: list[str], alpha: float) -> list[Table]:
+        intervals, marks = self.conf_int(alpha), self._marks
+        guide = np.where(self.bse > 0, self.bse, np.where(self._has_error, self.params, np.nan))
+        is_given = np.isin(np.arange(len(names)), list(self._estimate.held)) & (np.abs(self.params) < 0.01)
+        guide = np.where(is_given, self.params, guide)
+        ends = [f"{100 * alpha / 2:.6g}%", f"{100 - 100 * alpha / 2:.6g}%"]
+
+        def table(title: str, own: slice, tests: dict[str, list[str]]) -> Table:
+            value, se, low, high = (number_column(v[own], guide[own]) for v in (self.params, self.bse, *intervals.T))
+            se = [text or mark or "n/a" for text, mark in zip(se, marks[own], strict=True)]
+            rows = zip(names[own], value, se, *tests.values(), low, high, strict=True)
+            return Table(title, ["Estimate", "Std. err.", *tests, *ends], list(rows))
+
+        fixed, letter = slice(self.k_fe), "t" if self.use_t else "z"
+        tests = {"df": [_df_text(df) for df in self._fixed_df]} if self.use_t else {}
+        tests[letter] = ["" if math.isnan(t) else f"{t:z.2f}" for t in self.tvalues[fixed]]
+        tests[f"P>|{letter}|"] = [p_value_text(p) for p in self.pvalues[fixed]]
+        return [table("Fixed effects", fixed, tests), table("Variance parameters", slice(self.k_fe, None), {})]
+
+    @property
+    def _marks(self) -> list[str]:
+        held, boundary = self._estimate.held, self._estimate.boundary
+        return ["held" if k in held else "boundary" if k in boundary else "" for k in range(len(self._names))]
+
+    def _summary_notes(self) -> list[str]:
+        notes, compiled = self.notes, self._compiled
+        if np.isnan(self.bse[self._has_error]).any():
+            notes.append("n/a: the likelihood does not curve enough at the estimate to give a standard error.")
+        if np.isnan(self._fixed_df[self._has_error[: self.k_fe]]).any():
+            notes.append("Some effects have no test or interval: their level has no degrees of freedom left.")
+        if self.cov_type == "sandwich" and (n := compiled.rows.grouping.n_subjects) < 40:
+            notes.append(f"With only {n} clusters the sandwich standard errors tend to be too small.")
+        parts = zip(("errors", "random effects"), self._inflations, (True, compiled.space.q), strict=True)
+        for part, inflation, exists in parts:
+            if exists and inflation != 1:
+                implied = f"standard deviations are {math.sqrt(inflation):.4g} times as large"
+                implied = implied if inflation < math.inf else "variances are infinite"
+                notes.append(f"The sd of the {part} is a scale: under these tails the {implied}.")
+        return notes
+
+    def __repr__(self) -> str:
+        fit = f"method={self.method!r}, llf={self.llf:.3f}, converged={self.converged}"
+        formula = self._compiled.spec.formula
+        return f"<{type(self).__name__}: {formula if isinstance(formula, str) else '; '.join(formula)}, {fit}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def _df_text(df: float) -> str:
+    return "" if math.isnan(df) else f"{df:.1f}".removesuffix(".0")

@@ -1,0 +1,75 @@
+"""Tidy frames, and what the packages that make regression tables need."""
+
+from __future__ import annotations
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.results.base import ResultsBase
+
+
+class TableResults(ResultsBase):
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimates as a frame with a row for each parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the coverage 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            The columns are term, effect ("fixed", "random", "residual" or "tail"), group, estimate, std_error,
+            statistic, df, p_value, conf_low, conf_high and status ("estimated", "held" or "boundary").
+        """
+        space, (low, high) = self._compiled.space, self.conf_int(alpha).T
+        effect, group, status = (np.full(space.size, value, object) for value in ("residual", None, "estimated"))
+        effect[: self.k_fe] = "fixed"
+        for block in space.covariances:
+            effect[block.where], group[block.where] = "random", block.group
+        for tail in self._compiled.tail_blocks:
+            effect[tail.where] = "tail"
+        status[self._estimate.boundary], status[list(self._estimate.held)] = "boundary", "held"
+        columns = {"term": self._names, "effect": effect, "group": group, "estimate": self.params}
+        columns |= {"std_error": self.bse, "statistic": self.tvalues, "df": np.where(effect == "fixed", self._df, np.nan)}
+        return pd.DataFrame(columns | {"p_value": self.pvalues, "conf_low": low, "conf_high": high, "status": status})
+
+    def glance(self) -> pd.DataFrame:
+        """The fit's statistics as a frame with one row, so that those of several fits can be concatenated."""
+        row = {"nobs": self.nobs, "n_subjects": next(iter(self.n_groups.values()), math.nan)}
+        row["n_dropped"] = self._compiled.design.n_dropped
+        names = ("n_params", "llf", "llf_error", "aic", "bic", "likelihood", "reml", "method", "cov_type", "converged")
+        return pd.DataFrame([row | {name: getattr(self, name) for name in names}])
+
+
+def register_with_stargazer(results_class: type) -> None:
+    """If stargazer is in use, gives it a reader for this class.
+
+    Its reader for statsmodels awards three stars to a p-value of NaN, and derives a residual standard error
+    from the residuals, which holds only for least squares.
+    """
+    if (stargazer := sys.modules.get("stargazer.stargazer")) is not None:
+        getattr(stargazer, "RESULTS_CLASSES", {}).setdefault(results_class, _for_stargazer)
+
+
+def _for_stargazer(results: Any) -> dict[str, Any]:
+    def known(values: pd.Series) -> dict[str, float | None]:
+        return {name: None if math.isnan(value) else value for name, value in values.items()}
+
+    intervals, names = results.conf_int(), results.model.endog_names
+    return {
+        "dependent_variable": names if isinstance(names, str) else ", ".join(names),
+        "cov_names": results.params.index.to_numpy(),
+        "cov_values": results.params,
+        "cov_std_err": known(results.bse),
+        "p_values": known(results.pvalues),
+        "conf_int_low_values": known(intervals.iloc[:, 0]),
+        "conf_int_high_values": known(intervals.iloc[:, 1]),
+        "nobs": results.nobs,
+        **dict.fromkeys(("r2", "r2_adj", "pseudo_r2", "resid_std_err", "f_statistic", "f_p_value")),
+    }
