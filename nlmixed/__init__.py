@@ -12,16 +12,21 @@ from nlmixed.errors import (
     SeparationWarning,
     UnsupportedError,
 )
+from nlmixed.loading import load
 from nlmixed.model import NonlinearMixedLM
+from nlmixed.results.results import NonlinearMixedLMResults
+from nlmixed.results.storage import FileError
 from nlmixed.separate_fits import lmList, nlsList
 
 __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "FileError",
     "FormulaError",
     "ModelError",
     "NonlinearMixedLM",
+    "NonlinearMixedLMResults",
     "SeparationWarning",
     "UnsupportedError",
     "__version__",
@@ -31,6 +36,7 @@ __all__ = [
     "gnls",
     "lmList",
     "lme",
+    "load",
     "nlme",
     "nlsList",
     "structures",

@@ -23,7 +23,7 @@ from nlmixed.errors import UnsupportedError
 from nlmixed.estimation import information, linearised
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results import wald
-from nlmixed.results.degrees import Denominator, InnerOuter, LargeSample
+from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample
 
 QUASI_LIKELIHOOD = ("pql", "mql")
 
@@ -212,7 +212,7 @@ class ResultsBase(LikelihoodModelResults):
     def _covariance(self) -> Array:
         """Of x, under the chosen `cov_type` and `df_method`."""
         covariance = information.covariance(self._compiled, self._estimate, self.cov_type)
-        if self.df_method == "kenward-roger":
+        if self.df_method in SMALL_SAMPLE:
             covariance = covariance.copy()
             covariance[: self.k_fe, : self.k_fe] = self._denominator.covariance  # type: ignore[attr-defined]
         return covariance

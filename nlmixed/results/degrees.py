@@ -14,7 +14,8 @@ from nlmixed.design.grouping import changes, owners
 from nlmixed.design.table import Index
 from nlmixed.estimation.estimate import Estimate
 
-DF_METHODS = ("inner-outer", "normal", "satterthwaite", "kenward-roger")
+SMALL_SAMPLE = ("satterthwaite", "kenward-roger")  # these bring their own covariance of the fixed effects
+DF_METHODS = ("inner-outer", "normal", *SMALL_SAMPLE)
 _SAME = 1e-8  # the relative difference under which two values of a column are one
 
 

@@ -14,7 +14,7 @@ from nlmixed.errors import ModelError, UnsupportedError, require_choice
 from nlmixed.estimation import information
 from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.degrees import DF_METHODS
+from nlmixed.results.degrees import DF_METHODS, SMALL_SAMPLE
 from nlmixed.results.expressions import read_expression, value_and_gradient
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
@@ -47,7 +47,7 @@ class InferenceResults(ResultsBase):
             df = df.lower() if isinstance(df, str) else df
             require_choice("df", df, DF_METHODS)
         other = type(self)(self.model, self._estimate, cov_type or self.cov_type, df or self.df_method)
-        if other.df_method in ("satterthwaite", "kenward-roger") and other.cov_type != "expected":
+        if other.df_method in SMALL_SAMPLE and other.cov_type != "expected":
             raise UnsupportedError(f"df={other.df_method!r} needs cov_type='expected', not {other.cov_type!r}.")
         other._covariance, other._denominator  # noqa: B018 - what cannot be computed is refused here
         return other

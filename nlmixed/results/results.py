@@ -7,13 +7,21 @@ from typing import Any
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.diagnostics import Diagnostics
+from nlmixed.results.hypotheses import HypothesisResults
 from nlmixed.results.predictions import Predictions
+from nlmixed.results.saving import SavedResults
+from nlmixed.results.summary import SummaryResults
+from nlmixed.results.tables import TableResults
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
 class NonlinearMixedLMResults(
     Predictions,
     Diagnostics,
+    SummaryResults,
+    HypothesisResults,
+    TableResults,
+    SavedResults,
     ResultsBase,
 ):
     """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.
@@ -23,5 +31,5 @@ class NonlinearMixedLMResults(
     """
 
 
-def wrapped_results(model: Any, estimate: Estimate, cov_type: str | None = None) -> Any:
-    return NonlinearMixedLMResultsWrapper(NonlinearMixedLMResults(model, estimate, cov_type))
+def wrapped_results(model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None) -> Any:
+    return NonlinearMixedLMResultsWrapper(NonlinearMixedLMResults(model, estimate, cov_type, df))

@@ -36,7 +36,11 @@ class TableResults(ResultsBase):
             effect[tail.where] = "tail"
         status[self._estimate.boundary], status[list(self._estimate.held)] = "boundary", "held"
         columns = {"term": self._names, "effect": effect, "group": group, "estimate": self.params}
-        columns |= {"std_error": self.bse, "statistic": self.tvalues, "df": np.where(effect == "fixed", self._df, np.nan)}
+        columns |= {
+            "std_error": self.bse,
+            "statistic": self.tvalues,
+            "df": np.where(effect == "fixed", self._df, np.nan),
+        }
         return pd.DataFrame(columns | {"p_value": self.pvalues, "conf_low": low, "conf_high": high, "status": status})
 
     def glance(self) -> pd.DataFrame:

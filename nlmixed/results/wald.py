@@ -34,15 +34,20 @@ def quadratic(left: Any, covariance: Array, right: Any = None) -> Array:
     return np.where(is_spoilt, np.nan, left @ np.where(is_unknown, 0, covariance) @ right.T)
 
 
+def jacobian(space: ParameterSpace, x: Array, steps: Array) -> Array:
+    """The derivative of the reported parameters in x, by central differences."""
+    p, result = space.n_fixed, np.eye(len(x))
+    if p < len(x):
+        moves = np.diag(steps)[p:]
+        ahead, behind = space.natural(x + np.array([moves, -moves]))
+        result[:, p:] = (ahead - behind).T / (2 * steps[p:])
+    return result
+
+
 def reported_covariance(space: ParameterSpace, x: Array, covariance: Array) -> Array:
-    """J C J', with J the derivative of the reported parameters in x."""
-    p, variances = space.n_fixed, covariance.diagonal()
-    steps = 1e-6 * np.sqrt(np.where(variances > 0, variances, 1))
-    moves = np.diag(steps)[p:]
-    ahead, behind = space.natural(x + np.array([moves, -moves]))
-    jacobian = np.eye(len(x))
-    jacobian[:, p:] = (ahead - behind).T / (2 * steps[p:])
-    return quadratic(jacobian, covariance)
+    """J C J', from the covariance C of x."""
+    variances = covariance.diagonal()
+    return quadratic(jacobian(space, x, 1e-6 * np.sqrt(np.where(variances > 0, variances, 1))), covariance)
 
 
 def ranges(model: CompiledModel) -> tuple[Array, Array]:

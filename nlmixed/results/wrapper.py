@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
+from nlmixed.results.saving import SavedResults
 from nlmixed.results.tables import register_with_stargazer
 
 _BY_PARAMETER = frozenset(("params", "bse", "tvalues", "pvalues"))
@@ -40,6 +41,15 @@ class NonlinearMixedLMResultsWrapper(ResultsWrapper):
 
     def __repr__(self) -> str:
         return repr(self._results)
+
+    def save(self, fname: Any, remove_data: bool = False) -> None:
+        """Write the fit with its model and data to a path or binary file, for `nlmixed.load`. No pickle is used."""
+        self._results.save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: Any) -> NoReturn:
+        """Not available: use `nlmixed.load`."""
+        SavedResults.load(fname)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with the coverage 1 - `alpha`, in the columns 0 and 1 as in statsmodels.

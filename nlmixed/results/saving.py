@@ -1,0 +1,204 @@
+"""A fit as the content of a saved file, and back.
+
+The lasting record has the parameters by name and in natural units. Beside it is the estimate as this version holds
+it, which gives the same digits to the last. That is used only while it still means the same as the record.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, UnsupportedError, listing
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.results import storage, wald
+from nlmixed.results.base import ResultsBase
+
+_AS_THEY_ARE = (
+    *("llf", "likelihood", "llf_error", "method", "reml", "options", "seed", "cov_type"),
+    *("converged", "failure", "warning", "notes"),
+)
+
+
+class SavedResults(ResultsBase):
+    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+        """Write the fit, with its model and its whole data frame, for `nlmixed.load`.
+
+        The file is a zip of JSON and NumPy arrays with no pickle in it. An existing file is replaced only once the
+        new one is whole.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write.
+        remove_data : bool
+            Must be False: results are computed from the data on demand.
+        """
+        if remove_data:
+            self.remove_data()
+        estimate = self._estimate
+        content = {
+            "estimate": _record(self._compiled, estimate),
+            "inference": {"cov_type": self.cov_type, "df": self.df_method},
+            "internal": {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)},
+        }
+        storage.write(fname, "fit", self.model, content)
+
+    @classmethod
+    def load(cls, fname: Any) -> NoReturn:
+        """Not available: use `nlmixed.load`."""
+        raise UnsupportedError("Read a saved fit with nlmixed.load(path).")
+
+
+def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
+    space, grouping, x = model.space, model.rows.grouping, estimate.x
+    names, b, subjects = space.names, model.effects(x, estimate.u), grouping.index()
+    effects = {
+        level.name: pd.DataFrame(b[model.rows.places[k]], grouping.index(k), _effect_names(model, k))
+        for k, level in enumerate(model.design.levels)
+    }
+    scores = estimate.scores
+    if scores is not None:
+        scores = pd.DataFrame(np.nan_to_num(scores) @ _inverse_jacobian(model, x), subjects, names)
+    return {name: getattr(estimate, name) for name in _AS_THEY_ARE} | {
+        "params": dict(zip(names, space.natural(x).tolist(), strict=True)),
+        "covariance": pd.DataFrame(wald.reported_covariance(space, x, estimate.covariance), names, names),
+        "held": {names[k]: value for k, value in estimate.held.items()},
+        "boundary": [names[k] for k in estimate.boundary],
+        "random_effects": effects,
+        "llfobs": None if estimate.llfobs is None else pd.Series(estimate.llfobs, subjects),
+        "scores": scores,
+        "history": {"llf": [llf for llf, _ in estimate.history], "params": _named(model, estimate.history)},
+        "optima": {"llf": [o[0] for o in estimate.optima], "n_starts": [o[1] for o in estimate.optima]}
+        | {"params": _named(model, estimate.optima)},
+        "check": _check(model, x, b),
+    }
+
+
+def _effect_names(model: CompiledModel, level: int) -> list[str]:
+    return [effect.name for block in model.design.blocks if block.level == level for effect in block.effects]
+
+
+def _named(model: CompiledModel, steps: list[Any]) -> pd.DataFrame:
+    points = np.reshape([step[-1] for step in steps], (-1, model.space.size))
+    return pd.DataFrame(model.space.natural(points) if steps else points, columns=model.space.names)
+
+
+def _check(model: CompiledModel, x: Array, b: Array) -> dict[str, float]:
+    """Numbers that change if the model is built again with another meaning, and not with the order of the rows."""
+    mean, log_sd = model.rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
+    whitener = model.correlated.whitener(x)
+    log_det = whitener.total_log_det() if whitener.is_valid else np.nan
+    return {"mean_square": float(np.mean(mean**2)), "mean_log_sd": float(log_sd.mean()), "log_det": float(log_det)}
+
+
+def _inverse_jacobian(model: CompiledModel, x: Array) -> Array:
+    """The derivative of x in the reported parameters. It is 0 where those stand still, as on a boundary."""
+    space, size = model.space, np.ones(len(x))
+    for block in space.covariances:  # an entry of the factor has the unit of its row's standard deviation
+        sd = np.sqrt(block.matrix(x).diagonal())
+        size[block.where] = (np.abs(block.basis).max(axis=2) * np.where(sd > 0, sd, 1)).max(axis=1)
+    scaled = wald.jacobian(space, x, 1e-6 * size) * size
+    natural = np.abs(space.natural(x))
+    norms = np.maximum(np.linalg.norm(scaled, axis=1), 1e-3 * natural * (np.arange(len(x)) >= space.n_fixed))
+    norms[norms == 0] = 1
+    return size[:, None] * np.linalg.pinv(scaled / norms[:, None], 1e-6) / norms
+
+
+def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
+    record = content["estimate"]
+    if set(record["params"]) != set(model.space.names):
+        odd = sorted(set(record["params"]) ^ set(model.space.names))
+        raise storage.FileError(f"The saved fit and its model, built again, do not agree on {listing(odd)}.")
+    estimate = _from_internal(model, content) or _from_record(model, record)
+    found = _check(model, estimate.x, model.effects(estimate.x, estimate.u))
+    wanted = [record["check"][name] for name in found]
+    if not np.allclose(list(found.values()), wanted, 1e-6, [0, 1e-6, 1e-6], equal_nan=True):
+        raise ModelError(
+            "The model, built again, does not give the values that it gave when it was saved. Pass in `env` the "
+            "same functions and structures that it was fitted with."
+        )
+    return estimate
+
+
+def _from_internal(model: CompiledModel, content: dict[str, Any]) -> Estimate | None:
+    record, space = content["estimate"], model.space
+    try:
+        estimate = Estimate(**content["internal"])
+    except (KeyError, TypeError):
+        return None
+    if list(record["params"]) != space.names or (len(estimate.x), len(estimate.u)) != (
+        space.size,
+        model.rows.n_effects,
+    ):
+        return None
+    pairs = [
+        (space.natural(estimate.x), list(record["params"].values())),
+        (model.effects(estimate.x, estimate.u), _effects(model, record)),
+        (wald.reported_covariance(space, estimate.x, estimate.covariance).diagonal(), np.diag(record["covariance"])),
+    ]
+    return estimate if all(np.allclose(a, b, 1e-6, 1e-20, equal_nan=True) for a, b in pairs) else None
+
+
+def _effects(model: CompiledModel, record: dict[str, Any]) -> Array:
+    b = np.empty(model.rows.n_effects)
+    for k, level in enumerate(model.design.levels):
+        frame = record["random_effects"][level.name][_effect_names(model, k)]
+        b[model.rows.places[k]] = _in_order(frame, model.rows.grouping.index(k))
+    return b
+
+
+def _in_order(labelled: Any, index: pd.Index) -> Array:
+    return (labelled if labelled.index.equals(index) else labelled.loc[index]).to_numpy(float, copy=True)
+
+
+def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
+    space, rows = model.space, model.rows
+    names, subjects, x = space.names, rows.grouping.index(), _point(model, record["params"])
+    b, factor, first = _effects(model, record), space.factor(x), 0
+    u = np.empty_like(b)
+    for level, size in enumerate(model.design.sizes):
+        own, places = factor[:, first : first + size, first : first + size], rows.places[level]
+        sd = np.linalg.norm(own, axis=2, keepdims=True)
+        sd[sd == 0] = 1
+        inverse = np.linalg.pinv(own / sd, 1e-7) / sd.transpose(0, 2, 1)
+        stratum = (
+            np.zeros(len(places), int) if model.stratum is None else model.stratum[rows.grouping.ancestors(0, level)]
+        )
+        u[places], first = np.einsum("nij,nj->ni", inverse[stratum], b[places]), first + size
+    inverse = _inverse_jacobian(model, x)
+    llfobs, scores, history, optima = (record[name] for name in ("llfobs", "scores", "history", "optima"))
+    if scores is not None:
+        scores = _in_order(scores[names], subjects) @ wald.jacobian(space, x, 1e-6 * np.maximum(np.abs(x), 1e-3))
+
+    def points(frame: pd.DataFrame) -> list[Array]:
+        return [_point(model, row) for row in frame.to_dict("records")]
+
+    return Estimate(
+        x=x,
+        u=u,
+        covariance=wald.quadratic(inverse, record["covariance"].loc[names, names].to_numpy()),
+        held={names.index(name): value for name, value in record["held"].items()},
+        boundary=[names.index(name) for name in record["boundary"]],
+        llfobs=None if llfobs is None else _in_order(llfobs, subjects),
+        scores=scores,
+        history=list(zip(history["llf"], points(history["params"]), strict=True)),
+        optima=list(zip(optima["llf"], optima["n_starts"], points(optima["params"]), strict=True)),
+        **{name: record[name] for name in _AS_THEY_ARE},
+    )
+
+
+def _point(model: CompiledModel, params: dict[str, float]) -> Array:
+    """x, from values that rounding may have put on an open end of their range, or just past a closed one."""
+    space = model.space
+    values = np.clip([params[name] for name in space.names], space.lower, space.upper)
+    for block in space.scalars:
+        for k, own in enumerate(block.parameters, block.where.start):
+            if own.ends == "open":
+                values[k] = np.clip(values[k], np.nextafter(own.lower, own.upper), np.nextafter(own.upper, own.lower))
+    return space.read(values)
