@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import html
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -17,12 +16,11 @@ from nlmixed._kernels import threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
-from nlmixed.errors import ConvergenceWarning, DataWarning, ModelError, require_count, warn
+from nlmixed.errors import ConvergenceWarning, ModelError, require_count, warn
 from nlmixed.estimation import earlier, information, likelihood, search
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.methods import METHODS, settings_for
-from nlmixed.formula.syntax import quoted
 from nlmixed.progress import progress_bar
 from nlmixed.results.results import wrapped_results
 from nlmixed.specification.description import described, updated_formula
@@ -279,25 +277,13 @@ class NonlinearMixedLM(LikelihoodModel):
         return self.data.by_visit(compiled.rows.evaluate([compiled.equations.mean(0)], compiled.space.read(params))[0])
 
     def _recipe(self) -> dict[str, Any]:
-        """The arguments that build this model again."""
-        spec, frame = self._compiled.spec, self._compiled.design.table.frame
-        options = dict(spec.options)
-        if not spec.is_linear and "fixed" not in options and "start" in options:  # which may not name them all
-            options["fixed"] = " + ".join(map(quoted, spec.fixed)) + " ~ 1"
-        return {"formula": spec.formula, "data": frame, "kind": spec.kind, "options": options}
+        return self._compiled.recipe()
 
     def _get_init_kwds(self) -> dict[str, Any]:
         return dict(self._compiled.spec.options)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Expressions and kernels cannot be pickled, so they are compiled again on loading."""
-        return self._recipe() | {"resumes": self._resumes}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            NonlinearMixedLM.__init__(self, state["formula"], state["data"], state["kind"], **state["options"])
-        self._resumes = state["resumes"]
+        return {name: value for name, value in self.__dict__.items() if name != "data"}
 
     def _description(self) -> tuple[str, list[tuple[str, str]]]:
         compiled = self._compiled

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -15,9 +16,10 @@ from nlmixed.design.columns import level_text
 from nlmixed.design.design import Design
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index, Table
-from nlmixed.errors import DataError, ModelError, UnsupportedError
+from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, column
+from nlmixed.formula.syntax import quoted
 from nlmixed.specification.specification import specify
 from nlmixed.structures.tails import Normal
 from nlmixed.structures.text import numbers
@@ -29,9 +31,10 @@ NORMAL_TAILS = (False, (Normal._kind, 0.0, 0.0), (Normal._kind, 0.0, 0.0))
 class CompiledModel:
     def __init__(self, kind: str, formula: Any, data: Any, options: Mapping[str, Any]) -> None:
         table = Table(data)
-        self.spec = specify(kind, formula, table.columns, options)
-        self.design = design = Design(self.spec, table)
-        self.rows = design.rows
+        self._assemble(Design(specify(kind, formula, table.columns, options), table))
+
+    def _assemble(self, design: Design) -> None:
+        self.spec, self.design, self.rows = design.spec, design, design.rows
         self._by = list(dict.fromkeys(block.by for block in design.blocks if block.by))
         self._stratum_shape = [len(codes.levels) for codes in self._by]
         self.space = space = ParameterSpace(
@@ -53,6 +56,27 @@ class CompiledModel:
         if space.held or self.given_starts:
             space.impose(space.default(), self.given_starts | space.held)
         self._check_dosing()
+
+    def recipe(self) -> dict[str, Any]:
+        """The arguments that compile this model again."""
+        spec, options = self.spec, dict(self.spec.options)
+        if not spec.is_linear and "fixed" not in options and "start" in options:  # which may not name them all
+            options["fixed"] = " + ".join(map(quoted, spec.fixed)) + " ~ 1"
+        return {"kind": spec.kind, "formula": spec.formula, "data": self.design.table.frame, "options": options}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Expressions and kernels cannot be pickled, so they are compiled again on loading."""
+        return self.recipe()
+
+    def __setstate__(self, recipe: dict[str, Any]) -> None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            CompiledModel.__init__(self, **recipe)
+
+    def __copy__(self) -> CompiledModel:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        return twin
 
     def _add_covariances(self) -> None:
         for block in self.design.blocks:
