@@ -53,10 +53,16 @@ class JointObjective:
         return (rows + rows.T) / 4
 
     def minimise(
-        self, maxiter: int, tol: float, record: Callable[[Point], object]
+        self,
+        maxiter: int,
+        tol: float,
+        record: Callable[[Point], object],
+        point: Point | None = None,
+        hessian: Array | None = None,
     ) -> tuple[trust_region.Minimum, Array, Array]:
         """The minimum, the covariance of x from the observed information, and the flat directions in x."""
-        minimum, size = trust_region.minimise(self, self.chart.size, maxiter, tol, record=record), self.model.space.size
+        size = self.model.space.size
+        minimum = trust_region.minimise(self, self.chart.size, maxiter, tol, point, hessian, record=record)
         if not np.isfinite(minimum.hessian).all():
             return minimum, np.full((size, size), np.nan), np.empty((size, 0))
         in_chart, flat = trust_region.inverse_curvature(minimum.hessian)
