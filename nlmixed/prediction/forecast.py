@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,66 +17,12 @@ from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.formula.parser import parse
+from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence
-from nlmixed.prediction.targets import Mask, Target, match, new_rows, stacked, usable, with_fitted_doses
+from nlmixed.prediction.kriging import Forecast
+from nlmixed.prediction.targets import Mask, match, new_rows, stacked, usable, with_fitted_doses
+from nlmixed.prediction.weights import Weights
 from nlmixed.structures.correlation import CorSymm
-
-
-class Kriging(NamedTuple):
-    """By entry, in units of its error's standard deviation, and given the observed errors."""
-
-    shift: Array  # the error's mean
-    variance: Array  # and its variance
-    slopes: Array  # (entries, p + q): how much `shift` falls as the fixed and random effects rise
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast(Target):
-    """A target in the same table as its known rows, which `over` correlates."""
-
-    over: CorrelatedRows | None = None
-    block: Index | None = None  # of correlated errors, by row of the table
-    coordinates: Array | None = None  # by row of the table
-
-    def kriging(self, evidence: Evidence) -> Kriging | None:
-        """None if the errors are independent. Each pass serves one entry of every block at once."""
-        if self.block is None:
-            return None
-        rows, known, white = self.rows, self.known, evidence.white
-        whitener, n_blocks = evidence.over.whitener(evidence.x), self.block.max() + 1
-        own_block, known_block = self.block[rows.visit], self.block[known.visit]
-        turn = np.arange(rows.n) - np.searchsorted(own_block, own_block)
-        starts = np.flatnonzero(changes(known_block))
-        found = np.zeros((rows.n, white.shape[1] + 1))
-        for k in range(turn.max() + 1):
-            entry_of_block = np.full(n_blocks, -1)
-            entry_of_block[own_block[turn == k]] = np.flatnonzero(turn == k)
-            partner = entry_of_block[known_block]
-            cross, paired = np.zeros(known.n), np.flatnonzero(partner >= 0)
-            cross[paired] = self._correlations(evidence, partner[paired], paired)
-            cross = whitener.whitened(cross)[:, None]
-            sums, entries = np.add.reduceat(cross * np.hstack([cross, white]), starts), partner[starts]
-            found[entries[entries >= 0]] = sums[entries >= 0]
-        if (is_invalid := found[:, 0] > 1 + 1e-6).any():
-            raise DataError(
-                f"The fitted correlation is not positive definite once {rows.rows_text(is_invalid)} joins its group. "
-                "Use `predict`, which does not need it."
-            )
-        return Kriging(found[:, 1], np.maximum(1 - found[:, 0], 0), found[:, 2:])
-
-    def _correlations(self, evidence: Evidence, own: Index, known: Index) -> Array:
-        correlation, x = evidence.model.correlation, evidence.x
-        values = correlation.outcome_matrix(x)[self.rows.outcome[own], self.known.outcome[known]]
-        first, second = self.rows.visit[own], self.known.visit[known]
-        if correlation.serial and self.coordinates is not None and (apart := first != second).any():
-            structure, separations = correlation.serial.structure, np.ones(np.count_nonzero(apart))
-            if structure._uses_time:
-                ends = self.coordinates[first[apart]], self.coordinates[second[apart]]
-                separations = structure._separation(*ends, correlation.spacing) / correlation.unit
-            assert correlation.within
-            at_zero = 1 - correlation.within.working(x)[-1] if structure.nugget else 1.0
-            values[apart] *= np.where(separations == 0, at_zero, correlation.serial_values(x, separations)[0])
-        return values
 
 
 def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen: str = "raise") -> Forecast:
@@ -207,3 +152,24 @@ def correlated_rows(model: CompiledModel, rows: Rows) -> CorrelatedRows:
     if model.correlation.serial:
         visit_places(model, rows)
     return CorrelatedRows(model.correlation, rows)
+
+
+def draw_forecast(
+    model: CompiledModel, x: Array, target: Forecast, rng: np.random.Generator, u: Array, trials: Array | None = None
+) -> Array:
+    """A response for each entry, given the history and a draw `u` of the spherical effects of `target.known`.
+
+    Each entry has its exact distribution, but the entries' new errors are drawn independently of each other.
+    """
+    rows, evidence = target.rows, Evidence(model, x, u, target.over)
+    n, q = evidence.sizes
+    weights = Weights.given(model, x, np.array([n + q * model.spec.tails.is_shared, q]), evidence.distances)
+    error_weight, effect_weight = weights.of(target.subjects).draw(rng)
+    new_effects = simulation.draw_effects(model, x, rows, effect_weight, rng)
+    b = np.where(target.source < 0, new_effects, target.carried(evidence.b))
+    mean, log_sd = rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
+    noise = rng.standard_normal(rows.n) / np.sqrt(error_weight)[rows.grouping.subject_of_entry]
+    if (kriging := target.kriging(evidence)) is not None:
+        noise = kriging.shift + np.sqrt(kriging.variance) * noise
+    trials = rows.values(model.equations.trials) if trials is None else trials
+    return simulation.with_families(model, x, rows, mean, mean + simulation.error_sd(log_sd, mean) * noise, trials, rng)

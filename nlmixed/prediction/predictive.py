@@ -14,7 +14,7 @@ from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient, column, evaluate
 from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence
-from nlmixed.prediction.forecast import Forecast
+from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import new_loadings, paths, repeatedly, subject_of_effect
 from nlmixed.prediction.targets import Target, take_or
 from nlmixed.structures.family import LINKS, Gaussian

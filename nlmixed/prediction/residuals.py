@@ -31,7 +31,7 @@ def residuals(evidence: Evidence, kind: str, level: int) -> Array:
     values = (y - mean) / evidence.sd
     for k, family in enumerate(equations.families):
         if not isinstance(family, Gaussian):
-            own, (sigma, shape) = rows.outcome == k, family_parameters(model, x, k)
+            own, shape = rows.outcome == k, family_parameters(model, x, k)[1]
             trials = model.design.responses[k].trials
             variances = [
                 family._log_variance(equations.curves(n)[k], trials, equations.shapes[k]) for n in (level, None)

@@ -14,7 +14,8 @@ from nlmixed.prediction import simulation
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.bands import trials_of
 from nlmixed.prediction.evidence import Evidence, conditional_modes
-from nlmixed.prediction.forecast import Forecast, correlated_rows, forecast_target, imputation_target
+from nlmixed.prediction.forecast import correlated_rows, forecast_target, imputation_target
+from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.predictive import Predictive
 from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, new_target, read_level
 from nlmixed.results.effects import RandomEffects

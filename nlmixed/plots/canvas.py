@@ -1,0 +1,112 @@
+"""Figures, grids of axes and the look that the plots share. No global setting of matplotlib is changed."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import FigureBase
+from scipy import special
+
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, require_count
+
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
+MAIN, ACCENT, GREY = COLOURS[0], COLOURS[1], "#666666"
+REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
+MOST_PANELS = 200
+
+
+def colour(k: int) -> str:
+    return COLOURS[k % len(COLOURS)]
+
+
+def plain(text: object) -> str:
+    """Text from the data, which matplotlib must not read as mathematics."""
+    return ("/".join(map(str, text)) if isinstance(text, tuple) else str(text)).replace("$", r"\$")
+
+
+def _figure(fig: Any, width: float, height: float) -> Any:
+    if fig is None:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=(width, height), layout="constrained")
+    if not isinstance(fig, FigureBase):
+        raise ModelError(
+            f"This plot has several panels, so `fig` must be a Figure or SubFigure, not {type(fig).__name__}."
+        )
+    return fig
+
+
+def _styled(ax: Axes) -> Axes:
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def single(ax: Axes | None) -> Axes:
+    if ax is not None and not isinstance(ax, Axes):
+        raise ModelError(f"`ax` must be a matplotlib Axes, not {type(ax).__name__}.")
+    return ax or _styled(_figure(None, 5, 3.5).add_subplot())
+
+
+def panels(
+    n: int, fig: Any = None, ncols: int | None = None, size: tuple[float, float] = (3.3, 2.8)
+) -> tuple[Any, list[Axes]]:
+    """A figure with n axes, row by row. `size` is that of one panel in inches, for a new figure."""
+    if n > MOST_PANELS:
+        raise ModelError(f"This plot would have {n} panels, and the limit is {MOST_PANELS}. Choose fewer.")
+    ncols = (n if n <= 3 else math.ceil(math.sqrt(n))) if ncols is None else require_count("ncols", ncols)
+    nrows = math.ceil(n / ncols)
+    fig = _figure(fig, max(size[0] * ncols + 0.4, 4.5), max(size[1] * nrows + 0.4, 3.2))
+    grid = fig.add_gridspec(nrows, ncols)
+    return fig, [_styled(fig.add_subplot(grid[divmod(k, ncols)])) for k in range(n)]
+
+
+def points(ax: Axes, x: Any, y: Any, color: str = MAIN, **options: Any) -> None:
+    """Markers that get smaller and fainter as they get many."""
+    n = max(len(x), 1)
+    style = {"markersize": np.clip(9 * n**-0.2, 1, 4.5), "alpha": np.clip(5 * n**-0.4, 0.1, 0.85)} | options
+    ax.plot(x, y, "o", color=color, markeredgewidth=0, rasterized=n > 5000, **style)
+
+
+def trend(ax: Axes, x: Array, y: Array) -> None:
+    """A local linear fit, or the mean at each x if x takes few values."""
+    distinct, codes = np.unique(x, return_inverse=True)
+    if 1 < len(distinct) <= 12 and len(x) >= 3 * len(distinct):
+        ax.plot(distinct, np.bincount(codes, y) / np.bincount(codes), color=ACCENT, linewidth=1.3)
+    elif len(distinct) > 12:
+        from statsmodels.nonparametric.smoothers_lowess import lowess
+
+        with np.errstate(all="ignore"):
+            ax.plot(*lowess(y, x, frac=0.66, it=0, delta=0.01 * np.ptp(x)).T, color=ACCENT, linewidth=1.3)
+
+
+def normal_quantiles(ax: Axes, values: Array) -> None:
+    """A Q-Q plot, with the line through the quartiles."""
+    values = np.sort(values[np.isfinite(values)])
+    offset = 0.375 if len(values) <= 10 else 0.5
+    points(ax, special.ndtri((np.arange(1, len(values) + 1) - offset) / (len(values) + 1 - 2 * offset)), values)
+    if len(values):
+        low, high = np.quantile(values, [0.25, 0.75])
+        ax.axline((0, (low + high) / 2), slope=(high - low) / (2 * special.ndtri(0.75)), **REFERENCE)
+    ax.set_xlabel("Normal quantile")
+
+
+def name_ticks(ax: Axes, labels: list[Any]) -> None:
+    """Categories at 0, 1, ... on the x axis, if there is room for their names."""
+    texts = [plain(label) for label in labels]
+    if len(texts) > 30:
+        ax.set_xticks([])
+    else:
+        is_crowded = len(texts) * max(map(len, texts)) > 30
+        ax.set_xticks(
+            range(len(texts)), texts, rotation=90 * is_crowded, fontsize="x-small" if len(texts) > 12 else None
+        )
+    ax.set_xlim(-0.6, len(texts) - 0.4)
+
+
+def legend_above(fig: Any, handles: list[Any]) -> None:
+    place = "outside upper center" if fig.get_constrained_layout() else "upper center"
+    fig.legend(handles=handles, loc=place, ncols=min(len(handles), 5), frameon=False)

@@ -1,0 +1,175 @@
+"""Each subject's data with its own curve and the population's."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design import doses
+from nlmixed.design.columns import Codes, Columns, names_in
+from nlmixed.design.grouping import owners
+from nlmixed.design.table import Index
+from nlmixed.errors import ModelError, require_choice, require_count
+from nlmixed.formula.expression import leaves
+from nlmixed.plots.axis import Covariate, chosen_outcomes, main_covariate, response_label
+from nlmixed.plots.canvas import GREY, MAIN, colour, legend_above, panels, plain
+
+if TYPE_CHECKING:
+    from nlmixed.results.plotting import Plots
+
+_GRID = 120
+_DEFAULT_PANELS = 36
+_BANDS = {"confidence": "95% confidence band", "prediction": "95% prediction band"}
+
+
+def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int) -> pd.DataFrame | None:
+    """One group's first row at many values of x. None if the curve changes with more than x, or x is a factor."""
+    design, schedule, visits = model.design, model.design.order.schedule, model.rows.visit[entries]
+    table, names = design.table, design.curve_names(k)
+    factors = [key for key in leaves(model.equations.curves(), "column") if isinstance(key, Codes)]
+    as_factor = names_in(part for key in factors for part in key.source if isinstance(part, str) or part.op == "column")
+    if x.categories is not None or not x.is_column or x.name in as_factor or table.kind(x.name) == "category":
+        return None
+    if any(np.ptp(table.labels(name).codes[visits]) for name in names if name != x.name):
+        return None
+    values, edges = x.values[entries], np.empty(0)
+    frame = table.frame.iloc[visits[:1]]
+    if schedule:
+        if names_in([schedule.time]) != [x.name]:
+            return None
+        subject = table.labels(schedule.subject).codes
+        edges = table.numbers(x.name)[doses.is_dose(Columns(table), schedule) & (subject == subject[visits[0]])]
+        edges = edges[edges < values.max()]
+        frame = frame.drop(columns=names_in([schedule.dose]))
+    elif len(factors) and x.name in names_in(part for key in factors for part in key.source):
+        if not all(len(key.levels) == 2 for key in factors if x.name in names_in(key.source)):
+            return None  # such as factor(round(x)), which has no value between its levels
+    low, high = min(values.min(), edges.min(initial=np.inf)), values.max()
+    grid = np.unique(np.concatenate([np.linspace(low, high, _GRID), values, edges, edges + 1e-6 * (high - low)]))
+    return frame.iloc[np.zeros(len(grid), int)].assign(**{x.name: grid})
+
+
+def _curves(results: Plots, x: Covariate, series: list[Index], k: int, band: str | None) -> list[tuple[Array, bool]]:
+    """For each series of entries: the rows [x, population, group, lower, upper], and whether they are smooth."""
+    model = results._compiled
+    name, grids = model.spec.outcomes[k].name, [_grid(model, x, entries, k) for entries in series]
+
+    def columns(new: pd.DataFrame | None) -> Array:
+        found = [results.predict(new, 0), results.predict(new)]
+        found += [results.get_prediction(new).conf_int(obs=band == "prediction")] if band else []
+        return np.column_stack([own[name] if model.rows.n_outcomes > 1 else own for own in found])
+
+    smooth = [grid for grid in grids if grid is not None]
+    on_grids = columns(pd.concat(smooth, ignore_index=True)) if smooth else np.empty((0, 0))
+    at_rows = np.empty((0, 0))
+    if len(smooth) < len(grids):
+        at_rows = columns(None)[np.searchsorted(model.design.used.positions, model.rows.visit)]
+    found, first = [], 0
+    for entries, grid in zip(series, grids, strict=True):
+        if grid is None:
+            entries = entries[np.argsort(x.values[entries], kind="stable")]
+            found.append((np.column_stack([x.values[entries], at_rows[entries]]).T, False))
+        else:
+            found.append((np.column_stack([grid[x.name], on_grids[first : first + len(grid)]]).T, True))
+            first += len(grid)
+    return found
+
+
+def _draw(ax: Axes, curve: Array, is_smooth: bool, color: str, has_effects: bool) -> None:
+    """Fitted values that share an x cannot be joined, and are drawn as dashes."""
+    at, population, own, *limits = curve
+    if not is_smooth and np.any(np.diff(at) == 0) or np.ptp(at) == 0:
+        for values, shade in [(population, GREY)] * has_effects + [(own, color)]:
+            ax.plot(at, values, "_", color=shade, markersize=12)
+        if limits:
+            ax.vlines(at, *limits, color=color, alpha=0.25, linewidth=5)
+        return
+    if has_effects:
+        ax.plot(at, population, "--", color=GREY, linewidth=1)
+    ax.plot(at, own, color=color, linewidth=1.4)
+    if limits:
+        ax.fill_between(at, *limits, color=color, alpha=0.18, linewidth=0)
+
+
+def _chosen_subjects(results: Plots, subjects: Any, most: int) -> list[int]:
+    if not results._compiled.rows.order.levels:
+        if subjects is not None:
+            raise ModelError("This model has no groups, so it has no `subjects` to choose from.")
+        return [0]
+    if subjects is None:
+        return list(range(min(len(results._subject_index), most)))
+    labels = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
+    if not labels:
+        raise ModelError("`subjects` is empty. Name some, or leave it out.")
+    return [results._subject_number(label) for label in labels]
+
+
+def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, ncols: Any, fig: Any) -> Any:
+    model, rows, grouping = results._compiled, results._compiled.rows, results._compiled.rows.grouping
+    if band is not None:
+        require_choice("band", band, _BANDS)
+    axis, outcomes, has_groups = main_covariate(model, x), chosen_outcomes(model, outcome), bool(rows.order.levels)
+    shown, r = _chosen_subjects(results, subjects, _DEFAULT_PANELS // len(outcomes) ** 2 or 1), len(outcomes)
+    if ncols is None:
+        ncols = len(shown) if len(shown) <= 4 else min(6, int(np.ceil(np.sqrt(len(shown) * r))))
+        ncols = next((n for n in (ncols, ncols + 1, ncols - 1) if n and len(shown) % n == 0), ncols)
+    n_cells = -(-len(shown) // require_count("ncols", ncols)) * ncols * r
+    fig, axes = panels(n_cells, fig, ncols, (1.75, 1.5) if len(shown) > 4 else (2.8, 2.5))
+    cells = np.array(axes, object).reshape(-1, r, ncols).transpose(0, 2, 1).reshape(-1, r)  # (subject, outcome)
+    for ax in cells[len(shown) :].ravel():
+        ax.remove()
+
+    subject, leaf = grouping.subject_of_entry * has_groups, owners(grouping.entry_starts[-1]) * has_groups
+    inner = [label[1:] for label in grouping.index(len(grouping.counts) - 1)] if len(grouping.counts) > 1 else None
+    y, shades = rows.values(model.equations.y), {}
+    for j, k in enumerate(outcomes):
+        series = []
+        for place, number in enumerate(shown):
+            own = np.flatnonzero((subject == number) & (rows.outcome == k) & np.isfinite(axis.values))
+            series += [(cells[place, j], own[leaf[own] == group]) for group in np.unique(leaf[own])]
+        curves = _curves(results, axis, [entries for _, entries in series], k, band)
+        for (ax, entries), (curve, is_smooth) in zip(series, curves, strict=True):
+            color = shades.setdefault(inner[leaf[entries[0]]], colour(len(shades))) if inner else MAIN
+            _draw(ax, curve, is_smooth, color, bool(model.space.q))
+            ax.plot(axis.values[entries], y[entries], "o", color=color if inner else "black", markersize=2.8)
+
+    for place, number in enumerate(shown):
+        if has_groups and grouping.names[0]:
+            cells[place, 0].set_title(
+                plain(f"{grouping.names[0]} {results._subject_index[number]}"), fontsize="medium", pad=3
+            )
+        for j, ax in enumerate(cells[place]):
+            if place or j:
+                ax.sharex(cells[0, 0])
+            if place:
+                ax.sharey(cells[0, j])
+            axis.label(ax, with_name=False)
+            ax.tick_params(labelleft=place % ncols == 0, labelbottom=j == r - 1 and place + ncols >= len(shown))
+            ax.set_ylabel(response_label(model, outcomes[j]) if r > 1 and place % ncols == 0 else "")
+    for ax in cells[0]:
+        ax.autoscale(axis="y" if axis.categories else "both")
+    is_cut = subjects is None and has_groups and len(shown) < grouping.n_subjects
+    note = f"   (the first {len(shown)} of {grouping.n_subjects} subjects)" if is_cut else ""
+    fig.supxlabel(plain(axis.name) + note, fontsize="medium")
+    if r == 1:
+        fig.supylabel(response_label(model, outcomes[0]), fontsize="medium")
+    _legend(fig, model, shades, band)
+    return fig
+
+
+def _legend(fig: Any, model: CompiledModel, shades: dict[Any, str], band: str | None) -> None:
+    inner = "/".join(model.rows.grouping.names[1:])
+    lines = {"Individual" if model.space.q else "Fitted": MAIN}
+    if shades:
+        lines = {plain(f"{inner} {plain(label)}"): color for label, color in shades.items() if len(shades) <= 8}
+    handles: list[Any] = [Line2D([], [], color=color, label=label) for label, color in lines.items()]
+    handles += [Line2D([], [], color=GREY, linestyle="--", linewidth=1, label="Population")] * bool(model.space.q)
+    handles += [Patch(color=MAIN, alpha=0.18, linewidth=0, label=_BANDS[band])] if band else []
+    legend_above(fig, handles)

@@ -1,0 +1,117 @@
+"""The visual predictive check: quantiles of the data beside those of data simulated from the fit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from nlmixed.core.space import Array
+from nlmixed.design.table import Index
+from nlmixed.errors import DataError, ModelError, require_count
+from nlmixed.plots.axis import Covariate, chosen_outcomes, covariate, main_covariate, response_label
+from nlmixed.plots.canvas import ACCENT, GREY, MAIN, legend_above, panels, plain, points
+from nlmixed.structures.text import numbers
+
+if TYPE_CHECKING:
+    from nlmixed.results.plotting import Plots
+
+
+def _classes(values: Array, bins: int | Array) -> Index:
+    """Numbered from 0. Counts are about equal, and each cut moves to the widest gap nearby to keep visits whole."""
+    distinct, counts = np.unique(values, return_counts=True)
+    edges = distinct if isinstance(bins, int) else bins
+    if isinstance(bins, int) and len(distinct) > bins:
+        share, gaps, cuts = np.cumsum(counts)[:-1] / len(values) * bins, np.diff(distinct), []
+        for wanted in range(1, bins):
+            away = np.abs(share - wanted)
+            cuts.append(np.argmax(gaps * (1 - away / 0.45) if away.min() < 0.45 else -away))
+        edges = distinct[np.unique(cuts).astype(np.intp)]
+    return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
+
+
+def _prediction_correction(population: Array, classes: Index) -> Array:
+    """The factor that takes each response to its class's median prediction (Bergstrand et al. 2011)."""
+    medians = pd.Series(population).groupby(classes).transform("median").to_numpy()
+    if np.any(population < 0):
+        raise DataError("corrected=True divides by the population's predictions, and some are negative. Leave it out.")
+    return np.divide(medians, population, out=np.ones(len(medians)), where=population > 0)
+
+
+def plot_vpc(
+    results: Plots,
+    x: Any,
+    by: Any,
+    outcome: Any,
+    bins: Any,
+    quantiles: Any,
+    corrected: bool,
+    n_sim: Any,
+    seed: Any,
+    fig: Any,
+) -> Any:
+    model, rows = results._compiled, results._compiled.rows
+    axis, outcomes = main_covariate(model, x), chosen_outcomes(model, outcome)
+    strata = Covariate("", np.zeros(rows.n), [None]) if by is None else covariate(model, by, "by", as_factor=True)
+    if bins is not None:
+        bins = np.unique(numbers(list(bins), "bins")) if np.ndim(bins) else require_count("bins", bins)
+    levels = np.unique(numbers(list(np.atleast_1d(quantiles)), "quantiles"))
+    if not len(levels) or levels[0] <= 0 or levels[-1] >= 1:
+        raise ModelError(f"`quantiles` must lie between 0 and 1, as in (0.05, 0.5, 0.95), not {quantiles!r}.")
+    simulated = results.simulate(require_count("n_sim", n_sim, 40), seed=seed).to_numpy()
+    simulated = simulated.reshape(-1, rows.n_outcomes, n_sim)[
+        np.searchsorted(model.design.used.positions, rows.visit), rows.outcome
+    ]
+    responses = np.column_stack([rows.values(model.equations.y), simulated])
+    population = rows.evaluate([model.equations.mean(0)], results._estimate.x)[0]
+
+    assert strata.categories
+    n_strata = len(strata.categories)
+    size = (5.2, 3.5) if len(outcomes) * n_strata == 1 else (3.6, 3.0)
+    fig, axes = panels(len(outcomes) * n_strata, fig, n_strata if len(outcomes) > 1 and by else None, size)
+    for j, ax in enumerate(axes):
+        k, stratum = outcomes[j // n_strata], j % n_strata
+        if stratum:
+            ax.sharey(axes[j - stratum])
+        own = (rows.outcome == k) & (strata.values == stratum) & np.isfinite(axis.values)
+        if own.any():
+            at, values = axis.values[own], responses[own]
+            n_distinct = len(np.unique(at))
+            usual = (
+                n_distinct
+                if axis.categories or n_distinct <= min(15, len(at) / 5)
+                else int(np.clip(len(at) // 12, 2, 12))
+            )
+            classes = _classes(at, usual if bins is None else bins)
+            if corrected:
+                values = values * _prediction_correction(population[own], classes)[:, None]
+            _draw(ax, at, values, classes, levels)
+        axis.label(ax)
+        ax.set_ylabel(response_label(model, k) + ", prediction-corrected" * bool(corrected))
+        ax.set_title(plain(f"{by} = {strata.categories[stratum]}") if by else "", fontsize="medium")
+    names = ", ".join(f"{100 * level:g}" for level in levels)
+    handles = [
+        Line2D([], [], color="black", linewidth=1.2, label=f"Observed percentiles ({names})"),
+        Patch(color=MAIN, alpha=0.25, linewidth=0, label="Simulated, 95% range"),
+    ]
+    legend_above(fig, handles)
+    return fig
+
+
+def _draw(ax: Any, at: Array, values: Array, classes: Index, levels: Array) -> None:
+    """`values` has the observed responses in its first column, and then the simulated ones."""
+    members = [classes == c for c in range(classes.max() + 1)]
+    centres = [np.median(at[own]) for own in members]
+    quantile = np.nanquantile if np.isnan(values).any() else np.quantile
+    found = np.stack([quantile(values[own], levels, axis=0) for own in members], axis=1)  # (level, class, data set)
+    points(ax, at, values[:, 0], GREY, alpha=0.3)
+    for level, own in zip(levels, found, strict=True):
+        color, limits = ACCENT if level == 0.5 else MAIN, np.quantile(own[:, 1:], [0.025, 0.975], axis=1)
+        if len(centres) > 1:
+            ax.fill_between(centres, *limits, color=color, alpha=0.25, linewidth=0)
+        else:
+            ax.vlines(centres, *limits, color=color, alpha=0.25, linewidth=12)
+        ax.plot(centres, own[:, 0], ".-" if level == 0.5 else ".--", color="black", linewidth=1.2, markersize=4)
