@@ -72,11 +72,15 @@ def points(ax: Axes, x: Any, y: Any, color: str = MAIN, **options: Any) -> None:
 
 
 def trend(ax: Axes, x: Array, y: Array) -> None:
-    """A local linear fit, or the mean at each x if x takes few values."""
+    """The mean at each x if x takes few values, a straight line through few points, and else a local linear fit."""
     distinct, codes = np.unique(x, return_inverse=True)
     if 1 < len(distinct) <= 12 and len(x) >= 3 * len(distinct):
         ax.plot(distinct, np.bincount(codes, y) / np.bincount(codes), color=ACCENT, linewidth=1.3)
-    elif len(distinct) > 12:
+    elif len(distinct) > 2 and len(x) < 30:
+        ax.plot(
+            distinct[[0, -1]], np.polynomial.Polynomial.fit(x, y, 1)(distinct[[0, -1]]), color=ACCENT, linewidth=1.3
+        )
+    elif len(distinct) > 2:
         from statsmodels.nonparametric.smoothers_lowess import lowess
 
         with np.errstate(all="ignore"):

@@ -29,12 +29,12 @@ _DEFAULT_PANELS = 36
 _BANDS = {"confidence": "95% confidence band", "prediction": "95% prediction band"}
 
 
-def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int) -> pd.DataFrame | None:
+def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool) -> pd.DataFrame | None:
     """One group's first row at many values of x. None if the curve changes with more than x, or x is a factor."""
     design, schedule, visits = model.design, model.design.order.schedule, model.rows.visit[entries]
-    table, names = design.table, design.curve_names(k)
-    factors = [key for key in leaves(model.equations.curves(), "column") if isinstance(key, Codes)]
-    as_factor = names_in(part for key in factors for part in key.source if isinstance(part, str) or part.op == "column")
+    table, drawn = design.table, [model.equations.curves()[k], *[model.equations.log_sd] * with_errors]
+    names = design.curve_names(k) + names_in(drawn)
+    as_factor = names_in(part for key in leaves(drawn, "column") if isinstance(key, Codes) for part in key.source)
     if x.categories is not None or not x.is_column or x.name in as_factor or table.kind(x.name) == "category":
         return None
     if any(np.ptp(table.labels(name).codes[visits]) for name in names if name != x.name):
@@ -48,9 +48,6 @@ def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int) -> pd.Data
         edges = table.numbers(x.name)[doses.is_dose(Columns(table), schedule) & (subject == subject[visits[0]])]
         edges = edges[edges < values.max()]
         frame = frame.drop(columns=names_in([schedule.dose]))
-    elif len(factors) and x.name in names_in(part for key in factors for part in key.source):
-        if not all(len(key.levels) == 2 for key in factors if x.name in names_in(key.source)):
-            return None  # such as factor(round(x)), which has no value between its levels
     low, high = min(values.min(), edges.min(initial=np.inf)), values.max()
     grid = np.unique(np.concatenate([np.linspace(low, high, _GRID), values, edges, edges + 1e-6 * (high - low)]))
     return frame.iloc[np.zeros(len(grid), int)].assign(**{x.name: grid})
@@ -59,7 +56,7 @@ def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int) -> pd.Data
 def _curves(results: Plots, x: Covariate, series: list[Index], k: int, band: str | None) -> list[tuple[Array, bool]]:
     """For each series of entries: the rows [x, population, group, lower, upper], and whether they are smooth."""
     model = results._compiled
-    name, grids = model.spec.outcomes[k].name, [_grid(model, x, entries, k) for entries in series]
+    name, grids = model.spec.outcomes[k].name, [_grid(model, x, entries, k, band == "prediction") for entries in series]
 
     def columns(new: pd.DataFrame | None) -> Array:
         found = [results.predict(new, 0), results.predict(new)]
@@ -116,7 +113,7 @@ def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, nc
     if band is not None:
         require_choice("band", band, _BANDS)
     axis, outcomes, has_groups = main_covariate(model, x), chosen_outcomes(model, outcome), bool(rows.order.levels)
-    shown, r = _chosen_subjects(results, subjects, _DEFAULT_PANELS // len(outcomes) ** 2 or 1), len(outcomes)
+    shown, r = _chosen_subjects(results, subjects, _DEFAULT_PANELS // (2 * len(outcomes) - 1) or 1), len(outcomes)
     if ncols is None:
         ncols = len(shown) if len(shown) <= 4 else min(6, int(np.ceil(np.sqrt(len(shown) * r))))
         ncols = next((n for n in (ncols, ncols + 1, ncols - 1) if n and len(shown) % n == 0), ncols)

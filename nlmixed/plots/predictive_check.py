@@ -30,6 +30,8 @@ def _classes(values: Array, bins: int | Array) -> Index:
             away = np.abs(share - wanted)
             cuts.append(np.argmax(gaps * (1 - away / 0.45) if away.min() < 0.45 else -away))
         edges = distinct[np.unique(cuts).astype(np.intp)]
+        centres = pd.Series(values).groupby(np.searchsorted(edges, values)).median().to_numpy()
+        edges = edges[np.diff(centres) > 0.5 / bins * (centres[1:] - distinct[0])]  # two halves of one visit
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
 
 
@@ -95,7 +97,7 @@ def plot_vpc(
     names = ", ".join(f"{100 * level:g}" for level in levels)
     handles = [
         Line2D([], [], color="black", linewidth=1.2, label=f"Observed percentiles ({names})"),
-        Patch(color=MAIN, alpha=0.25, linewidth=0, label="Simulated, 95% range"),
+        Patch(color=MAIN if np.any(levels != 0.5) else ACCENT, alpha=0.25, linewidth=0, label="Simulated, 95% range"),
     ]
     legend_above(fig, handles)
     return fig

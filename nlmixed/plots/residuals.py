@@ -44,7 +44,7 @@ def plot_residuals(results: Plots, kind: Any, level: Any, x: Any, outcome: Any, 
         label = f"{own_kind.capitalize()} residual"
         if own_kind != "response" and not evidence.weights.errors.is_normal:  # normal, given the subject's weight
             values = values * np.sqrt(evidence.weights.errors.mean())[rows.grouping.subject_of_entry]
-            label += ", weighted"
+            label += "\n(weighted)"
         agreement, spread, course, shape = axes[4 * j : 4 * j + 4]
         points(agreement, fitted[own], y[own])
         agreement.axline((y[own].mean(),) * 2, slope=1, **REFERENCE)
@@ -105,5 +105,5 @@ def plot_variogram(results: Plots, table: pd.DataFrame, kind: str, is_own_distan
         ax.axhline(results._inflations[0], **REFERENCE)
     ax.set(xlabel="Distance", ylabel="Semivariance", xlim=(0, 1.04 * furthest or 1), ylim=(0, 1.05 * ax.get_ylim()[1]))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(frameon=False, loc="lower right")
+        ax.legend(fontsize="small")
     return ax

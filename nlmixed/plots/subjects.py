@@ -80,6 +80,9 @@ def _against(results: Plots, effects: pd.DataFrame, k: int, names: list[Any], fi
         own = covariate(model, name, "against")
         by_group = pd.Series(own.values).groupby(group)
         is_varying = (by_group.nunique() > 1).any()
+        if not is_varying and len(np.unique(own.values)) <= min(5, len(effects) / 3):  # codes, most likely
+            own = covariate(model, name, "against", as_factor=True)
+            by_group = pd.Series(own.values).groupby(group)
         if is_varying and own.categories is not None:
             raise DataError(f"{name!r} changes within a group, so it has no one value to set beside a random effect.")
         covariates.append(own._replace(values=by_group.mean().to_numpy(), name=f"Mean {name}" if is_varying else name))
@@ -124,6 +127,8 @@ def plot_outliers(results: Plots, n_labels: Any, fig: Any) -> Any:
             ax, values, [k for k in np.argsort(values.to_numpy())[:n_labels] if values.iloc[k] < 0.6 * values.median()]
         )
         ax.set(title="Shared weight" if weights.is_shared else f"Weight of the {name}", ylabel="Weight")
+    for ax in axes:
+        ax.title.set_fontsize("medium")
     return fig
 
 
@@ -131,11 +136,11 @@ def _needles(ax: Axes, values: pd.Series, marked: list[int]) -> None:
     if len(values) <= 300:
         ax.vlines(range(len(values)), 0, values, color=GREY, linewidth=0.5, alpha=0.5)
     points(ax, np.arange(len(values)), values, alpha=1)
-    for k in marked:
+    marked = sorted(marked)
+    for before, k, after in zip([-np.inf, *marked], marked, [*marked[1:], np.inf], strict=False):
+        side = int(k - before < len(values) / 12) - int(after - k < len(values) / 12)  # away from a close neighbour
+        place = {"xytext": (3 * side, 4), "textcoords": "offset points", "ha": ("center", "left", "right")[side]}
         ax.plot(k, values.iloc[k], "o", color=ACCENT, markersize=5)
-        ax.annotate(
-            plain(values.index[k]), (k, values.iloc[k]), (0, 5), textcoords="offset points", ha="center", color=ACCENT
-        )
+        ax.annotate(plain(values.index[k]), (k, values.iloc[k]), color=ACCENT, fontsize="small", **place)
     name_ticks(ax, values.index.tolist())
     ax.set(xlabel=plain(values.index.name or "Row"), ylim=(0, 1.12 * ax.get_ylim()[1]))
-    ax.title.set_fontsize("medium")

@@ -6,9 +6,8 @@ from typing import Any
 
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.diagnostics import Diagnostics
 from nlmixed.results.hypotheses import HypothesisResults
-from nlmixed.results.predictions import Predictions
+from nlmixed.results.plotting import Plots
 from nlmixed.results.saving import SavedResults
 from nlmixed.results.summary import SummaryResults
 from nlmixed.results.tables import TableResults
@@ -16,8 +15,7 @@ from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
 class NonlinearMixedLMResults(
-    Predictions,
-    Diagnostics,
+    Plots,
     SummaryResults,
     HypothesisResults,
     TableResults,
