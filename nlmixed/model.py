@@ -16,8 +16,8 @@ from nlmixed._kernels import threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
-from nlmixed.errors import ConvergenceWarning, ModelError, require_count, warn
-from nlmixed.estimation import earlier, information, likelihood, search
+from nlmixed.errors import ConvergenceWarning, ModelError, SeparationWarning, require_count, warn
+from nlmixed.estimation import earlier, information, likelihood, search, separation
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.methods import METHODS, settings_for
@@ -168,6 +168,8 @@ class NonlinearMixedLM(LikelihoodModel):
         -----
         ConvergenceWarning
             If the fit stopped short, in which case its `converged` is False.
+        SeparationWarning
+            If a term predicts some responses perfectly, so that its estimate is infinite.
         """
         compiled = self._compiled
         settings = settings_for(
@@ -182,7 +184,9 @@ class NonlinearMixedLM(LikelihoodModel):
             else:
                 estimate = fit(compiled, settings)
             results = wrapped_results(self, estimate, cov_type)
-        if not estimate.converged:
+        if separation.is_separated(estimate):
+            warn(f"The fit has no maximum, as {estimate.failure}.", SeparationWarning)
+        elif not estimate.converged:
             remedy = _remedy(compiled, settings, estimate)
             warn(f"The fit did not converge: {estimate.failure.rstrip('.')}. {remedy}", ConvergenceWarning)
         elif estimate.warning:

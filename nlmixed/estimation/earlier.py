@@ -12,7 +12,7 @@ from nlmixed.errors import ModelError
 from nlmixed.estimation import search, start
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.linear_model import Nesting
+from nlmixed.estimation.nesting import Nesting
 
 
 def carried_over(model: CompiledModel, earlier: CompiledModel, estimate: Estimate) -> dict[str, float]:

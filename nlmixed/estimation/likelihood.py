@@ -9,14 +9,20 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import UnsupportedError
-from nlmixed.estimation.linear_model import LinearModel, Nesting
+from nlmixed.errors import ModelError, suggestion
+from nlmixed.estimation.linear_model import LinearModel
+from nlmixed.estimation.marginal import marginal_log_likelihood
+from nlmixed.estimation.nesting import Nesting
+
+_OPTIONS = ("method", "n_points", "n_draws", "seed")
 
 
 def by_subject(model: CompiledModel, x: Array, **options: Any) -> Array:
     """In closed form where the response is normal, and else by the integration that `options` describe."""
     if options or not (model.equations.is_linear_in_effects and model.spec.tails.is_normal):
-        raise UnsupportedError("The likelihood has no closed form.")
+        for option in options.keys() - _OPTIONS:
+            raise ModelError(f"The likelihood has no option {option!r}. {suggestion(option, _OPTIONS)}")
+        return marginal_log_likelihood(model, x, np.zeros(model.rows.n_effects), **options)[0]
     nesting = Nesting(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
     sizes = np.diff(model.rows.grouping.entry_starts[0])
     with np.errstate(all="ignore"):
