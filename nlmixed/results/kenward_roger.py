@@ -1,0 +1,178 @@
+"""Kenward and Roger's (1997) covariance of the fixed effects, on sparse matrices.
+
+The rows are whitened, so V = I + Z D Z'. Each variance parameter changes V by Z A Z', if it belongs to D, or by
+a matrix E that is block diagonal like the errors' correlation. With H = Z'Z and J = (I + D H)^-1, which is block
+diagonal by subject, V^-1 = I - Z J D Z' and V^-1 Z = Z J.
+
+The term in V's second derivatives is left out. It is 0 when V is linear in its parameters, and otherwise it
+would make the answer depend on how they are written.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import changes, owners, run_starts
+from nlmixed.design.table import Index
+from nlmixed.errors import UnsupportedError
+from nlmixed.estimation.chart import Chart
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear_model import LinearModel, error_scales, free_places
+
+Sparse = Any
+_MOST_CELLS = 20_000_000
+_STEP = 1e-5
+
+
+def adjustment(linear_model: LinearModel, estimate: Estimate) -> tuple[Array, Array, Array]:
+    """The adjusted covariance, Phi, and the `slopes` of small_sample.py."""
+    model, x = linear_model.model, estimate.x
+    columns = _whiten(linear_model, x, linear_model.columns)
+    z, design = _effects_design(model, columns), columns[:, model.space.q : -1]
+    factor = model.space.factor(x)
+    d, h = _by_group(model, factor @ factor.transpose(0, 2, 1)), (z.T @ z).tocsr()
+    j = _inverse_by_subject(sparse.identity(h.shape[0]) + d @ h, model.rows.effect_start)
+    m = j @ d
+
+    def solve(values: Array) -> Array:
+        return values - z @ (m @ (z.T @ values))
+
+    effects = [_by_group(model, change) for change in _covariance_changes(model, estimate)]
+    errors = _error_changes(linear_model, estimate)
+    y = solve(design)
+    phi = np.linalg.inv(design.T @ y)
+    moved = [z @ (a @ (z.T @ y)) for a in effects] + [e @ y for e in errors]  # dV V^-1 X
+    if not moved:
+        return phi, phi, np.empty((0, *phi.shape))
+    p = np.array([y.T @ own for own in moved])
+    turned = [solve(own) @ phi for own in moved]
+    information = (
+        _traces(z, h, j, m, effects, errors)
+        - 2 * np.array([[np.vdot(a, b) for b in turned] for a in moved])
+        + np.einsum("aij,bji->ab", phi @ p, phi @ p)
+    ) / 2
+
+    sd = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
+    values, vectors = np.linalg.eigh(information / np.outer(sd, sd))
+    is_kept = values > 1e-9
+    axes = (vectors[:, is_kept] / np.sqrt(values[is_kept])).T / sd
+    slopes = phi @ np.tensordot(axes, p, 1) @ phi
+    bias = np.zeros_like(phi)  # Phi (sum of W_ab (Q_ab - P_a Phi P_b)) Phi
+    for axis, slope in zip(axes, slopes, strict=True):
+        along = sum(weight * own for weight, own in zip(axis, moved, strict=True)) @ phi
+        bias += along.T @ solve(along) - slope @ design.T @ y @ slope
+    return phi + bias + bias.T, phi, slopes
+
+
+def _traces(z: Sparse, h: Sparse, j: Sparse, m: Sparse, effects: list[Sparse], errors: list[Sparse]) -> Array:
+    """tr(V^-1 dV_a V^-1 dV_b) for each pair of parameters."""
+
+    def table(left: list[Sparse], right: list[Sparse]) -> Array:
+        flipped = [b.T.tocsr() for b in right]
+        return np.reshape([[a.multiply(b).sum() for b in flipped] for a in left], (len(left), len(right)))
+
+    g, ez = h @ j, [e @ z for e in errors]
+    ga, zez = [g @ a for a in effects], [z.T @ own for own in ez]
+    mixed = table([j @ a for a in effects], [j.T @ own for own in zez])
+    inner = [m @ own for own in zez]
+    cross = np.reshape([[m.multiply(a.T @ b).sum() for b in ez] for a in ez], (len(ez), len(ez)))
+    return np.block([[table(ga, ga), mixed], [mixed.T, table(errors, errors) - 2 * cross + table(inner, inner)]])
+
+
+def _whiten(linear_model: LinearModel, x: Array, values: Array) -> Array:
+    model = linear_model.model
+    whitener = model.correlated.whitener(x)
+    if not whitener.is_valid:
+        raise UnsupportedError("A correlation is at the limit of its range. Hold it, or use a simpler structure.")
+    return whitener.whitened(values * np.exp(-error_scales(model, x, linear_model.fitted)[0])[:, None])
+
+
+def _effects_design(model: CompiledModel, columns: Array) -> Sparse:
+    """Z, with a column for each random effect of each group."""
+    rows, q = model.rows, model.space.q
+    places = [rows.places[k][owners(rows.grouping.entry_starts[k])] for k in reversed(range(len(model.design.sizes)))]
+    where = np.repeat(np.arange(rows.n), q), np.hstack([np.empty((rows.n, 0), np.intp), *places]).ravel()
+    return sparse.csr_array((columns[:, :q].ravel(), where), shape=(rows.n, rows.n_effects))
+
+
+def _blocks(matrices: Array, places: Index, size: int) -> Sparse:
+    """A square matrix with matrices[i] in the rows and columns places[i]."""
+    down, across = np.broadcast_arrays(places[:, :, None], places[:, None, :])
+    values = np.broadcast_to(matrices, down.shape)
+    return sparse.csr_array((values.ravel(), (down.ravel(), across.ravel())), shape=(size, size))
+
+
+def _by_group(model: CompiledModel, matrices: Array) -> Sparse:
+    """One of the (stratum, q, q) matrices' blocks for each group at each level."""
+    rows, first = model.rows, 0
+    total = sparse.csr_array((rows.n_effects, rows.n_effects))
+    for level, size in enumerate(model.design.sizes):
+        stratum = 0 if model.stratum is None else model.stratum[rows.grouping.ancestors(0, level)]
+        own = matrices[stratum, first : first + size, first : first + size]
+        total, first = total + _blocks(own, rows.places[level], rows.n_effects), first + size
+    return total
+
+
+def _inverse_by_subject(matrix: Sparse, starts: Index) -> Sparse:
+    sizes, subject, cells = np.diff(starts), owners(starts), matrix.tocoo()
+    _check_size(float(sizes @ sizes), "random effects within a subject")
+    inverse = sparse.csr_array(matrix.shape)
+    for size in np.unique(sizes[sizes > 0]):
+        chosen = np.flatnonzero(sizes == size)
+        is_own = sizes[subject[cells.row]] == size
+        down, across, owner = cells.row[is_own], cells.col[is_own], subject[cells.row[is_own]]
+        blocks = np.zeros((len(chosen), size, size))
+        blocks[np.searchsorted(chosen, owner), down - starts[owner], across - starts[owner]] = cells.data[is_own]
+        inverse = inverse + _blocks(np.linalg.inv(blocks), starts[chosen, None] + np.arange(size), len(subject))
+    return inverse
+
+
+def _check_size(cells: float, what: str) -> None:
+    if cells > _MOST_CELLS:
+        raise UnsupportedError(f"There are too many {what} for 'kenward-roger'. Use 'satterthwaite'.")
+
+
+def _covariance_changes(model: CompiledModel, estimate: Estimate) -> list[Array]:
+    """(stratum, q, q) changes that span D's free directions, also where D is singular."""
+    space, found = model.space, []
+    for block in space.covariances:
+        places = free_places(range(space.size)[block.where], estimate.held)
+        if block.own(estimate.held):
+            chart = Chart(space, estimate.x, estimate.held, np.eye(space.size)[:, places])
+            steps = chart.jacobian(np.zeros(len(places)))[block.where].T
+            at = chart.point(np.zeros(len(places)))[block.where]
+        else:  # each pattern is a linear space of matrices, with the same directions at I as anywhere
+            steps, at = np.eye(len(places)), block.pattern._project(np.eye(len(block.effects)))
+        for half in np.tensordot(steps, block.basis, 1) @ np.tensordot(at, block.basis, 1).T:
+            found.append(np.zeros((space.n_strata, space.q, space.q)))
+            found[-1][block.strata, block.span, block.span] = half + half.T
+    return found
+
+
+def _error_changes(linear_model: LinearModel, estimate: Estimate) -> list[Sparse]:
+    """E = W dR W' = -(B + B') with B = dW W^-1, as W R W' = I. One identity matrix per block finds all blocks."""
+    model, x = linear_model.model, estimate.x
+    rows, space = model.rows, model.space
+    starts = rows.block_start if model.spec.serial else run_starts(changes(rows.visit))
+    block, sizes = owners(starts), np.diff(starts)
+    _check_size(float(rows.n) * sizes.max(), "correlated errors within a group")
+    offsets = np.arange(sizes.max())
+    identity = (np.arange(rows.n) - starts[block])[:, None] == offsets
+    root = model.correlated.whitener(x).coloured(identity)
+    root *= np.exp(error_scales(model, x, linear_model.fitted)[0])[:, None]
+    down, across = np.nonzero(offsets < sizes[block, None])
+
+    places = free_places(range(space.theta.stop, space.size), estimate.held)
+    chart = Chart(space, x, estimate.held, np.eye(space.size)[:, places])
+    found = []
+    for step in _STEP * np.eye(len(places)):
+        fall = _whiten(linear_model, chart.point(-step), root) - _whiten(linear_model, chart.point(step), root)
+        if np.abs(fall).max() > 1e-7 * _STEP:  # a parameter on the end of its range counts as known
+            half = sparse.csr_array((fall[down, across], (down, starts[block[down]] + across)), shape=(rows.n,) * 2)
+            found.append((half + half.T) / (2 * _STEP))
+    return found

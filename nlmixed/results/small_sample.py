@@ -1,0 +1,120 @@
+"""Satterthwaite's and Kenward and Roger's degrees of freedom for the fixed effects of a linear model.
+
+Both ask how much Phi = (X' V^-1 X)^-1 would vary from sample to sample. So both work from `slopes`: Phi's
+derivatives along axes on which the variance parameters' errors are independent, each with a variance of 1.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import UnsupportedError
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear_model import LinearModel, Nesting
+from nlmixed.results.base import ResultsBase
+
+_STEP = 1e-4  # in standard errors
+
+
+@dataclass(frozen=True)
+class Satterthwaite:
+    """The matrices cover all fixed effects, with zeros for those that are held."""
+
+    covariance: Array  # for the test statistics
+    phi: Array
+    slopes: Array  # (axes, p, p)
+
+    def test(self, contrasts: Array) -> tuple[float, float]:
+        """The denominator degrees of freedom, and the factor for F.
+
+        A row l has 2 (l' Phi l)^2 / var(l' Phi l). Several are made uncorrelated, and the mean of F is matched
+        (Fai and Cornelius 1996).
+        """
+        variances, turn = np.linalg.eigh(contrasts @ self.phi @ contrasts.T)
+        rows = turn.T @ contrasts
+        with np.errstate(divide="ignore"):
+            df = 2 * variances**2 / np.square(np.einsum("kmi,mi->km", rows @ self.slopes, rows)).sum(axis=0)
+        if np.allclose(df, df[0], rtol=1e-6):
+            return float(df.mean()), 1.0
+        return 2.0 if df.min() <= 2 else float(2 + 1 / np.mean(1 / (df - 2))), 1.0
+
+
+class KenwardRoger(Satterthwaite):
+    def test(self, contrasts: Array) -> tuple[float, float]:
+        """Kenward and Roger (1997), section 4: the scaled F matches two moments, and is exact where an F test is."""
+        q = len(contrasts)
+        if q < 2:
+            return super().test(contrasts)
+        unit = np.linalg.solve(np.linalg.cholesky(contrasts @ self.phi @ contrasts.T), contrasts)
+        changes = unit @ self.slopes @ unit.T
+        a1, a2 = float(np.square(np.einsum("kii->k", changes)).sum()), float(np.square(changes).sum())
+        if a2 < 1e-12:
+            return math.inf, 1.0
+        if a1 > q * a2 * (1 - 1e-9):  # one mean square is the denominator, and the formulas below are 0 / 0 at 2 df
+            return 2 * q / a2, 1.0
+        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+        rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b) / q
+        df = 4 + (q + 2) / (q * rho - 1)
+        scale = df * (1 - a2 / q) / (df - 2)
+        if not (df > 0 and scale > 0):
+            raise UnsupportedError(
+                "There are too few groups for Kenward and Roger's F test of these effects: no F distribution has its "
+                "moments. Use Satterthwaite's."
+            )
+        return float(df), float(scale)
+
+
+class SmallSample(ResultsBase):
+    def _small_sample(self, name: str) -> Satterthwaite:
+        return _approximation(self._compiled, self._estimate, name)
+
+
+def _approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
+    if not (model.equations.is_linear and model.equations.is_gaussian and model.spec.tails.is_normal):
+        raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use bootstrap().")
+    if estimate.method in ("sts", "gts") or not estimate.converged:
+        raise UnsupportedError(f"df={name!r} needs a fit that has reached the maximum of its likelihood. Refit first.")
+    if name == "kenward-roger" and not estimate.reml:
+        raise UnsupportedError("df='kenward-roger' is derived for REML. Refit with reml=True, or use 'satterthwaite'.")
+    nesting = Nesting(model, estimate.held, estimate.reml)
+    linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
+
+    def widened(matrices: Array) -> Array:
+        full = np.zeros((*matrices.shape[:-2], model.space.n_fixed, model.space.n_fixed))
+        full[(..., *np.ix_(nesting.free, nesting.free))] = matrices
+        return full
+
+    if name == "kenward-roger":
+        from nlmixed.results.kenward_roger import adjustment
+
+        return KenwardRoger(*map(widened, adjustment(linear_model, estimate)))
+    phi = widened(_phi(linear_model, estimate.x))
+    return Satterthwaite(phi, phi, widened(_slopes(linear_model, estimate)))
+
+
+def _phi(linear_model: LinearModel, x: Array) -> Array:
+    solution = linear_model.solve(x)
+    if solution.deviance == math.inf:
+        raise UnsupportedError("A correlation is at the limit of its range. Hold it, or use a simpler structure.")
+    return solution.inverse_root @ solution.inverse_root.T
+
+
+def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
+    """From the observed information, as in lmerTest."""
+    first, p = linear_model.model.space.n_fixed, linear_model.nesting.p
+    covariance = estimate.covariance[first:, first:]
+    if not np.isfinite(covariance).all():
+        raise UnsupportedError("df='satterthwaite' needs standard errors of the variance parameters, and there are none.")
+    sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
+    values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
+    is_kept = values > 1e-13
+    steps = np.zeros((is_kept.sum(), len(estimate.x)))
+    steps[:, first:] = _STEP * (sd[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])).T
+    changes = [_phi(linear_model, estimate.x + step) - _phi(linear_model, estimate.x - step) for step in steps]
+    return np.reshape(changes, (len(steps), p, p)) / (2 * _STEP)
