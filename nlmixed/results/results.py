@@ -11,6 +11,7 @@ from nlmixed.results.plotting import Plots
 from nlmixed.results.saving import SavedResults
 from nlmixed.results.summary import SummaryResults
 from nlmixed.results.tables import TableResults
+from nlmixed.results.small_sample import SmallSample
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
@@ -20,6 +21,7 @@ class NonlinearMixedLMResults(
     HypothesisResults,
     TableResults,
     SavedResults,
+    SmallSample,
     ResultsBase,
 ):
     """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.

@@ -1,0 +1,211 @@
+"""The table that compares fits."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmixed.comparison.restriction import Fit, Restriction, matched_means, restriction
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.design.table import Index
+from nlmixed.errors import ConvergenceWarning, ModelError, UnsupportedError, require_count, warn
+from nlmixed.prediction.simulation import simulate
+from nlmixed.resampling.bootstrap import require_distribution
+from nlmixed.resampling.repeat import Refitter, count_failures, repeat, streams
+
+_APPROXIMATIONS = ("linearised", "first-order", "laplace")  # any other likelihood is the marginal one itself
+_TIED = 1e-5  # a statistic that cannot be told from 0
+
+
+def anova(
+    *fits: Any,
+    names: Sequence[str] | None = None,
+    n_boot: int | None = None,
+    seed: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
+) -> Any:
+    """Compare fits to the same data, with a likelihood ratio test of each against the one before it.
+
+    Parameters
+    ----------
+    *fits : results
+        From any of the model functions. One fit alone gives its own `anova`, the F tests of its terms.
+    names : list of str, optional
+        A label for each fit.
+    n_boot : int, optional
+        Also find each p-value from this many data sets that are simulated from the smaller fit.
+    seed, n_jobs, progress
+        For that simulation. See a fit's `bootstrap`.
+
+    Returns
+    -------
+    DataFrame
+        With a row for each fit: `n_params`, `aic`, `bic`, `llf`, and the test's `statistic` and `df`.
+        `pvalue_chi2` is the plain chi-squared one, which R prints. `pvalue` allows for a parameter that
+        the smaller model puts on the boundary, such as a variance of 0, and `reference` says how. Models
+        that are not nested get no test.
+
+    Raises
+    ------
+    ModelError
+        If the likelihoods cannot be compared: other rows or responses, REML with other fixed effects,
+        REML against ML, or different approximations.
+    """
+    if not fits or not all(hasattr(fit, "_estimate") for fit in fits):
+        raise ModelError("anova compares what `fit` returns, as in anova(small.fit(), large.fit()).")
+    if n_boot is None and (seed is not None or n_jobs is not None or progress):
+        raise ModelError("`seed`, `n_jobs` and `progress` are for the simulation that `n_boot` asks for.")
+    if len(fits) == 1:
+        if names is not None or n_boot is not None:
+            raise ModelError("`names` and `n_boot` are for comparing two or more fits.")
+        return fits[0].anova()
+    labels = list(range(1, len(fits) + 1)) if names is None else list(names)
+    if isinstance(names, str) or len(set(labels)) != len(fits):
+        raise ModelError(f"`names` must list a different name for each of the {len(fits)} fits.")
+    seeds = [] if n_boot is None else streams(seed, require_count("n_boot", n_boot))[1]
+    aligned = _aligned(fits, labels)
+    _check_likelihoods(aligned, labels)
+
+    table = pd.DataFrame([[getattr(fit, name) for name in ("n_params", "aic", "bic", "llf")] for fit in fits])
+    table.columns = ["n_params", "aic", "bic", "llf"]
+    if any(fit.llf_error for fit in fits):
+        table["llf_error"] = [fit.llf_error for fit in fits]
+    tests: list[dict[str, Any]] = [{"reference": ""}]
+    for pair in pairwise(range(len(fits))):
+        i, j = sorted(pair, key=lambda k: fits[k].n_params)
+        tests.append(test := _test(aligned[i], aligned[j], fits[j].n_params - fits[i].n_params))
+        if seeds and "pvalue" in test:
+            require_distribution(aligned[i].model)
+            refits = [Refitter(fits[k].model, aligned[k].estimate) for k in (i, j)]
+            sources = aligned[j].taken_from(aligned[i], np.arange(fits[i].nobs))
+            outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
+            test["n_failed"] = count_failures(outcomes, "are left out of pvalue_boot")
+            found = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+            test["pvalue_boot"] = (1 + np.sum(found >= test["statistic"] - _TIED)) / (1 + len(found) if len(found) else np.nan)
+    columns = ["statistic", "df", "pvalue_chi2", "pvalue", "reference", *["pvalue_boot", "n_failed"] * bool(seeds)]
+    return table.join(pd.DataFrame(tests, columns=columns)).set_axis(pd.Index(labels, name="model"))
+
+
+def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:
+    if not (small.estimate.converged and large.estimate.converged):
+        return {"reference": "no test: not converged"}
+    if {small.estimate.method, large.estimate.method} & {"sts", "gts"}:
+        return {"reference": "no test: not maximum likelihood"}
+    if not df:
+        return {"reference": "no test: as many parameters"}
+    found = restriction(small, large)
+    if found is None:
+        return {"reference": "no test: not nested"}
+    statistic = 2 * (large.estimate.llf - small.estimate.llf)
+    if statistic < -0.01 - 6 * math.hypot(small.estimate.llf_error, large.estimate.llf_error):
+        is_linearised = large.estimate.likelihood == "linearised"
+        remedy = "Use method='laplace' or 'agq' for both" if is_linearised else "Refit it with start= the smaller fit"
+        warn(f"The larger model has the lower likelihood, so it is not at its maximum. {remedy}.", ConvergenceWarning)
+        return {"statistic": statistic, "df": df, "reference": "no test: not at the maximum"}
+    statistic = statistic if statistic > _TIED else 0.0
+    plain = special.chdtrc(df, statistic)
+    fewer = special.chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
+    pvalue = (plain + fewer) / 2 if found.n_ends and found.is_identified else plain
+    reference = _reference(found, df, bool(small.estimate.boundary))
+    return {"statistic": statistic, "df": df, "pvalue_chi2": plain, "pvalue": pvalue, "reference": reference}
+
+
+def _reference(found: Restriction, df: int, has_other_boundary: bool) -> str:
+    """One end gives an equal mixture (Self and Liang 1987). With more, that mixture bounds p (Kodde and Palm 1986)."""
+    if not found.is_identified:
+        return "unknown: p is a rough guide; use n_boot"
+    if found.n_ends > 1:
+        return "unknown mixture: p is an upper bound"
+    known = f"chi2({df - 1}), chi2({df}) mixture" if found.n_ends else f"chi2({df})"
+    return known + ", roughly: fit on a boundary" * has_other_boundary
+
+
+def _null_statistic(shared: tuple[Refitter, Refitter, Index], stream: np.random.SeedSequence) -> float | str:
+    (small, large, sources), rng = shared, np.random.default_rng(stream)
+    y = simulate(small.compiled, small.estimate.x, rng)
+    if not np.isfinite(y).all():
+        return "the curve is not finite at the simulated random effects"
+    llf = []
+    for refit, response in ((small, y), (large, y[sources])):
+        found = refit.comparable(refit.with_response(response), (refit.start, None), **refit.seeded(rng))
+        if isinstance(found, str):
+            return found
+        llf.append(found.llf)
+    return max(2 * (llf[1] - llf[0]), 0)
+
+
+def _orders(model: CompiledModel) -> list[Index]:
+    """The entries by outcome, and then by their place in the frame or else by their label in its index."""
+    rows = model.rows
+    outcome = np.argsort(np.argsort([outcome.name for outcome in model.spec.outcomes]))[rows.outcome]
+    keys = [rows.visit]
+    try:
+        keys.append(pd.factorize(rows.table.frame.index, sort=True)[0][rows.visit])
+    except TypeError:  # labels that have no order
+        pass
+    return [np.lexsort([key, outcome]) for key in keys]
+
+
+def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
+    """The fits with their entries matched, if they have the same responses."""
+    models = [fit.model._compiled for fit in fits]
+    for model, label in zip(models, labels, strict=True):
+        if model.rows.n != models[0].rows.n:
+            raise ModelError(
+                f"Model {labels[0]} has {models[0].rows.n} observations and model {label} has {model.rows.n}, so their "
+                "likelihoods cannot be compared. Drop the rows in which any model's column is missing, and refit."
+            )
+    responses = [np.array([m.rows.values(m.equations.y), m.rows.values(m.equations.trials)]) for m in models]
+    for orders in zip(*map(_orders, models), strict=False):
+        first = responses[0][:, orders[0]]
+        if all(np.allclose(y[:, order], first, rtol=1e-12, atol=0) for y, order in zip(responses, orders, strict=True)):
+            return [Fit(m, fit._estimate, order) for m, fit, order in zip(models, fits, orders, strict=True)]
+    raise ModelError(
+        "The fits have different responses or rows, so their likelihoods cannot be compared. Fit each to the same rows, "
+        "with the same transformation of the response."
+    )
+
+
+def _check_likelihoods(fits: Sequence[Fit], labels: Sequence[Any]) -> None:
+    for fit, label in zip(fits, labels, strict=True):
+        if fit.estimate.method in ("pql", "mql"):
+            raise UnsupportedError(
+                f"Model {label} was fitted by {fit.estimate.method!r}, which has no likelihood of the data. "
+                "Refit with method='laplace' or 'agq'."
+            )
+    if len({tuple(sorted(_is_count(fit.model))) for fit in fits}) > 1:
+        raise ModelError("The probability of a count cannot be compared with the density of a continuous response.")
+    if len({fit.estimate.reml for fit in fits}) > 1:
+        raise ModelError("A restricted likelihood cannot be compared with a full one. Refit all with reml=False.")
+    if fits[0].estimate.reml and not all(_has_same_fixed_effects(fits[0], fit) for fit in fits[1:]):
+        raise ModelError(
+            "REML fits with different fixed effects, or different contrasts, cannot be compared. Refit all with "
+            "reml=False, or test the effects with f_test."
+        )
+    # An exact likelihood is what every approximation gives for that model, so it goes with any of them.
+    found = {fit.estimate.likelihood for fit in fits} - {"exact"}
+    if len({next((kind for kind in _APPROXIMATIONS if name.lower().startswith(kind)), "") for name in found}) > 1:
+        raise ModelError(
+            f"The likelihoods are different approximations ({', '.join(sorted(found))}), whose errors would pass for "
+            "evidence. Fit all the models by one method."
+        )
+
+
+def _is_count(model: CompiledModel) -> list[bool]:
+    return [not family._has_sigma for family in model.equations.families]
+
+
+def _has_same_fixed_effects(a: Fit, b: Fit) -> bool:
+    """The restricted likelihood depends on the span of X and on the determinant of X'X."""
+    means = matched_means(a, b) if len(a.free) == len(b.free) else None
+    if means is None:
+        return False
+    volumes = [np.log(np.abs(np.linalg.qr(f.slopes(x), "r").diagonal())).sum() for f, x in zip((a, b), means, strict=True)]
+    return bool(abs(volumes[0] - volumes[1]) < 1e-4)

@@ -1,0 +1,238 @@
+"""Whether one model is a special case of another, and whether that case lies on a boundary.
+
+Formulas do not show it: a random intercept is a compound symmetry, and a spline can span a line. So the smaller
+model is set to a point with nothing special about it, and the larger is fitted to reproduce first its mean and then
+its covariance. It is nested if both fits are exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import leastsq
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.design.grouping import owners
+from nlmixed.design.rows import supplied_column
+from nlmixed.design.table import Index
+from nlmixed.estimation.chart import Chart, block_information, covariance_axes
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear_model import LinearModel, error_scales, free_places
+from nlmixed.estimation.nesting import Nesting
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import coefficient
+from nlmixed.structures.family import Gaussian, NegativeBinomial, Poisson
+from nlmixed.structures.tails import Normal
+
+
+class Fit(NamedTuple):
+    """`order` lists the model's entries in an order that all the compared fits share."""
+
+    model: CompiledModel
+    estimate: Estimate
+    order: Index
+
+    def taken_from(self, other: Fit, values: Array) -> Array:
+        """The other's values by entry, in this model's order."""
+        own = np.empty_like(values)
+        own[self.order] = values[other.order]
+        return own
+
+    @property
+    def free(self) -> list[int]:
+        return free_places(range(self.model.space.n_fixed), self.estimate.held)
+
+    def predictor(self, x: Array) -> Array:
+        return self.model.rows.evaluate([self.model.equations.predictor(0)], x)[0]
+
+    def slopes(self, x: Array) -> Array:
+        outputs = gradient(self.model.equations.predictor(0), [coefficient(k) for k in self.free])
+        return self.model.rows.evaluate(outputs, x, by_entry=True) if outputs else np.empty((self.model.rows.n, 0))
+
+
+class Restriction(NamedTuple):
+    n_ends: int  # how many of the larger model's parameters can leave the special case only one way
+    is_identified: bool  # whether all the others still matter there
+
+
+def _solve(residuals: Callable[[Array], Array], size: int, slopes: Callable[[Array], Array] | None = None) -> Array:
+    """Levenberg-Marquardt from 0, for residuals that may reach 0."""
+
+    def tamed(z: Array) -> Array:
+        values = np.clip(np.nan_to_num(residuals(z), nan=1e50), -1e50, 1e50)
+        return values * (np.abs(values).max() > 1e-10)
+
+    def differences(z: Array) -> Array:
+        here = tamed(z)
+        return np.array([tamed(z + h) - here for h in 1e-7 * np.eye(size)]).T / 1e-7 if here.any() else flat(here)
+
+    def flat(here: Array) -> Array:
+        return np.zeros((len(here), size))
+
+    if not size:
+        return np.zeros(0)
+    scale = {} if slopes else {"diag": np.ones(size), "factor": 1}
+    with np.errstate(all="ignore"):
+        return leastsq(tamed, np.zeros(size), Dfun=slopes or differences, full_output=True, maxfev=80, **scale)[0]
+
+
+def matched_means(small: Fit, large: Fit) -> tuple[Array, Array] | None:
+    """An x for each model, at which their predictors are the same."""
+    x, free = small.estimate.x.copy(), small.free
+    spread = np.sqrt(np.nan_to_num(small.estimate.covariance.diagonal()[free]))
+    x[free] += np.random.default_rng(0).uniform(0.05, 0.1, len(free)) * np.minimum(spread, np.abs(x[free]) + spread / 9)
+    target = large.taken_from(small, small.predictor(x))
+    unit = np.ptp(target) + 1e-4 * np.abs(target).max() or 1.0
+
+    def point(z: Array) -> Array:
+        moved = large.estimate.x.copy()
+        moved[large.free] += z
+        return moved
+
+    def residuals(z: Array) -> Array:
+        return (large.predictor(point(z)) - target) / unit
+
+    z = _solve(residuals, len(large.free), lambda z: large.slopes(point(z)) / unit)
+    return (x, point(z)) if np.abs(residuals(z)).max() < 1e-7 else None
+
+
+def restriction(small: Fit, large: Fit) -> Restriction | None:
+    """None if the first model is not a special case of the second."""
+    if not _has_nested_families(small, large) or (tails := _tails(small, large)) is None:
+        return None
+    means = matched_means(small, large)
+    with np.errstate(all="ignore"):
+        found = None if means is None else _covariances(small, large, *means)
+    return found and Restriction(found.n_ends + tails.n_ends, found.is_identified and tails.is_identified)
+
+
+def _has_nested_families(small: Fit, large: Fit) -> bool:
+    outcomes = (fit.model.rows.outcome[fit.order] for fit in (small, large))
+    for i, j in np.unique(np.column_stack(list(outcomes)), axis=0):
+        a, b = small.model.equations.families[i], large.model.equations.families[j]
+        if a.link != b.link or type(a) is not type(b) and (type(a), type(b)) != (Poisson, NegativeBinomial):
+            return False
+    return True
+
+
+def _tails(small: Fit, large: Fit) -> Restriction | None:
+    """The normal is the limit of each heavy tail. A contaminated normal reaches it in two ways."""
+    a, b = small.model.spec.tails, large.model.spec.tails
+    if not a.is_normal and a.is_shared != b.is_shared:
+        return None
+    n_ends, is_identified = 0, True
+    for k, (own, other) in enumerate([(a.errors, b.errors), (a.effects, b.effects)][: 1 if b.is_shared else 2]):
+        ours, theirs = (
+            [fit.estimate.held.get(j) for j in range(fit.model.space.size)[fit.model.tail_blocks[k].where]]
+            for fit in (small, large)
+        )
+        if type(own) is type(other):
+            if any(value is not None and value != mine for mine, value in zip(ours, theirs, strict=True)):
+                return None
+        elif isinstance(own, Normal) and None in theirs:
+            n_ends, is_identified = n_ends + 1, is_identified and theirs.count(None) == 1
+        else:
+            return None
+    return Restriction(n_ends, is_identified)
+
+
+class _Covariance:
+    """A model's marginal covariance, linearised at random effects of 0."""
+
+    def __init__(self, fit: Fit, x: Array, fitted: Array, rng: np.random.Generator) -> None:
+        self.model, self.held = model, held = fit.model, fit.estimate.held
+        space = model.space
+        supplied = {supplied_column("fitted", level).value: fitted for level in model.equations.frozen_levels}
+        self.base = LinearModel.at(Nesting(model, dict.fromkeys(range(space.n_fixed), 0.0), False), x, None, supplied)
+        self.errors = free_places(range(space.theta.stop, model.tail_blocks[0].where.start), held)
+        self.x = x = np.concatenate([x[: space.n_fixed], space.default()[space.n_fixed :]])
+        x[space.sigmas] = fit.estimate.x[space.sigmas]
+        step = rng.uniform(0.2, 0.4, len(self.errors))
+        x[self.errors] += step
+        while not model.correlated.whitener(space.impose(x, held)).is_valid and step.max(initial=0) > 1e-3:
+            x[self.errors] -= (step := step / 2)
+        x[:] = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
+        self.information = self.base.solve(x).descend().information
+        for block in space.covariances:
+            own = block_information(self.information, block.strata, block.span)
+            half = np.linalg.cholesky(np.linalg.inv(own * (1 + 0.1 * np.eye(len(own)))))
+            half = half @ (np.eye(len(own)) + rng.uniform(0.1, 0.4, own.shape))
+            x[block.where] = block.pattern._project(half @ half.T)
+        x[:] = space.impose(x, held)
+        self.probes: list[LinearModel] = []
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        model, rows = self.model, self.model.rows
+        b = model.effects(self.x, rng.standard_normal(rows.n_effects))
+        inner_first = reversed(range(len(model.design.sizes)))
+        by_entry = [b[rows.places[k]][owners(rows.grouping.entry_starts[k])] for k in inner_first]
+        effects = (np.hstack(by_entry) * self.base.columns[:, :-1]).sum(axis=1) if by_entry else 0
+        return effects + rng.standard_normal(rows.n) * np.exp(error_scales(model, self.x, self.base.fitted)[0])
+
+    def add_probe(self, residual: Array) -> None:
+        columns = np.column_stack([self.base.columns[:, :-1], residual])
+        self.probes.append(LinearModel(self.base.nesting, columns, self.base.fitted))
+
+    def deviances(self, x: Array, group: Index) -> Array:
+        """Of each probe, summed within groups of subjects. `group` is by entry."""
+        owner = group[self.model.rows.grouping.entry_starts[0][:-1]]
+        solutions = [probe.solve(x) for probe in self.probes]
+        if any(solution.deviance == math.inf for solution in solutions):
+            return np.full(len(solutions) * (group.max() + 1), np.nan)
+        return np.concatenate([np.bincount(owner, sum(s.subject_terms()), group.max() + 1) for s in solutions])
+
+    def n_zero_eigenvalues(self, x: Array) -> int:
+        count = 0
+        for block in self.model.space.covariances:
+            unit = np.sqrt(block_information(self.information, block.strata, block.span).diagonal())
+            n_zero = np.count_nonzero(np.linalg.eigvalsh(block.matrix(x) * np.outer(unit, unit)) < 1e-4)
+            count += min(int(n_zero), len(block.basis))
+        return count
+
+
+def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Restriction | None:
+    """Two covariances are the same if they give random residuals the same density."""
+    rng, space = np.random.default_rng(0), large.model.space
+    is_normal = np.array([isinstance(family, Gaussian) for family in small.model.equations.families])
+    # Small means keep a negative binomial at the end of its range as near to the Poisson as can be.
+    fitted = np.where(is_normal[small.model.rows.outcome], small.predictor(x_small), rng.uniform(0.2, 0.6, len(small.order)))
+    a, b = _Covariance(small, x_small, fitted, rng), _Covariance(large, x_large, large.taken_from(small, fitted), rng)
+    coarser = min(large, small, key=lambda fit: fit.model.rows.grouping.n_subjects)
+    groups = [fit.taken_from(coarser, coarser.model.rows.grouping.subject_of_entry) for fit in (small, large)]
+    axes = np.hstack([covariance_axes(space, b.information, b.held), np.eye(space.size)[:, b.errors]])
+    for _ in range(1 + (2 * axes.shape[1] + 4) // coarser.model.rows.grouping.n_subjects):
+        a.add_probe(residual := a.draw(rng))
+        b.add_probe(large.taken_from(small, residual))
+    target = a.deviances(a.x, groups[0])
+
+    def miss(x: Array) -> Array:
+        return b.deviances(x, groups[1]) - target
+
+    for start in (_by_name(a, b), b.x):
+        chart = Chart(space, start, b.held, axes)
+        x = chart.point(_solve(lambda z, chart=chart: miss(chart.point(z)), chart.size))  # type: ignore[misc]
+        if np.abs(miss(x)).max() < 2e-3:
+            break
+    else:
+        return None
+    steps = 1e-4 * np.eye(space.size)[b.errors]
+    slopes = np.reshape([miss(x + h) - miss(x - h) for h in steps], (len(steps), len(target))) / 2e-4
+    lengths = np.nan_to_num(np.linalg.norm(slopes, axis=1))
+    is_end = lengths < 1e-2  # the map from x to a parameter's range levels out at its ends
+    inner = slopes[~is_end] / lengths[~is_end, None]
+    is_identified = is_end.sum() < 2 and (not len(inner) or np.linalg.svd(inner, compute_uv=False)[-1] > 1e-4)
+    return Restriction(int(is_end.sum()) + b.n_zero_eigenvalues(x) - b.n_zero_eigenvalues(b.x), bool(is_identified))
+
+
+def _by_name(a: _Covariance, b: _Covariance) -> Array:
+    """The larger model's x with the smaller's values under the same names, and its other random effects at 0."""
+    space, known = b.model.space, dict(zip(a.model.space.names, a.model.space.natural(a.x), strict=True))
+    values = dict.fromkeys(range(space.size)[space.theta], 0.0)
+    for k in (*values, *b.errors):
+        if space.lower[k] < known.get(space.names[k], math.nan) < space.upper[k]:
+            values[k] = known[space.names[k]]
+    return space.impose(space.impose(b.x, values), b.held)

@@ -1,0 +1,153 @@
+"""The bootstrap: from the fitted model, or from the subjects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.core.variants import members, with_subjects
+from nlmixed.design.table import Index
+from nlmixed.errors import DataError, ModelError, UnsupportedError, require_choice, require_count, suggestion
+from nlmixed.prediction.simulation import lack_of_distribution, simulate
+from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
+from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
+
+
+@dataclass(frozen=True, repr=False)
+class Bootstrap(Tabulated):
+    """The replicates of a bootstrap.
+
+    Attributes
+    ----------
+    params : Series
+        The estimates of the original fit.
+    replicates : DataFrame
+        A row for each refit that converged, under its number, and a column for each parameter.
+    n_failed : int
+        How many refits did not.
+    kind : str
+        "parametric" or "subject".
+    seed : int
+        Repeats these replicates.
+    """
+
+    params: pd.Series
+    replicates: pd.DataFrame
+    n_failed: int
+    kind: str
+    seed: int
+
+    @property
+    def bse(self) -> pd.Series:
+        """The replicates' standard deviations."""
+        return self.replicates.std()
+
+    @property
+    def bias(self) -> pd.Series:
+        """The replicates' means, less the estimates."""
+        return self.replicates.mean() - self.params
+
+    def cov_params(self) -> pd.DataFrame:
+        """The replicates' covariance."""
+        return self.replicates.cov()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "percentile") -> pd.DataFrame:
+        """Intervals with the coverage 1 - `alpha`, in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+        method : {"percentile", "basic", "normal"}
+            As in R's ``boot.ci``. Only percentile intervals always stay within a parameter's range.
+        """
+        require_choice("method", method, ("percentile", "basic", "normal"))
+        tail, estimates = tail_area(alpha), self.params.to_numpy()
+        ends = np.quantile(self.replicates.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
+        if method == "basic":
+            ends = 2 * estimates - ends[::-1]
+        elif method == "normal":
+            ends = estimates - self.bias.to_numpy() + np.outer([1, -1], special.ndtri(tail) * self.bse)
+        return interval_frame(ends.T, self.params.index)
+
+    def _table(self) -> tuple[str, pd.DataFrame]:
+        ends = self.conf_int()
+        columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse, "[0.025": ends[0], "0.975]": ends[1]}
+        title = "Parametric bootstrap" if self.kind == "parametric" else "Bootstrap by subject"
+        counts = f"{len(self.replicates)} replicates, {self.n_failed} failed"
+        return f"{title} ({counts}), with percentile intervals", pd.DataFrame(columns)
+
+
+def bootstrap(
+    refit: Refitter, n_boot: int, kind: str, strata: str | None, seed: int | None, n_jobs: int | None, progress: bool
+) -> Bootstrap:
+    model = refit.compiled
+    require_choice("kind", kind, ("parametric", "subject"))
+    seed, seeds = streams(seed, require_count("n_boot", n_boot, 2))
+    if kind == "subject":
+        outcomes = repeat(_by_subject, (refit, _pools(model, strata)), seeds, "bootstrap", n_jobs, progress)
+    elif strata is not None:
+        raise ModelError("`strata` is for kind='subject'. A parametric bootstrap keeps every subject's covariates.")
+    else:
+        require_distribution(model)
+        outcomes = repeat(_parametric, refit, seeds, "bootstrap", n_jobs, progress)
+    n_failed = count_failures(outcomes, "are left out of the bootstrap")
+    if n_boot - n_failed < 2:
+        raise ModelError(f"{n_failed} of the {n_boot} refits failed, so there is no bootstrap. Simplify the model.")
+    names = model.space.names
+    replicates = pd.DataFrame(stacked(outcomes, len(names)), columns=names).dropna().rename_axis("replicate")
+    return Bootstrap(pd.Series(refit.reported(refit.estimate), names), replicates, n_failed, kind, seed)
+
+
+def require_distribution(model: CompiledModel) -> None:
+    if lack := lack_of_distribution(model):
+        raise UnsupportedError(f"There is no parametric bootstrap, as {lack}. Use bootstrap(kind='subject').")
+
+
+def _parametric(refit: Refitter, stream: np.random.SeedSequence) -> Array | str:
+    rng = np.random.default_rng(stream)
+    y = simulate(refit.compiled, refit.estimate.x, rng)
+    if not np.isfinite(y).all():
+        return "the curve is not finite at the simulated random effects"
+    found = refit(refit.with_response(y), (refit.start, None), **refit.seeded(rng))
+    return found if isinstance(found, str) else refit.reported(found)
+
+
+def _by_subject(shared: tuple[Refitter, list[Index]], stream: np.random.SeedSequence) -> Array | str:
+    (refit, pools), rng = shared, np.random.default_rng(stream)
+    chosen = np.concatenate([rng.choice(pool, len(pool)) for pool in pools])
+    return on_subjects(refit, chosen, **refit.seeded(rng))
+
+
+def on_subjects(refit: Refitter, chosen: Index, **settings: int) -> Array | str:
+    """The reported parameters from these subjects alone."""
+    u = refit.estimate.u[members(refit.compiled.rows.effect_start, chosen)]
+    found = refit(with_subjects(refit.compiled, chosen), (refit.start, u), **settings)
+    return found if isinstance(found, str) else refit.reported(found)
+
+
+def require_subjects(model: CompiledModel, what: str) -> None:
+    if (count := model.rows.grouping.n_subjects) < 3:
+        raise UnsupportedError(f"{what} needs at least 3 independent subjects, and this model has {count}.")
+
+
+def _pools(model: CompiledModel, strata: str | None) -> list[Index]:
+    """The sets of subjects to draw from."""
+    require_subjects(model, "A bootstrap by subject")
+    rows, grouping = model.rows, model.rows.grouping
+    if strata is None:
+        return [np.arange(grouping.n_subjects)]
+    if not isinstance(strata, str) or strata not in rows.table.columns:
+        raise ModelError(f"strata={strata!r} is not a column. {suggestion(str(strata), rows.table.columns)}")
+    codes = rows.table.labels(strata).codes[rows.visit]
+    own = codes[grouping.entry_starts[0][:-1]]
+    if (is_bad := (codes < 0) | (codes != own[grouping.subject_of_entry])).any():
+        raise DataError(f"strata={strata!r} is missing or changes for {rows.subject_text(int(is_bad.argmax()))}.")
+    pools = [np.flatnonzero(own == code) for code in np.unique(own)]
+    if 2 * len(pools) > len(own):
+        raise DataError(f"strata={strata!r} leaves too few subjects in each of its {len(pools)} levels to resample.")
+    return pools

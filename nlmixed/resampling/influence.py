@@ -1,0 +1,158 @@
+"""What one subject does to a fit: its deletion, and the mean-shift outlier test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmixed.core.space import Array
+from nlmixed.core.variants import with_shifted_effects, with_shifted_entries
+from nlmixed.design.table import Index
+from nlmixed.errors import ModelError, UnsupportedError, listing, require_choice
+from nlmixed.resampling.bootstrap import on_subjects, require_subjects
+from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_maximised, stacked
+from nlmixed.resampling.tables import Tabulated
+
+_MOST_SHIFTS = 300
+
+
+@dataclass(frozen=True, repr=False)
+class Influence(Tabulated):
+    """The fits that each leave one subject out. Each frame has a row for a subject, with NaN if its refit failed.
+
+    Attributes
+    ----------
+    params : DataFrame
+        The estimates without the subject.
+    dfbeta : DataFrame
+        The full fit's estimates less those.
+    dfbetas : DataFrame
+        `dfbeta` in the full fit's standard errors.
+    cooks_distance : Series
+        d' C^-1 d / p, for the change d in the p free fixed effects and their covariance C.
+    n_failed : int
+        How many refits did not converge.
+    """
+
+    params: pd.DataFrame
+    dfbeta: pd.DataFrame
+    dfbetas: pd.DataFrame
+    cooks_distance: pd.Series
+    n_failed: int
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Cook's distance and the `dfbetas`, named as in statsmodels."""
+        return pd.concat([self.cooks_distance, self.dfbetas.add_prefix("dfb_")], axis=1)
+
+    def _table(self) -> tuple[str, pd.DataFrame]:
+        shown = self.summary_frame().sort_values("cooks_d", ascending=False).head(10)
+        return f"Influence of the {len(shown)} most influential of {len(self.params)} subjects", shown.round(3)
+
+
+def positions(index: pd.Index, labels: Any, option: str) -> Index:
+    """Where each label is. None is all of them."""
+    if labels is None:
+        return np.arange(len(index))
+    labels = list(labels) if pd.api.types.is_list_like(labels) and not isinstance(labels, tuple) else [labels]
+    if not index.is_unique:
+        raise ModelError(f"The data's index has repeated labels, so `{option}` is ambiguous. Use reset_index() first.")
+    found = index.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=isinstance(index, pd.MultiIndex)))
+    if not len(found) or (found < 0).any():
+        unknown = [label for label, k in zip(labels, found, strict=True) if k < 0]
+        raise ModelError(f"`{option}` takes labels such as {listing(index.tolist(), 3)}, not {listing(unknown) or '[]'}.")
+    return pd.unique(found)
+
+
+def influence(
+    refit: Refitter, index: pd.Index, subjects: Any, covariance: Array, n_jobs: int | None, progress: bool
+) -> Influence:
+    """`covariance` is that of the reported parameters."""
+    space = refit.compiled.space
+    require_subjects(refit.compiled, "Leaving out a subject")
+    chosen = positions(index, subjects, "subjects")
+    outcomes = repeat(_without, refit, chosen.tolist(), "influence", n_jobs, progress)
+    n_failed = count_failures(outcomes, "their subjects' rows are NaN")
+    params = pd.DataFrame(stacked(outcomes, space.size), index[chosen], space.names)
+    change, sd = refit.reported(refit.estimate) - params, np.sqrt(covariance.diagonal())
+    scaled = change / sd
+    free = [k for k in range(space.n_fixed) if k not in refit.estimate.held]
+    own, correlation = scaled.to_numpy()[:, free], (covariance / np.outer(sd, sd))[np.ix_(free, free)]
+    cooks = np.einsum("si,si->s", own @ np.linalg.inv(correlation), own) / (len(free) or np.nan)
+    return Influence(params, change, scaled, pd.Series(cooks, params.index, name="cooks_d"), n_failed)
+
+
+def _without(refit: Refitter, subject: int) -> Array | str:
+    return on_subjects(refit, np.delete(np.arange(refit.compiled.rows.grouping.n_subjects), subject))
+
+
+def mean_shift(
+    refit: Refitter, index: pd.Index, subjects: Any, rows: Any, shift: str, n_jobs: int | None, progress: bool
+) -> pd.DataFrame:
+    """Meza, Osorio and De la Cruz (2012), equations (43) and (44)."""
+    model, grouping = refit.compiled, refit.compiled.rows.grouping
+    require_choice("shift", shift, ("errors", "effects"))
+    require_maximised(refit.estimate, "The mean-shift test")
+    if rows is not None and (subjects is not None or shift == "effects"):
+        raise ModelError("`rows` tests the errors of single rows. Give it without `subjects` and shift='effects'.")
+    if shift == "effects" and not model.space.q:
+        raise ModelError("This model has no random effects to shift. Use shift='errors'.")
+    if shift == "errors" and not model.equations.is_gaussian:
+        raise UnsupportedError("A model with a family has no errors to shift. Use shift='effects'.")
+
+    if rows is None:
+        require_subjects(model, "The mean-shift test of a subject")
+        chosen = positions(index, subjects, "subjects")
+        labels, n_candidates = index[chosen], len(index)
+        items: list[Any] = [np.arange(*grouping.entry_starts[0][i : i + 2]) for i in chosen]
+    else:
+        visits = np.unique(model.rows.visit)
+        used = model.rows.table.frame.index[visits]
+        chosen = positions(used, rows, "rows")
+        labels, n_candidates = used[chosen], len(used)
+        items = [np.flatnonzero(model.rows.visit == visits[i]) for i in chosen]
+    df = np.array([len(entries) if shift == "errors" else model.design.sizes[0] for entries in items])
+    if df.max() > _MOST_SHIFTS:
+        raise UnsupportedError(f"A subject has over {_MOST_SHIFTS} rows to shift. Test chosen `rows`, or the effects.")
+
+    refit = refit.by_maximum_likelihood()
+    outcomes = repeat(_shifted, (refit, shift), items, "outlier test", n_jobs, progress)
+    count_failures(outcomes, "their tests are NaN")
+    llf, df = stacked(outcomes, 2).T
+    statistic = np.maximum(2 * (llf - refit.estimate.llf), 0)
+    pvalue = special.chdtrc(df, statistic)
+    columns = {"statistic": statistic, "df": df, "pvalue": pvalue, "bonferroni": np.minimum(pvalue * n_candidates, 1)}
+    return pd.DataFrame(columns, labels)
+
+
+def _shifted(shared: tuple[Refitter, str], entries: Index) -> tuple[float, int] | str:
+    """The log-likelihood with free shifts, and their number. They start where they leave nothing to explain."""
+    (refit, shift), model = shared, shared[0].compiled
+    estimate, rows, p = refit.estimate, model.rows, model.space.n_fixed
+    subject, u = rows.grouping.subject_of_entry[entries[0]], estimate.u.copy()
+    own, b = slice(*rows.effect_start[subject : subject + 2]), model.effects(estimate.x, estimate.u)
+    unused: dict[int, float] = {}
+    if shift == "effects":
+        variant, places = with_shifted_effects(model, subject), rows.places[0][subject]
+        shifts, u[places] = b[places], 0
+        slopes = rows.evaluate(model.equations.effect_slopes[: len(places)], estimate.x, b)[:, entries]
+        unused = {p + k: 0.0 for k in _dependent(slopes)}  # effects that this subject's rows cannot tell apart
+    else:
+        if len(entries) == np.diff(rows.grouping.entry_starts[0])[subject]:
+            u[own] = b[own] = 0
+        variant = with_shifted_entries(model, entries)
+        shifts = rows.evaluate([model.equations.y - model.equations.mean()], estimate.x, b)[0, entries]
+    held = {k + len(shifts) * (k >= p): value for k, value in estimate.held.items()} | unused
+    found = refit.comparable(variant, (np.insert(refit.start, p, shifts), u), held=held)
+    return found if isinstance(found, str) else (found.llf, len(shifts) - len(unused))
+
+
+def _dependent(vectors: Array) -> list[int]:
+    """The rows that the earlier ones span."""
+    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
+    unit = vectors / np.where(lengths > 0, lengths, 1)
+    ranks = [np.linalg.matrix_rank(unit[: k + 1], 1e-7) for k in range(len(unit))]
+    return np.flatnonzero(np.diff(ranks, prepend=0) == 0).tolist()

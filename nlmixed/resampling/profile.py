@@ -1,0 +1,258 @@
+"""The profile likelihood: the best log-likelihood with one parameter held, as a function of its value.
+
+zeta is the signed root of twice the fall from the maximum. It is a straight line where Wald's interval is right.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmixed.core.space import Array
+from nlmixed.errors import ConvergenceWarning, ModelError, listing, warn
+from nlmixed.estimation import restricted
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.methods import settings_of
+from nlmixed.resampling.repeat import Origin, Refitter, count_failures, repeat, require_maximised
+from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
+from nlmixed.structures.text import numbers
+
+_RISE = 0.6  # in zeta, from one point to the next
+_MOST_STEPS, _MOST_FAILURES = 30, 4
+
+
+class _Point(NamedTuple):
+    value: float
+    llf: float
+    height: float  # |zeta|
+    origin: Origin
+
+
+class _Side(NamedTuple):
+    """The profile on one side of the estimate, from there outwards."""
+
+    values: Array
+    llf: Array
+    heights: Array
+    end: float  # the limit, if the cut-off is never reached: that of the range, or NaN if refits failed
+    failures: list[str]
+
+    def limit(self, cutoff: float) -> float:
+        return _crossing(self.values, self.heights, cutoff) if self.heights.max() >= cutoff else self.end
+
+
+@dataclass(frozen=True, repr=False)
+class Profile(Tabulated):
+    """The profile likelihood of some parameters.
+
+    Attributes
+    ----------
+    frame : DataFrame
+        A row for each point: the `parameter`, its `value`, the best `llf` there, and `zeta`, the
+        signed root of twice the fall from the maximum.
+    alpha : float
+        The profiles reach as far as the intervals with the coverage 1 - `alpha`.
+    n_failed : int
+        How many refits did not converge. They are not in `frame`.
+    """
+
+    frame: pd.DataFrame
+    alpha: float
+    n_failed: int
+    _sides: dict[str, Sequence[_Side]] = field(default_factory=dict)
+
+    def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
+        """The values that a likelihood ratio test at the level `alpha` does not reject, in the columns 0 and 1.
+
+        A limit is the end of the parameter's range if the likelihood never falls far enough, and NaN
+        if refits failed before it did.
+        """
+        if not self._sides:
+            raise ModelError("A profile on a grid has no intervals. Leave `grid` out.")
+        tail = tail_area(self.alpha if alpha is None else alpha)
+        if tail < self.alpha / 2:
+            raise ModelError(f"These profiles do not reach so far. Call profile(alpha={alpha}).")
+        ends = [[side.limit(-special.ndtri(tail)) for side in sides] for sides in self._sides.values()]
+        return interval_frame(ends, list(self._sides))
+
+    def _table(self) -> tuple[str, pd.DataFrame]:
+        title = "Profile likelihood" + f" ({self.n_failed} refits failed)" * bool(self.n_failed)
+        if not self._sides:
+            return title, self.frame
+        return title, self.conf_int().set_axis([f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"], axis=1)
+
+
+def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
+    require_maximised(refit.estimate, "A profile")
+    space, estimate = refit.compiled.space, refit.estimate
+    cutoff = -special.ndtri(tail_area(alpha))
+    free = [name for k, name in enumerate(space.names) if k not in estimate.held]
+    names = free if params is None else list(params) if pd.api.types.is_list_like(params) else [params]
+    places = list(dict.fromkeys(space.place(name, "params") for name in names))
+    if not places or grid is not None and len(places) > 1:
+        raise ModelError("Name the parameter to profile" + " on this grid" * (grid is not None) + " in `params`.")
+    if grid is None and (held := [space.names[k] for k in places if k in estimate.held]):
+        raise ModelError(f"{listing(held)} is held, so it has no interval. Estimate it, or give a `grid`.")
+
+    is_rescaled = restricted.is_rescaled_ml(refit.compiled, settings_of(estimate))
+    needs_ml = [k for k in places if k < space.n_fixed or is_rescaled]
+    bases = dict.fromkeys(places, refit) | dict.fromkeys(needs_ml, refit.by_maximum_likelihood() if needs_ml else refit)
+    if grid is not None:
+        return _on_grid(bases[places[0]], places[0], grid, alpha, n_jobs, progress)
+
+    sides = repeat(_walk, (bases, cutoff), [(k, s) for k in places for s in (-1, 1)], "profile", n_jobs, progress)
+    frames = []
+    for k, below, above in zip(places, sides[::2], sides[1::2], strict=True):
+        values, llf = np.append(below.values[:0:-1], above.values), np.append(below.llf[:0:-1], above.llf)
+        zeta = np.append(-below.heights[:0:-1], above.heights)
+        frames.append(pd.DataFrame({"parameter": space.names[k], "value": values, "llf": llf, "zeta": zeta}))
+    _check_maximum(frames, [bases[k].estimate for k in places])
+    outcomes = [outcome for side in sides for outcome in (*side.values[1:], *side.failures)]
+    n_failed = count_failures(outcomes, "a limit that they hide is NaN")
+    by_name = {space.names[k]: sides[2 * j : 2 * j + 2] for j, k in enumerate(places)}
+    return Profile(pd.concat(frames, ignore_index=True), float(alpha), n_failed, dict(by_name))
+
+
+def _check_maximum(frames: list[pd.DataFrame], estimates: list[Estimate]) -> None:
+    """A linearised fit is not quite the maximum of its own likelihood, and so is allowed more."""
+    gains = [frame["llf"].max() - estimate.llf for frame, estimate in zip(frames, estimates, strict=True)]
+    frame, estimate = frames[np.argmax(gains)], estimates[np.argmax(gains)]
+    is_linearised = estimate.likelihood == "linearised"
+    if max(gains) > 4 * estimate.llf_error + (0.2 if is_linearised or estimate.seed is not None else 0.01):
+        best = frame.loc[frame["llf"].idxmax()]
+        remedy = "Use method='laplace' or 'agq'" if is_linearised else "Refit from there"
+        warn(
+            f"At {best['parameter']} = {best['value']:.5g} the log-likelihood is {max(gains):.3g} above that of the "
+            f"fit, so the intervals are too wide. {remedy}.",
+            ConvergenceWarning,
+        )
+
+
+def _held_at(refit: Refitter, k: int, value: float, origin: Origin) -> Estimate | str:
+    space = refit.compiled.space
+    held = space.read_held({space.names[j]: v for j, v in (refit.estimate.held | {k: value}).items()})
+    return refit.comparable(refit.compiled, origin, held=held)
+
+
+def _grid_point(shared: tuple[Refitter, int], value: float) -> float | str:
+    refit, k = shared
+    found = _held_at(refit, k, value, (refit.start, refit.estimate.u))
+    return found if isinstance(found, str) else found.llf
+
+
+def _on_grid(refit: Refitter, k: int, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
+    space, estimate = refit.compiled.space, refit.estimate
+    values = np.unique(numbers(list(grid) if pd.api.types.is_list_like(grid) else grid, "grid"))
+    if not len(values):
+        raise ModelError("`grid` is empty. List the values to hold the parameter at.")
+    for value in values:
+        space.impose(refit.start, space.read_held({space.names[k]: value}))
+    outcomes = repeat(_grid_point, (refit, k), values.tolist(), "profile", n_jobs, progress)
+    n_failed = count_failures(outcomes, "are left out of the profile")
+    found = [(value, llf) for value, llf in zip(values, outcomes, strict=True) if not isinstance(llf, str)]
+    centre, top = max([(refit.reported(estimate)[k], estimate.llf), *found], key=lambda point: point[1])
+    rows = [(space.names[k], v, llf, np.sign(v - centre) * math.sqrt(2 * (top - llf))) for v, llf in found]
+    return Profile(pd.DataFrame(rows, columns=["parameter", "value", "llf", "zeta"]), float(alpha), n_failed)
+
+
+def _crossing(values: Array, heights: Array, cutoff: float) -> float:
+    """Where the profile first reaches the cut-off, by monotone cubic interpolation."""
+    from scipy.interpolate import PchipInterpolator
+    from scipy.optimize import brentq
+
+    distances, j = np.abs(values - values[0]), int(np.argmax(heights >= cutoff))
+    is_new = np.diff(distances, prepend=-1) > 0
+    curve = PchipInterpolator(distances[is_new], heights[is_new] - cutoff)
+    if curve(distances[j]) <= 0:
+        return float(values[j])
+    root = brentq(curve, distances[j - 1], distances[j], xtol=1e-12 * distances[j])
+    return float(values[0] + np.sign(values[j] - values[0]) * root)
+
+
+class _Walk:
+    """Away from the estimate, in steps that each raise zeta by about the same."""
+
+    def __init__(self, refit: Refitter, k: int, sign: int) -> None:
+        self.refit, self.k, self.sign = refit, k, sign
+        space, estimate = refit.compiled.space, refit.estimate
+        self.points = [_Point(refit.reported(estimate)[k], estimate.llf, 0.0, (refit.start, estimate.u))]
+        self.failures: list[str] = []
+        self.end = float(space.upper[k] if sign > 0 else space.lower[k])
+        scalars = [p for block in space.scalars for j, p in enumerate(block.parameters, block.where.start) if j == k]
+        self.is_closed = math.isfinite(self.end) and not (scalars and scalars[0].ends == "open")
+
+    def visit(self, value: float) -> _Point | None:
+        inner = [p for p in self.points if self.sign * (value - p.value) > 0]
+        found = _held_at(self.refit, self.k, value, (inner or self.points)[-1].origin)
+        if isinstance(found, str):
+            self.failures.append(found)
+            return None
+        height = math.sqrt(2 * max(self.points[0].llf - found.llf, 0))
+        origin = Refitter(self.refit.model, found).start if found.boundary else found.x
+        self.points.insert(len(inner) or 1, point := _Point(value, found.llf, height, (origin, found.u)))
+        return point
+
+    def first_step(self) -> float:
+        space, estimate = self.refit.compiled.space, self.refit.estimate
+        moves = np.diag(np.sqrt(np.clip(np.nan_to_num(estimate.covariance.diagonal()), 0, None)))
+        moves[space.theta.stop :] = np.minimum(moves[space.theta.stop :], 0.5)
+        value = self.points[0].value
+        spread = np.abs(space.natural(estimate.x + np.vstack([moves, -moves, self.refit.start - estimate.x])) - value)
+        return _RISE * float(np.nanmax(spread[:, self.k])) or 0.1 * (abs(value) or 1)
+
+    def outwards(self, cutoff: float) -> float:
+        """Until zeta passes the cut-off. Returns the limit to report if it never does."""
+        step, level_steps = self.first_step(), 0
+        for _ in range(_MOST_STEPS):
+            last = self.points[-1]
+            room = abs(self.end - last.value)
+            if last.height >= cutoff or room < 1e-9 * min(step, abs(self.end) or step) or level_steps == 6:
+                return self.end
+            is_final = self.is_closed and step > 0.8 * room
+            step = room if is_final else min(step, 0.8 * room)
+            point = self.visit(self.end if is_final else last.value + self.sign * step)
+            if point is not None:
+                level_steps = (level_steps + 1) * (abs(point.llf - last.llf) < 1e-3)
+                step *= min(3 if level_steps < 2 else 10, _RISE / max(point.height - last.height, 1e-9))
+            elif len(self.failures) == _MOST_FAILURES:
+                break
+            else:
+                step *= 0.7 if is_final else 0.4
+        return self.end if level_steps > 1 else math.nan
+
+    def refine(self, cutoff: float) -> None:
+        """Fills wide gaps, and then closes in on the cut-off as far as the likelihood's own error allows."""
+        estimate = self.refit.estimate
+        precision = 2e-3 if estimate.seed is None else max(0.05, estimate.llf_error)
+        for _ in range(12):
+            values, _, heights = self.columns()
+            if heights.max() < cutoff:
+                return
+            j = int(np.argmax(heights >= cutoff))
+            rises = np.diff(heights[: j + 1])
+            if rises.max() > 1.7 * _RISE:
+                value = values[rises.argmax() :][:2].mean()
+            elif np.abs(heights[j - 1 : j + 1] - cutoff).min() > precision:
+                value = _crossing(values, heights, cutoff)
+            else:
+                return
+            if self.visit(value) is None:
+                return
+
+    def columns(self) -> Array:
+        return np.array([point[:3] for point in self.points]).T
+
+
+def _walk(shared: tuple[dict[int, Refitter], float], item: tuple[int, int]) -> _Side:
+    (bases, cutoff), (k, sign) = shared, item
+    walk = _Walk(bases[k], k, sign)
+    end = walk.outwards(cutoff)
+    walk.refine(cutoff)
+    values, llf, heights = walk.columns()
+    return _Side(values, llf, heights, end, walk.failures)

@@ -1,0 +1,165 @@
+"""The one way to fit a model many times: warm starts, joblib, a progress bar and a count of the failures."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from nlmixed._kernels import threads
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.core.variants import Responses
+from nlmixed.errors import ConvergenceWarning, ModelError, UnsupportedError, require_count, warn
+from nlmixed.estimation.chart import block_information
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.fit import fit
+from nlmixed.estimation.linear_model import LinearModel
+from nlmixed.estimation.methods import settings_of
+from nlmixed.estimation.nesting import Nesting
+from nlmixed.progress import progress_bar
+
+T = TypeVar("T")
+Origin = tuple[Array, Array | None]
+_BATCHES = 48  # each carries a copy of the data to its worker
+_NOT_MAXIMISED = {
+    **dict.fromkeys(("pql", "mql"), "has no likelihood of the data"),
+    **dict.fromkeys(("sts", "gts"), "does not maximise a likelihood"),
+}
+
+
+class Refitter:
+    """Fits as an estimate was fitted. A refit that fails gives its reason, as text, in place of an estimate."""
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        if not estimate.converged:
+            raise ModelError(f"The fit did not converge ({estimate.failure}), so refits cannot be compared with it.")
+        self.model, self.compiled, self.estimate = model, model._compiled, estimate
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Refitter, (self.model, replace(self.estimate, history=[], llfobs=None, scores=None))
+
+    @cached_property
+    def with_response(self) -> Responses:
+        return Responses(self.compiled)
+
+    @cached_property
+    def start(self) -> Array:
+        """The estimate, moved off any boundary, where EM would stay for good."""
+        model, estimate = self.compiled, self.estimate
+        x = estimate.x.copy()
+        if model.space.q:
+            linear_model = LinearModel.at(Nesting(model, estimate.held, False), x, model.effects(x, estimate.u))
+            information = linear_model.solve(x).descend().information
+        for block in model.space.covariances:
+            own, d = block_information(information, block.strata, block.span), block.matrix(x)
+            if np.linalg.eigvals(d @ own).real.min() < 1e-3:
+                x[block.where] = block.pattern._project(d + np.diag(0.02 / own.diagonal()))
+        for k in set(estimate.boundary) - set(range(model.space.theta.stop)):
+            x[k] = (x[k] + model.space.default()[k]) / 2
+        return x
+
+    def __call__(self, variant: CompiledModel, origin: Origin, **settings: Any) -> Estimate | str:
+        """From `origin`, and if that fails then as a first fit would start."""
+        chosen = replace(settings_of(self.estimate), **settings)
+        reasons = []
+        for start in (origin, None) if variant.space is self.compiled.space else (origin,):
+            try:
+                found = fit(variant, chosen, start)
+            except (ModelError, np.linalg.LinAlgError) as error:
+                reasons.append(str(error))
+                continue
+            if found.converged:
+                return found
+            reasons.append(found.failure)
+        return reasons[0]
+
+    def comparable(self, variant: CompiledModel, origin: Origin, **settings: Any) -> Estimate | str:
+        """A refit whose likelihood is of the same kind as the estimate's."""
+        found = self(variant, origin, **settings)
+        if isinstance(found, Estimate) and found.method != self.estimate.method:
+            return f"{self.estimate.method!r} found no fixed point"
+        return found
+
+    def seeded(self, rng: np.random.Generator) -> dict[str, Any]:
+        """Settings that give a Monte Carlo method draws of its own."""
+        return {} if self.estimate.seed is None else {"seed": int(rng.integers(2**31))}
+
+    def reported(self, estimate: Estimate) -> Array:
+        return with_held(self.compiled.space.natural(estimate.x), estimate.held)
+
+    def by_maximum_likelihood(self) -> Refitter:
+        """Restricted likelihoods cannot compare fixed effects."""
+        if not self.estimate.reml:
+            return self
+        options = {name: value for name, value in self.estimate.options.items() if name != "reml"}
+        found = self.comparable(self.compiled, (self.start, self.estimate.u), reml=False, options=options)
+        if isinstance(found, str):
+            raise ModelError(f"This needs the maximum likelihood fit, which did not converge: {found}.")
+        return Refitter(self.model, found)
+
+
+def with_held(values: Array, held: Held) -> Array:
+    values[list(held)] = list(held.values())
+    return values
+
+
+def require_maximised(estimate: Estimate, what: str) -> None:
+    if estimate.method in _NOT_MAXIMISED:
+        raise UnsupportedError(
+            f"{what} compares maximised likelihoods, and method={estimate.method!r} {_NOT_MAXIMISED[estimate.method]}. "
+            "Refit with method='laplace' or 'agq'."
+        )
+
+
+def streams(seed: int | None, count: int) -> tuple[int, list[np.random.SeedSequence]]:
+    """The seed as used, and a stream for each replicate that depends on nothing else."""
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0)
+    return seed, np.random.SeedSequence(seed).spawn(count)
+
+
+def repeat(
+    task: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], label: str, n_jobs: int | None, progress: bool
+) -> list[T]:
+    """`task(shared, item)` for each item in order, on joblib's current backend."""
+    import joblib
+
+    if n_jobs is not None and (isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0):
+        raise ModelError(f"n_jobs must be a number of workers, or -1 for one on each core, not {n_jobs!r}.")
+    parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+    n_workers = joblib.effective_n_jobs(n_jobs)
+    size = 1 if n_workers == 1 else -(-len(items) // max(_BATCHES, 4 * n_workers))
+    batches = [items[first : first + size] for first in range(0, len(items), max(size, 1))]
+    n_threads = threads.count() if n_workers == 1 else 1
+    results: list[T] = []
+    with progress_bar(progress, label, len(items)) as tick:
+        for done in parallel(joblib.delayed(_batch)(task, shared, batch, n_threads) for batch in batches):
+            results += done
+            tick(len(done))
+    return results
+
+
+def _batch(task: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], n_threads: int) -> list[T]:
+    with threads.limit(n_threads), np.errstate(all="ignore"):
+        return [task(shared, item) for item in items]
+
+
+def count_failures(outcomes: Sequence[Any], consequence: str) -> int:
+    """How many of the outcomes are reasons for a failure. Any are warned of."""
+    reasons = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    if reasons:
+        warn(
+            f"{reasons.total()} of {len(outcomes)} refits failed, and {consequence}. "
+            f"The commonest reason: {reasons.most_common(1)[0][0].rstrip('.')}.",
+            ConvergenceWarning,
+        )
+    return reasons.total()
+
+
+def stacked(outcomes: Sequence[Any], width: int) -> Array:
+    """A row for each outcome, with NaN for a failure."""
+    return np.reshape([np.full(width, np.nan) if isinstance(o, str) else o for o in outcomes], (len(outcomes), width))

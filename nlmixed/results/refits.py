@@ -1,0 +1,138 @@
+"""The methods that fit the model again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from nlmixed.resampling.bootstrap import Bootstrap, bootstrap
+from nlmixed.resampling.influence import Influence, influence, mean_shift
+from nlmixed.resampling.profile import Profile, profile
+from nlmixed.resampling.repeat import Refitter
+from nlmixed.results.base import ResultsBase
+
+
+class Refits(ResultsBase):
+    @property
+    def _refitter(self) -> Refitter:
+        return Refitter(self.model, self._estimate)
+
+    def profile(
+        self,
+        params: str | Sequence[str] | None = None,
+        *,
+        alpha: float = 0.05,
+        grid: Sequence[float] | None = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> Profile:
+        """Profile the likelihood, for intervals that need no symmetry and are right at a boundary.
+
+        After REML, variance parameters are profiled on the restricted likelihood and fixed effects on
+        the full one.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            Names from `params`. The default is all that were estimated.
+        alpha : float
+            Go as far as the intervals with the coverage 1 - `alpha`.
+        grid : list of float, optional
+            Hold one parameter at just these values. It may be one that the fit held, such as the
+            degrees of freedom of ``dist="t(4)"``.
+        n_jobs, progress
+            See `bootstrap`.
+
+        Returns
+        -------
+        Profile
+            With `conf_int()`, and the points as `frame`.
+        """
+        return profile(self._refitter, params, grid, alpha, n_jobs, progress)
+
+    def bootstrap(
+        self,
+        n_boot: int = 1000,
+        kind: str = "parametric",
+        *,
+        strata: str | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> Bootstrap:
+        """Refit to resampled data, by the same method and with the same design.
+
+        Parameters
+        ----------
+        n_boot : int
+            The number of replicates.
+        kind : {"parametric", "subject"}
+            Simulate new random effects and errors from the fit, or draw whole subjects with replacement.
+        strata : str, optional
+            A column, such as the treatment arm, within whose levels subjects are drawn.
+        seed : int, optional
+            Gives the same replicates whatever `n_jobs` and joblib's backend are.
+        n_jobs : int, optional
+            The number of joblib's workers, or -1 for all. The default is one, or what
+            ``joblib.parallel_config`` says.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        Bootstrap
+            With `conf_int()`, `bse`, `replicates` and `n_failed`.
+        """
+        return bootstrap(self._refitter, n_boot, kind, strata, seed, n_jobs, progress)
+
+    def get_influence(self, subjects: Any = None, *, n_jobs: int | None = None, progress: bool = False) -> Influence:
+        """Refit without each subject in turn. In a model with no groups, each row is a subject.
+
+        Parameters
+        ----------
+        subjects : label or list of labels, optional
+            The default is all.
+        n_jobs, progress
+            See `bootstrap`.
+
+        Returns
+        -------
+        Influence
+            With `cooks_distance`, `dfbetas` and `summary_frame()`.
+        """
+        return influence(self._refitter, self._subject_index, subjects, self.cov_params_default, n_jobs, progress)
+
+    def outlier_test(
+        self,
+        subjects: Any = None,
+        *,
+        shift: str = "errors",
+        rows: Any = None,
+        n_jobs: int | None = None,
+        progress: bool = False,
+    ) -> pd.DataFrame:
+        """The mean-shift outlier test of Meza, Osorio and De la Cruz (2012), for each subject in turn.
+
+        It is a likelihood ratio test against the model in which the subject has free shifts. A REML fit
+        is first refitted by maximum likelihood.
+
+        Parameters
+        ----------
+        subjects : label or list of labels, optional
+            The default is all.
+        shift : {"errors", "effects"}
+            Shift each of the subject's responses, or each of its random effects.
+        rows : label or list of labels, optional
+            In place of subjects, test each of these rows of the data.
+        n_jobs, progress
+            See `bootstrap`.
+
+        Returns
+        -------
+        DataFrame
+            The `statistic`, its `df` and `pvalue`, and `bonferroni`: the p-value times the number of
+            all subjects or rows, since those tested are usually the ones that looked odd.
+        """
+        return mean_shift(self._refitter, self._subject_index, subjects, rows, shift, n_jobs, progress)
