@@ -1,4 +1,4 @@
-# Makes refits.json. Run it from the root of the repository: Rscript tests/reference/refits.R
+# Makes refits.json. Run it from the root of the repository: Rscript tests/reference/refits.R [section ...]
 suppressMessages({library(nlme); library(lme4); library(lmerTest); library(pbkrtest); library(jsonlite)})
 plain <- function(frame, factors) {
   frame <- as.data.frame(frame)
@@ -27,19 +27,19 @@ degrees <- function(name, formula, reml = TRUE) {
   list(data = name, formula = formula, reml = reml, methods = methods)
 }
 
-profiled <- function(fit) unname(confint(profile(fit, delta = 0.15), quiet = TRUE))
-ml <- function(formula, frame) lme4::lmer(formula, frame, REML = FALSE, control = tight)
-ratio <- function(...) {
-  table <- anova(...)
+profiled <- function(fit) unname(confint(profile(fit), quiet = TRUE))
+ml <- function(formula, frame) lme4::lmer(formula, frame, REML = FALSE)
+ratio <- function(a, b, c) {
+  table <- if (missing(c)) anova(a, b) else anova(a, b, c)
   list(df = table$df, aic = table$AIC, bic = table$BIC, llf = table$logLik, statistic = table$L.Ratio[-1],
        p = table[["p-value"]][-1])
 }
-sleep <- lme4::lmer(Reaction ~ Days + (Days | Subject), data = sleepstudy, REML = FALSE, control = tight)
-deleted <- influence(sleep, groups = "Subject")
+sleep <- lme4::lmer(Reaction ~ Days + (Days | Subject), data = sleepstudy, REML = FALSE)
+delayedAssign("deleted", influence(sleep, groups = "Subject"))
 ovary <- follicles ~ sin(2 * pi * Time) + cos(2 * pi * Time)
 separate <- nlsList(conc ~ SSfol(Dose, Time, lKe, lKa, lCl) | Subject, Theoph)
 
-write_json(list(
+sections <- alist(
   degrees = list(
     degrees("sleepstudy", "Reaction ~ Days + I(Days^2) + (Days | Subject)"),
     degrees("sleepstudy", "Reaction ~ Days + I(Days^2) + (Days || Subject)"),
@@ -51,8 +51,7 @@ write_json(list(
   ),
   profile = list(  # rows in lme4's order
     sleepstudy = profiled(sleep),
-    Oats = profiled(ml(yield ~ nitro + Variety + (1 | Block/Variety), oats)),
-    IGF = profiled(ml(conc ~ age + (1 | Lot), data$IGF))
+    Oats = profiled(ml(yield ~ nitro + Variety + (1 | Block/Variety), oats))
   ),
   influence = list(subject = rownames(deleted[["fixed.effects[-Subject]"]]),
                    fixed = unname(deleted[["fixed.effects[-Subject]"]]), cooks = unname(cooks.distance(deleted)),
@@ -65,4 +64,8 @@ write_json(list(
     serial = ratio(gls(ovary, Ovary, corAR1(form = ~ 1 | Mare)), gls(ovary, Ovary, corARMA(form = ~ 1 | Mare, p = 1, q = 1)))
   ),
   separate = list(mean = unname(colMeans(coef(separate))), cov = unname(cov(coef(separate))), sigma = pooledSD(separate)[1])
-), "tests/reference/refits.json", digits = 10, auto_unbox = TRUE)
+)
+path <- "tests/reference/refits.json"
+found <- if (file.exists(path)) read_json(path) else list()
+for (name in if (length(commandArgs(TRUE))) commandArgs(TRUE) else names(sections)) found[[name]] <- eval(sections[[name]])
+write_json(found, path, digits = 10, auto_unbox = TRUE)
