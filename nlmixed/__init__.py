@@ -3,6 +3,7 @@
 from nlmixed import datasets, structures
 from nlmixed._version import __version__
 from nlmixed.api import glmm, gls, gnls, lme, nlme
+from nlmixed.comparison.anova import anova
 from nlmixed.errors import (
     ConvergenceWarning,
     DataError,
@@ -30,6 +31,7 @@ __all__ = [
     "SeparationWarning",
     "UnsupportedError",
     "__version__",
+    "anova",
     "datasets",
     "glmm",
     "gls",

@@ -83,7 +83,7 @@ def anova(
         tests.append(test := _test(aligned[i], aligned[j], fits[j].n_params - fits[i].n_params))
         if seeds and "pvalue" in test:
             require_distribution(aligned[i].model)
-            refits = [Refitter(fits[k].model, aligned[k].estimate) for k in (i, j)]
+            refits = [Refitter(aligned[k].model, aligned[k].estimate) for k in (i, j)]
             sources = aligned[j].taken_from(aligned[i], np.arange(fits[i].nobs))
             outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
             test["n_failed"] = count_failures(outcomes, "are left out of pvalue_boot")

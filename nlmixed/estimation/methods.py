@@ -12,7 +12,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count, suggestion
-from nlmixed.estimation import linearised
+from nlmixed.estimation import linearised, two_stage
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.start import Start
 
@@ -56,6 +56,7 @@ class Method:
 
 
 _NORMAL = (_gaussian, _normal_tails)
+_TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
 METHODS = {
     "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
     "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
@@ -63,6 +64,8 @@ METHODS = {
     "lb": Method(linearised.fit, _NORMAL, has_reml=True),
     "ecm": Method(linearised.fit, (_gaussian, _shared_weight), 500),
     "fo": Method(linearised.fit, _NORMAL),
+    "sts": _TWO_STAGE,
+    "gts": _TWO_STAGE,
     "mql": Method(linearised.fit, (_family, _normal_tails)),
     "pql": Method(linearised.fit, (_family, _normal_tails)),
 }

@@ -194,7 +194,7 @@ class _Walk:
             self.failures.append(found)
             return None
         height = math.sqrt(2 * max(self.points[0].llf - found.llf, 0))
-        origin = Refitter(self.refit.model, found).start if found.boundary else found.x
+        origin = Refitter(self.refit.compiled, found).start if found.boundary else found.x
         self.points.insert(len(inner) or 1, point := _Point(value, found.llf, height, (origin, found.u)))
         return point
 

@@ -35,13 +35,13 @@ _NOT_MAXIMISED = {
 class Refitter:
     """Fits as an estimate was fitted. A refit that fails gives its reason, as text, in place of an estimate."""
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
+    def __init__(self, compiled: CompiledModel, estimate: Estimate) -> None:
         if not estimate.converged:
             raise ModelError(f"The fit did not converge ({estimate.failure}), so refits cannot be compared with it.")
-        self.model, self.compiled, self.estimate = model, model._compiled, estimate
+        self.compiled, self.estimate = compiled, estimate
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Refitter, (self.model, replace(self.estimate, history=[], llfobs=None, scores=None))
+        return Refitter, (self.compiled, replace(self.estimate, history=[], llfobs=None, scores=None))
 
     @cached_property
     def with_response(self) -> Responses:
@@ -100,7 +100,7 @@ class Refitter:
         found = self.comparable(self.compiled, (self.start, self.estimate.u), reml=False, options=options)
         if isinstance(found, str):
             raise ModelError(f"This needs the maximum likelihood fit, which did not converge: {found}.")
-        return Refitter(self.model, found)
+        return Refitter(self.compiled, found)
 
 
 def with_held(values: Array, held: Held) -> Array:

@@ -17,7 +17,7 @@ from nlmixed.results.base import ResultsBase
 class Refits(ResultsBase):
     @property
     def _refitter(self) -> Refitter:
-        return Refitter(self.model, self._estimate)
+        return Refitter(self._compiled, self._estimate)
 
     def profile(
         self,

@@ -8,10 +8,12 @@ from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.hypotheses import HypothesisResults
 from nlmixed.results.plotting import Plots
+from nlmixed.results.predictions import Predictions
+from nlmixed.results.refits import Refits
 from nlmixed.results.saving import SavedResults
+from nlmixed.results.small_sample import SmallSample
 from nlmixed.results.summary import SummaryResults
 from nlmixed.results.tables import TableResults
-from nlmixed.results.small_sample import SmallSample
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
@@ -22,6 +24,7 @@ class NonlinearMixedLMResults(
     TableResults,
     SavedResults,
     SmallSample,
+    Refits,
     ResultsBase,
 ):
     """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.

@@ -49,10 +49,8 @@ sections <- alist(
     degrees("Machines", "score ~ Machine + (1 | Worker/Machine)"),
     degrees("IGF", "conc ~ age + I(age^2 / 100) + (1 | Lot)")
   ),
-  profile = list(  # rows in lme4's order
-    sleepstudy = profiled(sleep),
-    Oats = profiled(ml(yield ~ nitro + Variety + (1 | Block/Variety), oats))
-  ),
+  profile_sleepstudy = profiled(sleep),  # rows in lme4's order
+  profile_oats = profiled(ml(yield ~ nitro + (1 | Block/Variety), oats)),
   influence = list(subject = rownames(deleted[["fixed.effects[-Subject]"]]),
                    fixed = unname(deleted[["fixed.effects[-Subject]"]]), cooks = unname(cooks.distance(deleted)),
                    dfbetas = unname(dfbetas(deleted))),
