@@ -88,7 +88,9 @@ def anova(
             outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
             test["n_failed"] = count_failures(outcomes, "are left out of pvalue_boot")
             found = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-            test["pvalue_boot"] = (1 + np.sum(found >= test["statistic"] - _TIED)) / (1 + len(found) if len(found) else np.nan)
+            test["pvalue_boot"] = (1 + np.sum(found >= test["statistic"] - _TIED)) / (
+                1 + len(found) if len(found) else np.nan
+            )
     columns = ["statistic", "df", "pvalue_chi2", "pvalue", "reference", *["pvalue_boot", "n_failed"] * bool(seeds)]
     return table.join(pd.DataFrame(tests, columns=columns)).set_axis(pd.Index(labels, name="model"))
 
@@ -207,5 +209,7 @@ def _has_same_fixed_effects(a: Fit, b: Fit) -> bool:
     means = matched_means(a, b) if len(a.free) == len(b.free) else None
     if means is None:
         return False
-    volumes = [np.log(np.abs(np.linalg.qr(f.slopes(x), "r").diagonal())).sum() for f, x in zip((a, b), means, strict=True)]
+    volumes = [
+        np.log(np.abs(np.linalg.qr(f.slopes(x), "r").diagonal())).sum() for f, x in zip((a, b), means, strict=True)
+    ]
     return bool(abs(volumes[0] - volumes[1]) < 1e-4)

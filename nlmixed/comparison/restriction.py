@@ -199,7 +199,9 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     rng, space = np.random.default_rng(0), large.model.space
     is_normal = np.array([isinstance(family, Gaussian) for family in small.model.equations.families])
     # Small means keep a negative binomial at the end of its range as near to the Poisson as can be.
-    fitted = np.where(is_normal[small.model.rows.outcome], small.predictor(x_small), rng.uniform(0.2, 0.6, len(small.order)))
+    fitted = np.where(
+        is_normal[small.model.rows.outcome], small.predictor(x_small), rng.uniform(0.2, 0.6, len(small.order))
+    )
     a, b = _Covariance(small, x_small, fitted, rng), _Covariance(large, x_large, large.taken_from(small, fitted), rng)
     coarser = min(large, small, key=lambda fit: fit.model.rows.grouping.n_subjects)
     groups = [fit.taken_from(coarser, coarser.model.rows.grouping.subject_of_entry) for fit in (small, large)]

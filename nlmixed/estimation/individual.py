@@ -56,7 +56,11 @@ class Individuals:
         maps = np.zeros((model.rows.grouping.n_subjects, len(coefficients) + len(population), len(coefficients)))
         for name in population:  # the fewest columns that span all of this parameter's, within every subject
             is_used = np.array([name in names for names in design.uses])[model.rows.outcome]
-            own = {j: np.where(is_used, model.rows.values(c.column), 0) for j, c in enumerate(coefficients) if c.parameter == name}
+            own = {
+                j: np.where(is_used, model.rows.values(c.column), 0)
+                for j, c in enumerate(coefficients)
+                if c.parameter == name
+            }
             has_level = any(_coordinates(model, [is_used * 1.0], column) is not None for column in own.values())
             chosen, basis, first = [ONE] * has_level, [is_used * 1.0] * has_level, len(self.unknowns)
             for j, column in own.items():
@@ -75,13 +79,17 @@ class Individuals:
         sizes = np.diff(model.rows.grouping.entry_starts[0])
         self.refuse(sizes < k, f"has fewer observations than its {k} parameters")
         if sizes.max() == k:
-            raise DataError(f"No subject has more rows than its {k} parameters, so none shows an error. Use method='lb'.")
+            raise DataError(
+                f"No subject has more rows than its {k} parameters, so none shows an error. Use method='lb'."
+            )
 
     def refuse(self, is_bad: Any, problem: str) -> None:
         if is_bad.any():
             grouping = self.model.rows.grouping
             labels = listing(grouping.index()[is_bad].tolist())
-            raise DataError(f"A two-stage method fits each subject alone, and {grouping.names[0]} {labels} {problem}. {_OTHERWISE}")
+            raise DataError(
+                f"A two-stage method fits each subject alone, and {grouping.names[0]} {labels} {problem}. {_OTHERWISE}"
+            )
 
     def columns(self, deviations: Array) -> Array:
         """By entry: the curve's derivatives, and then the residual."""

@@ -19,14 +19,18 @@ from nlmixed.estimation.marginal import marginal_log_likelihood
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 
-_STS_NOTE = "The sds of 'sts' include the error of each subject's own estimates, and so are too large. 'gts' removes it."
+_STS_NOTE = (
+    "The sds of 'sts' include the error of each subject's own estimates, and so are too large. 'gts' removes it."
+)
 _MOST_DIMENSIONS = 5  # for quadrature
 
 
 def objection(model: CompiledModel) -> str | None:
     if len(model.design.sizes) != 1:
         return "needs random effects at one level of grouping"
-    return "needs a variance that does not depend on fitted(., level = 0)" * (0 in model.equations.frozen_levels) or None
+    return (
+        "needs a variance that does not depend on fitted(., level = 0)" * (0 in model.equations.frozen_levels) or None
+    )
 
 
 def read_pooling(option: str, value: Any) -> str:

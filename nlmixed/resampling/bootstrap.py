@@ -76,7 +76,13 @@ class Bootstrap(Tabulated):
 
     def _table(self) -> tuple[str, pd.DataFrame]:
         ends = self.conf_int()
-        columns = {"estimate": self.params, "bias": self.bias, "std err": self.bse, "[0.025": ends[0], "0.975]": ends[1]}
+        columns = {
+            "estimate": self.params,
+            "bias": self.bias,
+            "std err": self.bse,
+            "[0.025": ends[0],
+            "0.975]": ends[1],
+        }
         title = "Parametric bootstrap" if self.kind == "parametric" else "Bootstrap by subject"
         counts = f"{len(self.replicates)} replicates, {self.n_failed} failed"
         return f"{title} ({counts}), with percentile intervals", pd.DataFrame(columns)

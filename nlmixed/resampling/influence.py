@@ -63,7 +63,9 @@ def positions(index: pd.Index, labels: Any, option: str) -> Index:
     found = index.get_indexer(pd.Index(labels, dtype=object, tupleize_cols=isinstance(index, pd.MultiIndex)))
     if not len(found) or (found < 0).any():
         unknown = [label for label, k in zip(labels, found, strict=True) if k < 0]
-        raise ModelError(f"`{option}` takes labels such as {listing(index.tolist(), 3)}, not {listing(unknown) or '[]'}.")
+        raise ModelError(
+            f"`{option}` takes labels such as {listing(index.tolist(), 3)}, not {listing(unknown) or '[]'}."
+        )
     return pd.unique(found)
 
 

@@ -110,7 +110,9 @@ def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
     first, p = linear_model.model.space.n_fixed, linear_model.nesting.p
     covariance = estimate.covariance[first:, first:]
     if not np.isfinite(covariance).all():
-        raise UnsupportedError("df='satterthwaite' needs standard errors of the variance parameters, and there are none.")
+        raise UnsupportedError(
+            "df='satterthwaite' needs standard errors of the variance parameters, and there are none."
+        )
     sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
     is_kept = values > 1e-13
