@@ -8,15 +8,17 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import DataError, ModelError
+from nlmixed.errors import DataError, ModelError, listing
 from nlmixed.estimation import boundaries
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.identifiability import check_identified, describe_singular
 from nlmixed.estimation.linear_model import Solution, error_scales
+from nlmixed.formula.expression import leaves, nodes_in_order
 
 NO_FIXED_POINT = "the alternation between linearising and refitting did not settle on a fixed point"
 MODES_NOT_FOUND = "some subject's random effects have no smooth optimum"
-UNSETTLED = NO_FIXED_POINT, MODES_NOT_FOUND
+DRIFTED = "the alternation between linearising and refitting has no fixed point near the maximum of the likelihood"
+UNSETTLED = NO_FIXED_POINT, MODES_NOT_FOUND, DRIFTED
 
 
 def stopped_short(steps: int, maxiter: int) -> str:
@@ -66,9 +68,28 @@ def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat:
     if solution.is_singular:
         failure = f"at the point reached {describe_singular(solution)}"
         estimate = replace(estimate, converged=False, failure=failure, covariance=estimate.covariance * np.nan)
+    elif estimate.failure:
+        estimate.failure += _likely_cause(model, estimate)
     boundaries.flag(estimate, solution, flat)
     _make_canonical(model, estimate)
     return estimate
+
+
+def _likely_cause(model: CompiledModel, estimate: Estimate) -> str:
+    """A clause to follow the failure, or nothing."""
+    equations = model.equations
+    mean = model.rows.evaluate([equations.mean()], estimate.x, model.effects(estimate.x, estimate.u))[0]
+    for k, family in enumerate(equations.families):
+        own = np.where(model.rows.outcome == k, mean, np.inf)
+        is_low = ~(own > 0.01 * np.nanmedian(own[model.rows.outcome == k]))
+        if family._range and family.link in ("identity", "sqrt", "inverse") and is_low.any():
+            return f"; the {family.link} link takes the mean to 0 in {model.rows.rows_text(is_low)}, as 'log' would not"
+    for outcome in model.spec.outcomes if estimate.failure.startswith(UNSETTLED) else ():
+        for node in nodes_in_order([outcome.curve]):
+            is_about_data = node.op in ("less", "less_equal", "abs") and leaves([node], "column")
+            if is_about_data and (names := leaves([node], "parameter")):
+                return f"; the curve has a kink that moves with {listing(names)}, and a smooth bend would have none"
+    return ""
 
 
 def _make_canonical(model: CompiledModel, estimate: Estimate) -> None:

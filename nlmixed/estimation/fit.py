@@ -12,8 +12,9 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
-from nlmixed.estimation import diagnosis, restarts, restricted, search, separation, start
+from nlmixed.estimation import diagnosis, restarts, restricted, search, separation, staged, start
 from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.marginal import marginal_log_likelihood
 from nlmixed.estimation.methods import METHODS
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
@@ -50,10 +51,27 @@ def _run(first: Start, settings: Settings) -> Estimate:
     return estimate
 
 
+def _checked_run(first: Start, settings: Settings) -> Estimate:
+    """The alternation climbs no one function, so it can pass near the maximum and settle far below it."""
+    model, estimate = first.solution.model, _run(first, settings)
+    if not estimate.converged or estimate.likelihood != "linearised" or not model.space.q:
+        return estimate
+    peak = int(np.nanargmax([llf for llf, _ in estimate.history]))
+    (llf, x), margin = estimate.history[peak], 3 + 0.1 * model.rows.grouping.n_subjects
+    if llf > estimate.llf + margin:
+        passed, reached = (
+            marginal_log_likelihood(model, *point, "laplace")[0].sum()
+            for point in ((x, np.zeros_like(estimate.u)), (estimate.x, estimate.u))
+        )
+        if passed > reached + margin:
+            return replace(_run(first, replace(settings, maxiter=peak)), converged=False, failure=diagnosis.DRIFTED)
+    return estimate
+
+
 def _runs(starts: Iterator[Start], settings: Settings) -> Iterator[Estimate]:
     for other in starts:
         with suppress(ModelError):
-            yield _run(other, settings)
+            yield _checked_run(other, settings)
 
 
 def _searched(nesting: Nesting, settings: Settings) -> Estimate:
@@ -62,8 +80,8 @@ def _searched(nesting: Nesting, settings: Settings) -> Estimate:
     given = search.read_start(model, model.spec.options.get("start"))
     others_seed = settings.seed or 0
     try:
-        first = start.staged(nesting, given, held)
-        estimate = _run(first, settings)
+        first = staged.first_start(nesting, given, held)
+        estimate = _checked_run(first, settings)
     except ModelError:
         if model.equations.is_linear or model.spec.is_linear or search.is_undefined(model, given, held):
             raise

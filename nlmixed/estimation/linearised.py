@@ -13,16 +13,19 @@ from dataclasses import replace
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Held
 from nlmixed.estimation import diagnosis, newton, penalised, shared_weight
 from nlmixed.estimation.alternation import FIRST_ORDER, Alternation, alternate
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.first_order import FirstOrderObjective
 from nlmixed.estimation.joint import Point
 from nlmixed.estimation.linear_model import LinearModel, Solution
+from nlmixed.estimation.marginal import marginal_log_likelihood
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
+
+QUASI_LIKELIHOOD = ("pql", "mql")
 
 
 def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
@@ -43,16 +46,24 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     if settings.method in FIRST_ORDER and not run.is_direct and model.space.q:
         modes = penalised.conditional_modes(model, estimate.x)
         estimate.u = estimate.u if modes is None else modes
+    if settings.method in QUASI_LIKELIHOOD:
+        estimate.llf = float(_laplace_terms(model, estimate).sum())
+        estimate.likelihood = "quasi" if math.isnan(estimate.llf) else "Laplace"
     return diagnosis.examined(model, estimate, solution, flat)
 
 
 def first_point(model: CompiledModel, start: Start, settings: Settings) -> tuple[Array, Array]:
-    """A rough x and u, for a method that goes on from there. Separate tails count as normal."""
+    """A rough x and u, for a method that goes on from there."""
+    return rough_fit(model, start, settings.held)[1:]
+
+
+def rough_fit(model: CompiledModel, start: Start, held: Held) -> tuple[float, Array, Array]:
+    """The log-likelihood, x and u after a few rounds. Separate tails count as normal."""
     tails = model.spec.tails
     method = "ecm" if tails.is_shared and not tails.is_normal and model.equations.is_gaussian else "lb"
-    run = Alternation(model, Settings(method, False, settings.held, 15, 0.05), start.solution.nesting)
+    run = Alternation(model, Settings(method, False, held, 15, 0.05), start.solution.nesting)
     minimum, _, failure = _iterate(run, start)
-    return _reached(run, minimum.point, not failure)
+    return -(run.mixture_deviance or minimum.point.deviance) / 2, *_reached(run, minimum.point, not failure)
 
 
 def _iterate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceObjective, str]:
@@ -103,9 +114,18 @@ def _estimate(run: Alternation, x: Array, u: Array, deviance: float, covariance:
 
 
 def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
-    """The linearised model's terms. Under REML, subjects share equally the part that belongs to none."""
+    """The terms of `estimate.llf`. Under REML, subjects share equally the part that belongs to none."""
+    if estimate.method in QUASI_LIKELIHOOD:
+        return _laplace_terms(model, estimate)
     b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
     nesting = Nesting(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
     log_det, distance = LinearModel.at(nesting, estimate.x, b).solve(estimate.x).subject_terms()
     terms = -shared_weight.subject_deviances(model, estimate.x, log_det, distance) / 2
     return terms if math.isnan(estimate.llf) else terms + (estimate.llf - terms.sum()) / len(terms)
+
+
+def _laplace_terms(model: CompiledModel, estimate: Estimate) -> Array:
+    """The working model's likelihood changes with the working response, so it cannot compare two fits."""
+    if not all(family._has_likelihood for family in model.equations.families):
+        return np.full(model.rows.grouping.n_subjects, math.nan)
+    return marginal_log_likelihood(model, estimate.x, estimate.u, "laplace")[0]

@@ -29,7 +29,8 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
     if not model.spec.is_linear and not model.equations.is_linear:
         fresh += search.as_given(model, given, held)
         with suppress(ModelError):
-            fresh += search.pooled_optima(model, given, held, wide=True, seed=seed + 1)[:6]
+            optima = search.pooled_optima(model, given, held, wide=True, seed=seed + 1)
+            fresh += [optima.best, *optima.others[:5]]
     for beta in fresh:
         if not any(np.allclose(beta, other, rtol=0.02, atol=0) for other in centres):
             with suppress(ModelError):

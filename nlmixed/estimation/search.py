@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from nlmixed.errors import ModelError, suggestion
 from nlmixed.estimation import diagnosis
 from nlmixed.estimation.linear_model import free_places
 from nlmixed.estimation.pooled import Fits, LeastSquares
-from nlmixed.formula.expression import ONE, column, leaves
+from nlmixed.formula.expression import ONE, Expr, column, leaves
 from nlmixed.structures.text import numbers
 
 _POOLED_ROWS = 1500
 _NEARBY, _NEARBY_KEPT = 24, 4  # candidates around a given start, and how many are refined
 _WIDE, _WIDE_KEPT = 600, 24
+_RIVALS = 3
 
 
 def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
@@ -53,12 +54,26 @@ def _level_places(model: CompiledModel, own: list[int]) -> list[int]:
     return [k for k in own if model.design.fixed[k].term == model.design.fixed[own[0]].term]
 
 
+def covariates(model: CompiledModel, outcome: int) -> list[Expr]:
+    """The numbers that an outcome's curve reads from the data."""
+    keys = leaves([model.spec.outcomes[outcome].curve], "column")
+    return [column(key) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")]
+
+
+class Optima(NamedTuple):
+    best: Array
+    others: list[Array]  # distinct from it and from each other, the better ones first
+    rivals: list[Array]  # the best, and the few others that fit about as well
+    merit: float  # the best one's deviance, apart from a constant
+    is_wide: bool
+
+
 class _Search:
     def __init__(self, model: CompiledModel, given: Held, held: Held, seed: int = 0) -> None:
         self.model, self.rng = model, np.random.default_rng(seed)
         rows, fixed = model.rows, model.design.fixed
         self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
-        self.held = held
+        self.held, self.is_wide = held, False
         self.levels = {
             name: _level_places(model, own)
             for name in model.spec.fixed
@@ -125,10 +140,7 @@ class _Search:
     def _scales(self, outcome: int) -> Array:
         """Magnitudes that a parameter may have: of the response and the covariates, and their products and ratios."""
         rows, own = self.model.rows, self.model.rows.outcome == outcome
-        keys = leaves([self.model.spec.outcomes[outcome].curve], "column")
-        arrays = [
-            rows.columns.array(column(key)) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")
-        ]
+        arrays = [rows.columns.array(data) for data in covariates(self.model, outcome)]
         sizes = []
         for values in (self.problem.target[own], *arrays):
             values = np.abs(values[np.isfinite(values) & (values != 0)])
@@ -152,6 +164,7 @@ class _Search:
         free = free_places([k for k, c in enumerate(fixed) if c.parameter in names], self.held)
         candidates = self.candidates(base, names, outcome, wide)
         is_wide = len(candidates) > _WIDE
+        self.is_wide |= is_wide
         levels = [k for name in names for k in self.levels[name] if k in free]
         screened = problem.fit(candidates, problem.linear_places(levels), 1, damping=1e-10)
         screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
@@ -164,12 +177,16 @@ class _Search:
         return problem.fit(screened.values[kept], free, 100 if is_wide else 40, 1e-6, 0.01), candidates[kept]
 
 
+def flat(model: CompiledModel, given: Held) -> Array:
+    return np.array([given.get(k, 0.0) for k in range(model.space.n_fixed)])
+
+
 def as_given(model: CompiledModel, given: Held, held: Held) -> list[Array]:
     """The user's own fixed effects, if they give every parameter a value."""
     fixed, known = model.design.fixed, given | held
     if {c.parameter for k, c in enumerate(fixed) if k in known} < {c.parameter for c in fixed}:
         return []
-    return [np.array([known.get(k, 0.0) for k in range(len(fixed))])]
+    return [flat(model, known)]
 
 
 def is_undefined(model: CompiledModel, given: Held, held: Held) -> bool:
@@ -181,16 +198,15 @@ def is_undefined(model: CompiledModel, given: Held, held: Held) -> bool:
     return False
 
 
-def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = False, seed: int = 0) -> list[Array]:
-    """Distinct pooled fits, the preferred one first. Outcomes are fitted one by one, as in Wang (2015, 2.7).
+def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = False, seed: int = 0) -> Optima:
+    """Outcomes are fitted one by one, as in Wang (2015, 2.7).
 
     A later candidate displaces an earlier one only if it is clearly better, so the user's start
     decides between equivalent solutions. Draws come from a fixed seed.
     """
     search, rows = _Search(model, given, held, seed), model.rows
-    base = np.zeros(model.space.n_fixed)
-    base[list(search.given)] = list(search.given.values())
-    alternatives: list[Array] = []
+    base, total = flat(model, search.given), 0.0
+    others: list[tuple[float, Array]] = []  # each with the deviance by which it falls behind
     done: set[str] = set()
     for outcome, uses in enumerate(model.design.uses):
         names = [name for name in search.levels if name in uses and name not in done]
@@ -205,29 +221,30 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
             x = model.space.default()
             x[: len(base)] = candidates[0]
             raise diagnosis.not_finite(model, x, None)
-        order = _preferred(fits, search.n_rows, candidates[0] if is_given else None)
-        changed = fits.values[order[0]] != base
-        alternatives = [np.where(changed, fits.values[order[0]], other) for other in alternatives]
-        alternatives += [fits.values[k] for k in order[1:]]
-        base = fits.values[order[0]] if fits.converged[order[0]] or not is_given else candidates[0]
-    return [base, *alternatives]
+        merit = search.n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged  # running off counts as worse
+        first, *rest = _preferred(fits, merit, candidates[0] if is_given else None, len(candidates) > _WIDE_KEPT)
+        changed = fits.values[first] != base
+        others = [(gap, np.where(changed, fits.values[first], other)) for gap, other in others]
+        others += [(merit[k] - merit[first], fits.values[k]) for k in rest]
+        base = fits.values[first] if fits.converged[first] or not is_given else candidates[0]
+        total += merit[first]
+    others.sort(key=lambda pair: round(pair[0], 2))
+    rivals = [values for gap, values in others[:_RIVALS] if gap < 10 + 0.02 * search.n_rows]
+    return Optima(base, [values for _, values in others], [base, *rivals], total, search.is_wide)
 
 
-def _preferred(fits: Fits, n_rows: int, given: Array | None) -> list[int]:
-    """The distinct fits by merit. One that ran off without converging counts as somewhat worse."""
-    with np.errstate(divide="ignore"):
-        merit = n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged
+def _preferred(fits: Fits, merit: Array, given: Array | None, is_wide: bool) -> list[int]:
+    """The distinct fits, in order. Of those that a wide search finds equal, the one with fewest minus signs leads."""
     is_good = merit <= merit.min() + 2
+    ranked = np.lexsort(((fits.values < 0).sum(axis=1), np.round((merit - merit.min()) / 0.05)))
     if given is not None and not is_good[0]:
         distance = np.abs((fits.values - given) / np.where(given != 0, given, np.inf)).sum(axis=1)
-        first = int(np.argmin(np.where(is_good, distance, np.inf)))
+        order = [int(np.argmin(np.where(is_good, distance, np.inf)))]
     else:
-        first = int(np.argmax(is_good))
-    order = [first]
-    for k in np.argsort(merit, kind="stable"):
-        gaps = np.abs(fits.values[order] - fits.values[k]) > 0.02 * np.abs(fits.values[k]) + 1e-3 * np.abs(
-            fits.values[order]
-        )
-        if np.isfinite(merit[k]) and fits.converged[k] and gaps.any(axis=1).all():
+        order = [int(ranked[0] if is_wide and given is None else np.argmax(is_good))]
+    for k in ranked:
+        known, values = fits.values[order], fits.values[k]
+        is_apart = np.abs(known - values) > 0.02 * np.abs(values) + 1e-3 * np.abs(known)
+        if np.isfinite(merit[k]) and fits.converged[k] and is_apart.any(axis=1).all():
             order.append(int(k))
     return order

@@ -10,7 +10,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import DataError, ModelError
-from nlmixed.estimation import diagnosis, identifiability, newton, pooled, search
+from nlmixed.estimation import diagnosis, identifiability, newton
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, triangle
 from nlmixed.structures.text import numbers
@@ -31,20 +31,6 @@ def resume(nesting: Nesting, x: Array, u: Array, held: Held) -> Start:
     if solution.deviance == math.inf:
         raise diagnosis.not_finite(model, x, model.effects(x, u))
     return Start(x, u, solution)
-
-
-def staged(nesting: Nesting, given: Held, held: Held) -> Start:
-    """The usual start. `given` has the user's starting values."""
-    model = nesting.model
-    if model.equations.is_linear and model.equations.is_gaussian:
-        beta = np.zeros(model.space.n_fixed)
-    elif model.spec.is_linear and not any(k in given for k in nesting.free):
-        beta = pooled.linked_least_squares(model, held)
-    elif model.spec.is_linear:
-        beta = np.array([given.get(k, 0.0) for k in range(model.space.n_fixed)])
-    else:
-        beta = search.pooled_optima(model, given, held)[0]
-    return from_fixed_effects(nesting, beta, given, held)
 
 
 def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
