@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -12,9 +13,10 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count, suggestion
-from nlmixed.estimation import linearised, two_stage
+from nlmixed.estimation import integrated, linearised, mcem, saem, two_stage
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.start import Start
+from nlmixed.structures.family import Gaussian
 
 Option = Callable[[str, Any], Any]  # checks a value, and returns it
 Requirement = Callable[[CompiledModel], str | None]  # why a model does not suit, or None
@@ -41,6 +43,43 @@ def _shared_weight(model: CompiledModel) -> str | None:
     return None if tails.is_normal or tails.is_shared else "needs normal tails or the one weight of `dist`"
 
 
+def _effects(model: CompiledModel) -> str | None:
+    return None if model.space.q else "needs random effects"
+
+
+def _likelihood(model: CompiledModel) -> str | None:
+    for outcome in model.spec.outcomes:
+        if not outcome.family._has_likelihood:
+            return "needs a likelihood, and a quasi family has none"
+        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
+            return "needs a likelihood, and a family with a correlation or a variance function has none"
+    return None
+
+
+def _flag(option: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def _proportion(option: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 0 <= float(value) <= 1):
+        raise ModelError(f"{option} must be a number from 0 to 1, not {value!r}.")
+    return float(value)
+
+
+def _phases(option: str, value: Any) -> list[int]:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ModelError(f"{option} takes the lengths of the two phases, as in {option}=(300, 200), not {value!r}.")
+    return [require_count(option, length, 0) for length in value]
+
+
+def _chain_count(option: str, value: Any) -> int:
+    if require_count(option, value) > 1000:
+        raise ModelError(f"{option} may be at most 1000. Between 5 and 50 is usual.")
+    return int(value)
+
+
 @dataclass(frozen=True)
 class Method:
     fit: Callable[[CompiledModel, Start, Settings], Estimate]
@@ -57,6 +96,9 @@ class Method:
 
 _NORMAL = (_gaussian, _normal_tails)
 _TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
+_MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": _flag}
+_SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": _flag}
+_stochastic = partial(Method, requires=(_effects, _likelihood), maxiter=1000, tol=1e-6, draws=True)
 METHODS = {
     "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
     "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
@@ -68,6 +110,12 @@ METHODS = {
     "gts": _TWO_STAGE,
     "mql": Method(linearised.fit, (_family, _normal_tails)),
     "pql": Method(linearised.fit, (_family, _normal_tails)),
+    "laplace": Method(integrated.fit, (_likelihood,), tol=1e-7),
+    "agq": Method(integrated.fit, (_likelihood,), tol=1e-7, options={"n_points": require_count}),
+    "mcem": _stochastic(mcem.fit, options=_MONTE_CARLO),
+    "isem": _stochastic(mcem.fit, options={**_MONTE_CARLO, "mixing": _proportion}),
+    "saem": _stochastic(saem.fit, options=_SAEM),
+    "px-saem": _stochastic(saem.fit, options=_SAEM),
 }
 
 
@@ -76,7 +124,7 @@ def default_method(model: CompiledModel) -> str:
     if not tails.is_normal:
         return "ecm" if tails.is_shared else "saem" if model.space.q else "laplace"
     if not model.equations.is_gaussian:
-        return "laplace" if all(family._has_likelihood for family in model.equations.families) else "pql"
+        return "pql" if _likelihood(model) else "laplace"
     return "newton" if model.spec.is_linear else "lb"
 
 
@@ -102,7 +150,8 @@ def settings_for(
     chosen = METHODS[name]
     if objection := chosen.objection(model):
         others = [other for other, candidate in METHODS.items() if not candidate.objection(model)]
-        raise UnsupportedError(f"method={name!r} {objection}. For this model choose from {', '.join(others)}.")
+        remedy = f"For this model choose from {', '.join(others)}." if others else "No method fits this combination."
+        raise UnsupportedError(f"method={name!r} {objection}. {remedy}")
 
     for option, value in options.items():
         if option not in chosen.options:
@@ -128,7 +177,7 @@ def settings_for(
         name,
         model.spec.is_linear and chosen.has_reml if reml is None else bool(reml),
         model.space.read_held(hold),
-        chosen.maxiter if maxiter is None else require_count("maxiter", maxiter),
+        chosen.maxiter + sum(options.get("n_iter", ())) if maxiter is None else require_count("maxiter", maxiter),
         chosen.tol if tol is None else float(tol),
         options | ({"reml": "full"} if isinstance(reml, str) else {}),
         seed,
@@ -139,6 +188,5 @@ def settings_for(
 def settings_of(estimate: Estimate) -> Settings:
     """The settings that fit other data, or other held values, in the way that gave an estimate."""
     method = METHODS[estimate.method]
-    return Settings(
-        estimate.method, estimate.reml, estimate.held, method.maxiter, method.tol, estimate.options, estimate.seed
-    )
+    maxiter = method.maxiter + sum(estimate.options.get("n_iter", ()))
+    return Settings(estimate.method, estimate.reml, estimate.held, maxiter, method.tol, estimate.options, estimate.seed)

@@ -1,0 +1,140 @@
+"""Maximises a marginal likelihood that a rule integrates: laplace, agq, and the last stage of the stochastic methods."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed._kernels.integrate import Rule
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.estimation import diagnosis, linearised, marginal, trust_region
+from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.joint import JointObjective
+from nlmixed.estimation.joint_density import JointDensity
+from nlmixed.estimation.linear_model import LinearModel, Solution
+from nlmixed.estimation.marginal import Integral
+from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.start import Start
+
+History = list[tuple[float, Array]]
+_STEP = 1e-4
+
+
+class MarginalObjective(JointObjective):
+    """The Hessian is from differences of the analytic gradient, under `hessian_rule` if that is given."""
+
+    def __init__(self, joint: JointDensity, solution: Solution, u: Array, held: Held, rule: Rule) -> None:
+        super().__init__(solution, held)
+        self.joint, self.rule, self.u = joint, rule, u
+        self.hessian_rule: Rule | None = None
+
+    def at(self, z: Array, rule: Rule | None = None) -> Integral:
+        return marginal.integral(self.joint, rule or self.rule, self.chart.point(z), self.u, True)
+
+    def gradient(self, z: Array, point: Integral) -> Array:
+        self.u = point.u  # only an accepted point is asked for its gradient
+        return point.scores.sum(axis=0) @ self.chart.jacobian(z)
+
+    def hessian(self, z: Array, point: Integral) -> Array:
+        def slopes(z: Array) -> Array | None:
+            there = self.at(z, self.hessian_rule)
+            return there.scores.sum(axis=0) @ self.chart.jacobian(z) if there.deviance < math.inf else None
+
+        here = self.gradient(z, point) if self.hessian_rule is None else slopes(z)
+        if here is None:
+            return np.full((len(z), len(z)), np.nan)
+        rows = trust_region.differenced(slopes, z, here, range(len(z)), _STEP)
+        return (rows + rows.T) / 2
+
+    def guess(self, point: Integral) -> Array | None:
+        """The outer product of the scores, where there are enough subjects for it to be near the Hessian."""
+        scores = point.scores @ self.chart.jacobian(np.zeros(self.chart.size))
+        return scores.T @ scores / 2 + 0.01 * np.eye(self.chart.size) if len(scores) > 30 * self.chart.size else None
+
+
+def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
+    """The linear model there, which gives the chart its axes and tells which variances are negligible."""
+    b = nesting.model.effects(x, u)
+    solution = LinearModel.at(nesting, x, b).solve(x)
+    if solution.deviance == math.inf:
+        raise diagnosis.not_finite(nesting.model, x, b)
+    return solution
+
+
+def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Integral:
+    """Laplace's, at the better of the start and the point that a few linearised steps reach from it."""
+    model = joint.model
+    rule = marginal.quadrature_rule(model, 1)
+    points = [linearised.first_point(model, start, settings), (start.x, start.u)]
+    best = min((marginal.integral(joint, rule, x, u, False, 1e-2) for x, u in points), key=lambda found: found.deviance)
+    if best.deviance == math.inf:
+        raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
+    return best
+
+
+def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
+    n_points = settings.options.get("n_points", marginal.default_points(model)) if settings.method == "agq" else 1
+    rule, joint = marginal.quadrature_rule(model, n_points), JointDensity(model, settings.held)
+    nesting, first = start.solution.nesting, first_integral(joint, start, settings)
+    objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
+    history, guess = [(-first.deviance / 2, first.x)], None
+    if rule.count > 50:  # Laplace's method costs far less, and comes near
+        objective.rule = marginal.quadrature_rule(model, 1)
+        near = trust_region.minimise(objective, objective.chart.size, min(settings.maxiter, 100), 1e-5, confirm=False)
+        objective.rule, objective.u = rule, near.point.u if near.converged else first.u
+        if near.converged:
+            objective.chart, guess = objective.chart.moved(near.point.x), near.hessian
+    estimate = maximise(objective, settings, history, guess)
+    if estimate.likelihood != "exact":
+        estimate.likelihood = "Laplace" if n_points == 1 else f"adaptive quadrature, {n_points} points"
+    if settings.method == "agq":
+        estimate.options["n_points"] = n_points
+    if n_points == 1:
+        estimate.subject_moments = None
+        if model.space.q and not model.spec.tails.is_normal and not model.spec.tails.is_shared:
+            estimate.notes.append("With separate tails Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
+    return estimate
+
+
+def maximise(
+    objective: MarginalObjective, settings: Settings, history: History, guess: Array | None = None
+) -> Estimate:
+    """From the chart's origin, with the iterations that `history` has left."""
+    model = objective.model
+
+    def record(point: Integral) -> None:
+        history.append((-point.deviance / 2, point.x))
+        settings.tick()
+
+    point = objective.at(np.zeros(objective.chart.size))
+    if point.deviance == math.inf:
+        raise diagnosis.not_finite(model, point.x, model.effects(point.x, objective.u))
+    left = max(settings.maxiter + 1 - len(history), 0)
+    guess = objective.guess(point) if guess is None else guess
+    minimum, covariance, flat = objective.minimise(left, settings.tol, record, point, guess if left else None)
+    point = minimum.point
+    failure = "" if minimum.converged else diagnosis.stopped_short(len(history) - 1, settings.maxiter)
+    failure = failure if point.modes_converged else diagnosis.MODES_NOT_FOUND
+    tails = model.spec.tails
+    is_exact = not model.space.q or model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+    estimate = Estimate(
+        point.x.copy(),
+        point.u,
+        -point.deviance / 2,
+        "exact" if is_exact else "importance sampling",
+        covariance,
+        settings.method,
+        False,
+        settings.held,
+        not failure,
+        history,
+        cov_type="observed",
+        llfobs=-point.deviances / 2,
+        scores=-point.scores / 2,
+        subject_moments=point.moments,
+        llf_error=0.0 if is_exact else float(np.linalg.norm(point.errors)) / 2,
+        failure=failure,
+    )
+    return diagnosis.examined(model, estimate, linearised_at(objective.nesting, point.x, point.u), flat)

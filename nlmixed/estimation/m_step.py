@@ -1,0 +1,180 @@
+"""The M step that mcem, isem, saem and px-saem share.
+
+D, and the fixed effects that only shift a random effect, have a closed form in the moments of the draws. The other
+parameters take a Newton step on the complete-data likelihood with the draws held still. With `expand`, D and those
+fixed effects take that step too, and a t distribution's weights are rescaled to their known mean of 1. That is
+parameter expansion: it has the same fixed points, and is far quicker where a variance is small.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmixed._kernels import chains, threads
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, CovarianceBlock, Held
+from nlmixed.estimation import trust_region
+from nlmixed.estimation.chart import Chart
+from nlmixed.estimation.joint_density import JointDensity
+from nlmixed.estimation.linear_model import Solution, triangle
+from nlmixed.formula.expression import ONE
+from nlmixed.structures.tails import StudentT
+
+
+class Sample(NamedTuple):
+    u: Array  # (blocks, effects, draws)
+    weights: Array | None = None  # (blocks, subjects, draws)
+
+
+class Expectation(NamedTuple):
+    """See `expect` in chains.pyx."""
+
+    score: Array
+    tail_weights: Array
+    moments: Array
+
+
+def _shifts(model: CompiledModel, blocks: list[CovarianceBlock], held: Held) -> tuple[list[int], Array]:
+    """The fixed effects that act as a shift of a subject's random effects, and (subjects, effects, those) how."""
+    design, rows = model.design, model.rows
+    firsts = rows.grouping.entry_starts[0][:-1]
+    is_free = np.zeros((model.space.n_strata, model.space.q), bool)
+    for block in blocks:
+        is_free[block.strata, block.span] = True
+    places, columns = [], []
+    for k, fixed in enumerate(design.fixed):
+        for j, effect in enumerate(design.effects[: design.sizes[0]]):
+            if k in held or k in places or effect.parameter != fixed.parameter or not is_free[:, j].all():
+                continue
+            if effect.column is fixed.column or effect.column is ONE and rows.is_constant_within(fixed.column, 0):
+                places.append(k)
+                columns.append(np.zeros((len(firsts), design.sizes[0])))
+                columns[-1][:, j] = 1 if effect.column is fixed.column else rows.values(fixed.column)[firsts]
+    return places, np.stack(columns, axis=-1) if places else np.zeros((len(firsts), design.sizes[0], 0))
+
+
+class MStep:
+    """`axes` are those of a chart over all free parameters, with the fixed effects first."""
+
+    def __init__(self, joint: JointDensity, solution: Solution, axes: Array, held: Held, expand: bool) -> None:
+        self.joint, self.model, self.held, self.expand = joint, joint.model, held, expand
+        model, space, free = joint.model, joint.model.space, solution.nesting.free
+        grouping = model.rows.grouping
+        self.blocks = [block for block in space.covariances if not block.own(held)]
+        self.shifted, self.shifts = _shifts(model, self.blocks, held)
+        self.stratum = np.zeros(grouping.n_subjects, np.intp) if model.stratum is None else model.stratum
+        self.node_strata = [self.stratum[grouping.ancestors(0, k)] for k in range(len(model.design.sizes))]
+        self.nodes = [np.flatnonzero(np.isin(self.node_strata[b.level], b.strata)) for b in self.blocks]
+
+        kept = [j for j, k in enumerate(free) if expand or k not in self.shifted]
+        fixed = np.zeros((space.size, len(kept)))
+        if kept:
+            fixed[[free[j] for j in kept]] = np.linalg.inv(triangle(solution.root[:-1, kept]))
+        others = axes[:, len(free) :]
+        for block in [] if expand else self.blocks:
+            others = others[:, ~others[block.where].any(axis=0)]
+        self.chart = Chart(space, solution.x, held, np.hstack([fixed * grouping.n_subjects**0.5, others]))
+        self.inverse = np.zeros((self.chart.size, self.chart.size))
+
+    def expectation(self, x: Array, sample: Sample) -> Expectation | None:
+        joint, rows, density = self.joint, self.model.rows, self.joint.at(x)
+        if density is None:
+            return None
+        n = rows.grouping.n_subjects
+        out = np.zeros((n, len(x))), np.zeros((n, 2)), np.zeros((rows.n_effects, 1 + rows.layout.q))
+        cost = joint.cost(joint.slopes, sample.u.size / rows.n_effects)
+        threads.run(chains.expect, n, cost, density, joint.slopes, joint.places(x), *sample, *out)
+        score = out[0].sum(axis=0)
+        return Expectation(score, *out[1:]) if np.isfinite(score).all() else None
+
+    def renew_curvature(self, x: Array, sample: Sample) -> None:
+        """The complete-data Hessian changes slowly, so it is found only now and then."""
+        chart = self.chart.moved(x)
+
+        def slopes(z: Array) -> Array | None:
+            found = self.expectation(chart.point(z), sample)
+            return None if found is None else found.score @ chart.jacobian(z)
+
+        z = np.zeros(chart.size)
+        if chart.size and (here := slopes(z)) is not None:
+            rows = trust_region.differenced(slopes, z, here, range(chart.size), 1e-5)
+            if np.isfinite(rows).all():
+                values, vectors = np.linalg.eigh(rows + rows.T)
+                self.inverse = (vectors / np.maximum(np.abs(values) / 2, 0.05 * len(self.stratum))) @ vectors.T
+
+    def __call__(self, x: Array, sample: Sample, gain: float = 1.0, is_annealing: bool = False) -> Array:
+        """Moves x by the share `gain` of the step. The sample is re-expressed in place for the new D.
+
+        While annealing, no variance falls by more than about 5%.
+        """
+        space, found = self.model.space, self.expectation(x, sample)
+        if found is None:
+            return x
+        chart = self.chart.moved(x)
+        step = -self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
+        step *= gain / max(1.0, 2 * float(np.abs(step).max(initial=0)))
+        following = chart.point(step)
+        while not (np.isfinite(following).all() and self.model.correlated.whitener(following).is_valid):
+            step /= 2
+            following = chart.point(step)
+        if is_annealing:
+            following[space.sigmas] = np.maximum(following[space.sigmas], x[space.sigmas] - 0.025)
+        factor = space.factor(following)
+        shift = self._centred_step(following, factor, found, gain, 0.05 if is_annealing else gain)
+        if self.expand:
+            self._rescale_weights(following, found.tail_weights.mean(axis=0) ** (-gain / 2))
+        self._express(sample.u, shift, factor, space.factor(following))
+        return following
+
+    def _inverse_factor(self, factor: Array) -> Array:
+        """Of the blocks that are free, with the identity for the others."""
+        invertible = np.eye(factor.shape[1]) + np.zeros_like(factor)
+        for block in self.blocks:
+            invertible[block.strata, block.span, block.span] = factor[block.strata, block.span, block.span]
+        try:
+            return np.linalg.inv(invertible)
+        except np.linalg.LinAlgError:
+            return np.linalg.pinv(invertible)
+
+    def _centred_step(self, x: Array, factor: Array, found: Expectation, gain: float, variance_gain: float) -> Array:
+        """Regresses the draws on the shifts, and fits D to what is left. Changes x, and returns u's shift."""
+        places, sizes = self.model.rows.places, self.model.design.sizes
+        means, weight = found.moments[places[0], 0], found.tail_weights[:, 1]
+        design = self._inverse_factor(factor)[self.stratum, : sizes[0], : sizes[0]] @ self.shifts
+        flat = design.reshape(means.size, -1)
+        gram = (flat.T * np.repeat(weight, sizes[0])) @ flat
+        change = gain * np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal() + 1e-300), means.ravel() @ flat)
+        x[self.shifted] += change
+        shift = design @ change
+        for block, nodes in zip(self.blocks, self.nodes, strict=True):
+            first = sum(sizes[: block.level])
+            own = slice(block.span.start - first, block.span.stop - first)
+            lower = found.moments[places[block.level][nodes, own], 1:][:, :, block.span].sum(axis=0)
+            second = lower + lower.T - np.diag(lower.diagonal())
+            if block.level == 0:
+                cross = shift[nodes, own].T @ (means[nodes, own] - weight[nodes, None] * shift[nodes, own] / 2)
+                second -= cross + cross.T
+            root = factor[block.strata[0], block.span, block.span]
+            blend = (1 - variance_gain) * np.eye(len(root)) + variance_gain * second / len(nodes)
+            x[block.where] = block.pattern._project(root @ blend @ root.T)
+        return shift
+
+    def _rescale_weights(self, x: Array, multipliers: Array) -> None:
+        space, tails = self.model.space, self.model.spec.tails
+        is_d_free = len(self.blocks) == len(space.covariances)
+        is_sigma_free = not any(k in self.held for k in space.sigmas)
+        if isinstance(tails.errors, StudentT) and is_sigma_free and (is_d_free or not tails.is_shared):
+            x[space.sigmas] += np.log(multipliers[0])
+            x[space.theta] *= multipliers[0] if tails.is_shared else 1
+        if isinstance(tails.effects, StudentT) and is_d_free:
+            x[space.theta] *= multipliers[1]
+
+    def _express(self, u: Array, shift: Array, before: Array, after: Array) -> None:
+        """The same parameters of the curve, in the spherical effects of the new D."""
+        change, first = np.eye(before.shape[1]) + self._inverse_factor(after) @ (before - after), 0
+        for level, places in enumerate(self.model.rows.places):
+            span = slice(first, first + places.shape[1])
+            own = u[:, places] if level else u[:, places] - shift[:, :, None]
+            u[:, places], first = change[self.node_strata[level], span, span] @ own, span.stop
