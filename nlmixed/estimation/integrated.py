@@ -76,7 +76,7 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
 
 def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     n_points = settings.options.get("n_points", marginal.default_points(model)) if settings.method == "agq" else 1
-    rule, joint = marginal.quadrature_rule(model, n_points), JointDensity(model, settings.held)
+    (rule, name), joint = marginal.chosen_rule(model, n_points=n_points), JointDensity(model, settings.held)
     nesting, first = start.solution.nesting, first_integral(joint, start, settings)
     objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
     history, guess = [(-first.deviance / 2, first.x)], None
@@ -87,8 +87,7 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
         if near.converged:
             objective.chart, guess = objective.chart.moved(near.point.x), near.hessian
     estimate = maximise(objective, settings, history, guess)
-    if estimate.likelihood != "exact":
-        estimate.likelihood = "Laplace" if n_points == 1 else f"adaptive quadrature, {n_points} points"
+    estimate.likelihood = name
     if settings.method == "agq":
         estimate.options["n_points"] = n_points
     if n_points == 1:
@@ -117,8 +116,7 @@ def maximise(
     point = minimum.point
     failure = "" if minimum.converged else diagnosis.stopped_short(len(history) - 1, settings.maxiter)
     failure = failure if point.modes_converged else diagnosis.MODES_NOT_FOUND
-    tails = model.spec.tails
-    is_exact = not model.space.q or model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+    is_exact = marginal.is_exact(model)
     estimate = Estimate(
         point.x.copy(),
         point.u,

@@ -16,6 +16,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count
 from nlmixed.estimation.joint_density import JointDensity
+from nlmixed.structures.family import Gaussian
 
 MOST_POINTS = 100
 
@@ -32,6 +33,16 @@ class Integral:
     moments: Array  # see Estimate.subject_moments
     scores: Array  # of the deviances, in x; empty unless asked for
     deviance: float
+
+
+def lacks_likelihood(model: CompiledModel) -> str | None:
+    """Why the model has none, as the end of a sentence."""
+    for outcome in model.spec.outcomes:
+        if not outcome.family._has_likelihood:
+            return "needs a likelihood, and a quasi family has none"
+        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
+            return "needs a likelihood, and a family with a correlation or a variance function has none"
+    return None
 
 
 def default_points(model: CompiledModel) -> int:
@@ -77,34 +88,42 @@ def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: b
     return Integral(x, u, deviances, errors, bool(converged.all()), summary[:, 3:], scores, float(deviances.sum()))
 
 
-def marginal_log_likelihood(
+def chosen_rule(
     model: CompiledModel,
-    x: Array,
-    u: Array,
     method: str | None = None,
     n_points: int | None = None,
     n_draws: int | None = None,
     seed: int | None = None,
-) -> tuple[Array, Array]:
-    """By subject, with the Monte Carlo errors. The default method is quadrature, up to five effects a subject."""
-    if not all(family._has_likelihood for family in model.equations.families):
-        raise UnsupportedError("A quasi family has no likelihood. Use the binomial, Poisson or negative binomial one.")
+) -> tuple[Rule, str]:
+    """The rule that a user asks for, and its name. The default is quadrature, up to five effects a subject."""
+    if reason := lacks_likelihood(model):
+        raise UnsupportedError(f"This {reason}. Fit the binomial, Poisson or negative binomial family without those.")
     if method is None:
         draws = n_draws is not None or seed is not None or n_points is None and model.rows.layout.most_effects > 5
         method = "importance" if draws else "quadrature"
     require_choice("method", method, ("quadrature", "importance", "laplace"))
-    for option, value, owner in (
-        ("n_points", n_points, "quadrature"),
-        ("n_draws", n_draws, "importance"),
-        ("seed", seed, "importance"),
-    ):
-        if value is not None and method != owner:
+    given = {"n_points": n_points, "n_draws": n_draws, "seed": seed}
+    for option, owner in (("n_points", "quadrature"), ("n_draws", "importance"), ("seed", "importance")):
+        if given[option] is not None and method != owner:
             raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
     if method == "importance":
         n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, 20)
         rule = importance_rule(model, n_draws, None if seed is None else require_count("seed", seed, 0))
-    else:
-        n_points = default_points(model) if n_points is None else require_count("n_points", n_points)
-        rule = quadrature_rule(model, n_points if method == "quadrature" else 1)
-    found = integral(JointDensity(model, {}), rule, x, u, False, 1e-7)
+        return rule, "exact" if is_exact(model) else "importance sampling"
+    n_points = 1 if method == "laplace" else default_points(model) if n_points is None else n_points
+    name = "Laplace" if require_count("n_points", n_points) == 1 else f"adaptive quadrature, {n_points} points"
+    return quadrature_rule(model, n_points), "exact" if is_exact(model) else name
+
+
+def is_exact(model: CompiledModel) -> bool:
+    """Whether every rule gives the closed form."""
+    tails = model.spec.tails
+    return not model.space.q or model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+
+
+def marginal_log_likelihood(
+    model: CompiledModel, x: Array, u: Array, method: str | None = None, **options: int | None
+) -> tuple[Array, Array]:
+    """By subject, with the Monte Carlo errors. The other arguments are those of `chosen_rule`."""
+    found = integral(JointDensity(model, {}), chosen_rule(model, method, **options)[0], x, u, False, 1e-7)
     return -found.deviances / 2, found.errors / 2

@@ -15,8 +15,8 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count, suggestion
 from nlmixed.estimation import integrated, linearised, mcem, saem, two_stage
 from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.marginal import lacks_likelihood
 from nlmixed.estimation.start import Start
-from nlmixed.structures.family import Gaussian
 
 Option = Callable[[str, Any], Any]  # checks a value, and returns it
 Requirement = Callable[[CompiledModel], str | None]  # why a model does not suit, or None
@@ -45,15 +45,6 @@ def _shared_weight(model: CompiledModel) -> str | None:
 
 def _effects(model: CompiledModel) -> str | None:
     return None if model.space.q else "needs random effects"
-
-
-def _likelihood(model: CompiledModel) -> str | None:
-    for outcome in model.spec.outcomes:
-        if not outcome.family._has_likelihood:
-            return "needs a likelihood, and a quasi family has none"
-        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
-            return "needs a likelihood, and a family with a correlation or a variance function has none"
-    return None
 
 
 def _flag(option: str, value: Any) -> bool:
@@ -98,7 +89,7 @@ _NORMAL = (_gaussian, _normal_tails)
 _TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
 _MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": _flag}
 _SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": _flag}
-_stochastic = partial(Method, requires=(_effects, _likelihood), maxiter=1000, tol=1e-6, draws=True)
+_stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-6, draws=True)
 METHODS = {
     "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
     "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
@@ -110,8 +101,8 @@ METHODS = {
     "gts": _TWO_STAGE,
     "mql": Method(linearised.fit, (_family, _normal_tails)),
     "pql": Method(linearised.fit, (_family, _normal_tails)),
-    "laplace": Method(integrated.fit, (_likelihood,), tol=1e-7),
-    "agq": Method(integrated.fit, (_likelihood,), tol=1e-7, options={"n_points": require_count}),
+    "laplace": Method(integrated.fit, (lacks_likelihood,), tol=1e-7),
+    "agq": Method(integrated.fit, (lacks_likelihood,), tol=1e-7, options={"n_points": require_count}),
     "mcem": _stochastic(mcem.fit, options=_MONTE_CARLO),
     "isem": _stochastic(mcem.fit, options={**_MONTE_CARLO, "mixing": _proportion}),
     "saem": _stochastic(saem.fit, options=_SAEM),
@@ -124,7 +115,7 @@ def default_method(model: CompiledModel) -> str:
     if not tails.is_normal:
         return "ecm" if tails.is_shared else "saem" if model.space.q else "laplace"
     if not model.equations.is_gaussian:
-        return "pql" if _likelihood(model) else "laplace"
+        return "pql" if lacks_likelihood(model) else "laplace"
     return "newton" if model.spec.is_linear else "lb"
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.hypotheses import HypothesisResults
+from nlmixed.results.marginal import MarginalResults
 from nlmixed.results.plotting import Plots
 from nlmixed.results.predictions import Predictions
 from nlmixed.results.refits import Refits
@@ -25,6 +26,7 @@ class NonlinearMixedLMResults(
     SavedResults,
     SmallSample,
     Refits,
+    MarginalResults,
     ResultsBase,
 ):
     """What `NonlinearMixedLM.fit` returns: a statsmodels results object, labelled with pandas.
