@@ -262,7 +262,8 @@ class HypothesisResults(InferenceResults):
         for name in [method] if isinstance(method, str) else method:
             rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
-        return MultiCompResult(result_frame=frame, contrasts=contrasts, term=term_name, contrast_labels=labels)
+        parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
+        return MultiCompResult(result_frame=frame, term=term_name, **parts)
 
 
 def _square(given: Any, name: str, sizes: Sequence[int]) -> Array:

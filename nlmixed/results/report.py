@@ -70,6 +70,7 @@ def escape_latex(text: str) -> str:
 
     if _NUMBER.fullmatch(text):
         return text.replace("-", "$-$").replace("<", "$<$").replace("inf", r"$\infty$")
+    text = re.sub(r"(?<!\S)-(?=\d)", "−", text)
     return _GREEK.sub(letter, "".join(_LATEX.get(character, character) for character in text))
 
 
@@ -137,17 +138,17 @@ class Summary(summary.Summary):
         """LaTeX that needs the booktabs package."""
 
         def tabular(columns: str, *parts: Iterable[Sequence[str]]) -> list[str]:
-            lines = [rf"\begin{{tabular}}{{{columns}}}"]
+            lines = [rf"\begin{{tabular*}}{{\linewidth}}{{@{{\extracolsep{{\fill}}}}{columns}@{{}}}}"]
             for rule, rows in zip((r"\toprule", r"\midrule"), parts, strict=False):
                 lines += [rule, *(" & ".join(map(escape_latex, cells)) + r" \\" for cells in rows)]
-            return [*lines, r"\bottomrule", r"\end{tabular}\par\medskip"]
+            return [*lines, r"\bottomrule", r"\end{tabular*}\par\medskip"]
 
         lines = [r"\begin{center}\small", rf"\textbf{{{escape_latex(self._title)}}}\par\medskip"]
-        lines += tabular(r"lp{0.7\linewidth}", self._facts)
+        lines += tabular(r"lp{0.72\linewidth}", self._facts)
         for table in self._tables:
             lines += tabular("l" + "r" * len(table.header), table.cells[:1], table.rows)
         if self._notes:
-            lines.append(r"\begin{minipage}{0.9\linewidth}\footnotesize")
+            lines.append(r"\begin{minipage}{\linewidth}\footnotesize")
             lines += [*(escape_latex(note) + r"\par" for note in self._notes), r"\end{minipage}"]
         return "\n".join([*lines, r"\end{center}"])
 

@@ -104,8 +104,11 @@ class SummaryResults(InferenceResults):
             errors += f", clustered by {compiled.rows.grouping.names[0]}"
         if self.df_method == "inner-outer" and not compiled.design.levels:
             tests = "t tests"
+        method = _METHODS.get(self.method, self.method)
+        if self.method == "lb" and not compiled.design.levels:
+            method = "generalised nonlinear least squares"
         facts = [
-            ("Method", f"{_METHODS.get(self.method, self.method)} ({arguments})"),
+            ("Method", f"{method} ({arguments})"),
             ("Converged", f"yes, in {iterations}" if self.converged else f"NO, stopped after {iterations}"),
             ("Log-likelihood", f"{self.llf:.3f} ({', '.join(kind)})" if math.isfinite(self.llf) else "not available"),
         ]
