@@ -11,6 +11,9 @@ nav:
   # Fitting
 
   # Results
+  - Results: results.md
+  - Tests and intervals: inference.md
+  - Tables and saving: reporting.md
 
   # Reference
   - Limits: limits.md

@@ -1,4 +1,4 @@
-"""Wald tests of linear hypotheses, and tables of them by term."""
+"""Wald tests of linear hypotheses."""
 
 from __future__ import annotations
 
@@ -98,7 +98,7 @@ class HypothesisResults(InferenceResults):
         (matrix, values, _), covariance = fit._hypothesis(r_matrix, cov_p)
         gap = matrix @ fit.params - values
         if invcov is None:
-            chi2, matrix = _independent_squares(matrix, gap, covariance)
+            chi2, matrix = independent_squares(matrix, gap, covariance)
         else:
             chi2 = float(gap @ _square(invcov, "invcov", [len(gap)]) @ gap)
         rank = len(matrix) if df_constraints is None else require_count("df_constraints", df_constraints)
@@ -107,7 +107,7 @@ class HypothesisResults(InferenceResults):
         if math.isinf(degrees) if use_f is None else not use_f:
             return ContrastResults(chi2=statistic, statistic=statistic, df_denom=rank, distribution="chi2")
         result = ContrastResults(F=factor * statistic / rank, df_denom=degrees, df_num=rank)
-        result.pvalue = _f_tail(factor * chi2 / rank, rank, degrees)
+        result.pvalue = f_tail(factor * chi2 / rank, rank, degrees)
         return result
 
     def _hypothesis(self, given: Any, cov_p: Any) -> tuple[Constraints, Array]:
@@ -133,138 +133,6 @@ class HypothesisResults(InferenceResults):
                 raise ModelError(f"{label!r} cannot be tested: it involves no parameter that was estimated.")
         return constraints, result
 
-    @property
-    def _terms(self) -> dict[str, list[int]]:
-        """The places of each term's estimated coefficients."""
-        terms: dict[str, list[int]] = {}
-        for k, coefficient in enumerate(self._compiled.design.fixed):
-            if k not in self._estimate.held:
-                terms.setdefault(coefficient.term, []).append(k)
-        return terms
-
-    def anova(self, type: str = "sequential", *, df: str | None = None) -> pd.DataFrame:
-        """An F test of each fixed term, as nlme's anova gives for one fit. `nlmixed.anova` compares fits.
-
-        Parameters
-        ----------
-        type : {"sequential", "marginal"}
-            Test each term after those before it, or after all others. A marginal test of a term that is also in an
-            interaction depends on how the other factors are coded.
-        df : str, optional
-            Other degrees of freedom: see `with_inference`.
-
-        Returns
-        -------
-        DataFrame
-            With the columns df_num, df_denom, F and p_value. Where df_denom is infinite, F times df_num is the
-            chi-squared statistic.
-        """
-        require_choice("type", type, ("sequential", "marginal"))
-        fit, p = self._with(df=df), self.k_fe
-        terms = self._terms
-        free, rows = [k for places in terms.values() for k in places], np.eye(p, len(self._names))
-        if np.isnan(fit.bse[free]).any():
-            raise ModelError("The terms cannot be tested, since some fixed effects have no standard error.")
-        if type == "sequential":
-            # With C = U U' and U upper triangular, row k of U^-1 tests coefficient k in the model that ends with it.
-            own = np.ix_(free, free)
-            upper = np.linalg.cholesky(self._estimate.covariance[own][::-1, ::-1])[::-1, ::-1]
-            rows[own] = np.triu(np.linalg.inv(upper))
-        table = []
-        for places in terms.values():
-            matrix = rows[places]
-            chi2, matrix = _independent_squares(
-                matrix, matrix @ fit.params, wald.quadratic(matrix, fit._reported_covariance)
-            )
-            rule = fit._denominator
-            degrees, factor = (rule.of_term(places), 1.0) if isinstance(rule, InnerOuter) else fit._reference(matrix)
-            f = factor * chi2 / len(matrix)
-            table.append((len(matrix), degrees, f, _f_tail(f, len(matrix), degrees)))
-        return pd.DataFrame(table, pd.Index(terms, name="term"), ["df_num", "df_denom", "F", "p_value"])
-
-    def wald_test_terms(
-        self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> WaldTestResults:
-        """The marginal table of `anova` in statsmodels' form.
-
-        Parameters
-        ----------
-        skip_single : bool
-            Leave out the terms with one coefficient.
-        extra_constraints : list of (str, hypothesis), optional
-            More rows, each with its label.
-        combine_terms : list of str, optional
-            For each, a row that tests together all terms whose names contain it.
-        scalar : bool
-            For statsmodels' signature: the table always holds plain numbers.
-        """
-        table, terms, extra = self.anova("marginal"), self._terms, []
-        rows = [row for row in table.itertuples() if not (skip_single and row.df_num == 1)]
-        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            if not (places := [k for term, own in terms.items() if part in term for k in own]):
-                raise ModelError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
-            extra.append((part, np.eye(self.k_fe)[places]))
-        for label, hypothesis in (*extra, *(extra_constraints or ())):
-            test = self.f_test(hypothesis)
-            rows.append((label, test.df_num, test.df_denom, test.fvalue, test.pvalue))
-        frame = pd.DataFrame(rows, columns=["", "df_constraint", "df_denom", "statistic", "pvalue"])
-        frame = frame.set_index("").rename_axis(None)[["statistic", "pvalue", "df_constraint", "df_denom"]]
-        if self.use_t:
-            return WaldTestResults(None, "F", None, table=frame)
-        frame["statistic"] *= frame["df_constraint"]
-        return WaldTestResults(None, "chi2", None, table=frame.drop(columns="df_denom"))
-
-    def t_test_pairwise(
-        self, term_name: str, method: str | Sequence[str] = "hs", alpha: float = 0.05, factor_labels: Any = None
-    ) -> MultiCompResult:
-        """Compare each pair of a factor's levels, with p-values adjusted for their number.
-
-        Parameters
-        ----------
-        term_name : str
-            A factor's main effect, as `anova` names it. If it is also in interactions, the comparisons hold where
-            the other variables' columns are 0.
-        method : str or list of str
-            The adjustment, as in statsmodels' `multipletests`.
-        alpha : float
-            The level of the tests, and of the intervals, which are not adjusted.
-        factor_labels : list of str, optional
-            Other names for the levels.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.MultiCompResult
-            Its `result_frame` is the table.
-        """
-        from statsmodels.stats.multitest import multipletests
-
-        fixed = self._compiled.design.fixed
-        require_choice("term_name", term_name, dict.fromkeys(c.term for c in fixed))
-        own = {k: c.column for k, c in enumerate(fixed) if c.term == term_name}
-        codes, *others = leaves(own.values(), "column") or [None]
-        if others or not isinstance(codes, Codes):
-            raise ModelError(f"{term_name!r} is not the main effect of a factor. Use t_test.")
-        levels = [level_text(level) for level in codes.levels] if factor_labels is None else list(factor_labels)
-        if len(levels) != len(codes.levels):
-            raise ModelError(f"factor_labels must name the {len(codes.levels)} levels of {term_name}.")
-        coding = np.zeros((len(levels), self.k_fe))
-        for k, column in own.items():
-            coding[:, k] = evaluate(column, lambda leaf: np.arange(len(levels), dtype=float))
-        pairs = list(combinations(range(len(levels)), 2))
-        contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
-        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
-        test = self.t_test(contrasts)
-        frame = test.summary_frame(labels, wald.require_alpha(alpha))
-        for name in [method] if isinstance(method, str) else method:
-            rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
-        parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
-        return MultiCompResult(result_frame=frame, term=term_name, **parts)
-
 
 def _square(given: Any, name: str, sizes: Sequence[int]) -> Array:
     matrix = np.atleast_2d(np.asarray(given, float))
@@ -273,7 +141,7 @@ def _square(given: Any, name: str, sizes: Sequence[int]) -> Array:
     return matrix
 
 
-def _independent_squares(matrix: Array, gap: Array, covariance: Array) -> tuple[float, Array]:
+def independent_squares(matrix: Array, gap: Array, covariance: Array) -> tuple[float, Array]:
     """gap' C^- gap, and rows of the matrix that are independent and span the rest."""
     sd = np.sqrt(covariance.diagonal())
     correlation, z = covariance / np.outer(sd, sd), gap / sd
@@ -288,5 +156,5 @@ def _independent_squares(matrix: Array, gap: Array, covariance: Array) -> tuple[
     return float(np.sum(along[is_kept] ** 2 / values[is_kept])), independent
 
 
-def _f_tail(f: float, df_num: int, df_denom: float) -> float:
+def f_tail(f: float, df_num: int, df_denom: float) -> float:
     return float(special.chdtrc(df_num, f * df_num) if math.isinf(df_denom) else special.fdtrc(df_num, df_denom, f))

@@ -25,7 +25,7 @@ cases <- list(
   ovary_car1 = case("lme", "Ovary", "follicles ~ sin(2*pi*Time)", random = "~ 1 | Mare",
                     correlation = "corCAR1(form = ~ Time)"),
   bodyweight = case("lme", "BodyWeight", "weight ~ Time * factor(Diet)", random = "~ Time | Rat",
-                    correlation = "corExp(form = ~ Time)", weights = "varPower()"),
+                    correlation = "corExp(form = ~ Time)", weights = "varPower(form = ~ I(fitted(.) / 400))"),
   gls = case("gls", "Orthodont", "distance ~ Sex * age", correlation = "corCompSymm(form = ~ 1 | Subject)"),
   gls_ml = case("gls", "Dialyzer", "rate ~ pressure * factor(QB) + I(pressure^2)",
                 weights = "varPower(form = ~ pressure)", reml = FALSE),
@@ -45,7 +45,6 @@ describe <- function(case) {
   args <- lapply(case$args, function(a) if (is.character(a)) eval(parse(text = a)) else a)
   if (case$call != "gnls") args$method <- if (case$reml) "REML" else "ML"
   args$control <- switch(case$call, nlme = list(tolerance = 1e-8, pnlsTol = 1e-4), gnls = list(nlsTol = 1e-4), list())
-  args$control$.relStep <- 3e-5  # for the Hessian: the default step leaves rounding error, and 1e-3 is too long
   fit <- do.call(case$call, c(list(as.formula(case$formula), data = load_data(case$data)), args))
   table <- summary(fit)$tTable
   n_left <- fit$dims$N - nrow(table)

@@ -1,0 +1,158 @@
+"""Tables of Wald tests: of each term, and of each pair of a factor's levels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+
+from nlmixed.core.space import Array
+from nlmixed.design.columns import Codes, level_text
+from nlmixed.errors import ModelError, listing, require_choice, require_count, suggestion
+from nlmixed.formula.expression import evaluate, leaves
+from nlmixed.results import wald
+from nlmixed.results.degrees import InnerOuter
+from nlmixed.results.expressions import Constraints, read_constraints
+from nlmixed.results.hypotheses import HypothesisResults, f_tail, independent_squares
+
+
+class TermResults(HypothesisResults):
+    @property
+    def _terms(self) -> dict[str, list[int]]:
+        """The places of each term's estimated coefficients."""
+        terms: dict[str, list[int]] = {}
+        for k, coefficient in enumerate(self._compiled.design.fixed):
+            if k not in self._estimate.held:
+                terms.setdefault(coefficient.term, []).append(k)
+        return terms
+
+    def anova(self, type: str = "sequential", *, df: str | None = None) -> pd.DataFrame:
+        """An F test of each fixed term, as nlme's anova gives for one fit. `nlmixed.anova` compares fits.
+
+        Parameters
+        ----------
+        type : {"sequential", "marginal"}
+            Test each term after those before it, or after all others. A marginal test of a term that is also in an
+            interaction depends on how the other factors are coded.
+        df : str, optional
+            Other degrees of freedom: see `with_inference`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns df_num, df_denom, F and p_value. Where df_denom is infinite, F times df_num is the
+            chi-squared statistic.
+        """
+        require_choice("type", type, ("sequential", "marginal"))
+        fit, p = self._with(df=df), self.k_fe
+        terms = self._terms
+        free, rows = [k for places in terms.values() for k in places], np.eye(p, len(self._names))
+        if np.isnan(fit.bse[free]).any():
+            raise ModelError("The terms cannot be tested, since some fixed effects have no standard error.")
+        if type == "sequential":
+            # With C = U U' and U upper triangular, row k of U^-1 tests coefficient k in the model that ends with it.
+            own = np.ix_(free, free)
+            upper = np.linalg.cholesky(self._estimate.covariance[own][::-1, ::-1])[::-1, ::-1]
+            rows[own] = np.triu(np.linalg.inv(upper))
+        table = []
+        for places in terms.values():
+            matrix = rows[places]
+            chi2, matrix = independent_squares(
+                matrix, matrix @ fit.params, wald.quadratic(matrix, fit._reported_covariance)
+            )
+            rule = fit._denominator
+            degrees, factor = (rule.of_term(places), 1.0) if isinstance(rule, InnerOuter) else fit._reference(matrix)
+            f = factor * chi2 / len(matrix)
+            table.append((len(matrix), degrees, f, f_tail(f, len(matrix), degrees)))
+        return pd.DataFrame(table, pd.Index(terms, name="term"), ["df_num", "df_denom", "F", "p_value"])
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """The marginal table of `anova` in statsmodels' form.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms with one coefficient.
+        extra_constraints : list of (str, hypothesis), optional
+            More rows, each with its label.
+        combine_terms : list of str, optional
+            For each, a row that tests together all terms whose names contain it.
+        scalar : bool
+            For statsmodels' signature: the table always holds plain numbers.
+        """
+        table, terms, extra = self.anova("marginal"), self._terms, []
+        rows = [row for row in table.itertuples() if not (skip_single and row.df_num == 1)]
+        for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
+            if not (places := [k for term, own in terms.items() if part in term for k in own]):
+                raise ModelError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
+            extra.append((part, np.eye(self.k_fe)[places]))
+        for label, hypothesis in (*extra, *(extra_constraints or ())):
+            test = self.f_test(hypothesis)
+            rows.append((label, test.df_num, test.df_denom, test.fvalue, test.pvalue))
+        frame = pd.DataFrame(rows, columns=["", "df_constraint", "df_denom", "statistic", "pvalue"])
+        frame = frame.set_index("").rename_axis(None)[["statistic", "pvalue", "df_constraint", "df_denom"]]
+        if self.use_t:
+            return WaldTestResults(None, "F", None, table=frame)
+        frame["statistic"] *= frame["df_constraint"]
+        return WaldTestResults(None, "chi2", None, table=frame.drop(columns="df_denom"))
+
+    def t_test_pairwise(
+        self, term_name: str, method: str | Sequence[str] = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Compare each pair of a factor's levels, with p-values adjusted for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor's main effect, as `anova` names it. If it is also in interactions, the comparisons hold where
+            the other variables' columns are 0.
+        method : str or list of str
+            The adjustment, as in statsmodels' `multipletests`.
+        alpha : float
+            The level of the tests, and of the intervals, which are not adjusted.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its `result_frame` is the table.
+        """
+        from statsmodels.stats.multitest import multipletests
+
+        fixed = self._compiled.design.fixed
+        require_choice("term_name", term_name, dict.fromkeys(c.term for c in fixed))
+        own = {k: c.column for k, c in enumerate(fixed) if c.term == term_name}
+        codes, *others = leaves(own.values(), "column") or [None]
+        if others or not isinstance(codes, Codes):
+            raise ModelError(f"{term_name!r} is not the main effect of a factor. Use t_test.")
+        levels = [level_text(level) for level in codes.levels] if factor_labels is None else list(factor_labels)
+        if len(levels) != len(codes.levels):
+            raise ModelError(f"factor_labels must name the {len(codes.levels)} levels of {term_name}.")
+        coding = np.zeros((len(levels), self.k_fe))
+        for k, column in own.items():
+            coding[:, k] = evaluate(column, lambda leaf: np.arange(len(levels), dtype=float))
+        pairs = list(combinations(range(len(levels)), 2))
+        contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
+        labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
+        test = self.t_test(contrasts)
+        frame = test.summary_frame(labels, wald.require_alpha(alpha))
+        for name in [method] if isinstance(method, str) else method:
+            rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
+        parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
+        return MultiCompResult(result_frame=frame, term=term_name, **parts)
+
+
