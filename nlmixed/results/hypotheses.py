@@ -4,20 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import ContrastResults
 
 from nlmixed.core.space import Array
-from nlmixed.design.columns import Codes, level_text
-from nlmixed.errors import ModelError, listing, require_choice, require_count, suggestion
-from nlmixed.formula.expression import evaluate, leaves
+from nlmixed.errors import ModelError, listing, require_count
 from nlmixed.results import wald
-from nlmixed.results.degrees import InnerOuter
 from nlmixed.results.expressions import Constraints, read_constraints
 from nlmixed.results.inference import InferenceResults
 

@@ -6,22 +6,21 @@ from typing import Any
 
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.hypotheses import HypothesisResults
 from nlmixed.results.marginal import MarginalResults
 from nlmixed.results.plotting import Plots
-from nlmixed.results.predictions import Predictions
 from nlmixed.results.refits import Refits
 from nlmixed.results.saving import SavedResults
 from nlmixed.results.small_sample import SmallSample
 from nlmixed.results.summary import SummaryResults
 from nlmixed.results.tables import TableResults
+from nlmixed.results.term_tests import TermResults
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 
 class NonlinearMixedLMResults(
     Plots,
     SummaryResults,
-    HypothesisResults,
+    TermResults,
     TableResults,
     SavedResults,
     SmallSample,

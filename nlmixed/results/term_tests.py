@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
-from nlmixed.core.space import Array
 from nlmixed.design.columns import Codes, level_text
-from nlmixed.errors import ModelError, listing, require_choice, require_count, suggestion
+from nlmixed.errors import ModelError, require_choice, suggestion
 from nlmixed.formula.expression import evaluate, leaves
 from nlmixed.results import wald
 from nlmixed.results.degrees import InnerOuter
-from nlmixed.results.expressions import Constraints, read_constraints
 from nlmixed.results.hypotheses import HypothesisResults, f_tail, independent_squares
 
 
@@ -154,5 +150,3 @@ class TermResults(HypothesisResults):
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
         parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
         return MultiCompResult(result_frame=frame, term=term_name, **parts)
-
-
