@@ -14,6 +14,7 @@ from nlmixed.design.columns import Columns, names_in
 from nlmixed.design.rows import Rows
 from nlmixed.design.table import Table
 from nlmixed.errors import listing
+from nlmixed.formula.expression import ONE
 from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
@@ -79,7 +80,7 @@ def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> t
     if absent := [n for n in names_in(strata) if n not in table.columns or table.is_missing(n)[rows.visit].any()]:
         return f"the random effects' covariance depends on {listing(absent)}, which some rows lack", is_blank
     for k, curve in enumerate(equations.curves()):
-        terms = [term.log_sd(equations._own_curve(k)) for term in equations.variance_terms if term.outcome == k]
+        terms = [term.log_sd(lambda level: ONE) for term in equations.variance_terms if term.outcome == k]
         names = names_in([curve, *terms])
         if absent := [name for name in names if name not in table.columns]:
             return f"the variance depends on {listing(absent)}, which the new data lack", is_blank

@@ -17,11 +17,8 @@ from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.formula.parser import parse
-from nlmixed.prediction import simulation
-from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.targets import Mask, match, new_rows, stacked, usable, with_fitted_doses
-from nlmixed.prediction.weights import Weights
 from nlmixed.structures.correlation import CorSymm
 
 
@@ -152,24 +149,3 @@ def correlated_rows(model: CompiledModel, rows: Rows) -> CorrelatedRows:
     if model.correlation.serial:
         visit_places(model, rows)
     return CorrelatedRows(model.correlation, rows)
-
-
-def draw_forecast(
-    model: CompiledModel, x: Array, target: Forecast, rng: np.random.Generator, u: Array, trials: Array | None = None
-) -> Array:
-    """A response for each entry, given the history and a draw `u` of the spherical effects of `target.known`.
-
-    Each entry has its exact distribution, but the entries' new errors are drawn independently of each other.
-    """
-    rows, evidence = target.rows, Evidence(model, x, u, target.over)
-    n, q = evidence.sizes
-    weights = Weights.given(model, x, np.array([n + q * model.spec.tails.is_shared, q]), evidence.distances)
-    error_weight, effect_weight = weights.of(target.subjects).draw(rng)
-    new_effects = simulation.draw_effects(model, x, rows, effect_weight, rng)
-    b = np.where(target.source < 0, new_effects, target.carried(evidence.b))
-    mean, log_sd = rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
-    noise = rng.standard_normal(rows.n) / np.sqrt(error_weight)[rows.grouping.subject_of_entry]
-    if (kriging := target.kriging(evidence)) is not None:
-        noise = kriging.shift + np.sqrt(kriging.variance) * noise
-    trials = rows.values(model.equations.trials) if trials is None else trials
-    return simulation.with_families(model, x, rows, mean, mean + simulation.error_sd(log_sd, mean) * noise, trials, rng)

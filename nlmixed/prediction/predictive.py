@@ -55,7 +55,7 @@ class Predictive:
     @cached_property
     def _sd(self) -> Array:
         return simulation.error_sd(
-            *self.rows.evaluate([self.model.equations.log_sd, self.model.equations.mean()], self.x, self.b)
+            *self.rows.evaluate([simulation.normal_log_sd(self.model), self.model.equations.mean()], self.x, self.b)
         )
 
     @property
@@ -147,7 +147,7 @@ class Predictive:
         moves += noise @ self._by_known_noise.T * (effect_scale if weights.is_shared else known_scale)[..., owner]
         follows = fixed_error @ self._by_fixed.T
 
-        at = repeatedly(rows, [equations.predictor(), equations.log_sd])
+        at = repeatedly(rows, [equations.predictor(), simulation.normal_log_sd(model)])
         nudged = self.x + _STEP * np.pad(fixed_error, [(0, 0), (0, len(self.x) - p)])
         eta, log_sd = np.stack([at(self.x, b) for b in self.b + moves], axis=1)
         ahead = np.array([at(x, b)[0] for x, b in zip(nudged, self.b + moves + _STEP * follows, strict=True)])

@@ -56,7 +56,7 @@ def _lagged(group: Index, most: int) -> Iterator[tuple[Index, Index]]:
 def autocorrelation(values: Array, group: Index, max_lag: int | None) -> pd.DataFrame:
     """The mean product of residuals a number of rows apart in one group, over their mean square."""
     longest = int(np.diff(run_starts(changes(group))).max())
-    max_lag = min(longest - 1, int(10 * math.log10(longest + 1))) if max_lag is None else min(max_lag, longest - 1)
+    max_lag = min(longest - 1, int(10 * math.log10(longest))) if max_lag is None else min(max_lag, longest - 1)
     found = [(values @ values, len(values))]
     found += [(values[first] @ values[second], len(first)) for first, second in _lagged(group, max_lag)]
     sums, counts = map(np.array, zip(*found, strict=True))

@@ -11,7 +11,7 @@ from nlmixed.core.error_correlation import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, UnsupportedError
-from nlmixed.formula.expression import leaves
+from nlmixed.formula.expression import ZERO, Expr, leaves
 from nlmixed.prediction.weights import Weights
 from nlmixed.structures.family import Gaussian
 
@@ -66,12 +66,21 @@ def draw_response(
     rows, whitener = over.rows, over.whitener(x)
     if not whitener.is_valid:
         raise ModelError("The fitted correlation is not positive definite at these rows' times. Use other times.")
-    mean, log_sd = rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
+    mean, log_sd = rows.evaluate([model.equations.mean(), normal_log_sd(model)], x, b)
     noise = whitener.coloured(rng.standard_normal(rows.n)) / np.sqrt(weight)[rows.grouping.subject_of_entry]
     if model.equations.is_gaussian:
         return mean + error_sd(log_sd, mean) * noise
     trials = rows.values(model.equations.trials) if trials is None else trials
     return with_families(model, x, rows, mean, mean + error_sd(log_sd, mean) * noise, trials, rng)
+
+
+def normal_log_sd(model: CompiledModel) -> Expr:
+    """log sd for the normal outcomes. It is 0 for those with a family, so as not to ask new rows for their trials."""
+    equations = model.equations
+    return equations.pick(
+        equations._log_sd(k, equations._own_curve(k)) if isinstance(family, Gaussian) else ZERO
+        for k, family in enumerate(equations.families)
+    )
 
 
 def error_sd(log_sd: Array, mean: Array) -> Array:

@@ -23,7 +23,7 @@ from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.results.prediction_results import PredictionResults
 
 _LINEARISING = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "mql", "pql", "sts", "gts")
-N_DRAWS = 4096
+N_DRAWS = 8192
 
 
 class Predictions(RandomEffects):
