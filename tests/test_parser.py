@@ -92,7 +92,7 @@ MODELS = [
 TOKEN = re.compile(r"%in%|'[^']*'|[\w.]+|\|\||==|\S")
 WORDS = """x z p k a b g flag A B . 0 1 2 -1 0.5 1e308 1e-320 Inf TRUE NULL NA '' 'low' `x` c() c(1,2) list() (x|g) ~x
 + - * / ^ : | || & ! ~ = , ( ) [ ] %in% %% == < ` ' \\ é \x00 ∑ I( C( Q( c( list( factor( relevel( poly( bs( ns( scale(
-offset( cbind( interaction( pmax( log( round( rep( diag( matrix( pdBlocked( varComb( SSfol( quinModel(""".split(" ")
+offset( cbind( interaction( pmax( log( round( rep( diag( matrix( pdBlocked( varComb( SSfol( quinModel(""".split()  # noqa: SIM905
 
 
 def mangled(text, rng):

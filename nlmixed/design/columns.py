@@ -73,10 +73,7 @@ class Columns:
 
     def array(self, expression: Expr) -> Array:
         if expression not in self._arrays:
-            if expression.op == "column":
-                values = self._read(expression.value)
-            else:
-                values = evaluate(expression, self.array)
+            values = self._read(expression.value) if expression.op == "column" else evaluate(expression, self.array)
             is_full = np.shape(values) == (self.size,)
             self._arrays[expression] = np.ascontiguousarray(values if is_full else np.full(self.size, values), float)
         return self._arrays[expression]

@@ -138,7 +138,10 @@ class Design:
         return wanted, int(np.count_nonzero(is_visit & ~wanted.any(axis=1)))
 
     def _coefficients(self, parameter: str, terms: Terms) -> list[Coefficient]:
-        rows = self.view(k for k, names in enumerate(self.uses) if parameter in names)
+        outcomes = [k for k, names in enumerate(self.uses) if parameter in names]
+        if not outcomes:
+            raise ModelError(f"The parameter {parameter!r} has no effect on the curve as it is written. Drop it.")
+        rows = self.view(outcomes)
         if not self.spec.is_linear and terms.intercept and not terms.terms:
             return [Coefficient(parameter, parameter, parameter, ONE)]
         prefixed = not self.spec.is_linear or len(self.uses) > 1

@@ -35,6 +35,8 @@ def as_frame(data: Any) -> pd.DataFrame:
             return pd.DataFrame(data)
         except ValueError as error:
             raise DataError(f"The dict cannot be made into a data frame: {error}.") from None
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema") and hasattr(data, "to_pandas"):
+        return data.to_pandas(integer_object_nulls=True, ignore_metadata=True)  # keeps a dictionary's order
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)
@@ -42,14 +44,15 @@ def as_frame(data: Any) -> pd.DataFrame:
         frame = frame.collect()
     if not isinstance(frame, narwhals.DataFrame):
         raise DataError(f"The data must be a pandas, polars or Arrow data frame, not {type(data).__name__}.")
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, dtype in frame.schema.items():
         values = frame[name]
-        if dtype in (narwhals.Categorical, narwhals.Enum):
-            order = values.cat.get_categories().to_list() if dtype == narwhals.Enum else None
-            columns[name] = pd.Categorical(values.to_list(), order)
+        if isinstance(dtype, narwhals.Categorical | narwhals.Enum):
+            columns[name] = pd.Categorical(values.to_list(), getattr(dtype, "categories", None))
+        elif dtype.is_nested() or (dtype.is_integer() or dtype == narwhals.Boolean) and values.null_count():
+            columns[name] = pd.Series(values.to_list(), dtype=object)  # as floats, long labels would run together
         else:
-            columns[name] = pd.Series(values.to_list() if dtype == narwhals.Boolean else values.to_numpy())
+            columns[name] = pd.Series(values.to_numpy())
     return pd.DataFrame(columns)
 
 
