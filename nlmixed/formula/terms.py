@@ -10,6 +10,8 @@ from nlmixed.formula.syntax import Syntax
 
 Term = tuple[Syntax, ...]  # the variables whose product it is
 
+_MOST_REPEATS = 100  # products formed for each term allowed, since many of them may be the same term
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -96,7 +98,9 @@ class _Expansion:
                 raise power.error("Here `^` crosses terms and needs a whole number. For a power write I(x^2).")
             terms = left
             for _ in range(min(int(power.value), len(left)) - 1):
-                terms = terms | _cross(left, terms, node)
+                terms, count = terms | _cross(left, terms, node), len(terms)
+                if len(terms) == count:
+                    break
             return terms
         right = self.expand(node.args[1], None)
         if node.value == "/":
@@ -107,6 +111,7 @@ class _Expansion:
 
 
 def _cross(left: _Set, right: _Set, node: Syntax) -> _Set:
+    _check_size(len(left) * len(right) // _MOST_REPEATS, node)
     terms: _Set = {}
     for a in left:
         terms.update((a | b, None) for b in right)
