@@ -18,8 +18,10 @@ Array = NDArray[np.float64]
 
 def _whole(value: Any, what: str, least: int, most: int = 200) -> int:
     number, *others = numbers(value, what)
-    if others or number % 1 or not least <= number <= most:
-        raise ModelError(f"{what} must be a whole number from {least} to {most}, not {value}.")
+    if others:
+        raise ModelError(f"{what} must be one number, not several.")
+    if number % 1 or not least <= number <= most:
+        raise ModelError(f"{what} must be a whole number from {least} to {most}, not {number:g}.")
     return int(number)
 
 
@@ -70,6 +72,7 @@ def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary
     ends = sorted(numbers(boundary, "Boundary.knots")) if boundary is not None else [values.min(), values.max()]
     if knots is not None:
         inner = sorted(numbers(knots, "knots"))
+        _whole(len(inner), "The number of knots", 1)
         if n_inner not in (None, len(inner)):
             raise ModelError("A spline's df and knots disagree. Give one of them.")
     else:
