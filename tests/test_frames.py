@@ -13,7 +13,9 @@ import pytest
 import nlmixed as nm
 from nlmixed.errors import DataError, DataWarning
 
-CLEAN = nm.datasets.load("Theoph120").assign(heavy=lambda d: d["Wt"] > 70, arm=lambda d: np.where(d["Dose"] > 4.5, "b", "a"))
+CLEAN = nm.datasets.load("Theoph120").assign(
+    heavy=lambda d: d["Wt"] > 70, arm=lambda d: np.where(d["Dose"] > 4.5, "b", "a")
+)
 
 
 def fit(data):
@@ -136,7 +138,9 @@ def test_missing_raise_names_the_column_and_rows():
         nm.lme("conc ~ Time + (1 | Subject)", data, missing="raise")
 
 
-@pytest.mark.parametrize("name", ["dose given", "dose.mg", "dósis", "do\u0301sis", "剂量", "dose (mg/kg)", "2nd", "lambda"])
+@pytest.mark.parametrize(
+    "name", ["dose given", "dose.mg", "dósis", "do\u0301sis", "剂量", "dose (mg/kg)", "2nd", "lambda"]
+)
 def test_any_column_name_can_be_used(name):
     expected = nm.lme("conc ~ Dose + (1 | Subject)", CLEAN).fit()
     data = CLEAN.rename(columns={"Dose": name, "Subject": "the subject"})
@@ -165,7 +169,9 @@ def test_subjects_with_one_row_have_their_exact_likelihood():
     same = data["Subject"].to_numpy() == data[["Subject"]].to_numpy()
     covariance = result.scale * np.eye(len(data)) + result.cov_re.iloc[0, 0] * same
     r = data["conc"] - result.fe_params.iloc[0] - result.fe_params.iloc[1] * data["Time"]
-    assert -2 * result.llf == pytest.approx(np.linalg.slogdet(2 * np.pi * covariance)[1] + r @ np.linalg.solve(covariance, r))
+    assert -2 * result.llf == pytest.approx(
+        np.linalg.slogdet(2 * np.pi * covariance)[1] + r @ np.linalg.solve(covariance, r)
+    )
 
 
 def with_value(value, rows=(4,)):
@@ -207,7 +213,9 @@ def test_factor_declares_that_such_text_is_labels():
     assert_same_fit(nm.gls("conc ~ factor(arm)", data).fit(), nm.gls("conc ~ arm", CLEAN).fit())
 
 
-@pytest.mark.parametrize(("column", "label"), [("Subject", "S1"), ("Subject", "s1 "), ("Subject", "s 1"), ("arm", " a")])
+@pytest.mark.parametrize(
+    ("column", "label"), [("Subject", "S1"), ("Subject", "s1 "), ("Subject", "s 1"), ("arm", " a")]
+)
 def test_labels_that_differ_by_case_or_spaces_get_a_warning(column, label):
     data = changed(Subject=lambda s: "s" + s.astype(str))
     data.loc[0, column] = label

@@ -39,10 +39,14 @@ def test_shuffled_rows_and_relabelled_groups(name):
         other = data.iloc[rng.permutation(len(data))].copy()
         for group in groups:
             labels = data[group].unique()
-            other[group] = other[group].map(dict(zip(labels, [f"g{k}" for k in rng.permutation(len(labels))], strict=True)))
+            other[group] = other[group].map(
+                dict(zip(labels, [f"g{k}" for k in rng.permutation(len(labels))], strict=True))
+            )
         result = build(formula, other, **options).fit()
         assert result.converged and result.llf == pytest.approx(expected.llf, abs=1e-4)
         np.testing.assert_allclose(result.params[expected.params.index], expected.params, rtol=1e-3, atol=1e-6)
         np.testing.assert_allclose(result.bse_fe, expected.bse_fe, rtol=1e-3)
         assert result.resid.index.equals(other.index[other.index.isin(expected.resid.index)])
-        np.testing.assert_allclose(result.fittedvalues.loc[expected.resid.index], expected.fittedvalues, rtol=1e-3, atol=1e-5)
+        np.testing.assert_allclose(
+            result.fittedvalues.loc[expected.resid.index], expected.fittedvalues, rtol=1e-3, atol=1e-5
+        )

@@ -44,7 +44,7 @@ def limit(n_threads: int | None) -> Iterator[None]:
 
 def run(kernel: Callable[..., Any], n_units: int, cost: float, *args: Any) -> None:
     """Call `kernel(*args, first, last)` until all units are done. `cost` is rough, in nanoseconds."""
-    if cost < 2 * _WORTH_A_THREAD or n_units < 2:
+    if cost < (_SLICE if n_units < 2 else 2 * _WORTH_A_THREAD) or not n_units:
         kernel(*args, 0, n_units)
         return
     n_threads = int(min(count(), n_units, cost / _WORTH_A_THREAD))
@@ -56,19 +56,28 @@ def run(kernel: Callable[..., Any], n_units: int, cost: float, *args: Any) -> No
             while (span := _take(waiting)) is not None:
                 kernel(*args, *span)
         finally:
-            waiting.clear()  # an error or an interrupt stops the other threads too
+            waiting.clear()  # an error stops the other threads too
 
+    # One unit can outlast any slice. So in a long call this thread only waits, and an interrupt leaves the
+    # slices under way to run out on arrays that nothing will read.
+    only_waits = cost >= n_threads * _SLICE
     helpers = []
     try:
-        with suppress(RuntimeError):  # no thread can start once the main one has ended, so this one does it all
-            for _ in range(n_threads - 1):
+        try:
+            for _ in range(n_threads - (not only_waits)):
                 helpers.append(_pool.submit(work))
-        work()
+        except RuntimeError:  # no thread can start once the main one has ended
+            only_waits = False
+        if not only_waits:
+            work()
+            helpers = [helper for helper in helpers if not helper.cancel()]
+        for helper in helpers:
+            while not helper.done():
+                with suppress(TimeoutError):  # an endless wait cannot be interrupted on Windows
+                    helper.exception(0.1)
+            helper.result()
     finally:
         waiting.clear()
-        for helper in helpers:
-            if not helper.cancel():
-                helper.result()
 
 
 def _take(waiting: list[tuple[int, int]]) -> tuple[int, int] | None:
