@@ -10,6 +10,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import diagnosis, linearised, marginal, trust_region
+from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.joint import JointObjective
 from nlmixed.estimation.joint_density import JointDensity
@@ -113,7 +114,7 @@ def maximise(
     left = max(settings.maxiter + 1 - len(history), 0)
     guess = objective.guess(point) if guess is None else guess
     minimum, covariance, flat = objective.minimise(left, settings.tol, record, point, guess if left else None)
-    point = minimum.point
+    point = _on_the_boundary(objective, minimum.point) if minimum.point.errors.any() else minimum.point
     failure = "" if minimum.converged else diagnosis.stopped_short(len(history) - 1, settings.maxiter)
     failure = failure if point.modes_converged else diagnosis.MODES_NOT_FOUND
     is_exact = marginal.is_exact(model)
@@ -136,3 +137,19 @@ def maximise(
         failure=failure,
     )
     return diagnosis.examined(model, estimate, linearised_at(objective.nesting, point.x, point.u), flat)
+
+
+def _on_the_boundary(objective: MarginalObjective, point: Integral) -> Integral:
+    """Monte Carlo noise keeps a variance just off 0. It is put there if the noise is all that it gains."""
+    x, held, threshold = point.x.copy(), objective.chart.held, min(4 / objective.rule.count, 0.01)
+    information = linearised_at(objective.nesting, x, point.u).descend().information
+    for block in objective.model.space.covariances:
+        if not block.own(held):
+            own = block_information(information, block.strata, block.span).diagonal()
+            is_weak = block.matrix(x).diagonal() * own < threshold
+            shares = x[block.where] ** 2 * np.einsum("kii,i->k", block.basis, own)
+            x[block.where] *= block.basis[:, ~is_weak].any(axis=(1, 2)) & ~((shares > 0) & (shares < threshold))
+    if np.array_equal(x, point.x):
+        return point
+    there = marginal.integral(objective.joint, objective.rule, x, point.u, True)
+    return there if there.deviance - point.deviance < np.linalg.norm(point.errors) / 2 else point

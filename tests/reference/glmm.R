@@ -1,6 +1,6 @@
 # Writes glmm.json: Rscript tests/reference/glmm.R
 suppressMessages(library(lme4))
-data(epil, bacteria, package = "MASS")
+read <- function(name) read.csv(file.path("nlmixed", "datasets", "data", paste0(name, ".csv")), stringsAsFactors = TRUE)
 control <- glmerControl(optimizer = "bobyqa", optCtrl = list(rhoend = 1e-10), tolPwrss = 1e-12)
 cases <- list(
   list("epil", "y ~ lbase * trt + lage + V4 + (1 | subject)", "poisson", 1),
@@ -14,7 +14,7 @@ cases <- list(
 )
 fits <- lapply(cases, function(case) {
   negative.binomial <- MASS::negative.binomial
-  fit <- glmer(as.formula(case[[2]]), get(case[[1]]), eval(parse(text = case[[3]])), control, nAGQ = case[[4]])
+  fit <- glmer(as.formula(case[[2]]), read(case[[1]]), eval(parse(text = case[[3]])), control, nAGQ = case[[4]])
   list(data = case[[1]], formula = case[[2]], family = case[[3]], n_points = case[[4]], llf = as.numeric(logLik(fit)),
        fe_params = unname(fixef(fit)), bse_fe = unname(sqrt(diag(as.matrix(vcov(fit))))),
        sds = I(sort(unname(unlist(lapply(VarCorr(fit), attr, "stddev"))))))
