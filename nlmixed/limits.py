@@ -10,3 +10,6 @@ DESIGN_CELLS = 1_000_000_000  # rows times coefficients
 DENSE_BLOCK = 4_000  # rows that one correlation matrix spans
 DENSE_CELLS = 200_000_000  # entries of all distinct correlation matrices and their derivatives
 QUADRATURE_NODES = 250_000  # per subject
+EFFECT_DRAWS = 25_000_000  # numbers in a posterior's draws of the random effects; past it they are thinned
+DRAWS = 200_000_000  # numbers in a posterior's draws of the parameters
+CHAINS = 256

@@ -1,0 +1,249 @@
+"""A Markov chain on the parameters and the random effects together.
+
+    e --flow--> z --chart--> x
+
+The chart is a program that gives x and the log prior from unconstrained coordinates z. The flow is learnt in
+warm-up, so that e is nearly standard normal. A move proposes new values for some of e, and carries the effects along
+as effect_moves.pyx describes. Every move is accepted or refused on the exact joint density.
+"""
+import numpy as np
+
+from libc.math cimport INFINITY, exp, floor, isfinite, log, sqrt
+from libc.string cimport memcmp
+from numpy.random cimport bitgen_t
+from numpy.random.c_distributions cimport (
+    random_interval,
+    random_standard_exponential,
+    random_standard_normal,
+    random_standard_uniform,
+)
+
+from nlmixed._kernels.conditional cimport Density
+from nlmixed._kernels.dense cimport copy, dot, index
+from nlmixed._kernels.effect_moves cimport Effects, state_of, student_step
+from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
+from nlmixed._kernels.layout cimport Scratch
+from nlmixed._kernels.whitening cimport Whitener
+
+cdef double PROPOSAL_DF = 7
+cdef double WALK_SHARE = 0.35, WALK_ACCEPTANCE = 0.3  # local moves get a chain out of what the flow covers badly
+
+
+cdef class Point:
+    """The joint density at one z. The chart's outputs are x, the factor of D, the tails' four values and the log prior."""
+
+    cdef Effects effects
+    cdef Density density
+    cdef Evaluator chart
+    cdef object whitener_at
+    cdef double[::1] outputs, whitened  # the second is the part of x that the whitener was made for
+    cdef index size, first_correlation
+    cdef double rest  # the log prior, and the whitener's part of the likelihood
+    cdef double log_det
+
+    def __init__(self, Density density, BoundProgram chart, whitener_at, where, tuple for_effects):
+        """`density` becomes this point's own. `whitener_at(x)` depends on x[where], and gives None for a bad x."""
+        outputs = np.zeros(chart.n_outputs)
+        factor = np.asarray(density.factor)
+        self.outputs, self.size, self.density = outputs, density.x.shape[0], density
+        outputs[: self.size] = density.x
+        density.x, density.factor = outputs[: self.size], outputs[self.size : self.size + factor.size].reshape(factor.shape)
+        self.effects = Effects(density, *for_effects)
+        self.chart = Evaluator(chart, np.zeros(self.size))
+        self.whitener_at, self.first_correlation, self.whitened = whitener_at, where.start, outputs[where].copy()
+        self.log_det = density.whitener.total_log_det()
+
+    cdef bint has_whitener_for(self, const double* x) noexcept nogil:
+        cdef index n = self.whitened.shape[0]
+        return n == 0 or memcmp(&self.whitened[0], x + self.first_correlation, 8 * n) == 0
+
+    cdef int change_whitener(self, Point source) except -1:
+        cdef Whitener whitener
+        if source is not None and source.has_whitener_for(&self.outputs[0]):
+            whitener, self.log_det = source.density.whitener, source.log_det
+        else:
+            whitener = self.whitener_at(np.asarray(self.density.x))
+            if whitener is None:
+                return False
+            self.log_det = whitener.log_det(0, whitener.layout.entry_start.shape[0] - 1, 0, NULL)
+        self.density.whitener = whitener
+        copy(&self.whitened[0], &self.outputs[self.first_correlation], self.whitened.shape[0])
+        return True
+
+    cdef double move_to(self, const double* z, Point source) except? -1 nogil:
+        # The log density of (z, w), with w taken from `source`, or 0 if that is None.
+        cdef double* x = &self.outputs[0]
+        cdef const double* last = x + self.outputs.shape[0] - 5
+        cdef double value
+        self.chart.set_coefficients(z)
+        self.chart.run(0, 1, NULL, 0, 1, x, 1, 1)
+        if not isfinite(dot(x, x, self.outputs.shape[0])):
+            return -INFINITY
+        if not self.has_whitener_for(x):
+            with gil:
+                if not self.change_whitener(source):
+                    return -INFINITY
+        self.density.tails.errors.first, self.density.tails.errors.second = last[0], last[1]
+        self.density.tails.effects.first, self.density.tails.effects.second = last[2], last[3]
+        self.rest = last[4] - self.log_det / 2
+        self.effects.refresh()
+        value = self.rest + (self.effects.carry(None) if source is None else self.effects.carry(source.effects))
+        return value if isfinite(value) else -INFINITY
+
+    def laplace(self, const double[:, ::1] points):
+        """The log posterior of each z by Laplace's approximation, up to a constant."""
+        return np.array([self.move_to(&points[k, 0], None) for k in range(points.shape[0])])
+
+    def x(self):
+        return np.array(self.density.x)
+
+    def spherical(self):
+        return self.effects.spherical()
+
+
+cdef class Flow:
+    """See bayes/flow.py, whose arrays these are."""
+
+    cdef const double[::1] centre
+    cdef const double[:, ::1] axes, shift, spread, shape
+    cdef double reach
+
+    def __init__(self, flow):
+        self.centre, self.axes, self.reach = flow.centre, flow.axes, flow.reach
+        self.shift, self.spread, self.shape = flow.shift, flow.spread, flow.shape
+
+    cdef double apply(self, const double* e, double* z, double* work) noexcept nogil:
+        # Returns log |dz / de| up to a constant. `work` takes 5 numbers a coordinate.
+        cdef index d = self.centre.shape[0], n_pieces = self.shape.shape[1] - 1, k, piece
+        cdef double* y = work
+        cdef double* clipped = work + d
+        cdef double* features = work + 2 * d
+        cdef double log_jacobian = 0, log_scale, place, rise
+        for k in range(d):
+            place = (e[k] / self.reach + 1) / 2 * n_pieces
+            piece = <index> min(max(floor(place), 0), n_pieces - 1)
+            rise = self.shape[k, piece + 1] - self.shape[k, piece]
+            log_scale = dot(&self.spread[k, 0], clipped, k)
+            y[k] = self.shift[k, 3 * d - 1] + dot(&self.shift[k, 0], features, 3 * k)
+            y[k] += exp(log_scale) * (self.shape[k, piece] + rise * (place - piece))
+            log_jacobian += log_scale + log(rise)
+            clipped[k] = min(max(e[k], -self.reach), self.reach)
+            features[3 * k], features[3 * k + 1], features[3 * k + 2] = y[k], clipped[k], clipped[k] * clipped[k] - 1
+            z[k] = self.centre[k] + dot(&self.axes[k, 0], y, k + 1)
+        return log_jacobian
+
+
+cdef class Chain:
+    """Two points take turns as the current one and the proposed one."""
+
+    cdef tuple points
+    cdef void* current
+    cdef void* proposed
+    cdef Flow flow
+    cdef object generator
+    cdef bitgen_t* state
+    cdef Scratch memory
+    cdef index d, n_tuned
+    cdef index[::1] order
+    cdef double[::1] strides  # by subject
+    cdef double* e
+    cdef double* z
+    cdef double* trial
+    cdef double* trial_z
+    cdef double* work
+    cdef double log_density, log_jacobian, walk
+    cdef public index n_proposed, n_accepted  # of the independent proposals
+
+    def __init__(self, Point first, Point second, index d, generator):
+        self.points, self.current, self.proposed = (first, second), <void*> first, <void*> second
+        self.d, self.generator, self.state, self.walk = d, generator, state_of(generator), 1
+        self.order, self.strides = np.arange(d, dtype=np.intp), np.ones(first.effects.n_subjects)
+        self.memory = Scratch()
+        self.e, self.z, self.work = self.memory.take(d), self.memory.take(d), self.memory.take(5 * d)
+        self.trial, self.trial_z = self.memory.take(d), self.memory.take(d)
+
+    def position(self):
+        return np.array(<double[:self.d]> self.z)
+
+    def use(self, flow, const double[::1] e, bint is_start=False):
+        """Takes a flow, and the place in it. Returns whether the density is above 0 there."""
+        self.flow = Flow(flow)
+        copy(self.e, &e[0], self.d)
+        self.log_jacobian = self.flow.apply(self.e, self.z, self.work)
+        if is_start:
+            self.log_density = (<Point> self.current).move_to(self.z, None)
+        return self.log_density > -INFINITY
+
+    cdef int consider(self, double correction) except -1 nogil:
+        # The Metropolis-Hastings decision on `trial`.
+        cdef double log_jacobian = self.flow.apply(self.trial, self.trial_z, self.work)
+        cdef double log_density = (<Point> self.proposed).move_to(self.trial_z, <Point> self.current)
+        correction += log_density + log_jacobian - self.log_density - self.log_jacobian
+        if not correction > -random_standard_exponential(self.state):
+            return False
+        self.current, self.proposed = self.proposed, self.current
+        self.e, self.trial, self.z, self.trial_z = self.trial, self.e, self.trial_z, self.z
+        self.log_density, self.log_jacobian = log_density, log_jacobian
+        return True
+
+    cdef int redraw(self, index first, index last) except -1 nogil:
+        cdef index k
+        cdef double correction
+        for k in range(first, last):
+            self.work[k] = self.e[self.order[k]]
+        correction = student_step(self.state, self.work + first, last - first, PROPOSAL_DF + (last - first) / 2.0, 1)
+        copy(self.trial, self.e, self.d)
+        for k in range(first, last):
+            self.trial[self.order[k]] = self.work[k]
+        self.n_accepted += self.consider(correction)
+        self.n_proposed += 1
+        return 0
+
+    cdef int wander(self, index first, index last, double gain) except -1 nogil:
+        cdef index k
+        cdef int is_accepted
+        copy(self.trial, self.e, self.d)
+        for k in range(first, last):
+            self.trial[self.order[k]] += 2 * self.walk / sqrt(last - first) * random_standard_normal(self.state)
+        is_accepted = self.consider(0)
+        self.walk *= exp(gain * (is_accepted - WALK_ACCEPTANCE))
+        return 0
+
+    cdef int sweep(self, index n_blocks, bint is_tuning) except -1 nogil:
+        # Moves each of some random blocks of e, and then the effects.
+        cdef index k, other, first, last
+        cdef double gain = 0
+        if is_tuning:
+            self.n_tuned += 1
+            gain = 0.02 + 1 / sqrt(self.n_tuned + 3)
+        for k in range(self.d - 1 if n_blocks > 1 else 0, 0, -1):
+            other = random_interval(self.state, k)
+            self.order[k], self.order[other] = self.order[other], self.order[k]
+        for k in range(n_blocks):
+            first, last = k * self.d // n_blocks, (k + 1) * self.d // n_blocks
+            self.redraw(first, last)
+            if random_standard_uniform(self.state) < WALK_SHARE:
+                self.wander(first, last, gain)
+        (<Point> self.current).effects.update(self.state, &self.strides[0], gain)
+        self.log_density = (<Point> self.current).rest + (<Point> self.current).effects.total()
+        return 0
+
+    def warm_up(self, index n_blocks, index n_sweeps, double[:, ::1] z):
+        """Fills each row of z after `n_sweeps` sweeps, while tuning the steps."""
+        cdef index row, _
+        with nogil:
+            for row in range(z.shape[0]):
+                for _ in range(n_sweeps):
+                    self.sweep(n_blocks, True)
+                copy(&z[row, 0], self.z, self.d)
+
+    def draw(self, index n_blocks, index n_sweeps, double[:, ::1] x, double[:, ::1] u, index every, index first, index last):
+        """Fills those rows of x. The effects are kept at every `every`-th row."""
+        cdef index row, _
+        with nogil:
+            for row in range(first, last):
+                for _ in range(n_sweeps):
+                    self.sweep(n_blocks, False)
+                copy(&x[row, 0], &(<Point> self.current).outputs[0], x.shape[1])
+                if u.shape[1] and row % every == 0:
+                    copy(&u[row // every, 0], (<Point> self.current).effects.u, u.shape[1])

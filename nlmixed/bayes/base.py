@@ -1,0 +1,250 @@
+"""A posterior's draws, their moments and their diagnostics. The other files each add one group of methods."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from nlmixed.bayes import convergence
+from nlmixed.bayes.sampling import Run
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, listing
+from nlmixed.prediction.targets import read_level
+from nlmixed.results.wald import require_alpha
+
+MOST_RHAT, LEAST_BULK, LEAST_TAIL = 1.02, 400, 200
+
+
+class PosteriorBase:
+    def __init__(self, model: Any, run: Run) -> None:
+        self.model, self._run = model, run
+        self._compiled: CompiledModel = model._compiled
+        self._x, self._names = run.draws.x, self._compiled.space.names
+        self._free = [k for k in range(len(self._names)) if k not in run.held]
+        self.n_chains, self.n_draws = self._x.shape[:2]
+        self.nobs, self.k_fe, self.n_params = self._compiled.rows.n, self._compiled.space.n_fixed, len(self._free)
+        self.seed, self.method = run.seed, "mcmc"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self._run)
+
+    # The draws
+
+    @cached_property
+    def _values(self) -> Array:
+        """(chains, draws, parameters), as they are reported."""
+        values = self._compiled.space.natural(self._x)
+        values[..., list(self._run.held)] = list(self._run.held.values())
+        return values
+
+    @property
+    def _flat(self) -> Array:
+        return self._values.reshape(-1, len(self._names))
+
+    def _of_free(self, values: Array) -> pd.Series:
+        found = np.full(len(self._names), np.nan)
+        found[self._free] = values
+        return pd.Series(found, self._names)
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A column for each parameter, and a row for each chain and draw."""
+        index = pd.MultiIndex.from_product([range(self.n_chains), range(self.n_draws)], names=["chain", "draw"])
+        return pd.DataFrame(self._flat, index, self._names, copy=True)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Each prior as text, and whether it is a default."""
+        return pd.DataFrame(self._run.priors, columns=["parameter", "prior", "default"]).set_index("parameter")
+
+    @property
+    def held(self) -> list[str]:
+        """The names of the parameters that were given and not sampled."""
+        return [self._names[k] for k in sorted(self._run.held)]
+
+    @property
+    def params(self) -> pd.Series:
+        """The posterior means: the fixed effects, then the variance parameters in natural units."""
+        means = self._flat[0].copy()
+        means[self._free] = self._flat[:, self._free].mean(axis=0)
+        return pd.Series(means, self._names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The posterior standard deviations. NaN for a parameter that is held."""
+        return self._of_free(self.draws.iloc[:, self._free].std().to_numpy())
+
+    @property
+    def fe_params(self) -> pd.Series:
+        """The posterior means of the fixed effects."""
+        return self.params.iloc[: self.k_fe]
+
+    @property
+    def bse_fe(self) -> pd.Series:
+        """The posterior standard deviations of the fixed effects."""
+        return self.bse.iloc[: self.k_fe]
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The fixed effects' means over their standard deviations. NaN for the variance parameters."""
+        return (self.fe_params / self.bse_fe).reindex(self._names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """For regression tables: twice the posterior probability that a fixed effect has its less likely sign.
+
+        It is under 0.05 if the central 95% interval leaves out 0. It is never under 2 / (draws + 1).
+        """
+        flat = self._flat[:, self._free]
+        fewer = np.minimum((flat > 0).sum(axis=0), (flat < 0).sum(axis=0))
+        found = self._of_free(np.minimum(2 * (fewer + 1) / (len(flat) + 1), 1))
+        return found.iloc[: self.k_fe].reindex(self._names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Central credible intervals with the probability 1 - `alpha`, in the columns 0 and 1 as in statsmodels."""
+        tail = require_alpha(alpha) / 2
+        ends = np.quantile(self._flat[:, self._free], [tail, 1 - tail], axis=0)
+        return pd.concat(map(self._of_free, ends), axis=1)
+
+    def cov_params(self) -> pd.DataFrame:
+        """The posterior covariance of the parameters."""
+        return self.draws.cov()
+
+    @property
+    def cov_re(self) -> pd.DataFrame:
+        """The posterior mean of the random effects' covariance, or of their scale matrix under heavy tails."""
+        blocks = self._compiled.space.covariances
+        has_several = len({block.group for block in blocks}) > 1
+        names = [f"{name} | {block.group}" if has_several else name for block in blocks for name in block.effects]
+        means = [block.matrix(self._x).mean(axis=(0, 1)) for block in blocks]
+        return pd.DataFrame(block_diag(*means) if blocks else np.empty((0, 0)), names, names)
+
+    @property
+    def cov_resid(self) -> pd.DataFrame:
+        """The posterior mean of the outcomes' covariance at one visit, before any variance function."""
+        compiled, flat = self._compiled, self._flat
+        names, places = [outcome.name for outcome in compiled.spec.outcomes], compiled.equations.sigma_of
+        sds = [flat[:, places[k]] if k in places else np.ones(len(flat)) for k in range(len(names))]
+        matrix = np.diag(np.mean(np.square(sds), axis=1))
+        for k, (i, j) in enumerate(compiled.correlation.outcome_pairs, compiled.correlation.between.where.start):
+            matrix[i, j] = matrix[j, i] = np.mean(flat[:, k] * sds[i] * sds[j])
+        return pd.DataFrame(matrix, names, names)
+
+    @property
+    def scale(self) -> float:
+        """The posterior mean of the residual variance. With several outcomes it is the first one's."""
+        return float(self.cov_resid.iloc[0, 0])
+
+    # The random effects
+
+    def _joint_draws(self, n: int | None = None) -> Iterator[tuple[Array, Array]]:
+        """x with its spherical effects: all such draws, or n evenly spaced ones, with repeats if there are too few."""
+        draws = self._run.draws
+        total = draws.u.shape[0] * draws.u.shape[1]
+        for number in range(total) if n is None else np.arange(n) * total // n:
+            chain, row = divmod(number, draws.u.shape[1])
+            yield draws.x[chain, row * draws.every], draws.u[chain, row]
+
+    @cached_property
+    def _effect_moments(self) -> tuple[Array, Array]:
+        sums, n = np.zeros((2, self._compiled.rows.n_effects)), 0
+        for x, u in self._joint_draws():
+            b = self._compiled.effects(x, u)
+            sums, n = sums + [b, b * b], n + 1
+        mean, square = sums / n
+        return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / max(n - 1, 1))
+
+    def _by_group(self, values: Callable[[], Array], level: Any) -> Any:
+        compiled, levels = self._compiled, self._compiled.design.levels
+        if level is None and len(levels) > 1:
+            return {own.name: self._by_group(values, own.name) for own in levels}
+        if (k := read_level(compiled, level) - 1) < 0:
+            raise ModelError("There are no random effects at the level of the population. See `fe_params`.")
+        names = [effect.name for block in compiled.design.blocks if block.level == k for effect in block.effects]
+        return pd.DataFrame(values()[compiled.rows.places[k]], compiled.rows.grouping.index(k), names)
+
+    def ranef(self, level: int | str | None = None) -> Any:
+        """The posterior means of the random effects, with a row for each group.
+
+        Parameters
+        ----------
+        level : int or str, optional
+            A level of grouping, by its name or its number from 1 for the outermost.
+
+        Returns
+        -------
+        DataFrame or dict
+            With nested groups and no `level`, a dict of frames by the levels' names.
+        """
+        return self._by_group(lambda: self._effect_moments[0], level)
+
+    def ranef_sd(self, level: int | str | None = None) -> Any:
+        """The posterior standard deviations of the random effects, laid out as in `ranef`."""
+        return self._by_group(lambda: self._effect_moments[1], level)
+
+    # Convergence
+
+    @cached_property
+    def _diagnostics(self) -> list[Array]:
+        free = self._values[..., self._free]
+        return [measure(free) for measure in (convergence.rhat, convergence.bulk_size, convergence.tail_size)]
+
+    @property
+    def rhat(self) -> pd.Series:
+        """The rank-normalised split R-hat of each parameter."""
+        return self._of_free(self._diagnostics[0])
+
+    @property
+    def ess(self) -> pd.Series:
+        """The effective sample size for the bulk of each parameter's distribution."""
+        return self._of_free(self._diagnostics[1])
+
+    @property
+    def ess_tail(self) -> pd.Series:
+        """The effective sample size for the worse of the 5% and 95% quantiles."""
+        return self._of_free(self._diagnostics[2])
+
+    @property
+    def mcse(self) -> pd.Series:
+        """The Monte Carlo standard error of each posterior mean."""
+        return self.bse / np.sqrt(self._of_free(convergence.effective_size(self._values[..., self._free])))
+
+    @property
+    def mpsrf(self) -> float:
+        """Brooks and Gelman's multivariate potential scale reduction factor. NaN with one chain."""
+        return convergence.multivariate_reduction(self._values[..., self._free])
+
+    @cached_property
+    def _faults(self) -> list[str]:
+        if self.n_draws < convergence.LEAST_DRAWS:
+            return [f"{self.n_draws} draws in a chain are too few to judge"]
+        rhat, bulk, tail = self._diagnostics
+        checks = {
+            f"R-hat is above {MOST_RHAT}": ~(rhat <= MOST_RHAT),
+            f"the effective sample size is under {LEAST_BULK}, or {LEAST_TAIL} in the tails,": ~(bulk >= LEAST_BULK)
+            | ~(tail >= LEAST_TAIL),
+        }
+        names = np.array(self._names)[self._free]
+        return [f"{fault} for {listing(names[own].tolist(), 3)}" for fault, own in checks.items() if own.any()]
+
+    @property
+    def converged(self) -> bool:
+        """Whether every R-hat is at most 1.02, and every effective sample size at least 400, or 200 in the tails."""
+        return not self._faults
+
+    @property
+    def notes(self) -> list[str]:
+        """What is wrong with the run, if anything. `sample` gives each as a warning."""
+        notes = [f"Sampling was interrupted after {self.n_draws:,} draws in each chain."] * self._run.draws.is_interrupted
+        if self._faults:
+            notes.append(
+                f"The chains have not converged: {'; '.join(self._faults)}. Do not report these estimates. Use more "
+                "`draws` and `warmup`, or firmer priors, and see `plot_trace` for chains that disagree."
+            )
+        return notes + self._run.notes

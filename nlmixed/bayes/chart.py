@@ -1,0 +1,224 @@
+"""The sampler's coordinates z: x and the log prior density as expressions in them.
+
+x will not do for sampling, since its signs are not identified and its closed ranges fold back. z has one unconstrained
+coordinate for each free parameter, and each reported value comes from exactly one z.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nlmixed._kernels.evaluator import BoundProgram
+from nlmixed.bayes.assignment import Assignment, Matrix
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held, ScalarBlock
+from nlmixed.design.grouping import Grouping
+from nlmixed.design.table import label_numbers
+from nlmixed.errors import ModelError
+from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, exp, log, softplus, total
+from nlmixed.formula.program import compile_program
+from nlmixed.priors import LKJ, InverseWishart
+from nlmixed.structures.covariance import lower_triangle, semidefinite_cholesky
+from nlmixed.structures.parameter import Parameter
+
+Triangle = list[list[Expr]]  # row i has i + 1 entries
+
+
+def _unconstrained(parameter: Parameter, value: Expr) -> Any:
+    """`Parameter._unconstrain` for an expression."""
+    low, high = parameter.lower, parameter.upper
+    if parameter.ends == "closed":
+        return np.arcsin(np.sqrt((value - low) / (high - low)))
+    if parameter.ends == "closed-log":
+        return np.arcsin(np.sqrt(log(value / low) / math.log(high / low)))
+    if parameter.ends == "mirror" or math.isinf(low) and math.isinf(high):
+        return value / parameter.unit
+    return log(high - value) if math.isinf(low) else log(value - low) - (0 if math.isinf(high) else log(high - value))
+
+
+def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
+    return total(a * b for a, b in zip(first, second, strict=False))
+
+
+def _solve(factor: Triangle, right: Sequence[Any]) -> list[Expr]:
+    found: list[Expr] = []
+    for row, value in zip(factor, right, strict=True):
+        found.append((value - _dot(row, found)) / row[-1])
+    return found
+
+
+class Chart:
+    """`start` is the z of a given x, moved inside the priors' ranges. `described` has the priors in words."""
+
+    def __init__(self, compiled: CompiledModel, assignment: Assignment, held: Held, x: Array) -> None:
+        self.compiled, self.space, self.assignment, self.held = compiled, compiled.space, assignment, held
+        self.near, self.near_x = self.space.natural(x), x
+        self.x: list[Expr] = [ZERO] * self.space.size
+        self.terms: list[Any] = []  # of the log prior density of z
+        self.starts: list[float] = []
+        self.texts: dict[int, tuple[str, str, bool]] = {}  # by the first place: name, prior, whether a default
+
+        # The flow lets each coordinate depend on the earlier ones, so what sets the others' spread comes first.
+        # The whitener's parameters lead, and so stay still in most moves.
+        errors = [matrix for matrix in assignment.matrices if matrix.block is None]
+        if within := compiled.correlation.within:
+            self._add_block(within)
+        for matrix in errors:
+            self._add_errors(matrix)
+        done = {k for matrix in errors for k in (*matrix.sds, *matrix.cors)}
+        for block in self.space.scalars:
+            if block is not within and block.where.start not in done:
+                self._add_block(block)
+        for matrix in assignment.matrices[: len(self.space.covariances)]:
+            self._add_effects(matrix)
+        self._add_fixed()
+        self.start, self.log_prior = np.array(self.starts), total(self.terms)
+        self.described = [self.texts[k] for k in sorted(self.texts)]
+
+    def _coordinate(self, low: float, high: float, near: float, unit: float = 1.0) -> Expr:
+        """A new value in (low, high). `unit` is how far inside to start, if `near` is not inside."""
+        z = coefficient(len(self.starts))
+        if math.isinf(low) and math.isinf(high):
+            self.starts.append(near)
+            return z
+        if math.isinf(low) or math.isinf(high):
+            gap = near - low if math.isinf(high) else high - near
+            self.starts.append(math.log(gap if gap > 1e-6 * unit else 0.01 * unit))
+            self.terms.append(z)
+            return low + exp(z) if math.isinf(high) else high - exp(z)
+        share = (near - low) / (high - low)
+        share = 0.02 if not share > 1e-9 else 0.98 if share > 1 - 1e-9 else share
+        self.starts.append(math.log(share / (1 - share)))
+        self.terms.append(z - 2 * softplus(z))
+        return low + (high - low) / (1 + exp(-z))
+
+    def _scalar(self, k: int, near: float | None = None, remark: str = "") -> Expr:
+        """Parameter k, which is held or has a prior of its own."""
+        if k in self.held:
+            return constant(self.held[k])
+        prior, on, is_default = self.assignment.scalars[k]
+        name, support, near = self.space.names[k], prior._support(), self.near[k] if near is None else near
+        low, high = max(self.space.lower[k], support[0]), min(self.space.upper[k], support[1])
+        if on == "variance":
+            name, near = "var" + name[2:], near**2
+        if not low < high:
+            raise ModelError(
+                f"The prior {prior} leaves {name} no values: it must lie between {self.space.lower[k]:g} and "
+                f"{self.space.upper[k]:g}."
+            )
+        value = self._coordinate(low, high, near, min(getattr(prior, "scale", 1.0), abs(near) or math.inf))
+        self.terms.append(prior._log_density(value))
+        self.texts[k] = name, f"{prior}{f' on [{low:g}, {high:g}]' * ((low, high) != support)}{remark}", is_default
+        return value**0.5 if on == "variance" else value
+
+    def _add_block(self, block: ScalarBlock) -> None:
+        places = range(block.where.start, block.where.stop)
+        is_working = [k not in self.held and self.assignment.scalars[k].on == "working" for k in places]
+        remark = f", with distances in units of {block.unit:.4g}"
+        values = [
+            self._scalar(k, float(near), remark) if own else self._scalar(k)
+            for k, near, own in zip(places, block.working(self.near_x), is_working, strict=True)
+        ]
+        converted = block.change_unit(values, 1 / block.unit)
+        for j, parameter in enumerate(block.parameters):
+            self.x[places[j]] = _unconstrained(parameter, values[j] if is_working[j] else converted[j])
+
+    def _correlation_factor(self, matrix: Matrix) -> Triangle:
+        """The Cholesky factor of a general correlation matrix, with the Jacobian to its entries."""
+        q = len(matrix.labels)
+        if q == 2 and matrix.prior is None:
+            value = self._scalar(matrix.cors[0])
+            return [[ONE], [value, (1 - value * value) ** 0.5]]
+        near = np.eye(q)
+        near[lower_triangle(q, -1)] = self.near[matrix.cors]
+        near = near + near.T - np.eye(q)
+        is_partly_held = bool(self.held.keys() & set(matrix.cors))
+        if np.linalg.eigvalsh(near)[0] < 1e-6:
+            near = 0.9 * near + 0.1 * np.eye(q)
+        root, places = semidefinite_cholesky(near), iter(matrix.cors)
+        factor: Triangle = []
+        for i in range(q):
+            row: list[Expr] = []
+            left = ONE  # the squared length that the row has yet to use
+            for j in range(i):
+                k = next(places)
+                if is_partly_held:  # the correlations themselves: a matrix that is not positive definite gives NaN
+                    value = constant(self.held[k]) if k in self.held else self._coordinate(-1, 1, near[i, j])
+                    row.append((value - _dot(row, factor[j])) / factor[j][j])
+                    left = left - row[-1] * row[-1]
+                else:  # partial correlations, which are free of each other
+                    partial = self._coordinate(-1, 1, root[i, j] / np.linalg.norm(root[i, j:]))
+                    row.append(partial * left**0.5)
+                    left = left * (1 - partial * partial)
+                    self.terms.append((q - j - 2) / 2 * log(1 - partial * partial))
+            factor.append([*row, left**0.5])
+        return factor
+
+    def _parts(self, matrix: Matrix) -> tuple[list[Expr], Triangle]:
+        """The standard deviations, and the factor of the correlation matrix if there is a general one."""
+        prior, q = matrix.prior, len(matrix.labels)
+        if isinstance(prior, InverseWishart):
+            root = prior._root("scale", q, matrix.name("cov"))
+            factor = self._correlation_factor(matrix)
+            units = np.linalg.norm(root, axis=1)
+            sds = [self._coordinate(0, math.inf, self.near[k], unit) for k, unit in zip(matrix.sds, units, strict=True)]
+            whole = [[sd * entry for entry in row] for sd, row in zip(sds, factor, strict=True)]
+            self.terms += [-(prior.df + q + 1) * log(row[-1]) for row in whole]
+            self.terms += [-0.5 * entry * entry for column in root.T for entry in _solve(whole, column)]
+            self.terms += [q * log(sd) for sd in sds]  # from the matrix to sds and correlations
+            self.texts[matrix.sds[0]] = matrix.name("cov"), str(prior), False
+            return sds, factor
+        factor = self._correlation_factor(matrix) if matrix.is_general else []
+        if isinstance(prior, LKJ):
+            self.terms += [2 * (prior.eta - 1) * log(row[-1]) for row in factor]
+            self.texts[matrix.cors[0]] = matrix.name("cor"), str(prior), matrix.is_default
+        return [self._scalar(k) for k in matrix.sds], factor
+
+    def _add_errors(self, matrix: Matrix) -> None:
+        sds, factor = self._parts(matrix)
+        for k, sd in zip(matrix.sds, sds, strict=True):
+            self.x[k] = log(sd)
+        parameters = self.compiled.correlation.between.parameters
+        for k, parameter, i, j in zip(matrix.cors, parameters, *lower_triangle(len(sds), -1), strict=False):
+            self.x[k] = _unconstrained(parameter, _dot(factor[i], factor[j]))
+
+    def _add_effects(self, matrix: Matrix) -> None:
+        assert matrix.block is not None
+        theta, factor = self._parts(matrix)
+        if matrix.is_compound:
+            q, k = len(matrix.labels), matrix.cors[0]
+            rho = self._scalar(k) if matrix.prior is None else self._coordinate(self.space.lower[k], 1, self.near[k])
+            along, across = 1 + (q - 1) * rho, 1 - rho  # the eigenvalues
+            if isinstance(matrix.prior, LKJ):
+                self.terms.append((matrix.prior.eta - 1) * (log(along) + (q - 1) * log(across)))
+            theta = [theta[0] * along**0.5, theta[0] * across**0.5]
+        elif factor:
+            theta = [sd * entry for sd, row in zip(theta, factor, strict=True) for entry in row]
+        self.x[matrix.block.where] = theta
+
+    def _add_fixed(self) -> None:
+        together = {k for places, _ in self.assignment.joint for k in places}
+        for k in range(self.space.n_fixed):
+            self.x[k] = self._coordinate(-math.inf, math.inf, self.near[k]) if k in together else self._scalar(k)
+        for places, prior in self.assignment.joint:
+            name = ", ".join(self.space.names[k] for k in places)
+            root = [list(map(constant, row[: i + 1])) for i, row in enumerate(prior._root("cov", len(places), name))]
+            gaps = [self.x[k] - mean for k, mean in zip(places, np.broadcast_to(prior.mean, len(places)), strict=True)]
+            self.terms += [-0.5 * entry * entry for entry in _solve(root, gaps)]
+            self.texts[min(places)] = name, str(prior), False
+
+    def program(self) -> BoundProgram:
+        """What chain.pyx's `Point` runs."""
+        space = self.space
+        theta, basis = self.x[space.theta], space.basis.reshape(len(space.basis), space.n_strata * space.q**2)
+        factor = [total(cell[k] * theta[k] for k in np.flatnonzero(cell)) for cell in basis.T]
+        tails: list[Expr] = []
+        for block in self.compiled.tail_blocks:
+            values = [p._constrain(x) for p, x in zip(block.parameters, self.x[block.where], strict=True)]
+            tails += [*values, ZERO, ZERO][:2]
+        layout = Grouping(["row"], [label_numbers(np.zeros(1, int))], None).layout([0])[0]
+        return BoundProgram(compile_program((*self.x, *factor, *tails, self.log_prior)), [], layout)

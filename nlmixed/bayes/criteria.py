@@ -1,0 +1,150 @@
+"""Each subject's marginal likelihood at the draws, and the criteria that compare models by it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmixed import limits
+from nlmixed._kernels.integrate import Rule
+from nlmixed.bayes.base import PosteriorBase
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError
+from nlmixed.estimation import marginal
+from nlmixed.estimation.joint_density import JointDensity
+
+_POINTS = (3, 5, 7, 10, 15, 22, 32, 48)
+_MOST_NODES = 3500  # in a grid
+_RANDOM_NODES = 1000
+_SUBJECT_ERROR, _TOTAL_ERROR = 0.02, 0.05  # in the deviance, against the next finer grid
+_BUDGET, _LEAST_DRAWS = 400_000, 500  # nodes times draws, past which the criteria use fewer draws
+
+
+class Criteria(NamedTuple):
+    mean_deviance: float
+    central_deviance: float
+    log_cpo: Array  # by subject
+    method: str  # of integration, in words
+
+
+class PosteriorCriteria(PosteriorBase):
+    @cached_property
+    def _joint(self) -> JointDensity:
+        return JointDensity(self._compiled, {})
+
+    def _integrals(self, points: Iterable[Array], rule: Rule) -> Iterator[marginal.Integral]:
+        """Each search for the effects' modes starts from their posterior means."""
+        start, found = self._run.draws.u.mean(axis=(0, 1)), None
+        for x in points:
+            if found is None or not np.array_equal(found.x, x):
+                with np.errstate(all="ignore"):
+                    found = marginal.integral(self._joint, rule, np.array(x), start, False, 1e-3)
+            yield found
+
+    @cached_property
+    def _rule(self) -> tuple[Rule, str]:
+        """The coarsest grid that the next finer one confirms at some draws. Importance sampling if none is."""
+        compiled, flat = self._compiled, self._x.reshape(-1, len(self._names))
+        tails, size = compiled.spec.tails, compiled.rows.layout.most_effects
+        if not size or compiled.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared):
+            return marginal.quadrature_rule(compiled, 1), "in closed form"
+        probes, last = flat[:: 1 + len(flat) // 6], None
+        grids = [n for n in _POINTS if size * math.log(n) <= math.log(_MOST_NODES)]
+        for n in grids if len(grids) > 1 else ():
+            rule = marginal.quadrature_rule(compiled, n)
+            deviances = np.array([found.deviances for found in self._integrals(probes, rule)])
+            if last is not None:
+                gaps = deviances - last[2]
+                is_small = np.abs(gaps).mean(axis=0).max() < _SUBJECT_ERROR
+                if is_small and np.abs(gaps.sum(axis=1)).mean() < _TOTAL_ERROR:
+                    return last[:2]
+            last = rule, f"by adaptive quadrature with {n} points", deviances
+        if last is not None and size < 3:
+            return last[:2]
+        rule = marginal.importance_rule(compiled, _RANDOM_NODES, self.seed)
+        error = np.mean([np.linalg.norm(found.errors) for found in self._integrals(probes, rule)])
+        return rule, f"by importance sampling, with an error of {error:.1g} in the deviance"
+
+    @property
+    def _subjects(self) -> pd.Index:
+        """With no groups each row is a subject, under its label in the caller's frame."""
+        rows = self._compiled.rows
+        if rows.order.levels:
+            return rows.grouping.index()
+        return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
+
+    def log_likelihood(self) -> pd.DataFrame:
+        """Each subject's log-likelihood, with its random effects integrated out, at each draw.
+
+        Returns
+        -------
+        DataFrame
+            A column for each subject, and the rows of `draws`.
+        """
+        flat, subjects = self._x.reshape(-1, len(self._names)), self._subjects
+        if len(flat) * len(subjects) > limits.DRAWS:
+            raise ModelError(
+                f"{len(flat):,} draws for each of {len(subjects):,} subjects are over the limit of {limits.DRAWS:,} "
+                "numbers. Sample with fewer `draws`. The criteria, such as `lpml`, have no such limit."
+            )
+        values = np.empty((len(flat), len(subjects)))
+        for row, found in zip(values, self._integrals(flat, self._rule[0]), strict=True):
+            row[:] = -found.deviances / 2
+        return pd.DataFrame(values, self.draws.index, subjects, copy=False)
+
+    def _centre(self) -> Array:
+        """The x of the posterior means, but of the medians for the tails' skewed parameters."""
+        values, space = self.params.to_numpy(copy=True), self._compiled.space
+        for block in self._compiled.tail_blocks:
+            values[block.where] = np.median(self._flat[:, block.where], axis=0)
+        return space.impose(self._x[0, 0], dict(enumerate(np.clip(values, space.lower, space.upper))))
+
+    @cached_property
+    def _criteria(self) -> Criteria:
+        (rule, method), flat = self._rule, self._x.reshape(-1, len(self._names))
+        flat = flat[:: max(1, len(flat) // max(_BUDGET // rule.count, _LEAST_DRAWS))]
+        total, inverses = 0.0, np.full(self._compiled.rows.grouping.n_subjects, -math.inf)
+        for found in self._integrals(flat, rule):
+            total, inverses = total + found.deviance, np.logaddexp(inverses, found.deviances / 2)
+        try:
+            central = next(self._integrals([self._centre()], rule)).deviance
+        except ModelError:  # rounding has put a mean on an open end of its range
+            central = math.nan
+        central = central if central < math.inf else math.nan
+        return Criteria(total / len(flat), central, math.log(len(flat)) - inverses, method)
+
+    @property
+    def p_dic(self) -> float:
+        """The effective number of parameters: the mean deviance less the deviance at the posterior means."""
+        return self._criteria.mean_deviance - self._criteria.central_deviance
+
+    @property
+    def dic(self) -> float:
+        """The deviance information criterion: the mean deviance plus `p_dic`. Smaller is better."""
+        return self._criteria.mean_deviance + self.p_dic
+
+    @property
+    def eaic(self) -> float:
+        """The expected AIC: the mean deviance plus twice the number of parameters."""
+        return self._criteria.mean_deviance + 2 * self.n_params
+
+    @property
+    def ebic(self) -> float:
+        """The expected BIC. The penalty counts subjects, or observations where the data are one series."""
+        n_subjects = self._compiled.rows.grouping.n_subjects
+        return self._criteria.mean_deviance + self.n_params * math.log(n_subjects if n_subjects > 1 else self.nobs)
+
+    @property
+    def log_cpo(self) -> pd.Series:
+        """The log density of each subject's responses given the other subjects, by the harmonic mean."""
+        return pd.Series(self._criteria.log_cpo, self._subjects, name="log_cpo", copy=True)
+
+    @property
+    def lpml(self) -> float:
+        """The log pseudo-marginal likelihood: the sum of `log_cpo`. Larger is better."""
+        return float(self._criteria.log_cpo.sum())

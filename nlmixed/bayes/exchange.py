@@ -1,0 +1,114 @@
+"""A posterior to a file and back, and to ArviZ."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed._version import __version__
+from nlmixed.bayes.chains import Draws
+from nlmixed.bayes.criteria import PosteriorCriteria
+from nlmixed.bayes.sampling import Run
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import ModelError, UnsupportedError, listing
+from nlmixed.results import saving, storage
+
+
+def _check(model: CompiledModel, draws: Draws) -> list[float]:
+    x = np.array(draws.x[0, 0])
+    return list(saving._check(model, x, model.effects(x, draws.u[0, 0])).values())
+
+
+def restored(model: CompiledModel, content: dict[str, Any]) -> Run:
+    names, draws = model.space.names, Draws(**content["internal"])
+    if list(content["draws"]) != names:
+        odd = sorted(set(content["draws"]) ^ set(names)) or names
+        raise storage.FileError(f"The saved posterior and its model, built again, do not agree on {listing(odd)}.")
+    is_same = np.allclose(model.space.natural(draws.x), np.stack(list(content["draws"].values()), -1), 1e-6, 1e-12)
+    if not is_same or not np.allclose(_check(model, draws), content["check"], 1e-6, 1e-6, equal_nan=True):
+        raise ModelError(
+            "The model, built again, does not give the values that it gave when it was saved. Pass in `env` the "
+            "same functions and structures that it was sampled with."
+        )
+    held = {names.index(name): value for name, value in content["held"].items()}
+    priors = [(name, text, is_default) for name, text, is_default in content["priors"]]
+    return Run(draws, held, priors, *(content[name] for name in ("seed", "warmup", "thin", "notes")))
+
+
+def _labels(index: pd.Index) -> list[Any]:
+    """Coordinates that netCDF can hold."""
+    labels = ["/".join(map(str, label)) if isinstance(label, tuple) else label for label in index.tolist()]
+    return labels if all(type(label) is int for label in labels) else list(map(str, labels))
+
+
+class PosteriorExchange(PosteriorCriteria):
+    def save(self, fname: storage.File) -> None:
+        """Write the posterior, with its model and its whole data frame, for `nlmixed.load`.
+
+        The file is a zip of JSON and NumPy arrays with no pickle in it.
+
+        Parameters
+        ----------
+        fname : str, path or binary file
+            Where to write. An existing file is replaced only once the new one is whole.
+        """
+        run, names = self._run, self._names
+        content = {
+            "draws": {name: np.ascontiguousarray(self._values[..., k]) for k, name in enumerate(names)},
+            "held": {names[k]: value for k, value in run.held.items()},
+            "priors": [list(row) for row in run.priors],
+            **{name: getattr(run, name) for name in ("seed", "warmup", "thin", "notes")},
+            "internal": {field.name: getattr(run.draws, field.name) for field in dataclasses.fields(run.draws)},
+            "check": _check(self._compiled, run.draws),
+        }
+        storage.write(fname, "posterior", self.model, content)
+
+    def to_arviz(self, log_likelihood: bool = True, random_effects: bool = False) -> Any:
+        """The draws for ArviZ: an InferenceData before its version 1, and a DataTree from then on.
+
+        Parameters
+        ----------
+        log_likelihood : bool
+            Include each subject's marginal log-likelihood, so that ``arviz.loo`` leaves out one subject at a time.
+        random_effects : bool
+            Include the draws of the random effects, as a variable ``b_<level>`` for each level.
+        """
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'nlmixed[bayes]'") from None
+        compiled, shape = self._compiled, self._x.shape[:2]
+        groups = {"posterior": {self._names[k]: self._values[..., k].copy() for k in self._free}}
+        coords: dict[str, list[Any]] = {}
+        dims: dict[str, list[str]] = {}
+        if log_likelihood:
+            pointwise, name = self.log_likelihood(), self._unused("y")
+            groups["log_likelihood"] = {name: pointwise.to_numpy().reshape(*shape, -1)}
+            dims[name] = [self._unused("subject")]
+            coords[dims[name][0]] = _labels(pointwise.columns)
+        if random_effects and compiled.design.levels:
+            if (every := self._run.draws.every) > 1:
+                raise UnsupportedError(
+                    f"To save memory, the random effects were kept at only one draw in {every}. Sample with fewer "
+                    "`draws` and a larger `thin`, or use `ranef` and `ranef_sd`."
+                )
+            b = np.array([compiled.effects(x, u) for x, u in self._joint_draws()]).reshape(*shape, -1)
+            for k, level in enumerate(compiled.design.levels):
+                name, means = self._unused(f"b_{level.name}"), self.ranef(k + 1)
+                groups["posterior"][name] = b[..., compiled.rows.places[k]]
+                dims[name] = [self._unused(f"{level.name}_{axis}") for axis in ("group", "effect")]
+                coords |= {dims[name][0]: _labels(means.index), dims[name][1]: list(means.columns)}
+        if taken := {"chain", "draw"} & set(groups["posterior"]):
+            raise UnsupportedError(f"ArviZ keeps the name {listing(sorted(taken))} for itself. Rename the parameter.")
+        if int(arviz.__version__.split(".")[0]) >= 1:
+            found = arviz.from_dict(groups, coords=coords, dims=dims)
+        else:
+            found = arviz.from_dict(**groups, coords=coords, dims=dims)
+        found.posterior.attrs.update(inference_library="nlmixed", inference_library_version=__version__)
+        return found
+
+    def _unused(self, name: str) -> str:
+        return self._unused(name + "_") if name in self._names else name

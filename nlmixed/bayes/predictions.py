@@ -1,0 +1,168 @@
+"""Posterior curves, imputations and forecasts."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from nlmixed import limits
+from nlmixed.bayes.base import PosteriorBase
+from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, curves, given_history
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, require_choice, require_count
+from nlmixed.prediction.forecast import forecast_target, imputation_target
+from nlmixed.prediction.kriging import Forecast
+from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, new_target, read_level
+from nlmixed.results.labelling import by_row
+
+N_DRAWS = 2000
+
+
+class PosteriorPredictions(PosteriorBase):
+    def _target(self, new: Any, level: Any, which: str, unseen: str) -> Target:
+        require_choice("which", which, ("mean", "linear"))
+        require_choice("unseen", unseen, UNSEEN)
+        model, level = self._compiled, read_level(self._compiled, level)
+        return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
+
+    def _mean_curve(self, target: Target, which: str) -> Array:
+        total, n = np.zeros(target.rows.n), 0
+        for curve in curves(self._compiled, target, self._joint_draws(), which):
+            total, n = total + curve, n + 1
+        return total / n
+
+    @cached_property
+    def _fitted(self) -> tuple[Target, Array]:
+        target = self._target(None, None, "mean", "raise")
+        return target, self._mean_curve(target, "mean")
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The posterior mean of each row's own curve. With several outcomes, a column for each."""
+        return by_row(self._compiled, *self._fitted)
+
+    @property
+    def resid(self) -> Any:
+        """The responses less `fittedvalues`."""
+        model, (target, fitted) = self._compiled, self._fitted
+        return by_row(model, target, model.rows.values(model.equations.y) - fitted)
+
+    def predict(
+        self, new: Any = None, level: int | str | None = None, *, which: str = "mean", unseen: str = "raise"
+    ) -> Any:
+        """The posterior mean of the curve. That is not the curve at the posterior means, unless it is linear.
+
+        Parameters
+        ----------
+        new : DataFrame, optional
+            The rows to predict at. The default is the rows that were fitted.
+        level : int or str, optional
+            How many levels of random effects to include, or the name of the last. 0 is the population, with all
+            random effects at 0. The default is all levels.
+        which : {"mean", "linear"}
+            The scale of the response, or that of a family's link.
+        unseen : {"raise", "population", "nan"}
+            What to do with a new group: refuse it, set its random effects to 0, or give NaN.
+
+        Returns
+        -------
+        Series or DataFrame
+            On the index of `new`. With several outcomes, a column for each.
+        """
+        target = self._target(new, level, which, unseen)
+        return by_row(self._compiled, target, self._mean_curve(target, which))
+
+    def _prediction(self, target: Target, which: str, has_history: bool, n_draws: int, seed: int) -> PosteriorPrediction:
+        model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
+        rng = np.random.default_rng([require_count("seed", seed, 0), self.seed])
+        if n_draws * (width := max(target.rows.n, target.known.n_effects * isinstance(target, Forecast))) > limits.DRAWS:
+            raise ModelError(
+                f"{n_draws:,} draws of {width:,} values are over the limit of {limits.DRAWS:,} numbers. Use a smaller "
+                "`n_draws`, or fewer rows at a time. `predict` has no such limit."
+            )
+        draws: JointDraws = self._joint_draws(n_draws)
+        if isinstance(target, Forecast) and has_history:
+            assert target.over
+            flat = self._x.reshape(-1, len(self._names))
+            draws = given_history(model, target.over, list(flat[np.arange(n_draws) * len(flat) // n_draws]), rng)
+        elif isinstance(target, Forecast):  # the fitted rows again, in another table
+            nodes = match(target.known, model.rows, len(model.design.levels), "population")
+            moved = Target(target.known, model.rows, nodes, target.positions, target.index)
+            draws = [(x, moved.carried(u)) for x, u in draws]
+        return PosteriorPrediction(model, target, draws, which, rng)
+
+    def get_prediction(
+        self,
+        new: Any = None,
+        level: int | str | None = None,
+        *,
+        which: str = "mean",
+        unseen: str = "raise",
+        n_draws: int = N_DRAWS,
+        seed: int = 0,
+    ) -> PosteriorPrediction:
+        """The curve with credible intervals, and with predictive intervals for one new response.
+
+        That response has a fresh error, and new random effects at the levels past `level`.
+
+        Parameters
+        ----------
+        new, level, which, unseen
+            As in `predict`.
+        n_draws : int
+            How many evenly spaced draws of the posterior to use.
+        seed : int
+            For the new errors and random effects.
+
+        Returns
+        -------
+        PosteriorPrediction
+            Its `summary_frame()` has the means and both kinds of interval.
+        """
+        return self._prediction(self._target(new, level, which, unseen), which, False, n_draws, seed)
+
+    def forecast(
+        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: int = 0
+    ) -> PosteriorPrediction:
+        """Predict subjects' responses from those that they have given so far.
+
+        The history informs a subject's random effects and tail weights, and its errors carry over through the
+        correlation. It does not change the posterior of the model's parameters.
+
+        Parameters
+        ----------
+        new : DataFrame
+            The rows to forecast, and any further doses. Responses in it are not read.
+        history : DataFrame, optional
+            Observed rows, usually of new subjects. It takes the place of the fitted rows, which are the default.
+        unseen : {"raise", "population", "nan"}
+            What to do with a group that has no history.
+        n_draws, seed : int
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PosteriorPrediction
+        """
+        require_choice("unseen", unseen, UNSEEN)
+        target = forecast_target(self._compiled, new, history, unseen)
+        return self._prediction(target, "mean", history is not None, n_draws, seed)
+
+    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: int = 0) -> PosteriorPrediction:
+        """Predict each missing response from all that its subject has, the visit's other outcomes included.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            The default is the frame that the model was built with.
+        n_draws, seed : int
+            As in `get_prediction`.
+
+        Returns
+        -------
+        PosteriorPrediction
+            For the rows with a missing response. Outcomes that were observed are NaN in it.
+        """
+        return self._prediction(imputation_target(self._compiled, data), "mean", data is not None, n_draws, seed)

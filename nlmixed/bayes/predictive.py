@@ -1,0 +1,178 @@
+"""Draws of a prediction, one for each draw of the parameters and the random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmixed._kernels.effect_moves import Effects
+from nlmixed.bayes.target import has_normal_effects, value_terms
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.space import Array
+from nlmixed.errors import DataError, UnsupportedError
+from nlmixed.prediction import bands, simulation
+from nlmixed.prediction.evidence import Evidence, conditional_modes
+from nlmixed.prediction.kriging import Forecast
+from nlmixed.prediction.layout import repeatedly
+from nlmixed.prediction.targets import Target
+from nlmixed.prediction.weights import Weights
+from nlmixed.results.labelling import by_row, table_by_row
+from nlmixed.results.wald import require_alpha
+
+JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a target's known rows
+
+_FIRST_SWEEPS, _SWEEPS = 200, 12
+
+
+def given_history(model: CompiledModel, over: CorrelatedRows, points: list[Array], rng: np.random.Generator) -> JointDraws:
+    """For each x, effects drawn given the responses of other rows. Each chain goes on from the last one's state."""
+    rows, equations, is_normal = over.rows, model.equations, has_normal_effects(model)
+    reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
+    values, strides, last = value_terms(model, rows), np.ones(rows.grouping.n_subjects), None
+    for x in points:
+        density = model.density(x, equations.joint, model.tails(x), over=over)
+        if density is None:
+            raise DataError("A sampled correlation is not positive definite at the history's times. Check them.")
+        effects = Effects(density, values, reference, 0.1, is_normal)
+        u = None if last is None else effects.follow(last, rng, strides, 0, 1 if is_normal else _SWEEPS)
+        if u is None and (u := effects.follow(None, rng, strides, 0.1, _FIRST_SWEEPS)) is None:
+            raise DataError("The history has no density under some draws. Check that its values and units are right.")
+        last = effects
+        yield x, u
+
+
+def curves(model: CompiledModel, target: Target, draws: JointDraws, which: str) -> Iterator[Array]:
+    """The mean or the linear predictor, with the effects of new groups at 0."""
+    level = min(len(target.nodes), model.equations.n_levels)
+    at = repeatedly(target.rows, [(model.equations.mean if which == "mean" else model.equations.predictor)(level)])
+    none = np.zeros(target.rows.n_effects)
+    for x, u in draws:
+        yield at(x, target.carried(model.effects(x, u, target.known)) if level else none)[0]
+
+
+class PosteriorPrediction:
+    """What a posterior's `get_prediction`, `forecast` and `impute` return.
+
+    With several outcomes, each Series becomes a frame with a column for each outcome, and each frame has the
+    outcome as the outer level of its columns.
+    """
+
+    def __init__(
+        self, model: CompiledModel, target: Target, draws: JointDraws, which: str, rng: np.random.Generator
+    ) -> None:
+        self._model, self._target, self._joint, self._which, self._rng = model, target, list(draws), which, rng
+        self._over = target.over if isinstance(target, Forecast) else None
+
+    def __repr__(self) -> str:
+        return f"<PosteriorPrediction for {len(self._target.index)} rows: see summary_frame()>"
+
+    def _repr_html_(self) -> str | None:
+        return self.summary_frame()._repr_html_()
+
+    @cached_property
+    def _kriging(self) -> Array | None:
+        """(2, draws, entries): the mean and the sd of each standardised error, given the observed errors."""
+        target = self._target
+        if not isinstance(target, Forecast) or target.block is None:
+            return None
+        found = np.empty((2, len(self._joint), target.rows.n))
+        for k, (x, u) in enumerate(self._joint):
+            kriging = target.kriging(Evidence(self._model, x, u, self._over))
+            assert kriging is not None
+            found[:, k] = kriging.shift, np.sqrt(kriging.variance)
+        return found
+
+    @cached_property
+    def _means(self) -> Array:
+        model, target = self._model, self._target
+        means = np.array(list(curves(model, target, self._joint, self._which)))
+        if self._kriging is not None:
+            at = repeatedly(target.rows, [model.equations.log_sd])
+            for mean, shift, (x, u) in zip(means, self._kriging[0], self._joint, strict=True):
+                log_sd = at(x, target.carried(model.effects(x, u, target.known)))[0]
+                mean += np.where(shift == 0, 0, simulation.error_sd(log_sd, mean)) * shift
+        return means
+
+    @cached_property
+    def _needs(self) -> tuple[str | None, Any]:
+        if self._which == "linear" and not self._model.equations.is_gaussian:
+            return "a response has no value on the scale of the link", None
+        return bands.response_needs(self._model, self._target.rows, bool((self._target.source < 0).any()))
+
+    def _weights(self, x: Array, u: Array) -> tuple[Array, Array]:
+        """A draw of the errors' and the effects' weights, given each known subject's errors and effects."""
+        model, target, tails = self._model, self._target, self._model.spec.tails
+        if tails.is_normal or not target.nodes:
+            return Weights.prior(model, x, target.rows.grouping.n_subjects).draw(self._rng)
+        evidence = Evidence(model, x, u, self._over)
+        n, q = evidence.sizes
+        weights = Weights.given(model, x, np.array([n + q * tails.is_shared, q]), evidence.distances)
+        return weights.of(target.subjects).draw(self._rng)
+
+    @cached_property
+    def _responses(self) -> Array:
+        (lack, is_blank), model, target, rng = self._needs, self._model, self._target, self._rng
+        if lack:
+            raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
+        rows, trials, is_new = target.rows, bands.trials_of(model, target.rows), target.source < 0
+        assert trials is not None
+        at = repeatedly(rows, [model.equations.mean(), model.equations.log_sd])
+        found = np.empty((len(self._joint), rows.n))
+        for k, (x, u) in enumerate(self._joint):
+            error_weight, effect_weight = self._weights(x, u)
+            b = target.carried(model.effects(x, u, target.known))
+            if is_new.any():
+                b = np.where(is_new, simulation.draw_effects(model, x, rows, effect_weight, rng), b)
+            noise = rng.standard_normal(rows.n) / np.sqrt(error_weight)[rows.grouping.subject_of_entry]
+            if self._kriging is not None:
+                noise = self._kriging[0, k] + self._kriging[1, k] * noise
+            mean, log_sd = at(x, b)
+            with np.errstate(all="ignore"):
+                y = mean + simulation.error_sd(log_sd, mean) * noise
+            found[k] = simulation.with_families(model, x, rows, mean, y, trials, rng)
+        return np.where(is_blank, np.nan, found)
+
+    def _limits(self, obs: bool, alpha: float) -> Array:
+        """Limits are draws, so those of counts are counts. NaN where more than a stray draw has no value."""
+        tail, values = require_alpha(alpha) / 2, np.sort(self._responses if obs else self._means, axis=0)
+        known = np.count_nonzero(~np.isnan(values), axis=0)
+        lowest = np.maximum(np.round(tail * (known + 1)).astype(int) - 1, 0)
+        limits = np.take_along_axis(values, np.array([lowest, known - 1 - lowest]), axis=0)
+        return np.where(len(values) - known > tail * len(values) / 10, np.nan, limits)
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The posterior means."""
+        return by_row(self._model, self._target, self._means.mean(axis=0))
+
+    @property
+    def se_mean(self) -> Any:
+        """The posterior standard deviations of the mean response."""
+        return by_row(self._model, self._target, self._means.std(axis=0, ddof=1))
+
+    def draws(self, obs: bool = False) -> pd.DataFrame:
+        """A column for each draw of the mean response, or with `obs` of one response.
+
+        The means of different rows are drawn jointly. The new errors of different rows are independent.
+        """
+        values = self._responses if obs else self._means
+        return table_by_row(self._model, self._target, values.T, range(len(values)))
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise central intervals with the probability 1 - `alpha`: for the mean, or with `obs` one response."""
+        return table_by_row(self._model, self._target, self._limits(obs, alpha).T, ["lower", "upper"])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The columns of a fit's: mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+
+        The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
+        """
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+        values = [self._means.mean(axis=0), self._means.std(axis=0, ddof=1), *self._limits(False, alpha)]
+        values += [] if self._needs[0] else [*self._limits(True, alpha)]
+        return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])

@@ -1,0 +1,100 @@
+"""From the arguments of `sample` to the draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nlmixed import limits
+from nlmixed.bayes.assignment import Assignment, read_priors
+from nlmixed.bayes.chains import Chains, Draws
+from nlmixed.bayes.chart import Chart
+from nlmixed.bayes.defaults import add_defaults
+from nlmixed.bayes.target import Target
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Held
+from nlmixed.errors import ModelError, UnsupportedError, listing, require_count
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.fit import fit
+from nlmixed.estimation.methods import METHODS, settings_for
+from nlmixed.priors import Normal
+from nlmixed.progress import progress_bar
+
+_QUICK_METHODS = ("newton", "lb", "ecm", "pql", "laplace")
+_FELT = 0.25  # a posterior sd over the prior's, at which the prior gives 6% of the information
+
+
+@dataclass
+class Run:
+    """All that a posterior holds."""
+
+    draws: Draws
+    held: Held
+    priors: list[tuple[str, str, bool]]  # the name, the prior, and whether it is a default
+    seed: int
+    warmup: int
+    thin: int
+    notes: list[str]
+
+
+def _preliminary_fit(model: CompiledModel, hold: Mapping[str, float] | None) -> Estimate:
+    """It gives the chains a region to start in, and the default priors their scales."""
+    method = next(name for name in _QUICK_METHODS if not METHODS[name].objection(model))
+    return fit(model, settings_for(model, method, False, hold=hold))
+
+
+def sample(
+    model: CompiledModel,
+    draws: int,
+    warmup: int,
+    chains: int,
+    priors: Mapping[Any, Any] | None,
+    seed: int | None,
+    thin: int,
+    hold: Mapping[str, float] | None,
+    progress: bool,
+) -> Run:
+    draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
+    chains, thin = require_count("chains", chains), require_count("thin", thin)
+    seed = int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0)
+    if (size := chains * max(draws, warmup) * model.space.size) > limits.DRAWS or chains > limits.CHAINS:
+        raise ModelError(
+            f"{chains:,} chains would hold {size:,} numbers, and the limits are {limits.CHAINS} and {limits.DRAWS:,}. "
+            "Ask for fewer draws or chains, and run for longer with `thin`."
+        )
+    if not all(family._has_likelihood for family in model.equations.families):
+        raise UnsupportedError("A quasi family has no likelihood, so no posterior. Try the negative binomial family.")
+    held = model.space.read_held(hold)
+    if len(held) == model.space.size:
+        raise ModelError("Every parameter is held, so there is nothing to sample. Free one, or use `fit`.")
+    assignment = read_priors(model, priors, held)
+    with progress_bar(progress, "sampling", warmup + draws * thin) as tick, np.errstate(all="ignore"):
+        estimate = _preliminary_fit(model, hold)
+        add_defaults(assignment, model, estimate, held)
+        chart = Chart(model, assignment, held, estimate.x)
+        runner = Chains(Target(model, chart, estimate.x), chains, seed, tick)
+        runner.warm_up(warmup)
+        found = runner.draw(draws, thin)
+    return Run(found, held, chart.described, seed, warmup, thin, _doubts(model, assignment, estimate, found))
+
+
+def _doubts(model: CompiledModel, assignment: Assignment, estimate: Estimate, draws: Draws) -> list[str]:
+    """Where the fixed effects' default priors may have a say that they are not meant to have."""
+    notes = []
+    chosen = {k: own for k, own in assignment.scalars.items() if k < model.space.n_fixed and own.is_default}
+    defaults = {k: own.prior for k, own in chosen.items() if isinstance(own.prior, Normal)}
+    if felt := [model.space.names[k] for k in sorted(defaults) if draws.x[..., k].std() > _FELT * defaults[k].sd]:
+        notes.append(
+            f"The data say little about {listing(felt)}, so the default prior shapes the posterior there. Give a prior "
+            "that you can defend."
+        )
+    if defaults and not model.spec.is_linear and not (estimate.converged and math.isfinite(estimate.llf)):
+        notes.append(
+            "The fixed effects' default priors are centred on a preliminary fit that did not converge. Check that "
+            "they are reasonable, or give your own."
+        )
+    return notes
