@@ -1,6 +1,6 @@
 """Linear, nonlinear and generalized mixed-effects models in statsmodels' style."""
 
-from nlmixed import datasets, structures
+from nlmixed import datasets, priors, structures
 from nlmixed._version import __version__
 from nlmixed.api import glmm, gls, gnls, lme, nlme
 from nlmixed.comparison.anova import anova
@@ -41,5 +41,6 @@ __all__ = [
     "load",
     "nlme",
     "nlsList",
+    "priors",
     "structures",
 ]

@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from nlmixed.bayes import exchange
+from nlmixed.bayes.posterior import Posterior
 from nlmixed.errors import DataWarning, ModelError, listing
 from nlmixed.model import NonlinearMixedLM
 from nlmixed.results import saving, storage
@@ -19,6 +21,7 @@ def _fit(model: NonlinearMixedLM, content: Any) -> Any:
 
 LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], Any]] = {
     "fit": _fit,
+    "posterior": lambda model, content: Posterior(model, exchange.restored(model._compiled, content)),
 }
 
 

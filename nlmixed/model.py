@@ -13,6 +13,8 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from nlmixed._kernels import threads
+from nlmixed.bayes import sampling
+from nlmixed.bayes.posterior import Posterior
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
@@ -192,6 +194,62 @@ class NonlinearMixedLM(LikelihoodModel):
         elif estimate.warning:
             warn(estimate.warning, ConvergenceWarning)
         return results
+
+    def sample(
+        self,
+        draws: int = 1000,
+        warmup: int = 1000,
+        chains: int = 4,
+        priors: Mapping[Any, Any] | None = None,
+        seed: int | None = None,
+        *,
+        thin: int = 1,
+        hold: Mapping[str, float] | None = None,
+        n_threads: int | None = None,
+        progress: bool = False,
+    ) -> Posterior:
+        """Draw from the posterior of the model that `fit` maximises, by Markov chain Monte Carlo.
+
+        Ctrl-C after the warm-up returns the draws so far.
+
+        Parameters
+        ----------
+        draws : int
+            How many each chain keeps.
+        warmup : int
+            The iterations before those, which tune the sampler and are then dropped.
+        chains : int
+            They start far apart, and run in parallel.
+        priors : dict, optional
+            By parameter name, as text such as ``{"lKa": "normal(0, 2)"}`` or as objects from `nlmixed.priors`. The
+            keys "sd(g)", "var(g)", "cor(g)" and "cov(g)" reach all the effects of the group g, or with "Residual"
+            the errors. The rest get weak priors that are scaled to the data, and that the summary prints.
+        seed : int, optional
+            Gives the same draws again, with any number of threads.
+        thin : int
+            Keep one iteration in this many.
+        hold : dict, optional
+            Values at which to fix some parameters, by name.
+        n_threads : int, optional
+            The default is a thread for each chain, up to the number of cores.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        Posterior
+
+        Warns
+        -----
+        ConvergenceWarning
+            If R-hat or an effective sample size is poor, or a default prior shapes the result.
+        """
+        with threads.limit(None if n_threads is None else require_count("n_threads", n_threads)):
+            run = sampling.sample(self._compiled, draws, warmup, chains, priors, seed, thin, hold, progress)
+        posterior = Posterior(self, run)
+        for note in posterior.notes:
+            warn(note, ConvergenceWarning)
+        return posterior
 
     def update(self, formula: Any = None, data: Any = None, **options: Any) -> NonlinearMixedLM:
         """A new model with some arguments changed. This one stays as it is.
