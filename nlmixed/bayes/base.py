@@ -241,7 +241,9 @@ class PosteriorBase:
     @property
     def notes(self) -> list[str]:
         """What is wrong with the run, if anything. `sample` gives each as a warning."""
-        notes = [f"Sampling was interrupted after {self.n_draws:,} draws in each chain."] * self._run.draws.is_interrupted
+        notes = [
+            f"Sampling was interrupted after {self.n_draws:,} draws in each chain."
+        ] * self._run.draws.is_interrupted
         if self._faults:
             notes.append(
                 f"The chains have not converged: {'; '.join(self._faults)}. Do not report these estimates. Use more "

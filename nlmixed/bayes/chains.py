@@ -65,7 +65,9 @@ class Chains:
 
     def _acceptance(self) -> float:
         """Since the last call."""
-        accepted, proposed = (sum(getattr(chain, name) for chain in self.chains) for name in ("n_accepted", "n_proposed"))
+        accepted, proposed = (
+            sum(getattr(chain, name) for chain in self.chains) for name in ("n_accepted", "n_proposed")
+        )
         for chain in self.chains:
             chain.n_accepted = chain.n_proposed = 0
         return accepted / max(proposed, 1)

@@ -85,7 +85,9 @@ def multivariate_reduction(draws: Array) -> float:
         return math.inf
     within = (centred / scale).T @ (centred / scale) / (m * (n - 1))
     try:
-        spread = linalg.solve_triangular(np.linalg.cholesky(within), ((means - means.mean(axis=0)) / scale).T, lower=True)
+        spread = linalg.solve_triangular(
+            np.linalg.cholesky(within), ((means - means.mean(axis=0)) / scale).T, lower=True
+        )
     except np.linalg.LinAlgError:
         return math.inf
     return math.sqrt((n - 1) / n + (m + 1) / m * np.linalg.norm(spread, 2) ** 2 / (m - 1))

@@ -48,9 +48,7 @@ class _Scales:
         predictor = equations.predictor()
         wrt = [*map(coefficient, self.free), *equations.effects]
         b = compiled.effects(estimate.x, estimate.u)
-        y, trials, *slopes = rows.evaluate(
-            [equations.y, equations.trials, *gradient(predictor, wrt)], estimate.x, b
-        )
+        y, trials, *slopes = rows.evaluate([equations.y, equations.trials, *gradient(predictor, wrt)], estimate.x, b)
         self.slopes = np.nan_to_num(np.reshape(slopes, (len(wrt), rows.n)), posinf=0, neginf=0)
         self.is_linear = compiled.spec.is_linear
         self.level, self.spreads = np.empty(rows.n), []  # each outcome's mean and sd, on the predictor's scale
@@ -119,7 +117,9 @@ def add_defaults(assignment: Assignment, compiled: CompiledModel, estimate: Esti
 
     def sized(k: int, scale: float) -> float:
         if not 0 < scale < math.inf:
-            raise ModelError(f"The data do not show the size of {space.names[k]}, so it has no default. Give it a prior.")
+            raise ModelError(
+                f"The data do not show the size of {space.names[k]}, so it has no default. Give it a prior."
+            )
         return float(scale)
 
     def give(k: int, prior: _Scalar, is_working: bool = False) -> None:

@@ -93,7 +93,9 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = self.tidy(alpha)
-        guide = frame["std_error"].where(frame["std_error"] > 0, frame["estimate"].where(frame["estimate"].abs() < 0.01))
+        guide = frame["std_error"].where(
+            frame["std_error"] > 0, frame["estimate"].where(frame["estimate"].abs() < 0.01)
+        )
         header = ["Mean", "SD", f"{100 * alpha / 2:.6g}%", "Median", f"{100 - 100 * alpha / 2:.6g}%", "R-hat", "ESS"]
 
         def table(title: str, own: pd.DataFrame) -> Table:
@@ -142,7 +144,9 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
             raise ModelError("`params` is empty. Name at least one parameter, or leave it out.")
         return {self._names[k]: self._values[..., k] for k in places}
 
-    def plot_trace(self, params: str | Sequence[str] | None = None, *, ncols: int | None = None, fig: Any = None) -> Any:
+    def plot_trace(
+        self, params: str | Sequence[str] | None = None, *, ncols: int | None = None, fig: Any = None
+    ) -> Any:
         """Each chain's draws in order, with a panel for each parameter.
 
         Parameters
@@ -163,7 +167,12 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
         return chains.traces(self._chosen(params), self.rhat, fig, ncols)
 
     def plot_density(
-        self, params: str | Sequence[str] | None = None, alpha: float = 0.05, *, ncols: int | None = None, fig: Any = None
+        self,
+        params: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        *,
+        ncols: int | None = None,
+        fig: Any = None,
     ) -> Any:
         """Each parameter's density with its central 1 - `alpha` interval shaded, and each chain's as a thin line.
 

@@ -74,10 +74,15 @@ class PosteriorPredictions(PosteriorBase):
         target = self._target(new, level, which, unseen)
         return by_row(self._compiled, target, self._mean_curve(target, which))
 
-    def _prediction(self, target: Target, which: str, has_history: bool, n_draws: int, seed: int) -> PosteriorPrediction:
+    def _prediction(
+        self, target: Target, which: str, has_history: bool, n_draws: int, seed: int
+    ) -> PosteriorPrediction:
         model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
         rng = np.random.default_rng([require_count("seed", seed, 0), self.seed])
-        if n_draws * (width := max(target.rows.n, target.known.n_effects * isinstance(target, Forecast))) > limits.DRAWS:
+        if (
+            n_draws * (width := max(target.rows.n, target.known.n_effects * isinstance(target, Forecast)))
+            > limits.DRAWS
+        ):
             raise ModelError(
                 f"{n_draws:,} draws of {width:,} values are over the limit of {limits.DRAWS:,} numbers. Use a smaller "
                 "`n_draws`, or fewer rows at a time. `predict` has no such limit."

@@ -29,7 +29,9 @@ JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a 
 _FIRST_SWEEPS, _SWEEPS = 200, 12
 
 
-def given_history(model: CompiledModel, over: CorrelatedRows, points: list[Array], rng: np.random.Generator) -> JointDraws:
+def given_history(
+    model: CompiledModel, over: CorrelatedRows, points: list[Array], rng: np.random.Generator
+) -> JointDraws:
     """For each x, effects drawn given the responses of other rows. Each chain goes on from the last one's state."""
     rows, equations, is_normal = over.rows, model.equations, has_normal_effects(model)
     reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
