@@ -53,6 +53,8 @@ def test_intervals_are_nlmes(name):
     factor = 1 if expected["reml"] or "g" in expected["call"] else np.sqrt(results.nobs / results.df_resid)
     assert_allclose(np.diff(fixed), np.diff(in_r) * factor, rtol=2e-3)
     in_r = np.array(expected["variance_intervals"])
+    if expected["call"] == "gnls":  # intervals() centres on the ML sigma, and not on the one that summary() prints
+        in_r[-1] *= np.sqrt(results.nobs / results.df_resid)
     variances, in_r = variances[np.argsort(variances[:, 1])], in_r[np.argsort(in_r[:, 1])]
     assert_allclose((variances - in_r) / (in_r[:, 2:] - in_r[:, :1]), 0, atol=0.02)  # R's Hessian is rough
 

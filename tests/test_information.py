@@ -64,8 +64,9 @@ def test_observed_information_includes_the_curvature_of_the_curve():
     def loglike(p):
         return stats.norm.logpdf(data["circumference"], p[0] / (1 + np.exp((p[1] - data["age"]) / p[2])), p[3]).sum()
 
-    hessian = numdiff.approx_hess3(results.params.to_numpy(), loglike, 1e-3 * results.bse.to_numpy())
-    assert_same_covariance(results.cov_params(), np.linalg.inv(-hessian))
+    factors = np.sqrt([1, 1, 1, 35 / 32])  # gnls reports the residual variance over N - p
+    hessian = numdiff.approx_hess3(results.params.to_numpy() / factors, loglike, 1e-3 * results.bse.to_numpy())
+    assert_same_covariance(results.cov_params(), np.linalg.inv(-hessian) * np.outer(factors, factors))
 
 
 @pytest.mark.parametrize("reml", [False, True])

@@ -41,7 +41,7 @@ MODELS = {
         random="distance ~ 1 | Subject",
         correlation=st.CorCAR1(form="~ age"),
     ).fit(),
-    "family": lambda: nm.glmm("y ~ trt + (1 | subject)", load("epil"), family=sm.families.Poisson()).fit("pql"),
+    "family": lambda: nm.glmm("y ~ trt + (1 | subject)", load("epil"), family=sm.families.Poisson()).fit(),
     "doses": lambda: nm.nlme(
         "conc ~ phenoModel(Subject, time, dose, lCl, lV)",
         load("Phenobarb"),

@@ -45,9 +45,18 @@ class ResultsBase(LikelihoodModelResults):
     @cached_property
     def params(self) -> Array:
         """The fixed effects, then the variance parameters in natural units."""
-        values = self._compiled.space.natural(self._estimate.x)
+        values = self._compiled.space.natural(self._estimate.x) * self._reporting_factors
         values[list(self._estimate.held)] = list(self._estimate.held.values())  # free of rounding
         return values
+
+    @cached_property
+    def _reporting_factors(self) -> Array:
+        """As in nlme, gnls reports the residual variance over N - p, beside the likelihood at its maximum."""
+        factors, sigmas = np.ones(len(self._names)), self._compiled.space.sigmas
+        is_gnls = self._compiled.spec.kind == "gnls" and self.method == "lb" and not self.reml
+        if is_gnls and len(sigmas) == 1 and sigmas[0] not in self._estimate.held:
+            factors[sigmas] = math.sqrt(self.nobs / self.df_resid)
+        return factors
 
     @property
     def _names(self) -> list[str]:
@@ -203,7 +212,7 @@ class ResultsBase(LikelihoodModelResults):
         return self._points(points, "optimum", llf=llf, n_starts=count)
 
     def _points(self, points: Any, index: str, **first: Any) -> pd.DataFrame:
-        values = self._compiled.space.natural(np.reshape(points, (-1, len(self._names))))
+        values = self._compiled.space.natural(np.reshape(points, (-1, len(self._names)))) * self._reporting_factors
         return pd.concat([pd.DataFrame(first), pd.DataFrame(values, columns=self._names)], axis=1).rename_axis(index)
 
     # Standard errors
@@ -228,6 +237,7 @@ class ResultsBase(LikelihoodModelResults):
     def _reported_covariance(self) -> Array:
         """Of `params`: 0 for a held parameter, and NaN for one whose estimate has no normal approximation."""
         covariance = wald.reported_covariance(self._compiled.space, self._estimate.x, self._covariance)
+        covariance *= np.outer(self._reporting_factors, self._reporting_factors)
         unknown, held = ~(self._has_error & (covariance.diagonal() > 0)), list(self._estimate.held)
         covariance[unknown] = covariance[:, unknown] = np.nan
         covariance[held] = covariance[:, held] = 0

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
@@ -70,7 +71,7 @@ class InnerOuter:
         return float(df) if df > 0 else math.nan
 
 
-def _level(column: Array, groups: Sequence[Array]) -> int:
+def _level(column: Array, groups: Sequence[NDArray[np.bool_]]) -> int:
     """0 for a constant, k if the column is first constant within the groups of level k, and one more if never."""
     differs = np.abs(np.diff(column)) > _SAME * np.minimum(np.abs(column[1:]), np.abs(column[:-1]))
     return int(differs.any()) + sum(bool((differs & ~is_first[1:]).any()) for is_first in groups)

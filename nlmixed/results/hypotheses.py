@@ -115,8 +115,8 @@ class HypothesisResults(InferenceResults):
             raise ModelError("The hypothesis holds a number that is not finite.")
         result, (lower, upper) = wald.quadratic(constraints.matrix, covariance), wald.ranges(self._compiled)
         for row, value, label, variance in zip(*constraints, result.diagonal(), strict=True):
-            k, *others = np.flatnonzero(row).tolist() or [None]
-            if k is not None and not others and not lower[k] < value / row[k] < upper[k]:
+            k = int(np.argmax(row != 0))
+            if np.count_nonzero(row) == 1 and not lower[k] < value / row[k] < upper[k]:
                 raise ModelError(
                     f"A Wald test of {label!r} is not valid, since that value is not inside the range of "
                     f"{self._names[k]}. Compare fits with and without the term by nlmixed.anova."

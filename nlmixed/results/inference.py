@@ -86,7 +86,7 @@ class InferenceResults(ResultsBase):
         """
         require_choice("scale", scale, _SCALES)
         if not isinstance(expression, Mapping):
-            texts = expression if isinstance(expression, list | tuple) else [expression]
+            texts: Any = expression if isinstance(expression, list | tuple) else [expression]
             expression = {str(text): text for text in texts}
         translator, (lower, upper), rows = self._compiled.spec.translator, _SCALES[scale], []
         for text in expression.values():

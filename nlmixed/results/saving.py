@@ -138,7 +138,7 @@ def _from_internal(model: CompiledModel, content: dict[str, Any]) -> Estimate | 
     ):
         return None
     pairs = [
-        (space.natural(estimate.x), list(record["params"].values())),
+        (space.natural(estimate.x), np.array([*record["params"].values()])),
         (model.effects(estimate.x, estimate.u), _effects(model, record)),
         (wald.reported_covariance(space, estimate.x, estimate.covariance).diagonal(), np.diag(record["covariance"])),
     ]

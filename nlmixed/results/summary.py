@@ -102,6 +102,8 @@ class SummaryResults(InferenceResults):
         errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
         if self.cov_type == "sandwich":
             errors += f", clustered by {compiled.rows.grouping.names[0]}"
+        if self.method in ("sts", "gts"):
+            errors = "two-stage standard errors"
         if self.df_method == "inner-outer" and not compiled.design.levels:
             tests = "t tests"
         method = _METHODS.get(self.method, self.method)
@@ -130,7 +132,7 @@ class SummaryResults(InferenceResults):
             return Table(title, ["Estimate", "Std. err.", *tests, *ends], list(rows))
 
         fixed, letter = slice(self.k_fe), "t" if self.use_t else "z"
-        tests = {"df": [_df_text(df) for df in self._fixed_df]} if self.use_t else {}
+        tests = {"df": _df_column(self._fixed_df.tolist())} if self.use_t else {}
         tests[letter] = ["" if math.isnan(t) else f"{t:z.2f}" for t in self.tvalues[fixed]]
         tests[f"P>|{letter}|"] = [p_value_text(p) for p in self.pvalues[fixed]]
         return [table("Fixed effects", fixed, tests), table("Variance parameters", slice(self.k_fe, None), {})]
@@ -165,5 +167,6 @@ class SummaryResults(InferenceResults):
         return self.summary().as_html()
 
 
-def _df_text(df: float) -> str:
-    return "" if math.isnan(df) else f"{df:.1f}".removesuffix(".0")
+def _df_column(values: list[float]) -> list[str]:
+    decimals = int(any(df % 1 > 0 for df in values))
+    return ["" if math.isnan(df) else f"{df:.{decimals}f}" for df in values]
