@@ -1,5 +1,7 @@
 """Fitted values, predictions and their intervals."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -170,6 +172,30 @@ def test_doses_come_from_the_new_data_or_else_from_the_fit():
     assert_allclose(res.predict(new), curve(data[data["Subject"] == 3].dropna(subset="dose")))
     regimen = pd.DataFrame({"Subject": 3, "time": [0.0, 24.0], "dose": [30.0, 5.0]})
     assert_allclose(res.predict(pd.concat([new, regimen]))[:2], curve(regimen))
+
+
+def test_a_sample_taken_just_after_a_dose_stays_after_it():
+    res, data = fitted("pheno")
+    peaks = data[data["time"] == 0].assign(conc=lambda d: d["dose"] / d["Wt"], dose=np.nan)
+    data = pd.concat([data, peaks], ignore_index=True)
+    res = held_at(res.model.update(data=data), res.params)
+    assert res.fittedvalues.min() > 0
+    assert_allclose(res.predict(data.dropna(subset="conc")), res.fittedvalues)
+
+
+def test_a_prediction_survives_pickling_and_changes_to_its_frame():
+    res, data = fitted("strata")
+    new = data.head().copy()
+    found, want = res.get_prediction(new, 0), res.get_prediction(new, 0).summary_frame()
+    new.loc[:, "age"] = 0
+    for own in (found, pickle.loads(pickle.dumps(found))):
+        pd.testing.assert_frame_equal(own.summary_frame(), want)
+
+
+def test_a_gamma_band_has_the_gammas_quantiles():
+    model = nm.glmm("I(y + 1) ~ 1 + (1 | subject)", nm.datasets.load("epil"), family='Gamma(link = "log")')
+    band = held_at(model, [1, 0, 0.5], method="pql").get_prediction(pd.DataFrame(index=[0]), 0).conf_int(obs=True)
+    assert_allclose(band.iloc[0], stats.gamma.ppf([0.025, 0.975], 4, scale=np.exp(1) / 4), rtol=2e-3)
 
 
 @pytest.mark.parametrize(

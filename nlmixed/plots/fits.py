@@ -40,43 +40,34 @@ def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_error
     if any(np.ptp(table.labels(name).codes[visits]) for name in names if name != x.name):
         return None
     values, edges = x.values[entries], np.empty(0)
-    frame = table.frame.iloc[visits[:1]]
     if schedule:
         if names_in([schedule.time]) != [x.name]:
             return None
         subject = table.labels(schedule.subject).codes
         edges = table.numbers(x.name)[doses.is_dose(Columns(table), schedule) & (subject == subject[visits[0]])]
         edges = edges[edges < values.max()]
-        frame = frame.drop(columns=names_in([schedule.dose]))
     low, high = min(values.min(), edges.min(initial=np.inf)), values.max()
     grid = np.unique(np.concatenate([np.linspace(low, high, _GRID), values, edges, edges + 1e-6 * (high - low)]))
-    return frame.iloc[np.zeros(len(grid), int)].assign(**{x.name: grid})
+    return table.frame.iloc[np.full(len(grid), visits[0])].assign(**{x.name: grid})
 
 
 def _curves(results: Plots, x: Covariate, series: list[Index], k: int, band: str | None) -> list[tuple[Array, bool]]:
     """For each series of entries: the rows [x, population, group, lower, upper], and whether they are smooth."""
-    model = results._compiled
+    model, schedule = results._compiled, results._compiled.design.order.schedule
     name, grids = model.spec.outcomes[k].name, [_grid(model, x, entries, k, band == "prediction") for entries in series]
-
-    def columns(new: pd.DataFrame | None) -> Array:
-        found = [results.predict(new, 0), results.predict(new)]
-        found += [results.get_prediction(new).conf_int(obs=band == "prediction")] if band else []
-        return np.column_stack([own[name] if model.rows.n_outcomes > 1 else own for own in found])
-
-    smooth = [grid for grid in grids if grid is not None]
-    on_grids = columns(pd.concat(smooth, ignore_index=True)) if smooth else np.empty((0, 0))
-    at_rows = np.empty((0, 0))
-    if len(smooth) < len(grids):
-        at_rows = columns(None)[np.searchsorted(model.design.used.positions, model.rows.visit)]
-    found, first = [], 0
+    frames, places = [], []
     for entries, grid in zip(series, grids, strict=True):
-        if grid is None:
-            entries = entries[np.argsort(x.values[entries], kind="stable")]
-            found.append((np.column_stack([x.values[entries], at_rows[entries]]).T, False))
-        else:
-            found.append((np.column_stack([grid[x.name], on_grids[first : first + len(grid)]]).T, True))
-            first += len(grid)
-    return found
+        entries = entries[np.argsort(x.values[entries], kind="stable")]
+        frames.append(model.design.table.frame.iloc[model.rows.visit[entries]] if grid is None else grid)
+        places.append(x.values[entries] if grid is None else grid[x.name])
+    new = pd.concat(frames, ignore_index=True).drop(columns=names_in([schedule.dose]) if schedule else [])
+    found = [results.predict(new, 0), results.predict(new)]
+    found += [results.get_prediction(new).conf_int(obs=band == "prediction")] if band else []
+    values = np.column_stack(
+        [np.concatenate(places), *(own[name] if model.rows.n_outcomes > 1 else own for own in found)]
+    )
+    parts = np.split(values.T, np.cumsum([len(frame) for frame in frames[:-1]], dtype=int), axis=1)
+    return [(part, grid is not None) for part, grid in zip(parts, grids, strict=True)]
 
 
 def _draw(ax: Axes, curve: Array, is_smooth: bool, color: str, has_effects: bool) -> None:
@@ -131,7 +122,7 @@ def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, nc
         for place, number in enumerate(shown):
             own = np.flatnonzero((subject == number) & (rows.outcome == k) & np.isfinite(axis.values))
             series += [(cells[place, j], own[leaf[own] == group]) for group in np.unique(leaf[own])]
-        curves = _curves(results, axis, [entries for _, entries in series], k, band)
+        curves = _curves(results, axis, [entries for _, entries in series], k, band) if series else []
         for (ax, entries), (curve, is_smooth) in zip(series, curves, strict=True):
             color = shades.setdefault(inner[leaf[entries[0]]], colour(len(shades))) if inner else MAIN
             _draw(ax, curve, is_smooth, color, bool(model.space.q))

@@ -18,23 +18,21 @@ from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.formula.parser import parse
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.targets import Mask, match, new_rows, stacked, usable, with_fitted_doses
+from nlmixed.prediction.targets import Mask, match, new_rows, placed, stacked, usable, with_fitted_doses
 from nlmixed.structures.correlation import CorSymm
 
 
 def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen: str = "raise") -> Forecast:
     """The rows of `new`, after the responses in `history`, or else those of the fit. Those in `new` are not read."""
     future, past = Table(new), model.design.table if history is None else Table(history)
-    wanted, observed = (
-        usable(model, future, None, True),
-        model.design.wanted if history is None else _observed(model, past),
-    )
+    wanted = usable(model, future, None, True)
+    observed = model.design.wanted if history is None else _observed(model, past)
     table = Table(stacked(past.frame, future.frame))
     _refuse_repeated_doses(model, table, past.size)
-    table = with_fitted_doses(model, table)
-    observed = np.pad(observed, [(0, table.size - past.size), (0, 0)])
-    wanted = np.pad(wanted, [(past.size, table.size - past.size - future.size), (0, 0)])
-    return _joined(model, table, observed, wanted, past.size + np.arange(future.size), future.frame.index, unseen)
+    table, first = with_fitted_doses(model, table)
+    observed, wanted = placed(observed, first, table), placed(wanted, first + past.size, table)
+    positions = first + past.size + np.arange(future.size)
+    return _joined(model, table, observed, wanted, positions, future.frame.index, unseen)
 
 
 def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
@@ -51,9 +49,9 @@ def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     positions = np.flatnonzero(wanted.any(axis=1))
     if not len(positions):
         raise DataError("There is nothing to impute: no row lacks only its response. Add such rows, or use `forecast`.")
-    index, table = table.frame.index[positions], with_fitted_doses(model, table)
-    observed, wanted = (np.pad(mask, [(0, table.size - len(mask)), (0, 0)]) for mask in (observed, wanted))
-    return _joined(model, table, observed, wanted, positions, index, "population")
+    index, (table, first) = table.frame.index[positions], with_fitted_doses(model, table)
+    observed, wanted = placed(observed, first, table), placed(wanted, first, table)
+    return _joined(model, table, observed, wanted, first + positions, index, "population")
 
 
 def _observed(model: CompiledModel, table: Table) -> Mask:
@@ -96,7 +94,9 @@ def _joined(
     rows, known = new_rows(model, table, wanted, order), new_rows(model, table, observed, order)
     block = coordinates = None
     if correlation.serial or correlation.outcome_pairs:
-        block, coordinates = _placed(model, new_rows(model, table, wanted | observed, order), observed.any(axis=1))
+        block, coordinates = _blocks_and_times(
+            model, new_rows(model, table, wanted | observed, order), observed.any(axis=1)
+        )
     nodes = match(rows, known, len(known.grouping.counts), unseen if order.levels else "population")
     over = CorrelatedRows(correlation, known)
     return Forecast(
@@ -104,7 +104,7 @@ def _joined(
     )
 
 
-def _placed(model: CompiledModel, rows: Rows, is_observed: Mask) -> tuple[Index, Array | None]:
+def _blocks_and_times(model: CompiledModel, rows: Rows, is_observed: Mask) -> tuple[Index, Array | None]:
     """Each table row's block of correlated errors, and its place in time or space."""
     serial, block = model.correlation.serial, np.zeros(rows.table.size, np.intp)
     visits = rows.visit[changes(rows.visit)]

@@ -17,7 +17,7 @@ from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import new_loadings, paths, repeatedly, subject_of_effect
 from nlmixed.prediction.targets import Target, take_or
-from nlmixed.structures.family import LINKS, Gaussian
+from nlmixed.structures.family import LINKS, Gamma, Gaussian
 
 _ETA = column(("predictor",))
 _STEP = 1e-5  # in standard errors
@@ -153,20 +153,24 @@ class Predictive:
         ahead = np.array([at(x, b)[0] for x, b in zip(nudged, self.b + moves + _STEP * follows, strict=True)])
         with np.errstate(invalid="ignore"):
             eta += (ahead - eta) / _STEP
-        shift = 0.0
+        shift: Array | float = 0.0
+        noise_sd: Array | float = 1.0
         if self.kriging is not None:
             slopes = self.kriging.slopes
             fall = slopes[:, :p] @ fixed_error.T + self._along(slopes[:, p:], (moves + follows).T)
             shift = self._sd * (self.kriging.shift - fall.T)
-        errors = (
-            normal[:, :1]
-            * error_scale[:, self.subject]
-            * (1 if self.kriging is None else np.sqrt(self.kriging.variance))
-        )
-        mean = inverse_link(model, rows, eta)
+            noise_sd = np.sqrt(self.kriging.variance)
+        errors, mean = normal[:, :1] * error_scale[:, self.subject] * noise_sd, inverse_link(model, rows, eta)
         with np.errstate(invalid="ignore"):
             y = mean + simulation.error_sd(log_sd, mean) * errors + shift
-        return simulation.with_families(model, self.x, rows, mean, y, trials, rng)
+        y = simulation.with_families(model, self.x, rows, mean, y, trials, rng)
+        for k, family in enumerate(equations.families):
+            if isinstance(family, Gamma):  # a scale family, whose entries can share a uniform too
+                shape = simulation.family_parameters(model, self.x, k)[0] ** -2
+                y[:, rows.outcome == k] = (
+                    mean[:, rows.outcome == k] * special.gammaincinv(shape, uniforms[:, :1]) / shape
+                )
+        return y
 
 
 def inverse_link(model: CompiledModel, rows: Rows, eta: Array) -> Array:

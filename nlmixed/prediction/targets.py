@@ -93,10 +93,9 @@ def fitted_target(model: CompiledModel, level: int) -> Target:
 def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise", with_errors: bool = False) -> Target:
     """Rows of other data. They need the groups of `level` only, unless they are to have errors of their own."""
     design, table = model.design, Table(data)
-    index, positions = table.frame.index, np.arange(table.size)
-    wanted = usable(model, table, None if with_errors else level, with_errors)
-    table = with_fitted_doses(model, table)
-    wanted = np.pad(wanted, [(0, table.size - len(wanted)), (0, 0)])
+    index, wanted = table.frame.index, usable(model, table, None if with_errors else level, with_errors)
+    table, first = with_fitted_doses(model, table)
+    positions, wanted = first + np.arange(len(index)), placed(wanted, first, table)
     rows = new_rows(model, table, wanted, design.order if with_errors else _cut_order(model, table, level))
     return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
 
@@ -137,23 +136,36 @@ def _cut_order(model: CompiledModel, table: Table, level: int) -> Order:
     return replace(order, levels=levels, blocks=(), time=None)
 
 
-def with_fitted_doses(model: CompiledModel, table: Table) -> Table:
-    """A subject of the fit with no dose row in the new data keeps the doses that it had."""
+def with_fitted_doses(model: CompiledModel, table: Table) -> tuple[Table, int]:
+    """A subject of the fit that has no dose row here keeps its doses. Also gives where the table's own rows begin.
+
+    A row at the very time of a dose is taken before it, unless the fit had such a row after that dose.
+    """
     schedule, fitted = model.design.order.schedule, model.design.table
     if schedule is None:
-        return table
-    subjects = table.series(schedule.subject)
+        return table, 0
+    subjects, columns = table.series(schedule.subject), Columns(fitted)
     if set(names_in([schedule.dose])) <= set(table.columns):
         subjects = subjects[~subjects.isin(subjects[doses.is_dose(Columns(table), schedule)])]
-    is_kept = doses.is_dose(Columns(fitted), schedule) & fitted.series(schedule.subject).isin(subjects).to_numpy()
-    return Table(stacked(table.frame, fitted.frame[is_kept]))
+    is_kept = doses.is_dose(columns, schedule) & fitted.series(schedule.subject).isin(subjects).to_numpy()
+    number = np.arange(fitted.size)
+    responses = pd.Series(np.where(model.design.wanted.any(axis=1), number, -1))
+    last = responses.groupby([fitted.labels(schedule.subject).codes, columns.array(schedule.time)]).transform("max")
+    is_early = is_kept & (last.to_numpy() > number)
+    frame = stacked(fitted.frame[is_early], table.frame, fitted.frame[is_kept & ~is_early])
+    return Table(frame), int(is_early.sum())
 
 
-def stacked(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    """One frame below the other, with the columns of both."""
-    frames = [frame.loc[:, ~frame.columns.duplicated()] for frame in (first, second)]
-    columns = frames[0].columns.union(frames[1].columns, sort=False)
-    return pd.concat([frame for frame in frames if len(frame)]).reindex(columns=columns)
+def placed(mask: Mask, first: int, table: Table) -> Mask:
+    """A mask of some of a table's rows, which begin at `first`, as a mask of them all."""
+    return np.pad(mask, [(first, table.size - first - len(mask)), (0, 0)])
+
+
+def stacked(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Frames below each other, with the columns of all."""
+    parts = [frame.loc[:, ~frame.columns.duplicated()] for frame in frames]
+    columns = list(dict.fromkeys(name for part in parts for name in part.columns))
+    return pd.concat([part for part in parts if len(part)]).reindex(columns=columns)
 
 
 def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:

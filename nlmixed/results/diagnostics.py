@@ -203,19 +203,21 @@ class Diagnostics(RandomEffects):
         Returns
         -------
         DataFrame
-            `nobs`; `error_distance` and `effect_distance`; `error_weight` and `effect_weight`, which are 1 under
-            normal tails; the `distance` of the responses from their marginal mean; and its `pvalue` under the
-            fitted tails, which is NaN with a family or with separate weights.
+            `nobs`, and a weight and a distance for the errors and for the random effects. These are posterior means
+            where the method finds them, and otherwise are taken at the modes. Without a family or separate
+            weights, also the `distance` of the responses from their marginal mean, and its `pvalue` under the
+            fitted tails.
         """
         model, evidence = self._compiled, self._evidence
-        moments, weights = getattr(self._estimate, "subject_moments", None), evidence.weights_at_modes
+        moments, weights, sizes = self._estimate.subject_moments, evidence.weights_at_modes, evidence.sizes[0]
         if moments is None:
             moments = np.column_stack([weights.errors.mean(), weights.effects.mean(), *evidence.distances])
-        sizes, distance = evidence.sizes[0], evidence.distances.sum(axis=0)
-        pvalue = np.full(len(sizes), np.nan)
-        if model.equations.is_gaussian and (weights.is_shared or model.spec.tails.is_normal or not model.space.q):
-            pvalue = Weights.prior(model, evidence.x).errors.survival(distance, sizes)
         names = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
-        table = pd.DataFrame(moments, self._subject_index, names).assign(distance=distance, pvalue=pvalue)
+        table = pd.DataFrame(moments, self._subject_index, names, copy=True)
         table.insert(0, "nobs", sizes.astype(int))
+        if not model.equations.is_gaussian:  # a family's density has no distance, so Pearson's stands in
+            table["error_distance"] = evidence.distances[0]
+        elif weights.is_shared or model.spec.tails.is_normal or not model.space.q:
+            table["distance"] = distance = evidence.distances.sum(axis=0)
+            table["pvalue"] = Weights.prior(model, evidence.x).errors.survival(distance, sizes)
         return table if model.space.q else table.drop(columns=["effect_weight", "effect_distance"])

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, UnsupportedError
+from nlmixed.errors import ModelError, UnsupportedError, require_count
 from nlmixed.prediction import bands
 from nlmixed.prediction.average import average_with_slopes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
@@ -30,18 +30,21 @@ class PredictionResults:
     outcome as the outer level of its columns.
     """
 
-    def __init__(
-        self, results: Predictions, predictive: Predictive, which: str, marginal: bool, n_draws: int, seed: int
-    ) -> None:
+    def __init__(self, results: Predictions, predictive: Predictive, call: partial[Any]) -> None:
         self._results, self._predictive, self._model = results, predictive, predictive.model
-        self._which, self._marginal, self._n_draws, self._seed = which, marginal, n_draws, seed
+        self._call, options = call, call.keywords  # the call that made these results, and can make them again
+        self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
+        self._n_draws, self._seed = (
+            require_count("n_draws", options["n_draws"], 100),
+            require_count("seed", options["seed"], 0),
+        )
         self._rows, self._target = predictive.rows, predictive.target
 
     def __repr__(self) -> str:
         return f"<PredictionResults for {len(self._target.index)} rows: see summary_frame()>"
 
-    def _repr_html_(self) -> str | None:
-        return self.summary_frame()._repr_html_()
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._call, ()
 
     @cached_property
     def _linear(self) -> tuple[Array, Array]:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nlmixed.core.space import Array
+from nlmixed.design.table import as_frame
 from nlmixed.errors import DataError, ModelError, require_choice, require_count
 from nlmixed.prediction import simulation
 from nlmixed.prediction.average import averaged
@@ -24,6 +25,10 @@ from nlmixed.results.prediction_results import PredictionResults
 
 _LINEARISING = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "mql", "pql", "sts", "gts")
 N_DRAWS = 8192
+
+
+def _own_copy(data: Any) -> pd.DataFrame | None:
+    return None if data is None else as_frame(data)
 
 
 class Predictions(RandomEffects):
@@ -91,16 +96,13 @@ class Predictions(RandomEffects):
         covariance[:, self.k_fe :] = covariance[self.k_fe :].T
         return covariance
 
-    def _prediction(
-        self, evidence: Evidence, target: Target, which: str, marginal: bool, n_draws: int, seed: int
-    ) -> PredictionResults:
+    def _prediction(self, evidence: Evidence, target: Target, call: partial[Any]) -> PredictionResults:
         covariance = self._usable_covariance[: self.k_fe, : self.k_fe]
         if not np.isfinite(covariance).all():
             raise ModelError(
                 "This fit has no standard errors for its fixed effects, and so no intervals. Use `predict`."
             )
-        n_draws, seed = require_count("n_draws", n_draws, 100), require_count("seed", seed, 0)
-        return PredictionResults(self, Predictive(evidence, target, covariance), which, marginal, n_draws, seed)
+        return PredictionResults(self, Predictive(evidence, target, covariance), call)
 
     def get_prediction(
         self,
@@ -131,8 +133,9 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        target = self._target(new, level, which, marginal, unseen)
-        return self._prediction(self._evidence, target, which, marginal, n_draws, seed)
+        new, options = _own_copy(new), {"which": which, "marginal": marginal, "unseen": unseen}
+        call = partial(self.get_prediction, new, level, n_draws=n_draws, seed=seed, **options)
+        return self._prediction(self._evidence, self._target(new, level, which, marginal, unseen), call)
 
     def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
         """The evidence of a target's known rows. The fit's own random effects serve as they are, or as a start."""
@@ -170,8 +173,10 @@ class Predictions(RandomEffects):
         PredictionResults
         """
         require_choice("unseen", unseen, UNSEEN)
+        new, history = as_frame(new), _own_copy(history)
         target = forecast_target(self._compiled, new, history, unseen)
-        return self._prediction(self._history(target, history is None), target, "mean", False, n_draws, seed)
+        call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed)
+        return self._prediction(self._history(target, history is None), target, call)
 
     def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: int = 0) -> PredictionResults:
         """Predict each missing response from all that its subject has, the visit's other outcomes included.
@@ -188,8 +193,10 @@ class Predictions(RandomEffects):
         PredictionResults
             For the rows with a missing response. Outcomes that were observed are NaN in it.
         """
+        data = _own_copy(data)
         target = imputation_target(self._compiled, data)
-        return self._prediction(self._history(target, data is None), target, "mean", False, n_draws, seed)
+        call = partial(self.impute, data, n_draws=n_draws, seed=seed)
+        return self._prediction(self._history(target, data is None), target, call)
 
     def simulate(
         self,
