@@ -6,6 +6,7 @@ does not depend on D. `absorb` integrates a level's effects out, going outwards.
 in with the posterior and the derivatives. Variances are relative to that of the whitened rows.
 """
 from libc.math cimport NAN, log
+from scipy.linalg.cython_lapack cimport dgelqf
 
 from nlmixed._kernels.dense cimport (
     add_scaled, cholesky, copy, dot, fill, index, multiply, padded, reflect, solve_lower,
@@ -14,19 +15,31 @@ from nlmixed._kernels.layout cimport Layout, Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
 
+cdef enum:
+    BLOCKED = 64  # the width from which LAPACK's blocked QR is the faster
+
+
 cdef struct Stack:
     # Rows that wait to be folded into one triangle.
     double* rows
+    double* work  # LAPACK's, or NULL
     index count, capacity, width, ld
 
 
 cdef Stack new_stack(Scratch memory, index width) except *:
     cdef index capacity = max(96, 4 * width)
-    return Stack(memory.take(capacity * padded(width)), 0, capacity, width, padded(width))
+    cdef double* work = memory.take((BLOCKED + 1) * width) if width >= BLOCKED else NULL
+    return Stack(memory.take(capacity * padded(width)), work, 0, capacity, width, padded(width))
 
 
 cdef inline void fold(Stack* stack) noexcept nogil:
-    reflect(stack.rows, stack.count, stack.width, stack.ld, stack.width)
+    cdef int width = stack.width, count = stack.count, ld = stack.ld, size = BLOCKED * width, info, i
+    if stack.work == NULL:
+        reflect(stack.rows, count, width, ld, width)
+    else:  # LAPACK sees the transpose, whose L is this R
+        dgelqf(&width, &count, stack.rows, &ld, stack.work, stack.work + width, &size, &info)
+        for i in range(min(count, width)):
+            fill(stack.rows + i * stack.ld, i, 0)
     stack.count = min(stack.count, stack.width)
 
 

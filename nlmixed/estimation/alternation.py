@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.estimation import diagnosis, em, newton, penalised, shared_weight
+from nlmixed.estimation import diagnosis, em, identifiability, newton, penalised, shared_weight
 from nlmixed.estimation.acceleration import Extrapolation
 from nlmixed.estimation.chart import Chart
 from nlmixed.estimation.estimate import Settings
@@ -108,7 +108,7 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
     size, n_subjects = model.space.size, model.rows.grouping.n_subjects
     x, u = start.x, start.u
     run.history.append((math.nan, x))
-    extrapolation, damping, change, stalls = Extrapolation(4), 1.0, math.inf, 0
+    extrapolation, damping, change, stalls, lost = Extrapolation(4), 1.0, math.inf, 0, 0
     best: tuple[float, Solution] = (math.inf, start.solution)
     retreat: tuple[Array, Array] | None = None
     failure = diagnosis.stopped_short(settings.maxiter, settings.maxiter)
@@ -142,6 +142,10 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
             break
         stalls = 0 if change < 0.9 * best[0] else stalls + 1
         best = min(best, (change, last), key=lambda pair: pair[0])
+        is_lost = (stalls > 2 or not is_near) and identifiability.has_run_off(last, start.solution)
+        if (lost := lost + 1 if is_lost else 0) > 2:
+            failure = diagnosis.ran_off(last)
+            break
         if stalls > 30:
             failure = diagnosis.NO_FIXED_POINT
             break

@@ -5,17 +5,47 @@ The axes come from the data, so that an optimiser's path does not depend on unit
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from nlmixed.core.space import Array, Held, ParameterSpace
+from nlmixed.core.space import Array, CovarianceBlock, Held, ParameterSpace
+from nlmixed.structures.covariance import PdSymm, lower_triangle
 
 
-def covariance_axes(space: ParameterSpace, information: Array, held: Held) -> Array:
+def in_a_round_valley(space: ParameterSpace, x: Array, information: Array, held: Held) -> list[CovarianceBlock]:
+    """The matrices in which an effect with next to no variance comes before a strong one.
+
+    The data then fix the length of the strong one's row of L but hardly its direction, which suits polar coordinates.
+    """
+    found = []
+    for block in space.covariances:
+        if isinstance(block.pattern, PdSymm) and len(block.effects) > 1 and not block.own(held):
+            strength = block.matrix(x).diagonal() * block_information(information, block.strata, block.span).diagonal()
+            found += [block] * bool(np.any(np.minimum.accumulate(strength)[:-1] < 0.05 * strength[1:]))
+    return found
+
+
+def _rows_to_polar(theta: Array, q: int) -> Array:
+    """As the pattern's own polar coordinates, but with the signs of L kept, so that u keeps its meaning."""
+    factor, (i, j) = np.zeros((q, q)), lower_triangle(q, -1)
+    factor[lower_triangle(q)] = theta
+    left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]
+    lengths = np.append(factor[0, 0], left[1:, 0])
+    np.fill_diagonal(left, factor.diagonal())
+    return np.concatenate([lengths, np.arctan2(factor[i, j], left[i, j + 1])])
+
+
+def covariance_axes(
+    space: ParameterSpace, information: Array, held: Held, rounded: Sequence[CovarianceBlock] = ()
+) -> Array:
     """The columns that move D. `information` is (stratum, q, q), one group's Z' V^-1 Z."""
     axes = np.zeros((space.size, space.size))
     for block in space.covariances:
         own = block_information(information, block.strata, block.span)
-        if block.own(held):  # polar coordinates: standard deviations, then angles
+        if block.own(held) or any(
+            block is other for other in rounded
+        ):  # polar coordinates: standard deviations, then angles
             scale = block.pattern._natural(np.diag(1 / np.diag(own)))
             axes[block.where, block.where] = np.diag(np.where(scale > 0, scale, 1))
         else:
@@ -30,10 +60,12 @@ def block_information(information: Array, strata: Array, span: slice) -> Array:
 
 
 class Chart:
-    """x = origin + axes z, but for held parameters that are not coordinates of x."""
+    """x = origin + axes z, but for matrices in polar coordinates: those that are partly held, and the `rounded`."""
 
-    def __init__(self, space: ParameterSpace, x: Array, held: Held, axes: Array) -> None:
-        self.space, self.held, self.axes = space, held, axes
+    def __init__(
+        self, space: ParameterSpace, x: Array, held: Held, axes: Array, rounded: Sequence[CovarianceBlock] = ()
+    ) -> None:
+        self.space, self.held, self.axes, self.rounded = space, held, axes, rounded
         self.size = axes.shape[1]
         self.polar = [block for block in space.covariances if block.own(held)]
         self.coupled = [
@@ -41,13 +73,16 @@ class Chart:
             for block in space.scalars
             if block.unit != 1 and 0 < sum(k in held for k in range(space.size)[block.where]) < len(block.names)
         ]
-        self.is_linear = not self.polar and not self.coupled
+        self.is_linear = not (self.polar or self.coupled or rounded)
         self.origin = x.copy()
         for block in self.polar:
             self.origin[block.where] = block.pattern._to_polar(block.natural(x))
+        for block in rounded:
+            self.origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
+        self.polar += rounded
 
     def moved(self, x: Array) -> Chart:
-        return Chart(self.space, x, self.held, self.axes)
+        return Chart(self.space, x, self.held, self.axes, self.rounded)
 
     def point(self, z: Array) -> Array:
         x = self.origin + self.axes @ z

@@ -27,6 +27,10 @@ def stopped_short(steps: int, maxiter: int) -> str:
     return "no step improves the likelihood any further, though its gradient is not zero"
 
 
+def ran_off(solution: Solution) -> str:
+    return f"it ran off to a limit of the curve, where {describe_singular(solution)}"
+
+
 def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
     """Names the rows in which the curve, a derivative or the variance cannot be computed."""
     rows, equations, space = model.rows, model.equations, model.space
@@ -66,8 +70,9 @@ def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat:
     if flat.shape[1] or not estimate.converged:
         check_identified(solution, estimate.held)
     if solution.is_singular:
-        failure = f"at the point reached {describe_singular(solution)}"
-        estimate = replace(estimate, converged=False, failure=failure, covariance=estimate.covariance * np.nan)
+        estimate = replace(
+            estimate, converged=False, failure=ran_off(solution), covariance=estimate.covariance * np.nan
+        )
     elif estimate.failure:
         estimate.failure += _likely_cause(model, estimate)
     boundaries.flag(estimate, solution, flat)

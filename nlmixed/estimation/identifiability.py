@@ -25,6 +25,17 @@ def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[st
     return [], [name for name, share in zip(names, weakest, strict=False) if share > 1e-3 * weakest.max()]
 
 
+def separability(solution: Solution) -> float:
+    """From 1 for fixed effects whose estimates are uncorrelated, down to 0 for those that cannot be told apart."""
+    root = solution.unmended_root
+    return float(np.linalg.svd(root / (np.linalg.norm(root, axis=0) + 1e-300), compute_uv=False).min(initial=1))
+
+
+def has_run_off(solution: Solution, start: Solution) -> bool:
+    """Whether the fixed effects have gone to where the curve degenerates, as a logistic does into a line."""
+    return solution.is_singular or separability(solution) < min(1e-3, 0.05 * separability(start))
+
+
 def describe_singular(solution: Solution) -> str:
     names = [solution.model.space.names[k] for k in solution.nesting.free]
     flat, tied = dependent_columns(solution.unmended_root, names)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,17 +32,17 @@ class JointObjective:
         fixed = np.zeros((space.size, self.nesting.p))
         fixed[self.nesting.free] = solution.inverse_root
         self.tail_places = free_places(range(self.model.tail_blocks[0].where.start, space.size), held)
-        variances = newton.variance_chart(solution, held, may_profile=False).axes
+        variances = newton.variance_chart(solution, held, may_profile=False)
         tails = np.eye(space.size)[:, self.tail_places] / 3
-        self.chart = Chart(space, solution.x, held, np.hstack([fixed, variances, tails]))
+        self.chart = Chart(space, solution.x, held, np.hstack([fixed, variances.axes, tails]), variances.rounded)
 
-    def at(self, z: Array) -> Point:
+    def at(self, z: Array) -> Any:
         raise NotImplementedError
 
-    def gradient(self, z: Array, point: Point) -> Array:
+    def gradient(self, z: Array, point: Any) -> Array:
         raise NotImplementedError
 
-    def hessian(self, z: Array, point: Point) -> Array:
+    def hessian(self, z: Array, point: Any) -> Array:
         def slopes(z: Array) -> Array | None:
             there = self.at(z)
             return self.gradient(z, there) if there.deviance < math.inf else None
@@ -56,8 +57,8 @@ class JointObjective:
         self,
         maxiter: int,
         tol: float,
-        record: Callable[[Point], object],
-        point: Point | None = None,
+        record: Callable[[Any], object],
+        point: Any = None,
         hessian: Array | None = None,
     ) -> tuple[trust_region.Minimum, Array, Array]:
         """The minimum, the covariance of x from the observed information, and the flat directions in x."""

@@ -37,8 +37,12 @@ class _Reduction:
 
 
 def triangle(rows: Array) -> Array:
+    """The R of a QR decomposition. A large one goes in pieces, so that it can be interrupted."""
     out = np.empty((rows.shape[-1],) * 2)
-    linear.triangle(np.ascontiguousarray(rows).reshape(-1, len(out)), out)
+    rows, most = np.ascontiguousarray(rows).reshape(-1, len(out)), max(4 * len(out), 10**9 // max(out.size, 1))
+    linear.triangle(rows[:most], out)
+    for first in range(most, len(rows), most):
+        linear.triangle(np.vstack([out, rows[first : first + most]]), out)
     return out
 
 

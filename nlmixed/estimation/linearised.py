@@ -40,9 +40,10 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     else:
         covariance, flat = newton.covariance(minimum, objective)
         free, n = run.nesting.free, model.rows.n
-        if not settings.reml and run.nesting.has_one_scale and not any(k in run.held for k in model.space.sigmas):
+        is_known = model.spec.kind == "gnls" and "sigma" in model.spec.options
+        if not settings.reml and run.nesting.has_one_scale and not is_known:
             covariance[np.ix_(free, free)] *= n / (n - len(free))  # as nlme's summary does
-        estimate = _estimate(run, *_reached(run, solution, not failure), solution.deviance, covariance, failure)
+        estimate = _estimate(run, *_reached(run, solution, not failure), covariance, failure)
     if settings.method in FIRST_ORDER and not run.is_direct and model.space.q:
         modes = penalised.conditional_modes(model, estimate.x)
         estimate.u = estimate.u if modes is None else modes
@@ -63,7 +64,8 @@ def rough_fit(model: CompiledModel, start: Start, held: Held) -> tuple[float, Ar
     method = "ecm" if tails.is_shared and not tails.is_normal and model.equations.is_gaussian else "lb"
     run = Alternation(model, Settings(method, False, held, 15, 0.05), start.solution.nesting)
     minimum, _, failure = _iterate(run, start)
-    return -(run.mixture_deviance or minimum.point.deviance) / 2, *_reached(run, minimum.point, not failure)
+    x, u, deviance = _reached(run, minimum.point, not failure)
+    return -(run.mixture_deviance or deviance) / 2, x, u
 
 
 def _iterate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceObjective, str]:
@@ -75,17 +77,19 @@ def _iterate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceOb
     return minimum, objective, failure
 
 
-def _reached(run: Alternation, solution: Solution, is_settled: bool) -> tuple[Array, Array]:
+def _reached(run: Alternation, solution: Solution, is_settled: bool) -> tuple[Array, Array, float]:
+    """x, u and the deviance. A long step in the fixed effects is not taken on trust."""
     u = solution.descend().u
     if run.entry_weights is not None:
         u = u / np.sqrt(np.repeat(run.entry_weights, np.diff(run.model.rows.effect_start)))
-    return solution.best(move_fixed=is_settled or penalised.is_near(solution) or run.model.equations.is_linear), u
+    moves = is_settled or penalised.is_near(solution) or run.model.equations.is_linear
+    return solution.best(move_fixed=moves), u, solution.deviance + solution.offset * (not moves)
 
 
 def _jointly(run: Alternation, solution: Solution, failure: str) -> tuple[Estimate, Solution, Array]:
     """The last steps and the observed information, for the first-order likelihood or that with heavy tails."""
     model, settings = run.model, run.settings
-    x, u = _reached(run, solution, run.has_tails and not failure)
+    x, u, _ = _reached(run, solution, run.has_tails and not failure)
     solution = LinearModel.at(run.nesting, x, None if run.at_zero else model.effects(x, u)).solve(x)
     if solution.deviance == math.inf:
         raise diagnosis.not_finite(model, x, None if run.at_zero else model.effects(x, u))

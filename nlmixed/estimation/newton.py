@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import trust_region
-from nlmixed.estimation.chart import Chart, covariance_axes
+from nlmixed.estimation.chart import Chart, covariance_axes, in_a_round_valley
 from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, free_places
 
 _STEP = 1e-6
@@ -38,8 +38,10 @@ def variance_chart(solution: Solution, held: Held, may_profile: bool = True) -> 
                     spread = math.sqrt(np.mean((slopes[k] + axes[sigma, k] * slopes[sigma]) ** 2))
                     axes[:, k] /= max(2 * spread, 0.5)
     errors = free_places(range(space.theta.stop + profile, model.tail_blocks[0].where.start), held)
-    effects = covariance_axes(space, solution.descend().information, held)
-    return Chart(space, solution.x, held, np.hstack([effects, axes[:, errors]]))
+    information = solution.descend().information
+    rounded = [] if may_profile else in_a_round_valley(space, solution.x, information, held)  # else steps are cheap
+    effects = covariance_axes(space, information, held, rounded)
+    return Chart(space, solution.x, held, np.hstack([effects, axes[:, errors]]), rounded)
 
 
 class VarianceObjective:
