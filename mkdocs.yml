@@ -7,8 +7,12 @@ nav:
   - Formulas: formulas.md
   - Data: data.md
   # Models
+  - Families: families.md
+  - Heavy tails: tails.md
 
   # Fitting
+  - Choosing a method: methods.md
+  - Integrated likelihoods: integrated.md
 
   # Results
   - Results: results.md
