@@ -1,0 +1,162 @@
+"""Times nlmixed beside its peers, and prints Markdown tables: python benchmarks/run.py [SECTION ...]
+
+A peer that is not installed is skipped. The exit status is 1 if a peer's log-likelihood differs from ours.
+"""
+
+from __future__ import annotations
+
+import platform
+import statistics
+import subprocess
+import sys
+import tracemalloc
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from pathlib import Path
+
+import evaluator
+import peers
+import workloads
+from peers import Timing, timed
+from workloads import Case
+
+from nlmixed._kernels import threads
+
+disagreements: list[str] = []
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(row)} |", flush=True)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def compared(case: Case, peer: str, ours: Timing, theirs: Timing | str) -> list[str]:
+    """Peers stop at looser tolerances, so their log-likelihoods may differ a little."""
+    if isinstance(theirs, str):
+        return [case.name, peer, duration(ours.seconds), f"skipped: {theirs}", "", ""]
+    gap = ours.llf - theirs.llf
+    if abs(gap) > 0.05 + 2e-6 * abs(ours.llf):
+        disagreements.append(f"{case.name}: our log-likelihood is {gap:+.3f} from {peer}'s")
+    ratio = f"{theirs.seconds / ours.seconds:.3g}"
+    return [case.name, peer, duration(ours.seconds), duration(theirs.seconds), ratio, f"{gap:+.4f}"]
+
+
+COMPARISON = ("model", "peer", "nlmixed", "the peer", "times faster", "our llf less theirs")
+
+
+def classic() -> None:
+    cases = workloads.classics()
+    found = [(case, timed(case.run), theirs) for case, theirs in zip(cases, peers.in_r(cases), strict=True)]
+    table(COMPARISON, (compared(case, "nlme", ours, theirs) for case, ours, theirs in found))
+    if ratios := [theirs.seconds / ours.seconds for _, ours, theirs in found if not isinstance(theirs, str)]:
+        print(
+            f"\nOver {len(ratios)} models: geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}"
+        )
+
+
+def large() -> None:
+    def rows() -> Iterable[list[str]]:
+        for make in workloads.LARGE:
+            case = make()
+            ours = timed(case.run)
+            if make is not workloads.linear:
+                yield compared(case, "lme4" if case.call == "glmm" else "nlme", ours, peers.in_r([case])[0])
+            if make is workloads.linear:
+                yield compared(case, "mixedlm-rs", ours, peers.in_mixedlm_rs(case))
+            if make is workloads.absorption:
+                yield compared(case, "pynlme", ours, peers.in_pynlme(case))
+
+    table(COMPARISON, rows())
+
+
+def stochastic() -> None:
+    case, heavy = workloads.viral_load(), workloads.heavy_theophylline()
+    yardsticks = {
+        "our lb": timed(case.run),
+        "nlme on theoph-diag": peers.in_r([c for c in workloads.classics() if c.name == "theoph-diag"])[0],
+    }
+    runs = [(f"{m}, {case.name}", partial(case.run, method=m, seed=1), "our lb") for m in ("mcem", "isem")]
+    rows = []
+    for name, run, other in [*runs, (f"saem, {heavy.name}", heavy.run, "nlme on theoph-diag")]:
+        seconds, yardstick = timed(run).seconds, yardsticks[other]
+        ratio = f"skipped: {yardstick}" if isinstance(yardstick, str) else f"{seconds / yardstick.seconds:.3g}"
+        rows.append([name, duration(seconds), other, ratio])
+    table(("fit", "time", "yardstick", "times as long"), rows)
+
+
+def two_threads() -> None:
+    rows = []
+    for case in [*(make() for make in workloads.LARGE), workloads.absorption(100_000), workloads.absorption(12)]:
+        one, two = (timed(partial(case.run, n_threads=n)).seconds for n in (1, 2))
+        rows.append([case.name, f"{case.data.id.nunique():,}", duration(one), duration(two), f"{one / two:.2f}"])
+    table(("model", "subjects", "one thread", "two threads", "gain"), rows)
+
+
+def peak_memory(run: Callable[[], object]) -> int:
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def scaling() -> None:
+    pairs = {
+        f"{make.__name__}, subjects": (make(n), make(10 * n))
+        for make, n in zip(workloads.LARGE, (20_000, 5_000, 1_000, 5_000), strict=True)
+    }
+    pairs["growth, rows of a subject"] = workloads.growth(1_000, 10), workloads.growth(1_000, 100)
+    rows = []
+    for name, (small, big) in pairs.items():
+        ratios = timed(big.run).seconds / timed(small.run).seconds, peak_memory(big.run) / peak_memory(small.run)
+        rows.append([name, *(f"{ratio:.1f}" for ratio in ratios)])
+    table(("ten times the", "time", "memory"), rows)
+
+
+def in_new_process(code: str) -> list[float]:
+    return list(map(float, subprocess.check_output([sys.executable, "-c", code], cwd=Path(__file__).parent).split()))
+
+
+def million() -> None:
+    code = """
+import resource, time, workloads
+case = workloads.absorption(1_000_000)
+begin = time.perf_counter()
+case.run()
+print(time.perf_counter() - begin, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)"""
+    seconds, peak = in_new_process(code)
+    gigabytes = peak * (1 if sys.platform == "darwin" else 1024) / 1e9
+    print(f"\nabsorption with a million subjects: {duration(seconds)}, and {gigabytes:.2f} GB for the whole process")
+
+
+def curve() -> None:
+    rates = evaluator.rates()
+    rows = (
+        [name, f"skipped: {rate}" if isinstance(rate, str) else f"{rate / 1e6:.0f}"] for name, rate in rates.items()
+    )
+    table(("curve and gradient by", "million rows a second"), rows)
+
+
+def importing() -> None:
+    code = """
+import time, statsmodels.base.model, formulaic
+begin = time.perf_counter()
+import nlmixed
+print(time.perf_counter() - begin)"""
+    print(f"\nimport nlmixed adds {duration(statistics.median(in_new_process(code)[0] for _ in range(5)))}")
+
+
+SECTIONS = {f.__name__: f for f in (classic, large, stochastic, two_threads, scaling, million, curve, importing)}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"No section {unknown.pop()!r}. Choose from {', '.join(SECTIONS)}.")
+    print(f"{platform.machine()}, {threads.count()} cores, Python {platform.python_version()}")
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
+    sys.exit("\n".join(disagreements) or None)
