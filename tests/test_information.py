@@ -124,3 +124,21 @@ def test_what_cannot_be_given_is_refused(growth, monkeypatch):
         model_of(growth).fit(cov_type="HC0")
     with pytest.raises(nm.UnsupportedError, match="one series"):
         nm.gls("distance ~ age", growth, correlation="corAR1()").fit(cov_type="sandwich")
+
+
+def test_an_integrating_method_agrees_where_the_likelihood_has_a_closed_form(growth):
+    model = model_of(growth)
+    closed, integrated = model.fit(reml=False), model.fit("laplace")
+    assert_same_covariance(integrated.cov_params(), closed.with_inference("observed").cov_params().to_numpy(), 5e-3)
+    expected = closed.cov_params().to_numpy()[:2, :2] * closed.df_resid / closed.nobs
+    assert_same_covariance(integrated.with_inference("expected").cov_params().iloc[:2, :2], expected)
+    scores = numdiff.approx_fprime(integrated.params.to_numpy(), model.loglikeobs, centered=True)
+    influence = scores @ integrated.cov_params().to_numpy()
+    assert_same_covariance(integrated.with_inference("sandwich").cov_params(), influence.T @ influence * 27 / 26)
+
+
+def test_sandwich_of_a_poisson_regression():
+    data = nm.datasets.load("epil")
+    results = nm.glmm("y ~ trt + lbase", data, family="poisson").fit(cov_type="sandwich")
+    expected = smf.poisson("y ~ trt + lbase", data).fit(cov_type="HC0", disp=False).cov_params() * 236 / 235
+    assert_same_covariance(results.cov_params(), expected.to_numpy())
