@@ -17,6 +17,8 @@ nav:
   # Results
   - Results: results.md
   - Tests and intervals: inference.md
+  - Prediction and simulation: prediction.md
+  - Diagnostics and plots: diagnostics.md
   - Tables and saving: reporting.md
 
   # Reference

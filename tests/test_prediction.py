@@ -51,6 +51,15 @@ def test_intervals_count_the_joint_error_of_fixed_and_random_effects(level):
     assert_allclose(column(frame, "obs_ci_upper"), mean + stats.norm.ppf(0.975) * np.sqrt(total), atol=1e-6)
 
 
+def test_estimated_variances_add_prasad_and_raos_term():
+    res = nm.lme("travel ~ 1", nm.datasets.load("Rail"), random="~ 1 | Rail").fit()
+    (between, within), total = res.params.iloc[1:], res.cov_re.iloc[0, 0] + res.scale / 3
+    slopes = np.array([between * within**2, -within * between**2]) * 2 / 3 / total**2  # of between^2 / total
+    deviation = res.residuals(level=0).groupby(nm.datasets.load("Rail")["Rail"]).transform("mean")
+    extra = res.get_prediction().se_mean ** 2 - res.with_inference(df="normal").get_prediction().se_mean ** 2
+    assert_allclose(extra, 2 * deviation**2 * (slopes @ res.cov_params().iloc[1:, 1:] @ slopes), rtol=1e-3)
+
+
 def test_each_stratum_has_its_own_prediction_band():
     res, _ = fitted("strata")
     new = pd.DataFrame({"age": 10, "Sex": ["Male", "Female", "Male"]})

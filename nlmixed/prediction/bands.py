@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,34 +23,35 @@ from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
 _BATCH_CELLS = 2_000_000
 
 
-def satterthwaite(
+class SmallSample(NamedTuple):
+    """What it costs each entry that the variance parameters are estimated."""
+
+    df: Array  # Satterthwaite's, 2 / Var(log v) for the entry's variance v
+    extra_variance: Array  # twice what they add to the prediction (Kackar and Harville 1984; Prasad and Rao 1990)
+
+
+def small_sample(
     predictive: Predictive, fitted: Evidence, free: Sequence[int], covariance: Array, of_response: bool
-) -> Array:
-    """2 / Var(log v) for each entry's variance v, from the `covariance` of the variance parameters' estimates.
+) -> SmallSample:
+    """By the delta method from the `covariance` of x. `fitted` is the evidence behind the `free` fixed effects."""
+    space, steps = predictive.model.space, variance_steps(predictive.model, covariance)
 
-    `fitted` is the evidence behind the `free` fixed effects.
-    """
-    space = predictive.model.space
-    steps = variance_steps(predictive.model, covariance)
-    places = list(steps)
+    def at(x: Array) -> Array:
+        evidence, fixed = fitted.with_variances(x), np.zeros((space.n_fixed,) * 2)
+        information = evidence.spread.information[np.ix_(free, free)]
+        units = np.sqrt(np.abs(np.outer(information.diagonal(), information.diagonal()))) + np.finfo(float).tiny
+        fixed[np.ix_(free, free)] = np.linalg.pinv(information / units, hermitian=True) / units
+        own = evidence if predictive.evidence is fitted else predictive.evidence.with_variances(x)
+        moved = predictive.with_evidence(own, fixed)
+        return np.array([np.log(moved.response_variance if of_response else moved.variance), moved.linearised_centre])
 
-    def log_variance(x: Array) -> Array:
-        information, fixed = fitted.with_variances(x).spread.information, np.zeros((space.n_fixed,) * 2)
-        scale = np.sqrt(information.diagonal()[list(free)])
-        units = np.outer(scale, scale) + np.finfo(float).tiny
-        fixed[np.ix_(free, free)] = np.linalg.pinv(information[np.ix_(free, free)] / units, hermitian=True) / units
-        moved = predictive.with_variances(x, fixed)
-        with np.errstate(divide="ignore"):
-            return np.log(moved.response_variance if of_response else moved.variance)
-
-    x, slopes = predictive.x, np.zeros((predictive.rows.n, len(places)))
-    centre = log_variance(x)
-    with np.errstate(invalid="ignore"):
+    with np.errstate(divide="ignore", invalid="ignore"):
+        centre, slopes = at(predictive.x), np.zeros((2, predictive.rows.n, len(steps)))
         for j, (k, step) in enumerate(steps.items()):
-            slopes[:, j] = np.nan_to_num((log_variance(x + step) - centre) / step[k], posinf=0, neginf=0)
-    spread = np.einsum("nk,nk->n", slopes @ np.nan_to_num(covariance[np.ix_(places, places)]), slopes)
-    with np.errstate(divide="ignore"):
-        return np.maximum(2 / np.maximum(spread, 0), 1)
+            slopes[..., j] = np.nan_to_num((at(predictive.x + step) - centre) / step[k], posinf=0, neginf=0)
+        spread = np.maximum((slopes @ covariance[np.ix_(list(steps), list(steps))] * slopes).sum(axis=2), 0)
+        least = 3 if predictive.level else 1  # a variance near 0 takes a subject's df towards 0
+        return SmallSample(np.maximum(2 / spread[0], least), 2 * spread[1])
 
 
 def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_draws: int, seed: int) -> Array:

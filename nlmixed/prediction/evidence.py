@@ -15,7 +15,7 @@ from nlmixed.core.error_correlation import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.modes import find_modes
-from nlmixed.prediction.layout import strata, subject_of_effect
+from nlmixed.prediction.layout import paths, strata, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
 
@@ -28,6 +28,7 @@ class Spread(NamedTuple):
     by_noise: Array  # (effects, q), for weights of 1
     trace: Array  # of the spherical effects' covariance, by subject
     information: Array  # X' V^-1 X
+    modes: Array  # of the linearised model
 
 
 class Evidence:
@@ -93,12 +94,14 @@ class Evidence:
     def spread(self) -> Spread:
         """Eliminates the levels from the innermost out, then substitutes back, at a cost linear in the groups."""
         model, rows, grouping = self.model, self.rows, self.rows.grouping
-        p, q, sizes = model.space.n_fixed, model.space.q, model.design.sizes
+        q, sizes = model.space.q, model.design.sizes
         weights, subject = self.weights_at_modes, grouping.subject_of_entry
         root = np.sqrt(weights.errors.mean() / weights.effects.mean())[subject, None]
         factor = model.space.factor(self.x)
         stratum = strata(model, rows)
-        fixed, slopes = self.white[:, 1 : 1 + p] * root, self.white[:, 1 + p :] * root
+        p = 1 + model.space.n_fixed  # the working response, y - f + Z b, goes through as a first column of X
+        fixed, slopes = self.white[:, :p] * root, self.white[:, p:] * root
+        fixed[:, 0] += np.einsum("nq,nq->n", slopes, self.b[paths(rows)])
         spherical = np.empty_like(slopes)
         for s, own in enumerate(factor):
             spherical[stratum[subject] == s] = slopes[stratum[subject] == s] @ own
@@ -130,7 +133,7 @@ class Evidence:
             path = np.concatenate([path, own], axis=1)
             loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ own
             trace += np.bincount(owner, np.square(own[:, :, p:]).sum(axis=(1, 2)))
-        return Spread(loadings[:, :p], loadings[:, p:], trace, information)
+        return Spread(loadings[:, 1:p], loadings[:, p:], trace, information[1:, 1:], -loadings[:, 0])
 
     def inflation(self) -> Array:
         """By subject: the ratio of the effects' conditional covariance to the one that `by_noise` gives."""

@@ -35,9 +35,9 @@ class Predictive:
         self.kriging = target.kriging(evidence) if isinstance(target, Forecast) else None
         self.subject = self.rows.grouping.subject_of_entry
 
-    def with_variances(self, x: Array, covariance: Array) -> Predictive:
-        """The same linearisation under other variance parameters."""
-        other = Predictive(self.evidence.with_variances(x), self.target, covariance)
+    def with_evidence(self, evidence: Evidence, covariance: Array) -> Predictive:
+        """The same linearisation, under evidence that differs only in its variance parameters."""
+        other = Predictive(evidence, self.target, covariance)
         other.__dict__.update(_curve=self._curve, _path=self._path)
         return other
 
@@ -70,20 +70,25 @@ class Predictive:
         return total
 
     @cached_property
-    def _by_fixed(self) -> Array:
-        return (
-            self.target.carried(self.evidence.spread.by_fixed)
-            if self.level
-            else np.zeros((self.rows.n_effects, self.model.space.n_fixed))
-        )
+    def _spread(self) -> tuple[Array, Array]:
+        """The evidence's `by_fixed` and `by_noise`, for these rows' effects."""
+        space, n = self.model.space, self.rows.n_effects
+        if not self.level:
+            return np.zeros((n, space.n_fixed)), np.zeros((n, space.q))
+        return self.target.carried(self.evidence.spread.by_fixed), self.target.carried(self.evidence.spread.by_noise)
 
     @cached_property
-    def _by_known_noise(self) -> Array:
-        return (
-            self.target.carried(self.evidence.spread.by_noise)
-            if self.level
-            else np.zeros((self.rows.n_effects, self.model.space.q))
-        )
+    def _slopes(self) -> Array:
+        """Of the centre, in the fixed and the random effects."""
+        return self._curve[:, 1:] - (0 if self.kriging is None else self._sd[:, None] * self.kriging.slopes)
+
+    @property
+    def linearised_centre(self) -> Array:
+        """At the linearised model's own modes, which follow the variance parameters."""
+        if not self.level:
+            return self.centre
+        move = self.target.carried(self.evidence.spread.modes) - self.b
+        return self.centre + self._along(self._slopes[:, self.model.space.n_fixed :], move[:, None])[:, 0]
 
     @cached_property
     def _by_new_noise(self) -> Array:
@@ -96,14 +101,12 @@ class Predictive:
     @cached_property
     def variance(self) -> Array:
         """Of the centre's error: g' Cov(beta) g + z' Var(b | y) z, where g = x + z' d b / d beta (Henderson 1975)."""
-        p, slopes = self.model.space.n_fixed, self._curve[:, 1:]
-        if self.kriging is not None:
-            slopes = slopes - self._sd[:, None] * self.kriging.slopes
-        total = slopes[:, :p] + self._along(slopes[:, p:], self._by_fixed) if self.level else slopes[:, :p]
+        p, slopes = self.model.space.n_fixed, self._slopes
+        total = slopes[:, :p] + self._along(slopes[:, p:], self._spread[0]) if self.level else slopes[:, :p]
         variance = np.einsum("np,np->n", total @ self.covariance, total)
         if self.level:
             inflation = take_or(self.evidence.inflation(), self.target.subjects, 1.0)[self.subject]
-            variance += np.square(self._along(slopes[:, p:], self._by_known_noise)).sum(axis=1) * inflation
+            variance += np.square(self._along(slopes[:, p:], self._spread[1])).sum(axis=1) * inflation
         return np.maximum(variance, 0)
 
     @cached_property
@@ -144,8 +147,8 @@ class Predictive:
         normal = special.ndtri(uniforms)
         noise, fixed_error = normal[:, 3 : 3 + q], normal[:, 3 + q :] @ self._root.T
         moves = noise @ self._by_new_noise.T * effect_scale[:, owner]
-        moves += noise @ self._by_known_noise.T * (effect_scale if weights.is_shared else known_scale)[..., owner]
-        follows = fixed_error @ self._by_fixed.T
+        moves += noise @ self._spread[1].T * (effect_scale if weights.is_shared else known_scale)[..., owner]
+        follows = fixed_error @ self._spread[0].T
 
         at = repeatedly(rows, [equations.predictor(), simulation.normal_log_sd(model)])
         nudged = self.x + _STEP * np.pad(fixed_error, [(0, 0), (0, len(self.x) - p)])

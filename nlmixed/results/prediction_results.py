@@ -47,52 +47,57 @@ class PredictionResults:
         return self._call, ()
 
     @cached_property
-    def _linear(self) -> tuple[Array, Array]:
-        """The prediction and its standard error on the scale of the link."""
-        predictive, model, rows = self._predictive, self._model, self._rows
-        if not self._marginal:
-            return predictive.centre, np.sqrt(predictive.variance)
-        covariance = self._results._usable_covariance
-        mean, slopes = average_with_slopes(model, predictive.x, rows, covariance)
+    def _average(self) -> tuple[Array, Array]:
+        """The population-averaged mean and its standard error, on the scale of the link."""
+        model, rows, covariance = self._model, self._rows, self._results._usable_covariance
+        mean, slopes = average_with_slopes(model, self._predictive.x, rows, covariance)
         eta = mean.copy()
         with np.errstate(all="ignore"):
             for k, family in enumerate(model.equations.families):
                 eta[rows.outcome == k] = LINKS[family.link].forward(mean[rows.outcome == k])
             return eta, np.sqrt(np.einsum("nk,nk->n", slopes @ covariance, slopes)) / link_slope(model, rows, eta)
 
+    @property
+    def _eta(self) -> Array:
+        return self._average[0] if self._marginal else self._predictive.centre
+
+    @property
+    def _eta_se(self) -> Array:
+        return self._average[1] if self._marginal else np.sqrt(self._predictive.variance + self._of_mean.extra_variance)
+
     def _on_scale(self, eta: Array) -> Array:
         return eta if self._which == "linear" else inverse_link(self._model, self._rows, eta)
 
     @property
     def _se(self) -> Array:
-        eta, se = self._linear
+        eta, se = self._eta, self._eta_se
         return se if self._which == "linear" else se * link_slope(self._model, self._rows, eta)
 
-    def _degrees(self, of_response: bool) -> Array:
-        results = self._results
+    def _small_sample(self, of_response: bool) -> bands.SmallSample:
+        results, n = self._results, self._rows.n
         if not results.use_t:
-            return np.full(self._rows.n, np.inf)
+            return bands.SmallSample(np.full(n, np.inf), np.zeros(n))
         free = [k for k in range(results.k_fe) if k not in results._estimate.held]
-        return bands.satterthwaite(self._predictive, results._evidence, free, results._usable_covariance, of_response)
+        return bands.small_sample(self._predictive, results._evidence, free, results._usable_covariance, of_response)
 
     @cached_property
-    def _mean_df(self) -> Array:
-        return self._degrees(False)
+    def _of_mean(self) -> bands.SmallSample:
+        return self._small_sample(False)
 
     @cached_property
-    def _response_df(self) -> Array:
-        return self._degrees(True)
+    def _of_response(self) -> bands.SmallSample:
+        return self._small_sample(True)
 
     @property
     def predicted_mean(self) -> Any:
         """The predictions."""
-        return by_row(self._model, self._target, self._on_scale(self._linear[0]))
+        return by_row(self._model, self._target, self._on_scale(self._eta))
 
     predicted = predicted_mean
 
     @property
     def se_mean(self) -> Any:
-        """The standard errors of the predictions, from the fixed and the random effects together."""
+        """The predictions' standard errors, from the fixed and the random effects together."""
         return by_row(self._model, self._target, self._se)
 
     se = se_mean
@@ -100,11 +105,11 @@ class PredictionResults:
     @property
     def df(self) -> Any:
         """Satterthwaite's degrees of freedom for the confidence intervals. Infinite where they are normal."""
-        return by_row(self._model, self._target, self._mean_df)
+        return by_row(self._model, self._target, self._of_mean.df)
 
     def _mean_limits(self, alpha: float) -> Array:
-        eta, se = self._linear
-        return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._mean_df) * se)), axis=0)
+        eta, se = self._eta, self._eta_se
+        return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * se)), axis=0)
 
     @cached_property
     def _needs(self) -> tuple[str | None, Any]:
@@ -116,17 +121,18 @@ class PredictionResults:
         (lack, is_blank), predictive = self._needs, self._predictive
         if lack:
             raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
-        centre, multiplier = predictive.centre, wald.quantile(alpha, self._response_df)
+        centre, z, (df, extra) = predictive.centre, wald.quantile(alpha, np.inf), self._of_response
         if predictive.is_normal:
-            limits = centre + np.outer([-1, 1], multiplier * np.sqrt(predictive.response_variance))
+            limits = centre + np.outer([-z, z], np.sqrt(predictive.response_variance))
         else:
             if self._n_draws * alpha / 2 < _LEAST_IN_TAIL:
                 raise ModelError(f"alpha={alpha:g} needs n_draws of at least {2 * _LEAST_IN_TAIL / alpha:.0f}.")
             trials = bands.trials_of(self._model, self._rows)
             assert trials is not None
             limits = bands.response_quantiles(predictive, trials, alpha / 2, self._n_draws, self._seed)
-            if self._model.equations.is_gaussian:  # widened as t widens the normal, for the variances' uncertainty
-                limits = centre + (limits - centre) * multiplier / wald.quantile(alpha, np.inf)
+        if self._model.equations.is_gaussian:  # widened for the error in the variance parameters
+            share = np.divide(extra, predictive.response_variance, out=np.zeros(len(extra)), where=extra > 0)
+            limits = centre + (limits - centre) * np.sqrt(1 + share) * wald.quantile(alpha, df) / z
         return np.where(is_blank, np.nan, limits)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -141,6 +147,6 @@ class PredictionResults:
         The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
         """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        values = [self._on_scale(self._linear[0]), self._se, *self._mean_limits(alpha)]
+        values = [self._on_scale(self._eta), self._se, *self._mean_limits(alpha)]
         values += [] if self._needs[0] else [*self._response_limits(alpha)]
         return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])
