@@ -143,7 +143,7 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
         stalls = 0 if change < 0.9 * best[0] else stalls + 1
         best = min(best, (change, last), key=lambda pair: pair[0])
         is_lost = (stalls > 2 or not is_near) and identifiability.has_run_off(last, start.solution)
-        if (lost := lost + 1 if is_lost else 0) > 2:
+        if (lost := lost + 1 if is_lost or not is_near and penalised.is_wild(last) else 0) > 3:
             failure = diagnosis.ran_off(last)
             break
         if stalls > 30:

@@ -36,6 +36,13 @@ def _rows_to_polar(theta: Array, q: int) -> Array:
     return np.concatenate([lengths, np.arctan2(factor[i, j], left[i, j + 1])])
 
 
+def _rooted(space: ParameterSpace, block: CovarianceBlock, held: Held) -> list[int]:
+    """Beside a held correlation an sd of 0 would be a kink, so the coordinate is the sd's square root."""
+    places = range(block.where.start, block.where.stop)
+    is_kinked = any(held.get(k) and space.names[k].startswith("cor(") for k in places)
+    return [k for k in places if is_kinked and k not in held and space.names[k].startswith("sd(")]
+
+
 def covariance_axes(
     space: ParameterSpace, information: Array, held: Held, rounded: Sequence[CovarianceBlock] = ()
 ) -> Array:
@@ -48,6 +55,8 @@ def covariance_axes(
         ):  # polar coordinates: standard deviations, then angles
             scale = block.pattern._natural(np.diag(1 / np.diag(own)))
             axes[block.where, block.where] = np.diag(np.where(scale > 0, scale, 1))
+            rooted = _rooted(space, block, held)
+            axes[rooted, rooted] = np.sqrt(axes[rooted, rooted]) / 2
         else:
             axes[block.where, block.where] = block.pattern._axes(own)
     return axes[:, [k for k in range(space.theta.start, space.theta.stop) if k not in held]]
@@ -77,6 +86,9 @@ class Chart:
         self.origin = x.copy()
         for block in self.polar:
             self.origin[block.where] = block.pattern._to_polar(block.natural(x))
+        self.rooted = [k for block in self.polar for k in _rooted(space, block, held)]
+        if self.rooted:
+            self.origin[self.rooted] = np.sqrt(self.origin[self.rooted])
         for block in rounded:
             self.origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
         self.polar += rounded
@@ -86,6 +98,8 @@ class Chart:
 
     def point(self, z: Array) -> Array:
         x = self.origin + self.axes @ z
+        if self.rooted:
+            x[self.rooted] **= 2
         for block in self.polar:
             x[block.where] = block.pattern._from_polar(x[block.where], block.own(self.held), len(block.effects))
         for scalars in self.coupled:

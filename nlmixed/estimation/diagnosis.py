@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, ModelError, listing
-from nlmixed.estimation import boundaries
+from nlmixed.estimation import boundaries, separation
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.identifiability import check_identified, describe_singular
 from nlmixed.estimation.linear_model import Solution, error_scales
@@ -66,18 +64,34 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
 
 
 def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
-    """The estimate with its boundaries flagged. `flat` has the directions in x in which llf does not curve."""
-    if flat.shape[1] or not estimate.converged:
+    """The estimate with its faults and boundaries named. `flat` has the directions in x in which llf does not curve."""
+    separation.examine(model, estimate)
+    is_separated, p = separation.is_separated(estimate), model.space.n_fixed
+    if not is_separated and (flat.shape[1] or not estimate.converged or _has_ridge(estimate.covariance[p:, p:])):
         check_identified(solution, estimate.held)
-    if solution.is_singular:
-        estimate = replace(
-            estimate, converged=False, failure=ran_off(solution), covariance=estimate.covariance * np.nan
-        )
-    elif estimate.failure:
+    is_lost = np.abs(flat[:p]).max(axis=1, initial=0) > 0.3 * np.sqrt(estimate.covariance.diagonal()[:p])
+    is_lost |= solution.is_singular
+    if is_lost.any():
+        lost = np.arange(model.space.size) if solution.is_singular else np.flatnonzero(is_lost)
+        estimate.covariance[lost] = estimate.covariance[:, lost] = np.nan
+    if is_lost.any() and not is_separated and (estimate.converged or solution.is_singular):
+        flatness = f"the likelihood is flat in {listing([model.space.names[k] for k in np.flatnonzero(is_lost)])}"
+        estimate.converged, estimate.failure = False, ran_off(solution) if solution.is_singular else flatness
+    elif estimate.failure and not is_separated:
         estimate.failure += _likely_cause(model, estimate)
     boundaries.flag(estimate, solution, flat)
     _make_canonical(model, estimate)
     return estimate
+
+
+def _has_ridge(covariance: Array) -> bool:
+    """Along a ridge that bends, the curvature is not 0 but of the size of the gradient that is left."""
+    is_free = covariance.diagonal() > 0
+    if is_free.sum() < 2:
+        return False
+    own = covariance[is_free][:, is_free]
+    sd = np.sqrt(own.diagonal())
+    return bool(np.linalg.eigvalsh(own / np.outer(sd, sd))[0] < 5e-4)
 
 
 def _likely_cause(model: CompiledModel, estimate: Estimate) -> str:

@@ -47,7 +47,6 @@ def _run(first: Start, settings: Settings) -> Estimate:
     model = first.solution.model
     estimate = METHODS[settings.method].fit(model, first, settings)
     estimate.options, estimate.seed = settings.options | estimate.options, settings.seed
-    separation.examine(model, estimate)
     return estimate
 
 
@@ -105,7 +104,10 @@ def _searched(nesting: Nesting, settings: Settings) -> Estimate:
     for other in _runs(islice(others, _RESCUES), settings):
         if other.converged and restarts.merit(other) > restarts.merit(estimate) - _MARGIN:
             return other
-        failed += [other] * (not other.converged)
+        if not other.converged:
+            if sum(abs(restarts.merit(other) - restarts.merit(earlier)) < 0.1 for earlier in failed) > 1:
+                break  # the start is not at fault
+            failed.append(other)
     return max(failed, key=restarts.merit)
 
 

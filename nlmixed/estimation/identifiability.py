@@ -10,7 +10,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.chart import block_information, covariance_axes
-from nlmixed.estimation.linear_model import LinearModel, Solution, free_places, triangle
+from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales, free_places, triangle
 
 
 def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[str]]:
@@ -77,6 +77,9 @@ def check_identified(solution: Solution, held: Held) -> None:
         x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
     x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
     x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
+    excess = error_scales(model, x, solution.linear_model.fitted)[0] + np.log(solution.reduction.weights)
+    for outcome, k in model.equations.sigma_of.items():  # the errors keep their size
+        x[k] -= excess[model.rows.outcome == outcome].mean()
     axes = np.hstack([effects, np.eye(space.size)[:, space.theta.stop :]])
     places = free_places(range(space.n_fixed, model.tail_blocks[0].where.start), held)
     moves = np.array([space.natural(x + 1e-5 * axis) - space.natural(x - 1e-5 * axis) for axis in axes.T]).T / 2e-5

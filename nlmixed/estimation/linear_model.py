@@ -109,6 +109,8 @@ def error_scales(model: CompiledModel, x: Array, fitted: Supplied) -> tuple[Arra
     if equations.frozen_log_sd.op == "coefficient":
         return np.full(model.rows.n, x[equations.frozen_log_sd.value]), np.broadcast_to(1.0, (1, model.rows.n))
     values = model.rows.evaluate(equations.log_sd_and_slopes, x, None, fitted)
+    if not equations.is_gaussian:  # a response that is predicted with certainty drops out, whatever its weight
+        np.maximum(values[0], -200, out=values[0], where=np.isfinite(values[0]))
     return values[0], values[1:]
 
 
@@ -144,7 +146,8 @@ class Solution:
     def _finish(self, root: Array, log_det: float) -> None:
         p, n = self.nesting.p, self.nesting.n_effective
         norms = np.sqrt(np.einsum("ij,ij->j", root[:p, :p], root[:p, :p]))
-        self.is_singular = bool(np.any(np.abs(root.diagonal()[:p]) <= _ALIASED * norms))
+        self.least_share = float((np.abs(root.diagonal()[:p]) / (norms + 1e-300)).min(initial=1))
+        self.is_singular = self.least_share <= _ALIASED
         self.unmended_root = root[:p, :p]
         if self.is_singular:  # a ridge lets the iterations go on
             root = triangle(np.vstack([root, np.diag(np.append(np.where(norms > 0, 1e-6 * norms, 1), 0))]))

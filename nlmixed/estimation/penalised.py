@@ -37,7 +37,14 @@ def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
 def is_near(solution: Solution) -> bool:
     """Whether the Gauss-Newton step in the fixed effects is short enough to take on trust."""
     rows = solution.model.rows
-    return solution.offset < max(1.0, 0.002 * rows.n) and not solution.is_singular
+    return solution.offset < max(1.0, 0.002 * rows.n) and not is_wild(solution)
+
+
+def is_wild(solution: Solution) -> bool:
+    """Where the curve degenerates, a step that is short in standard errors can be huge."""
+    if solution.is_singular or solution.least_share > 1e-3 or solution.offset < 1e-7:
+        return solution.is_singular
+    return bool(np.any(np.abs(solution.step) > np.abs(solution.x[solution.nesting.free])))
 
 
 def descend(

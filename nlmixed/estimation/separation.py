@@ -14,7 +14,7 @@ from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Binomial, Poisson
 
 _FAILURE = "there is separation"
-_SUSPICIOUS = 3.0  # a standard error of the predictor
+_WIDE, _CERTAIN = 3.0, 4.0  # a predictor's standard error, and its value, that raise the question
 
 
 def is_separated(estimate: Estimate) -> bool:
@@ -45,10 +45,10 @@ def _by_coefficients(model: CompiledModel, estimate: Estimate, sides: Array) -> 
     slopes = dict(zip(places, gradient(model.equations.predictor(), [coefficient(k) for k in places]), strict=True))
     if not (places := [k for k in places if slopes[k].is_data]):
         return ""
-    columns = model.rows.evaluate([slopes[k] for k in places], estimate.x, by_entry=True)
+    values = model.rows.evaluate([*(slopes[k] for k in places), model.equations.predictor()], estimate.x, by_entry=True)
+    columns, predictor = values[:, :-1], values[:, -1]
     variances = np.einsum("np,np->n", columns @ estimate.covariance[np.ix_(places, places)], columns)
-    is_plain = estimate.covariance.diagonal()[places].min() > 0 and variances.max() < _SUSPICIOUS**2
-    if estimate.converged and is_plain:
+    if estimate.converged and variances.max() < _WIDE**2 and (sides * predictor).max() < _CERTAIN:
         return ""
     columns /= np.abs(columns).max(axis=0) + 1e-300
     if (direction := _escape(columns, sides)) is None:

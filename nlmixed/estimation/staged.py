@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation import linearised, pooled, search
@@ -26,12 +27,21 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
         beta = search.flat(model, given) if is_given else pooled.linked_least_squares(model, held)
         return from_fixed_effects(nesting, beta, given, held)
     optima = search.pooled_optima(model, given, held)
-    if optima.is_wide:
+    if optima.is_wide or len(optima.rivals) > 1 and _is_useless(model, given, held):
         return _best_rival(nesting, optima.rivals, given, held)
     start = from_fixed_effects(nesting, optima.best, given, held)
     if _lacks_fit(start) and (wider := search.pooled_optima(model, given, held, wide=True)).merit < optima.merit - 10:
         return _best_rival(nesting, [*wider.rivals, optima.best], given, held)
     return start
+
+
+def _is_useless(model: CompiledModel, given: Held, held: Held) -> bool:
+    """Whether the user's start fits worse than a constant, and so says nothing of which solution is meant."""
+    x, target = model.space.default(), pooled.linked_response(model)
+    for beta in search.as_given(model, given, held):
+        x[: len(beta)] = beta
+        return not np.mean((target - model.rows.evaluate([model.equations.predictor()], x)[0]) ** 2) < target.var()
+    return False
 
 
 def _lacks_fit(start: Start) -> bool:

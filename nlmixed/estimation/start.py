@@ -85,8 +85,15 @@ def _with_error_scale(solution: Solution, known: Held) -> Array:
     model, x = solution.model, solution.x.copy()
     sizes, multiplier = model.design.sizes, solution.multiplier
     if sizes:
+        is_free = model.equations.is_linear and any(k not in known for k in model.space.sigmas)
         left = int(np.maximum(np.diff(model.rows.grouping.entry_starts[-1]) - sizes[-1], 0).sum()) - solution.nesting.p
-        within = abs(triangle(solution.reduction.rest)[-1, -1]) / math.sqrt(left) if left > 5 else 0.7 * multiplier
+        root_squares = abs(triangle(solution.reduction.rest)[-1, -1])
+        if left > 0 and root_squares < 1e-12 * multiplier * left**0.5 and is_free:
+            raise DataError(
+                f"The model fits each {model.design.levels[-1].name} exactly, so there is no error variance to "
+                "estimate. If the response is constant within groups, keep one row for each."
+            )
+        within = root_squares / math.sqrt(left) if left > 5 else 0.7 * multiplier
         multiplier = min(multiplier, max(within, 1e-6 * multiplier))
     for k in model.space.sigmas:
         x[k] += 0 if k in known else math.log(multiplier)
@@ -143,8 +150,10 @@ def _refuse_if_structural(solution: Solution, held: Held) -> None:
         noise = rng.standard_normal((2, nesting.p))
         x[nesting.free] = x[nesting.free] * np.exp(spread * noise[0]) + (x[nesting.free] == 0) * 0.1 * spread * noise[1]
         nearby = LinearModel.at(nesting, x, None).solve(x)
-        if nearby.deviance < math.inf and not nearby.is_singular:
-            return
+        if nearby.deviance < math.inf:
+            if not nearby.is_singular:
+                return
+            solution = nearby
     raise ModelError(
         "The fixed effects cannot be identified: at the start and all around it "
         f"{identifiability.describe_singular(solution)}. If the start is far off, give a better one. Otherwise drop "

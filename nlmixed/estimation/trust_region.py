@@ -35,7 +35,7 @@ class Minimum:
 
 def _step(values: Array, along: Array, radius: float) -> Array:
     """The minimum of the quadratic model within the radius, on the Hessian's eigenvectors."""
-    shift = max(0.0, -values[0]) + FLAT / 100
+    shift = max(0.0, -values[0]) * (1 + 1e-12) + FLAT / 100
     step = -along / (values + shift)
     for _ in range(30):  # Newton's method on 1 / |step|, which is nearly linear in the shift
         length = math.sqrt(step @ step)
@@ -89,7 +89,7 @@ def minimise(
     while np.isfinite(hessian).all() and np.isfinite(gradient).all():
         values, along, vectors = _diagonalised(hessian, gradient)
         left = _decrement(values, along)
-        is_stuck = radius < 1e-9
+        is_stuck = not radius >= 1e-9
         if not is_fresh and (left < tol and confirm or left > 0.4 * before or is_stuck):
             hessian, is_fresh, before = objective.hessian(z, point), True, math.inf
             continue
