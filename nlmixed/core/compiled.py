@@ -22,7 +22,7 @@ from nlmixed.formula.expression import ZERO, Expr, column
 from nlmixed.formula.syntax import quoted
 from nlmixed.specification.specification import specify
 from nlmixed.structures.tails import Normal
-from nlmixed.structures.text import numbers
+from nlmixed.structures.text import number
 
 Supplied = Mapping[Hashable, Array]
 NORMAL_TAILS = (False, (Normal._kind, 0.0, 0.0), (Normal._kind, 0.0, 0.0))
@@ -52,7 +52,7 @@ class CompiledModel:
                 raise ModelError(
                     "`sigma` holds the one residual scale, and this model has none or several. Use `hold`."
                 )
-            space.held[space.sigmas[0]] = numbers(self.spec.options["sigma"], "sigma")[0]
+            space.held[space.sigmas[0]] = number(self.spec.options["sigma"], "sigma")
         if space.held or self.given_starts:
             space.impose(space.default(), self.given_starts | space.held)
         self._check_dosing()
@@ -115,7 +115,7 @@ class CompiledModel:
             pairs = distribution._parameters()
             blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs]))
             for place, (own, value) in enumerate(pairs, blocks[-1].where.start):
-                self.space.held |= {} if value is None else {place: numbers(value, f"The {own.name} of {option}")[0]}
+                self.space.held |= {} if value is None else {place: number(value, f"The {own.name} of {option}")}
         return blocks
 
     def _check_dosing(self) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from nlmixed import limits
@@ -89,12 +90,8 @@ class ErrorCorrelation:
         )
         positions = np.unique(times) if structure._is_discrete else np.empty(0)
         self.spacing = Spacing(typical, float(np.linalg.norm(spread, axis=1).max()), int(sizes.max()), positions)
-        if len(positions) and (np.any(positions != np.round(positions)) or np.ptp(positions) > 1e7):
-            at = np.argmax(times[:, 0] != np.round(times[:, 0]))
-            raise DataError(
-                f"{name} needs whole-number times at most 10,000,000 apart, but {rows.subject_text(int(at))} has "
-                f"{times[at, 0]:g}. For continuous time use corCAR1."
-            )
+        if structure._is_discrete:
+            _require_whole(name, times[:, 0], rows)
 
         own = list(structure._parameters(self.spacing))
         parameters = own + [_NUGGET] * bool(structure.nugget)
@@ -108,10 +105,21 @@ class ErrorCorrelation:
         start = self.serial.start
         if start is not None:
             if len(start) not in (len(parameters), len(parameters) if structure.fixed else len(own)):
-                raise ModelError(f"{name} takes {len(parameters)} values ({', '.join(p.name for p in parameters)}).")
+                raise ModelError(f"{name} takes one value for each of: {', '.join(p.name for p in parameters)}.")
             self.starts = dict(enumerate(start, self.within.where.start))
+            if not structure.fixed and self._is_flat(start):
+                del self.starts[self.within.where.start]
             self.within.impose(space.default(), self.starts)
             space.held |= self.starts if structure.fixed else {}
+
+    def _is_flat(self, start: Sequence[float]) -> bool:
+        """Whether a start leaves neighbouring rows uncorrelated, so that no slope would lead away from it."""
+        assert self.serial and self.within
+        structure, first = self.serial.structure, self.within.parameters[0]
+        if not structure._is_rescaled or not first.lower < start[0] < first.upper:
+            return False
+        with np.errstate(all="ignore"):
+            return bool(structure.correlation(np.array([self.unit]), *start[: self.n_own])[0] < 1e-6)
 
     def serial_values(self, x: Array, separations: Array) -> tuple[Array, Array]:
         """The correlations of different visits, and their derivatives in the structure's part of x."""
@@ -122,6 +130,9 @@ class ErrorCorrelation:
             values = within.working(point)
             with np.errstate(all="ignore"):
                 result = np.asarray(structure.correlation(separations, *values[: self.n_own]), float)
+            if result.shape not in ((), separations.shape):
+                raise ModelError(f"{structure._name()} must return one value for each distance that it is given.")
+            result = np.broadcast_to(result, separations.shape)
             return result * (1 - values[-1]) if structure.nugget else result
 
         steps = np.eye(len(x))[within.where] * _STEP
@@ -133,6 +144,24 @@ class ErrorCorrelation:
         for (i, j), value in zip(self.outcome_pairs, self.between.working(x), strict=True):
             matrix[i, j] = matrix[j, i] = value
         return matrix
+
+
+def _require_whole(name: str, times: Array, rows: Rows) -> None:
+    if (is_fraction := times != np.round(times)).any():
+        at = int(np.argmax(is_fraction))
+        problem = f"whole-number times, but {rows.subject_text(at)} has {times[at]:g}"
+    elif np.ptp(times) > 1e7:
+        problem = f"times at most 10,000,000 apart, but they run from {times.min():g} to {times.max():g}"
+    else:
+        return
+    raise DataError(f"{name} needs {problem}. Number the occasions, or for continuous time use corCAR1.")
+
+
+def _distinct(values: Array) -> tuple[Index, Array]:
+    """Each value's place in a table of them. Repeats share a place, if there are enough to pay for the search."""
+    if len(values) > 100_000 and len(pd.unique(sample := values[:: len(values) // 50_000])) > 0.9 * len(sample):
+        return np.arange(len(values)), values
+    return pd.factorize(values)
 
 
 def _nearest_distances(points: Array, visits: _Visits) -> Array:
@@ -193,9 +222,11 @@ class CorrelatedRows:
         if not found.all() and not structure.nugget:
             pair = np.array([first, second])[:, np.argmin(found != 0)]
             place = ", ".join(f"{value:g}" for value in visits.coordinates[pair[0]])
+            name = structure._name()
+            remedy = "Drop or average one" if self.rows.grouping.names[0] else "Name the `groups`, drop one"
             raise DataError(
                 f"{self.rows.subject_text(pair[0])} has two rows at {place} ({self.rows.rows_text(pair)}), which "
-                f"{structure._name()} would correlate perfectly. Drop or average one, or add nugget = TRUE."
+                f"{name} would correlate perfectly. {remedy}{f', or use {name}(nugget = TRUE)' * (name != 'corSymm')}."
             )
         return found / self.correlation.unit
 
@@ -239,7 +270,7 @@ class CorrelatedRows:
         self.separations = np.empty(0)
         if (apart := visits.number[first] != visits.number[second]).any():
             found = self._separations(visits, first[apart], second[apart])
-            self.separations, self.pair_separation[apart] = np.unique(found, return_inverse=True)
+            self.pair_separation[apart], self.separations = _distinct(found)
 
     def whitener(self, x: Array) -> Whitener:
         correlation = self.correlation

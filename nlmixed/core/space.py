@@ -19,7 +19,7 @@ from nlmixed import limits
 from nlmixed.errors import ModelError, listing, suggestion
 from nlmixed.structures.covariance import Covariance
 from nlmixed.structures.parameter import Parameter
-from nlmixed.structures.text import numbers
+from nlmixed.structures.text import number, numbers
 
 Array = NDArray[np.float64]
 Held = dict[int, float]  # reported values, by place
@@ -214,7 +214,7 @@ class ParameterSpace:
             raise ModelError("`hold` takes a dict of values by parameter name, as in hold={'lKa': 0.5}.")
         for name, value in () if hold is None else hold.items():
             k = self.place(name, "hold")
-            held[k] = numbers(value, f"hold[{name!r}]")[0]
+            held[k] = number(value, f"hold[{name!r}]")
             self._check_range(k, held[k])
         for block in self.covariances:  # an effect with no variance has no correlations
             probe = np.zeros(self.size)

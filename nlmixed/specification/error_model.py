@@ -56,7 +56,7 @@ def _structure(value: Any, option: str, known: Mapping[str, Any], env: Mapping[s
 
 
 def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], env: Mapping[str, Any]) -> Serial | None:
-    if value is None or isinstance(value, str) and value.strip() == "UNC":
+    if value is None or isinstance(value, str) and value.strip() in ("UNC", "corIdent()"):
         return None
     structure: Correlation = _structure(value, "correlation", CORRELATIONS, env, Correlation)
     form, start = structure.form, structure.value
@@ -81,6 +81,8 @@ def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], en
 
 
 def read_weights(value: Any, columns: Sequence[str], env: Mapping[str, Any]) -> tuple[Weighting, ...]:
+    if isinstance(value, str) and value in columns:
+        raise ModelError(f"`weights` takes a variance function. For known weights write 'varFixed(~ 1 / {value})'.")
     return () if value is None else tuple(_weighting(part, columns) for part in _variance(value, env)._parts())
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -110,6 +111,8 @@ class RandomReader:
     outcomes: Sequence[str] | None
 
     def levels(self, random: Any, groups: list[Group] | None) -> list[Level]:
+        if isinstance(random, str) and (call := parse(random, "random")).is_call("reStruct"):
+            random = str(call.bind(["object"], 1)["object"])
         by_level = self._by_level(random)
         levels: list[Level] = []
         for name, value in by_level or [(None, random)]:
@@ -124,6 +127,9 @@ class RandomReader:
             levels += [Level(group, blocks) for group in (nestings.pop() if nestings else groups or [()])]
         if not all(level.group for level in levels):
             raise ModelError("The random effects have no groups. Write '... | id' in `random`, or give groups='id'.")
+        # nlme's list(id = ~ 1, id = ~ 0 + x) is one level with independent blocks.
+        runs = groupby(levels, lambda level: level.group)
+        levels = [Level(group, tuple(block for level in run for block in level.blocks)) for group, run in runs]
         if groups and [group_name(group) for group in groups] != [level.name for level in levels]:
             raise ModelError("`groups` and `random` name different groups. Give them in one of the two.")
         return levels
@@ -141,8 +147,9 @@ class RandomReader:
             return list(zip(names, node.args, strict=True))
         items = formulas(node, "random") if node is not None else random if isinstance(random, list | tuple) else []
         if all(text.is_formula(item) for item in items):  # list(~ 1 | a, ~ x | b)
-            bars = [split_bar(sides(parse(item), "~ 1 | id")[1])[1] for item in items]
-            if None not in bars and len(set(bars)) == len(bars) > 1:
+            both = [sides(parse(item), "~ 1 | id") for item in items]
+            bars = [split_bar(right)[1] for _, right in both]
+            if None not in bars and len(bars) > 1 and (len(set(bars)) > 1 or all(left is None for left, _ in both)):
                 return [(None, item) for item in items]
         return None
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from nlmixed.errors import ModelError, require_choice
 from nlmixed.structures.covariance import lower_triangle
-from nlmixed.structures.parameter import Parameter
+from nlmixed.structures.parameter import Parameter, check_protocol
 from nlmixed.structures.text import Structure
 
 Array = NDArray[np.float64]
@@ -61,6 +61,7 @@ class Correlation(Structure):
         raise ModelError(f"{type(self).__name__} must define correlation(self, distance, ...).")
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
+        check_protocol(self.correlation, self.parameters, self._name())
         return self.parameters
 
     def _other_starts(self, spacing: Spacing) -> Sequence[float]:
@@ -218,15 +219,16 @@ class _Spatial(Correlation):
 
     metric: str = "euclidean"
     _is_spatial = _is_rescaled = True
+    _start: ClassVar[float] = 1.2  # of the range, in typical spacings
 
     def __init__(
         self, value: Any = None, form: Any = None, nugget: bool = False, metric: str = "euclidean", fixed: bool = False
     ) -> None:
-        require_choice("metric", metric, _NORMS)
+        metric = _completed("metric", metric, _NORMS)
         self.__dict__.update(value=value, form=form, nugget=nugget, metric=metric, fixed=fixed)
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        return [Parameter("range", 1.2, 0)]
+        return [Parameter("range", self._start, 0)]
 
     def _other_starts(self, spacing: Spacing) -> Sequence[float]:
         return np.geomspace(0.6, max(spacing.largest / spacing.typical, 3), 7).tolist()
@@ -266,6 +268,8 @@ class CorGaus(_Spatial):
 class CorLin(_Spatial):
     """1 - r up to r = 1, with r = distance / range."""
 
+    _start = 2.5
+
     def _shape(self, r: Array) -> Array:
         return np.maximum(1 - r, 0)
 
@@ -280,14 +284,37 @@ class CorRatio(_Spatial):
 class CorSpher(_Spatial):
     """1 - 1.5 r + 0.5 r^3 up to r = 1, with r = distance / range."""
 
+    _start = 2.5
+
     def _shape(self, r: Array) -> Array:
         r = np.minimum(r, 1)
         return 1 - r * (1.5 - 0.5 * r * r)
 
 
+def _completed(option: str, value: Any, choices: Collection[str]) -> str:
+    """The choice that a value abbreviates, as R allows."""
+    matches = [choice for choice in choices if isinstance(value, str) and choice.startswith(value)]
+    value = matches[0] if len(matches) == 1 else value
+    require_choice(option, value, choices)
+    return str(value)
+
+
+def _spatial(
+    value: Any = None,
+    form: Any = None,
+    nugget: bool = False,
+    type: str = "spherical",
+    metric: str = "euclidean",
+    fixed: bool = False,
+) -> Correlation:
+    types = {"spherical": CorSpher, "exponential": CorExp, "gaussian": CorGaus, "linear": CorLin, "rational": CorRatio}
+    return types[_completed("type", type, types)](value, form, nugget, metric, fixed)
+
+
 _ALL = (CorCompSymm, CorSymm, CorAR1, CorCAR1, CorDEC, CorARMA, CorExp, CorGaus, CorLin, CorRatio, CorSpher)
-CORRELATIONS: dict[str, type[Correlation]] = {
+CORRELATIONS: dict[str, Callable[..., Correlation]] = {
     **{cls._name(): cls for cls in _ALL},
+    "corSpatial": _spatial,
     "corNatural": CorSymm,
     "AR1": CorCAR1,
     "DEC": CorDEC,

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -65,3 +67,18 @@ class Parameter:
         if math.isinf(low):
             return math.log(high - value)
         return math.log(value - low) - (0 if math.isinf(high) else math.log(high - value))
+
+
+def check_protocol(method: Callable[..., Any], parameters: Sequence[Parameter], name: str) -> None:
+    """Refuses a user's structure whose method does not take a covariate and then its parameters."""
+    if not isinstance(parameters, list | tuple) or not all(isinstance(p, Parameter) for p in parameters):
+        raise ModelError(
+            f"The `parameters` of {name} must be a list of Parameter, as in [Parameter('rho', 0.5, 0, 1)]."
+        )
+    try:
+        inspect.signature(method).bind(None, *parameters)
+    except TypeError:
+        raise ModelError(
+            f"The method `{method.__name__}` of {name} must take an array, and then one argument for each of its "
+            f"{len(parameters)} parameters."
+        ) from None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import numpy as np
@@ -34,7 +34,7 @@ class Structure:
 S = TypeVar("S", bound=Structure)
 
 
-def build(node: Syntax, known: Mapping[str, type[S]], env: Mapping[str, Any], base: type[S]) -> S:
+def build(node: Syntax, known: Mapping[str, Callable[..., S]], env: Mapping[str, Any], base: type[S]) -> S:
     """The structure that a call, or a bare name, spells. The user's own classes are in `env`."""
     own = {name: cls for name, cls in env.items() if isinstance(cls, type) and issubclass(cls, base)}
     known = {**{cls._name(): cls for cls in own.values()}, **known, **own}
@@ -64,8 +64,7 @@ def literal(node: Syntax, env: Mapping[str, Any]) -> Any:
         return _array(node, env)
     if node.is_operator("~") or node.kind == "call" and node.value.startswith("pd"):
         return node
-    number = Translator((), env, {})(node)
-    return number.value
+    return Translator((), env, {})(node).value
 
 
 def _array(node: Syntax, env: Mapping[str, Any]) -> list[Any]:
@@ -94,6 +93,13 @@ def numbers(value: Any, what: str) -> list[float]:
     if not flat.size or not np.isfinite(flat).all():
         raise ModelError(f"{what} must be finite numbers, not {_spelling(value)}.")
     return flat.tolist()
+
+
+def number(value: Any, what: str) -> float:
+    found = numbers(value, what)
+    if len(found) != 1 or isinstance(value, bool):
+        raise ModelError(f"{what} must be one number, not {_spelling(value)}.")
+    return found[0]
 
 
 def is_formula(value: Any) -> bool:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from nlmixed.errors import ModelError
-from nlmixed.structures.parameter import Parameter
+from nlmixed.structures.parameter import Parameter, check_protocol
 from nlmixed.structures.text import Structure, is_formula
 
 
@@ -42,6 +42,7 @@ class Variance(Structure):
         raise ModelError(f"{type(self).__name__} must define sd(self, v, ...).")
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
+        check_protocol(self.sd, self.parameters, self._name())
         return self.parameters
 
     def _formula(self) -> Any:
