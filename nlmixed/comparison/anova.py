@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -148,10 +149,8 @@ def _orders(model: CompiledModel) -> list[Index]:
     rows = model.rows
     outcome = np.argsort(np.argsort([outcome.name for outcome in model.spec.outcomes]))[rows.outcome]
     keys = [rows.visit]
-    try:
+    with suppress(TypeError):  # labels that have no order
         keys.append(pd.factorize(rows.table.frame.index, sort=True)[0][rows.visit])
-    except TypeError:  # labels that have no order
-        pass
     return [np.lexsort([key, outcome]) for key in keys]
 
 
@@ -170,8 +169,8 @@ def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
         if all(np.allclose(y[:, order], first, rtol=1e-12, atol=0) for y, order in zip(responses, orders, strict=True)):
             return [Fit(m, fit._estimate, order) for m, fit, order in zip(models, fits, orders, strict=True)]
     raise ModelError(
-        "The fits have different responses or rows, so their likelihoods cannot be compared. Fit each to the same rows, "
-        "with the same transformation of the response."
+        "The fits have different responses or rows, so their likelihoods cannot be compared. Fit each to the same "
+        "rows, with the same transformation of the response."
     )
 
 

@@ -158,7 +158,7 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
         own = effects[np.isin(stratum, block.strata), block.span]
         df = len(own) * (m - 1) / m
 
-        def estimated(matrix: Array, block: Any = block) -> Array:
+        def estimated(matrix: Array, block: Any = block, x: Array = x) -> Array:
             x_new = x.copy()
             x_new[block.where] = block.pattern._project(matrix)
             return space.impose(x_new, settings.held)

@@ -134,7 +134,7 @@ def _shifted(shared: tuple[Refitter, str], entries: Index) -> tuple[float, int] 
     """The log-likelihood with free shifts, and their number. They start where they leave nothing to explain."""
     (refit, shift), model = shared, shared[0].compiled
     estimate, rows, p = refit.estimate, model.rows, model.space.n_fixed
-    subject, u = rows.grouping.subject_of_entry[entries[0]], estimate.u.copy()
+    subject, x, u = rows.grouping.subject_of_entry[entries[0]], refit.origin[0], refit.origin[1].copy()
     own, b = slice(*rows.effect_start[subject : subject + 2]), model.effects(estimate.x, estimate.u)
     unused: dict[int, float] = {}
     if shift == "effects":
@@ -148,7 +148,7 @@ def _shifted(shared: tuple[Refitter, str], entries: Index) -> tuple[float, int] 
         variant = with_shifted_entries(model, entries)
         shifts = rows.evaluate([model.equations.y - model.equations.mean()], estimate.x, b)[0, entries]
     held = {k + len(shifts) * (k >= p): value for k, value in estimate.held.items()} | unused
-    found = refit.comparable(variant, (np.insert(refit.start, p, shifts), u), held=held)
+    found = refit.comparable(variant, (np.insert(x, p, shifts), u), held=held)
     return found if isinstance(found, str) else (found.llf, len(shifts) - len(unused))
 
 

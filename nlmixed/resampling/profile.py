@@ -19,7 +19,7 @@ from nlmixed.errors import ConvergenceWarning, ModelError, listing, warn
 from nlmixed.estimation import restricted
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.methods import settings_of
-from nlmixed.resampling.repeat import Origin, Refitter, count_failures, repeat, require_maximised
+from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_maximised
 from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
 from nlmixed.structures.text import numbers
 
@@ -31,7 +31,7 @@ class _Point(NamedTuple):
     value: float
     llf: float
     height: float  # |zeta|
-    origin: Origin
+    fit: Refitter
 
 
 class _Side(NamedTuple):
@@ -134,15 +134,15 @@ def _check_maximum(frames: list[pd.DataFrame], estimates: list[Estimate]) -> Non
         )
 
 
-def _held_at(refit: Refitter, k: int, value: float, origin: Origin) -> Estimate | str:
+def _held_at(refit: Refitter, k: int, value: float) -> Estimate | str:
     space = refit.compiled.space
     held = space.read_held({space.names[j]: v for j, v in (refit.estimate.held | {k: value}).items()})
-    return refit.comparable(refit.compiled, origin, held=held)
+    return refit.comparable(refit.compiled, refit.origin_with(held), held=held)
 
 
 def _grid_point(shared: tuple[Refitter, int], value: float) -> float | str:
     refit, k = shared
-    found = _held_at(refit, k, value, (refit.start, refit.estimate.u))
+    found = _held_at(refit, k, value)
     return found if isinstance(found, str) else found.llf
 
 
@@ -178,25 +178,44 @@ def _crossing(values: Array, heights: Array, cutoff: float) -> float:
 class _Walk:
     """Away from the estimate, in steps that each raise zeta by about the same."""
 
-    def __init__(self, refit: Refitter, k: int, sign: int) -> None:
+    def __init__(self, refit: Refitter, k: int, sign: int, cutoff: float) -> None:
         self.refit, self.k, self.sign = refit, k, sign
         space, estimate = refit.compiled.space, refit.estimate
-        self.points = [_Point(refit.reported(estimate)[k], estimate.llf, 0.0, (refit.start, estimate.u))]
+        self.points = [_Point(refit.reported(estimate)[k], estimate.llf, 0.0, refit)]
         self.failures: list[str] = []
+        self.floor = self._floor(cutoff)
         self.end = float(space.upper[k] if sign > 0 else space.lower[k])
         scalars = [p for block in space.scalars for j, p in enumerate(block.parameters, block.where.start) if j == k]
         self.is_closed = math.isfinite(self.end) and not (scalars and scalars[0].ends == "open")
 
     def visit(self, value: float) -> _Point | None:
         inner = [p for p in self.points if self.sign * (value - p.value) > 0]
-        found = _held_at(self.refit, self.k, value, (inner or self.points)[-1].origin)
-        if isinstance(found, str):
+        near = (inner or self.points)[-1].fit
+        found = _held_at(near, self.k, value)
+        if isinstance(found, str) and self.floor == -math.inf:
             self.failures.append(found)
             return None
-        height = math.sqrt(2 * max(self.points[0].llf - found.llf, 0))
-        origin = Refitter(self.refit.compiled, found).start if found.boundary else found.x
-        self.points.insert(len(inner) or 1, point := _Point(value, found.llf, height, (origin, found.u)))
+        if isinstance(found, str) or found.llf < self.floor:
+            llf = self.floor
+        else:
+            llf, near = found.llf, Refitter(near.compiled, found)
+        point = _Point(value, llf, math.sqrt(2 * max(self.points[0].llf - llf, 0)), near)
+        self.points.insert(len(inner) or 1, point)
         return point
+
+    def _floor(self, cutoff: float) -> float:
+        """Any correlation fits as well as the model in which one of its effects has no variance. That is a second
+        peak, which a walk could miss. It is -inf unless it keeps the whole range within the interval.
+        """
+        space, estimate = self.refit.compiled.space, self.refit.estimate
+        found = [-math.inf]
+        for block in space.covariances:
+            for j in range(block.where.start, self.k) if self.k in range(space.size)[block.where] else ():
+                is_sd = space.names[j].startswith("sd(") and j not in estimate.held
+                if is_sd and self.k in space.read_held({space.names[j]: 0}):
+                    without = _held_at(self.refit, j, 0)
+                    found += [] if isinstance(without, str) else [without.llf]
+        return max(found) if 2 * (estimate.llf - max(found)) < cutoff**2 else -math.inf
 
     def first_step(self) -> float:
         space, estimate = self.refit.compiled.space, self.refit.estimate
@@ -251,7 +270,7 @@ class _Walk:
 
 def _walk(shared: tuple[dict[int, Refitter], float], item: tuple[int, int]) -> _Side:
     (bases, cutoff), (k, sign) = shared, item
-    walk = _Walk(bases[k], k, sign)
+    walk = _Walk(bases[k], k, sign, cutoff)
     end = walk.outwards(cutoff)
     walk.refine(cutoff)
     values, llf, heights = walk.columns()

@@ -63,6 +63,21 @@ class Refitter:
             x[k] = (x[k] + model.space.default()[k]) / 2
         return x
 
+    @cached_property
+    def origin(self) -> tuple[Array, Array]:
+        return self.origin_with({})
+
+    def origin_with(self, held: Held) -> tuple[Array, Array]:
+        """`start` with these values, and the spherical effects that there give the estimate's random effects."""
+        model, first = self.compiled, 0
+        x, u = model.space.impose(self.start, self.estimate.held | held), self.estimate.u.copy()
+        turn = np.linalg.pinv(model.space.factor(x), 1e-10) @ model.space.factor(self.estimate.x) if len(u) else None
+        for level, size in enumerate(model.design.sizes):
+            stratum = 0 if model.stratum is None else model.stratum[model.rows.grouping.ancestors(0, level)]
+            places, span = model.rows.places[level], slice(first, first := first + size)
+            u[places] = (turn[stratum, span, span] @ u[places][..., None])[..., 0]  # type: ignore[index]
+        return x, u
+
     def __call__(self, variant: CompiledModel, origin: Origin, **settings: Any) -> Estimate | str:
         """From `origin`, and if that fails then as a first fit would start."""
         chosen = replace(settings_of(self.estimate), **settings)
@@ -97,7 +112,7 @@ class Refitter:
         if not self.estimate.reml:
             return self
         options = {name: value for name, value in self.estimate.options.items() if name != "reml"}
-        found = self.comparable(self.compiled, (self.start, self.estimate.u), reml=False, options=options)
+        found = self.comparable(self.compiled, self.origin, reml=False, options=options)
         if isinstance(found, str):
             raise ModelError(f"This needs the maximum likelihood fit, which did not converge: {found}.")
         return Refitter(self.compiled, found)
