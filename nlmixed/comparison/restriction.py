@@ -214,7 +214,9 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     def miss(x: Array) -> Array:
         return b.deviances(x, groups[1]) - target
 
-    for start in (_by_name(a, b), b.x):
+    named = _by_name(a, b)
+    limits = named - 40 * np.eye(space.size)[b.errors]  # a parameter on the log scale would take long to reach 0
+    for start in (*(x for x in limits if np.abs(miss(x)).max() < 1e-8), named, b.x):
         chart = Chart(space, start, b.held, axes)
         x = chart.point(_solve(lambda z, chart=chart: miss(chart.point(z)), chart.size))  # type: ignore[misc]
         if np.abs(miss(x)).max() < 2e-3:

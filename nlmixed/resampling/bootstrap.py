@@ -132,7 +132,9 @@ def _by_subject(shared: tuple[Refitter, list[Index]], stream: np.random.SeedSequ
 def on_subjects(refit: Refitter, chosen: Index, **settings: int) -> Array | str:
     """The reported parameters from these subjects alone."""
     x, u = refit.origin
-    found = refit(with_subjects(refit.compiled, chosen), (x, u[members(refit.compiled.rows.effect_start, chosen)]), **settings)
+    found = refit(
+        with_subjects(refit.compiled, chosen), (x, u[members(refit.compiled.rows.effect_start, chosen)]), **settings
+    )
     return found if isinstance(found, str) else refit.reported(found)
 
 

@@ -27,7 +27,7 @@ degrees <- function(name, formula, reml = TRUE) {
   list(data = name, formula = formula, reml = reml, methods = methods)
 }
 
-profiled <- function(fit) unname(confint(profile(fit), quiet = TRUE))
+profiled <- function(fit, ...) unname(confint(profile(fit, alphamax = 0.04, ...)))
 ml <- function(formula, frame) lme4::lmer(formula, frame, REML = FALSE)
 ratio <- function(a, b, c) {
   table <- if (missing(c)) anova(a, b) else anova(a, b, c)
@@ -49,7 +49,7 @@ sections <- alist(
     degrees("Machines", "score ~ Machine + (1 | Worker/Machine)"),
     degrees("IGF", "conc ~ age + I(age^2 / 100) + (1 | Lot)")
   ),
-  profile_sleepstudy = profiled(sleep),  # rows in lme4's order
+  profile_sleepstudy = profiled(sleep, which = c(2, 5, 6)),  # the correlation and the fixed effects
   profile_oats = profiled(ml(yield ~ nitro + (1 | Block/Variety), oats)),
   influence = list(subject = rownames(deleted[["fixed.effects[-Subject]"]]),
                    fixed = unname(deleted[["fixed.effects[-Subject]"]]), cooks = unname(cooks.distance(deleted)),
