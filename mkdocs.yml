@@ -13,10 +13,14 @@ nav:
   # Fitting
   - Choosing a method: methods.md
   - Integrated likelihoods: integrated.md
+  - Two-stage methods: two-stage.md
 
   # Results
   - Results: results.md
   - Tests and intervals: inference.md
+  - Small-sample degrees of freedom: small-samples.md
+  - Comparing fits: comparing.md
+  - Profiles, bootstrap and influence: resampling.md
   - Prediction and simulation: prediction.md
   - Diagnostics and plots: diagnostics.md
   - Tables and saving: reporting.md

@@ -248,7 +248,7 @@ class _Walk:
     def refine(self, cutoff: float) -> None:
         """Fills wide gaps, and then closes in on the cut-off as far as the likelihood's own error allows."""
         estimate = self.refit.estimate
-        precision = 2e-3 if estimate.seed is None else max(0.05, estimate.llf_error)
+        precision = 2e-4 if estimate.seed is None else max(0.05, estimate.llf_error)
         for _ in range(12):
             values, _, heights = self.columns()
             if heights.max() < cutoff:
