@@ -6,7 +6,12 @@ nav:
   - Start: index.md
   - Formulas: formulas.md
   - Data: data.md
+  - Coming from nlme: from-nlme.md
   # Models
+  - Covariance structures: structures.md
+  - Several outcomes: outcomes.md
+  - Dosing: dosing.md
+  - Working with a model: models.md
   - Families: families.md
   - Heavy tails: tails.md
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -161,16 +162,28 @@ class CompiledModel:
         values = (rows or self.rows).evaluate([self.equations.predictor(level) for level in levels], x, b)
         return {supplied_column("fitted", level).value: row for level, row in zip(levels, values, strict=True)}
 
+    @cached_property
+    def _outputs(self) -> dict[int, tuple[Joint, list[Expr], dict[str, int]]]:
+        return {}
+
     def density(
-        self, x: Array, joint: Joint, tails: Any, supplied: Supplied | None = None, over: CorrelatedRows | None = None
+        self,
+        x: Array,
+        joint: Joint,
+        tails: Any,
+        supplied: Supplied | None = None,
+        over: CorrelatedRows | None = None,
+        with_slopes: bool = True,
     ) -> Density | None:
         """The kernel's view of p(y, u) at x, on the fitted rows or `over` others. None if x is not admissible."""
         stratum = self.stratum if over is None else self.strata_of(over.rows)
         over = over or self.correlated
-        whitener = over.whitener(x)
+        whitener = over.whitener(x, with_slopes)
         if not whitener.is_valid:
             return None
-        outputs, slots = _slope_outputs(joint, self.equations.effects)
+        if id(joint) not in self._outputs:  # the entry keeps `joint` alive, so that its id stays its own
+            self._outputs[id(joint)] = joint, *_slope_outputs(joint, self.equations.effects)
+        _, outputs, slots = self._outputs[id(joint)]
         return Density(over.rows.bind(outputs, supplied), slots, whitener, x, self.space.factor(x), stratum, tails)
 
 

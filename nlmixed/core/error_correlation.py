@@ -121,7 +121,7 @@ class ErrorCorrelation:
         with np.errstate(all="ignore"):
             return bool(structure.correlation(np.array([self.unit]), *start[: self.n_own])[0] < 1e-6)
 
-    def serial_values(self, x: Array, separations: Array) -> tuple[Array, Array]:
+    def serial_values(self, x: Array, separations: Array, with_slopes: bool = True) -> tuple[Array, Array]:
         """The correlations of different visits, and their derivatives in the structure's part of x."""
         assert self.serial and self.within
         structure, within = self.serial.structure, self.within
@@ -135,7 +135,7 @@ class ErrorCorrelation:
             result = np.broadcast_to(result, separations.shape)
             return result * (1 - values[-1]) if structure.nugget else result
 
-        steps = np.eye(len(x))[within.where] * _STEP
+        steps = np.eye(len(x))[within.where] * _STEP if with_slopes else np.empty((0, len(x)))
         slopes = np.array([at(x + step) - at(x - step) for step in steps]).reshape(len(steps), len(separations))
         return at(x), slopes / (2 * _STEP)
 
@@ -272,16 +272,17 @@ class CorrelatedRows:
             found = self._separations(visits, first[apart], second[apart])
             self.pair_separation[apart], self.separations = _distinct(found)
 
-    def whitener(self, x: Array) -> Whitener:
+    def whitener(self, x: Array, with_slopes: bool = True) -> Whitener:
+        """One without slopes is quicker to build, and gives no derivatives in the correlation's parameters."""
         correlation = self.correlation
-        key = x[correlation.where].tobytes()
+        key = x[correlation.where].tobytes() + bytes([with_slopes])
         if (last := self._last) is not None and last[0] == key:
             return last[1]
-        n_slopes, n_between = len(x[correlation.where]), len(correlation.outcome_pairs)
+        n_slopes, n_between = len(x[correlation.where]) * with_slopes, len(correlation.outcome_pairs)
         whitener = Whitener(self.rows.layout, n_slopes)
         if self.markov_entries is not None:
             rho, slopes = np.zeros(self.rows.n), np.zeros((n_slopes, self.rows.n))
-            found = correlation.serial_values(x, self.markov_separations)
+            found = correlation.serial_values(x, self.markov_separations, with_slopes)
             rho[self.markov_entries], slopes[n_between:, self.markov_entries] = found
             whitener.set_markov(correlation.n_outcomes, rho, slopes)
         if self.patterns is not None:
@@ -294,12 +295,12 @@ class CorrelatedRows:
         table = np.zeros((1 + n_slopes, len(self.separations) + 1))
         table[0, -1] = 1
         if len(self.separations):
-            table[0, :-1], table[1 + n_between :, :-1] = correlation.serial_values(x, self.separations)
+            table[0, :-1], table[1 + n_between :, :-1] = correlation.serial_values(x, self.separations, n_slopes > 0)
         pairs = table.take(self.pair_separation, axis=1)
         if r > 1:
             matrix, serial = correlation.outcome_matrix(x), pairs[0].copy()
             pairs *= matrix.ravel()[self.pair_outcomes]
-            for k, (i, j) in enumerate(correlation.outcome_pairs):  # the value is tanh(x / 2)
+            for k, (i, j) in enumerate(correlation.outcome_pairs[:n_slopes]):  # the value is tanh(x / 2)
                 is_pair = (self.pair_outcomes == i * r + j) | (self.pair_outcomes == j * r + i)
                 pairs[1 + k] = serial * is_pair * (1 - matrix[i, j] ** 2) / 2
         return pairs[0], pairs[1:]

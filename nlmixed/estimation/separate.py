@@ -47,7 +47,9 @@ def fit_each(
         if model.equations.is_linear:
             converged = np.ones(grouping.n_subjects, bool)
         else:
-            values, _, converged = _minimised(problem, values, free)
+            values, _, converged = _minimised(
+                problem, values, free, grouping.sum_by_subject((problem.target * weights) ** 2)
+            )
         columns = _residual_and_slopes(problem, values)
         converged &= np.isfinite(grouping.sum_by_subject(columns.sum(axis=0)))
         columns[:, ~converged[grouping.subject_of_entry]] = 0
@@ -74,9 +76,14 @@ def fit_each(
     )
 
 
-def _minimised(problem: LeastSquares, starts: Array, free: Sequence[int]) -> Fits:
+def _minimised(problem: LeastSquares, starts: Array, free: Sequence[int], sizes: Array) -> Fits:
     """Subjects that fail start again from around the estimates of the others, with a fixed seed."""
-    best = problem.fit(starts, free, 200, 1e-14, 0.1)
+
+    def attempt(values: Array, maxiter: int) -> Fits:
+        fits = problem.fit(values, free, maxiter, 1e-14, 0.1)
+        return fits._replace(converged=fits.converged | (fits.squares < 1e-20 * sizes))  # the curve meets every point
+
+    best = attempt(starts, 200)
     rng = np.random.default_rng(0)
     for _ in range(_RESTARTS):
         failed = ~best.converged
@@ -86,7 +93,7 @@ def _minimised(problem: LeastSquares, starts: Array, free: Sequence[int]) -> Fit
         drawn = pool[rng.integers(len(pool), size=len(starts))] * 2 ** rng.uniform(-0.5, 0.5, starts.shape)
         again = best.values.copy()
         again[np.ix_(failed, free)] = drawn[np.ix_(failed, free)]
-        found = problem.fit(again, free, 100, 1e-14, 0.1)
+        found = attempt(again, 100)
         is_better = failed & found.converged & (found.squares <= best.squares * (1 + 1e-6))
         for kept, new in zip(best, found, strict=True):
             kept[is_better] = new[is_better]

@@ -1,0 +1,63 @@
+"""The whitening kernel against dense correlation matrices."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import nlmixed as nm
+from nlmixed.estimation.linear_model import LinearModel
+from nlmixed.estimation.nesting import Nesting
+
+# The Markov stage, the dense one, and both. Blocks from 48 rows go to LAPACK.
+CASES = pytest.mark.parametrize(
+    ("outcomes", "nugget", "missing"), [(1, 0, 0), (1, 0.2, 0), (2, 0, 0), (2, 0, 0.05), (2, 0.2, 0.2)]
+)
+
+
+def example(outcomes, nugget, missing):
+    rng, sizes = np.random.default_rng(0), [1, 2, 5, 5, 5, 47, 48, 60]
+    times = [np.arange(n) if n == 5 else np.sort(rng.uniform(0, n, n)) for n in sizes]
+    data = pd.DataFrame({"id": np.repeat(range(len(sizes)), sizes), "t": np.concatenate(times)})
+    names = ["a", "b"][:outcomes]
+    data[names] = np.where(rng.random((len(data), outcomes)) < missing, np.nan, rng.normal(size=(len(data), outcomes)))
+    correlation = f"corCAR1(form = ~ t | id, nugget = {nugget > 0})"
+    model = nm.gls([f"{name} ~ 1" for name in names], data, correlation=correlation)._compiled
+    rows, reported = (
+        model.rows,
+        [0] * outcomes + [1] * outcomes + [0.4] * (outcomes - 1) + [0.6] + [nugget] * (nugget > 0),
+    )
+    t, subject = data.t.to_numpy()[rows.visit], data.id.to_numpy()[rows.visit]
+    serial = np.where(np.equal.outer(rows.visit, rows.visit), 1, (1 - nugget) * 0.6 ** np.abs(t[:, None] - t))
+    matrix = serial * np.where(np.equal.outer(rows.outcome, rows.outcome), 1, 0.4) * np.equal.outer(subject, subject)
+    return model, model.space.read(reported), matrix, subject
+
+
+@CASES
+def test_whitening_colouring_and_determinants(outcomes, nugget, missing):
+    model, x, matrix, subject = example(outcomes, nugget, missing)
+    whitener, identity = model.correlated.whitener(x), np.eye(len(matrix))
+    w = whitener.whitened(identity)
+    assert_allclose(w @ matrix @ w.T, identity, atol=1e-9)
+    assert_allclose(model.correlated.whitener(x, with_slopes=False).whitened(identity), w)
+    assert_allclose(whitener.coloured(w), identity, atol=1e-9)
+    expected = [np.linalg.slogdet(matrix[subject == k][:, subject == k])[1] for k in np.unique(subject)]
+    assert_allclose(whitener.log_det_by_subject(), expected, atol=1e-9)
+    assert whitener.total_log_det() == pytest.approx(sum(expected))
+
+
+@CASES
+def test_derivatives_against_differences(outcomes, nugget, missing):
+    model, x, _, _ = example(outcomes, nugget, missing)
+    linear = LinearModel.at(Nesting(model, {}, True), x, None)
+    steps = 1e-5 * np.eye(len(x))[outcomes:]
+    expected = [(linear.solve(x + step).deviance - linear.solve(x - step).deviance) / 2e-5 for step in steps]
+    assert_allclose(linear.solve(x).gradient(True)[outcomes:], expected, rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("size", [4, 60])
+def test_a_matrix_that_is_not_positive_definite_is_flagged(size):
+    data = pd.DataFrame({"y": np.arange(size) % 3, "t": np.arange(size)})
+    structure = type("Mine", (nm.structures.Correlation,), {"correlation": lambda self, distance: -0.9})
+    model = nm.gls("y ~ 1", data, correlation=structure(form="~ t"))._compiled
+    assert not model.correlated.whitener(model.space.default()).is_valid
