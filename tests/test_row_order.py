@@ -13,7 +13,7 @@ CASES = {  # data, group columns, function, formula, options
         "BodyWeight", ["Rat"], nm.lme, "weight ~ Time + factor(Diet)",
         {"random": "~ 1 | Rat", "correlation": "corCAR1(form = ~ Time)", "weights": "varIdent(form = ~ 1 | Diet)"},
     ),
-    "spatial": ("Wheat2", ["Block"], nm.gls, "yield ~ 1", {"correlation": "corExp(form = ~ latitude + longitude | Block)"}),
+    "spatial": ("Wheat2", ["Block"], nm.gls, "yield ~ 1", {"correlation": "corExp(form=~latitude+longitude|Block)"}),
     "curve": (
         "Soybean", ["Plot"], nm.nlme, "weight ~ SSlogis(Time, Asym, xmid, scal)",
         {"random": "Asym ~ 1 | Plot", "weights": "varPower()"},

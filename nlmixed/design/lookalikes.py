@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -46,16 +47,16 @@ def disguise(codes: NDArray[np.intp], levels: pd.Index) -> tuple[str, str] | Non
 
 
 def warn_of_twins(name: str, labels: Iterable[Any], are_groups: bool) -> None:
-    """Case may well tell a factor's levels apart, as in the genotypes AA and Aa, so for those only spaces count."""
+    """In a factor, case may tell short levels apart, as it does the genotypes AA and Aa."""
     seen: dict[str, object] = {}
     for own in labels:
-        text = "".join(str(own).split())
-        other = seen.setdefault(text.casefold() if are_groups else text, own)
+        text = "".join(unicodedata.normalize("NFKC", str(own)).split())
+        other = seen.setdefault(text.casefold() if are_groups or len(text) > 2 else text, own)
         if other is not own:
-            how, what = ("case or spaces", "groups") if are_groups else ("spaces", "levels")
             warn(
-                f"The labels {other!r} and {own!r} of {name!r} differ only by {how}, and count as different {what}. "
-                f"If they are the same, clean the column with .str.strip(){'.str.lower()' * are_groups}.",
+                f"The labels {other!r} and {own!r} of {name!r} differ only by case, spaces or encoding, and count as "
+                f"different {'groups' if are_groups else 'levels'}. If they are the same, clean the column, as with "
+                ".str.strip().str.lower().",
                 DataWarning,
             )
             return

@@ -112,7 +112,8 @@ def factor_codes(name: str, source: Source, rows: Columns) -> Codes:
             "If it is a number, convert it. If it labels subjects, make it a random effect."
         )
     codes = Codes(name, source, tuple(levels.tolist()))
-    warn_of_twins(name, codes.levels, are_groups=False)
+    if levels.dtype.kind not in "iuf":
+        warn_of_twins(name, codes.levels, are_groups=False)
     return codes
 
 

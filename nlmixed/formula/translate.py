@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from nlmixed import limits
-from nlmixed.errors import FormulaError, nearest
+from nlmixed.errors import FormulaError, listing, nearest
 from nlmixed.formula import user_function
 from nlmixed.formula.compartments import COMPARTMENTS, DOSES
 from nlmixed.formula.curves import CURVES, Curve
@@ -118,7 +118,9 @@ class Translator:
         if self.parameters:
             problem, remedy = "is neither a column nor a parameter", "Name it in `fixed`, or give it in `env`."
         else:
-            problem, remedy = "is not a column of the data", "Add the column, or give a constant in `env`."
+            problem = "is not a column of the data"
+            remedy = f"The columns are {listing(list(self.columns), 8)}. " * bool(self.columns)
+            remedy += "Add the column (reset_index brings one out of the index), or give a constant in `env`."
         return node.error(f"{name!r} {problem}. " + (f"Did you mean {close!r}?" if close else remedy))
 
     def _operator(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
