@@ -12,7 +12,7 @@ from setuptools import Extension, setup
 KERNELS = Path("nlmixed", "_kernels")
 CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
 SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O1" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+FLAGS = ["/O2"] if sys.platform == "win32" else ["-O0" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
 CORES = os.cpu_count() or 1
 NUMPY = Path(np.get_include())
 

@@ -40,8 +40,8 @@ def coefficients(
                 # Contrasts will do if the term without this factor is already spanned.
                 margin = frozenset(term) - {node}
                 is_spanned = any(margin <= other for other in earlier)
-                variable = variable.columns(all_levels=needs_mean and is_spanned or not is_spanned)
-                needs_mean &= not is_spanned
+                variable = variable.columns(all_levels=needs_mean or not is_spanned)
+                needs_mean = False  # with no intercept, the first factor alone stands in for it
             if len(found) + len(product) * len(variable) > limits.FIXED_EFFECTS:
                 raise ModelError(f"The design has more than {limits.FIXED_EFFECTS} columns. Use fewer terms or levels.")
             product = [((*names, name), left * right) for name, right in variable for names, left in product]

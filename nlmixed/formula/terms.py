@@ -98,7 +98,7 @@ class _Expansion:
                 raise power.error("Here `^` crosses terms and needs a whole number. For a power write I(x^2).")
             terms = left
             for _ in range(min(int(power.value), len(left)) - 1):
-                terms, count = terms | _cross(left, terms, node), len(terms)
+                terms, count = _cross(left, terms, node), len(terms)
                 if len(terms) == count:
                     break
             return terms

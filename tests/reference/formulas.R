@@ -30,7 +30,8 @@ designs <- c(
   "C(a, contr.SAS)", "C(relevel(a, 'mid'), contr.sum)", "poly(x, 3)", "poly(x, degree = 2, raw = TRUE)",
   "poly(x, 2) * b", "bs(x)", "bs(x, df = 5)", "bs(x, knots = c(1, 2), degree = 2)", "0 + bs(x, 5, intercept = TRUE)",
   "ns(x, 3)", "ns(x)", "ns(x, knots = c(1, 2), Boundary.knots = c(0.5, 2.5))", "0 + ns(x, 4, intercept = TRUE)",
-  "scale(x)", "scale(x, scale = FALSE)", "scale(x, center = FALSE)", "scale(x, 1, 2)"
+  "scale(x)", "scale(x, scale = FALSE)", "scale(x, center = FALSE)", "scale(x, 1, 2)",
+  "0 + (a + b):x", "0 + a:x + b:x + a:b:x", "(a + x / z)^2", "(a + b + x + z)^3"
 )
 new <- d[1:6, ]
 new$x <- c(-1, 0.1, 1, 2, 3.5, 5)
