@@ -11,6 +11,7 @@ from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.chart import block_information, covariance_axes
 from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales, free_places, triangle
+from nlmixed.estimation.nesting import Nesting
 
 
 def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[str]]:
@@ -57,6 +58,22 @@ def check_aliasing(model: CompiledModel, held: Held) -> None:
                 f"The columns {listing(tied, 8)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
                 "used. Drop one of these terms, or centre a covariate whose values are far from 0."
             )
+
+
+def check_absorbed(solution: Solution, held: Held) -> None:
+    """Refuses a random effect whose columns lie among the fixed effects', which REML projects away."""
+    model, nesting = solution.model, solution.nesting
+    if not nesting.reml or not nesting.levels or nesting.p < model.rows.grouping.n_subjects:
+        return
+    unrestricted = LinearModel(Nesting(model, held, False), solution.linear_model.columns, solution.linear_model.fitted)
+    left, whole = (np.einsum("sii->i", s.descend().expected) for s in (solution, unrestricted.solve(solution.x)))
+    for block in model.space.covariances:
+        for name, is_absorbed in zip(block.effects, (left < 1e-9 * whole)[block.span], strict=True):
+            if is_absorbed and not block.own(held):
+                raise ModelError(
+                    f"The variance by {block.group} cannot be identified: the fixed effects already give each "
+                    f"{block.group} its own {name!r}. Keep it as a fixed effect or as a random one."
+                )
 
 
 def check_identified(solution: Solution, held: Held) -> None:

@@ -49,6 +49,7 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     solution = _solved(linear_model, _balanced(linear_model, x, known), True)
     if solution.is_singular:
         _refuse_if_structural(solution, held)
+    identifiability.check_absorbed(solution, held)
     x = _with_error_scale(solution, known)
     for _ in range(2 if space.q else 0):
         x = _scored(_solved(linear_model, x, False))

@@ -1,0 +1,118 @@
+"""The linear kernels against dense matrices, and their derivatives against differences."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
+from statsmodels.tools.numdiff import approx_fprime, approx_hess3
+
+import nlmixed as nm
+from nlmixed.estimation import newton
+from nlmixed.estimation.chart import Chart, covariance_axes
+from nlmixed.estimation.linear_model import LinearModel, triangle
+from nlmixed.estimation.nesting import Nesting
+
+MODELS = {
+    "slope": {"random": "~ t | g"},
+    "three": {"random": "~ t + x | g"},
+    "symmetric": {"random": "list(g = pdCompSymm(~ t + x))"},
+    "strata": {"random": "pdSymm(~ t, by = arm)", "groups": "g"},
+    "nested": {"random": "list(g = ~ t, h = ~ 1)"},
+    "errors": {"random": "~ t | g", "correlation": "corCAR1(form = ~ t)", "weights": "varExp(form = ~ x)"},
+}
+
+
+@pytest.fixture(scope="module")
+def frame():
+    rng = np.random.default_rng(1)
+    g = np.repeat(np.arange(9), [1, 2, 3, 9, 6, 12, 5, 8, 7])  # some groups have fewer rows than effects
+    t = np.concatenate([np.sort(rng.uniform(0, 3, n)) for n in np.bincount(g)])
+    x, y = rng.normal(size=(2, len(g)))
+    return pd.DataFrame({"g": g, "h": (t > 1.5) * 1, "arm": np.where(g % 2, "b", "a"), "t": t, "x": x, "y": y + g / 3})
+
+
+def at_random_point(frame, name, reml):
+    model = nm.lme("y ~ t + x", frame, **MODELS[name])._compiled
+    x = np.random.default_rng(2).normal(0, 0.6, model.space.size)
+    x[:3] = 0
+    return model, x, LinearModel.at(Nesting(model, {}, reml), x, None)
+
+
+def dense_parts(frame, name, model, x):
+    """Z for all groups side by side, the effects' covariance G, and the errors' R."""
+    values, factor = dict(zip(model.space.names, model.space.natural(x), strict=True)), model.space.factor(x)
+    columns = np.column_stack([np.ones(len(frame)), frame.t, frame.x])
+    zs, blocks = [], []
+    for g, own in frame.groupby("g"):
+        d = factor[g % len(factor)] @ factor[g % len(factor)].T
+        q = len(d) - (name == "nested")
+        zs.append(columns[:, :q] * (frame.g == g).to_numpy()[:, None])
+        blocks.append(d[:q, :q])
+        for h in own.h.unique() if name == "nested" else ():
+            zs.append(((frame.g == g) & (frame.h == h)).to_numpy()[:, None])
+            blocks.append(d[q:, q:])
+    r = np.eye(len(frame))
+    if name == "errors":
+        sd, t = np.exp(values["varExp.expon"] * frame.x.to_numpy()), frame.t.to_numpy()
+        r = (
+            values["corCAR1.phi"] ** np.abs(t[:, None] - t)
+            * np.equal.outer(*[frame.g.to_numpy()] * 2)
+            * np.outer(sd, sd)
+        )
+    return columns, np.hstack(zs), block_diag(*blocks), r * values["sd(Residual)"] ** 2
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("name", MODELS)
+def test_solution_equals_dense_algebra(frame, name, reml):
+    model, x, linear_model = at_random_point(frame, name, reml)
+    columns, z, g, r = dense_parts(frame, name, model, x)
+    v = z @ g @ z.T + r
+    information = columns.T @ np.linalg.solve(v, columns)
+    beta = np.linalg.solve(information, columns.T @ np.linalg.solve(v, frame.y))
+    residual = frame.y.to_numpy() - columns @ beta
+    log_det, distance = np.linalg.slogdet(v)[1], residual @ np.linalg.solve(v, residual)
+    constants = (len(v) - 3 * reml) * np.log(2 * np.pi) + reml * np.linalg.slogdet(information)[1]
+
+    solution = linear_model.solve(x)
+    assert_allclose(solution.deviance, constants + log_det + distance, rtol=1e-11)
+    assert_allclose(solution.step, beta, rtol=1e-9)
+    assert_allclose(solution.inverse_root @ solution.inverse_root.T, np.linalg.inv(information), rtol=1e-9)
+    assert_allclose(np.sum(solution.subject_terms(), axis=1), [log_det, distance], rtol=1e-9)
+    effects = g @ z.T @ np.linalg.solve(v, residual)
+    assert_allclose(np.sort(model.effects(x, solution.descend().u)), np.sort(effects), atol=1e-10)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.parametrize("profile", [False, True])
+@pytest.mark.parametrize("name", MODELS)
+def test_derivatives_equal_differences(frame, name, profile, reml):
+    model, x, linear_model = at_random_point(frame, name, reml)
+    held = {} if profile else {model.space.sigmas[0]: 1.0}
+    objective = newton.VarianceObjective(linear_model, newton.variance_chart(linear_model.solve(x, profile), held))
+    z = np.full(objective.chart.size, 0.05)
+
+    def deviance(z):
+        return objective.at(z).deviance
+
+    assert objective.profile == profile
+    assert_allclose(objective.gradient(z, objective.at(z)), approx_fprime(z, deviance, centered=True), atol=1e-6)
+    hessian = approx_hess3(z, deviance, 2e-4)
+    assert_allclose(objective.hessian(z, objective.at(z)), hessian, atol=2e-5 * np.abs(hessian).max())
+
+
+def test_polar_chart_starts_where_it_is_put(frame):
+    model, x, linear_model = at_random_point(frame, "three", False)
+    blocks, information = model.space.covariances, linear_model.solve(x).descend().information
+    for signs in np.random.default_rng(3).choice([-1, 1], (8, len(x))):
+        chart = Chart(model.space, x * signs, {}, covariance_axes(model.space, information, {}, blocks), blocks)
+        assert_allclose(chart.point(np.zeros(chart.size)), x * signs, atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (2, 5), (7, 7), (500, 6), (300, 63), (20, 70), (700, 70)])
+def test_triangle_is_that_of_qr(shape):
+    rows = np.random.default_rng(4).normal(size=shape)
+    root = triangle(rows)
+    assert_allclose(root.T @ root, rows.T @ rows, atol=1e-10)
+    assert not np.tril(root, -1).any()
