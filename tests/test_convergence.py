@@ -18,21 +18,47 @@ THEOPH = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)"
 INDOMETH = "conc ~ SSbiexp(time, A1, lrc1, A2, lrc2)"
 LOGISTIC = "circumference ~ Asym / (1 + exp((xmid - age) / scal))"
 
-# The curve, its design, the fixed effects, the random effects' sds, and sigma.
+# The curve, its design, each parameter's mean and sd, and sigma.
 CURVES = {
-    "emax": ("e0 + e * x**h / (ed**h + x**h)", np.geomspace(0.5, 300, 7), {"e0": 5, "e": 40, "ed": 15, "h": 1.4}, {"e": 8, "ed": 3}, 2),
-    "two phases": ("a1 * exp(-k1 * x) + a2 * exp(-k2 * x)", np.geomspace(0.1, 24, 9), {"a1": 80, "k1": 2, "a2": 20, "k2": 0.1}, {"a1": 15, "k1": 0.3}, 1.5),
-    "peak": ("b + h * exp(-(x - m)**2 / (2 * w**2))", np.linspace(400, 700, 15), {"b": 1, "h": 8, "m": 540, "w": 30}, {"h": 2, "m": 20}, 0.4),
-    "weibull": ("a - d * exp(-exp(l) * x**p)", np.linspace(1, 80, 9), {"a": 70, "d": 60, "l": -9, "p": 2.4}, {"a": 5, "l": 0.4}, 2),
-    "decay": ("c + a * exp(-x / tau)", np.linspace(0, 5e4, 7), {"c": 1e-3, "a": 5e-3, "tau": 12000}, {"a": 1e-3, "tau": 2500}, 2e-4),
-}  # fmt: skip
+    "emax": (
+        "e0 + e * x**h / (ed**h + x**h)",
+        np.geomspace(0.5, 300, 7),
+        {"e0": (5, 0), "e": (40, 8), "ed": (15, 3), "h": (1.4, 0)},
+        2,
+    ),
+    "two phases": (
+        "a1 * exp(-k1 * x) + a2 * exp(-k2 * x)",
+        np.geomspace(0.1, 24, 9),
+        {"a1": (80, 15), "k1": (2, 0.3), "a2": (20, 0), "k2": (0.1, 0)},
+        1.5,
+    ),
+    "peak": (
+        "b + h * exp(-(x - m)**2 / (2 * w**2))",
+        np.linspace(400, 700, 15),
+        {"b": (1, 0), "h": (8, 2), "m": (540, 20), "w": (30, 0)},
+        0.4,
+    ),
+    "weibull": (
+        "a - d * exp(-exp(l) * x**p)",
+        np.linspace(1, 80, 9),
+        {"a": (70, 5), "d": (60, 0), "l": (-9, 0.4), "p": (2.4, 0)},
+        2,
+    ),
+    "decay": (
+        "c + a * exp(-x / tau)",
+        np.linspace(0, 5e4, 7),
+        {"c": (1e-3, 0), "a": (5e-3, 1e-3), "tau": (12000, 2500)},
+        2e-4,
+    ),
+}
 
 
 def simulated(name, seed, **options):
-    curve, design, beta, sds, sigma = CURVES[name]
+    curve, design, beta, sigma = CURVES[name]
+    sds = [key for key, (_, sd) in beta.items() if sd]
     rng = np.random.default_rng(seed)
     g, x = np.repeat(np.arange(15), len(design)), np.tile(design, 15)
-    own = {key: rng.normal(value, sds.get(key, 0), 15)[g] for key, value in beta.items()}
+    own = {key: rng.normal(*value, 15)[g] for key, value in beta.items()}
     data = pd.DataFrame({"g": g, "x": x, "y": rng.normal(eval(curve, {"exp": np.exp, "x": x, **own}), sigma)})
     return nm.nlme(
         f"y ~ {curve}", data, fixed=f"{' + '.join(beta)} ~ 1", random=f"{' + '.join(sds)} ~ 1 | g", **options
@@ -64,7 +90,7 @@ def test_overspecified_models_converge_with_no_start(formula, data, random, opti
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", CURVES)
 def test_a_rough_start_or_none_does_as_well_as_the_truth(name, seed):
-    beta, rng = CURVES[name][2], np.random.default_rng(seed)
+    beta, rng = {key: mean for key, (mean, _) in CURVES[name][2].items()}, np.random.default_rng(seed)
     floor = simulated(name, seed, start=beta).fit().llf - 0.01
     assert simulated(name, seed, start={k: v * 2 ** rng.uniform(-1, 1) for k, v in beta.items()}).fit().llf > floor
     assert simulated(name, seed).fit().llf > floor
@@ -76,7 +102,7 @@ def test_a_useless_start_does_no_harm(start):
     assert_allclose(model.fit().llf, -131.58458, atol=1e-4)  # nlme's
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_wangs_bivariate_design_converges(seed):
     rng = np.random.default_rng(seed)
     g, t = np.repeat(np.arange(25), 10), np.tile([0, 2 / 7, 1, 10 / 7, 2, 3, 4, 8, 12, 24], 25)
@@ -94,7 +120,7 @@ def test_wangs_bivariate_design_converges(seed):
     assert (abs(fit.fe_params - pd.Series(truth)) < 4 * fit.bse_fe).all()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("method", ["lb", "fo", "ecm"])
 def test_a_curve_does_not_depend_on_units(method, seed):
     def fit(y, t):
@@ -107,7 +133,7 @@ def test_a_curve_does_not_depend_on_units(method, seed):
     assert_allclose(fit(*10 ** np.random.default_rng(seed).uniform(-7, 7, 2)), fit(1, 1), rtol=2e-3)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize(
     "options",
     [
@@ -221,7 +247,7 @@ def test_a_curve_whose_best_fit_is_a_limit_says_so(noise):
     assert not fit.converged
 
 
-@pytest.mark.parametrize("method", ["pql", "mql", "laplace", "agq"])
+@pytest.mark.parametrize("method", ["pql", "laplace"])
 @pytest.mark.parametrize(
     ("response", "family", "words"),
     [

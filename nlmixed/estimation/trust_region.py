@@ -45,6 +45,8 @@ def _step(values: Array, along: Array, radius: float) -> Array:
             break
         shift += (length / radius - 1) * length**2 / (step @ (step / (values + shift)))
         step = -along / (values + shift)
+    else:  # the shift is lost to rounding
+        step *= min(1.0, radius / math.sqrt(step @ step))
     return step
 
 
@@ -102,7 +104,7 @@ def minimise(
         ratio = (point.deviance - trial.deviance + rounding) / (promised + rounding)
         length = math.sqrt(step @ step)
         if not ratio > 0.01:
-            radius = length / 4
+            radius = min(length, radius) / 4
             before = 0.0  # asks for a fresh Hessian
             continue
         radius = length / 2 if ratio < 0.25 else min(max(radius, 2.5 * length), 1e3) if ratio > 0.7 else radius
