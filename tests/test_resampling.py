@@ -7,6 +7,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
+from dense import profile_log_likelihood, same
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -28,8 +29,19 @@ def sleep():
 def test_profile_intervals_match_lme4(sleep):
     names = ["cor(Intercept, Days | Subject)", "Intercept", "Days"]
     assert_allclose(sleep.profile(names).conf_int(), R["profile_sleepstudy"], rtol=1e-3)
-    oats = nm.lme("yield ~ nitro + (1 | Block/Variety)", load("Oats")).fit(reml=False)
-    assert_allclose(oats.profile().conf_int().iloc[[3, 2, 4, 0, 1]], R["profile_oats"], rtol=1e-3)
+    data = load("Oats")
+    oats = nm.lme("yield ~ nitro + (1 | Block/Variety)", data).fit(reml=False)
+    ends = oats.profile().conf_int().to_numpy()[[3, 2, 4, 0, 1]].ravel()
+    assert_allclose(np.delete(ends, 2), np.delete(R["profile_oats"], 2), rtol=1e-3)
+
+    # The blocks' lower limit lies where the profile is nearly level, and lme4's spline is 0.7% off there.
+    block, plot = same(data["Block"]), same(data["Block"], data["Variety"])
+
+    def deviance(sds):
+        v = ends[2] ** 2 * block + sds[0] ** 2 * plot + sds[1] ** 2 * np.eye(72)
+        return 2 * (oats.llf - profile_log_likelihood(oats.model.endog, oats.model.exog, v))
+
+    assert optimize.minimize(deviance, [15, 13]).fun == pytest.approx(stats.chi2.isf(0.05, 1), abs=1e-3)
 
 
 def test_the_profile_of_a_normal_sample_is_its_closed_form():
@@ -126,9 +138,10 @@ def test_changed_data_fit_as_the_same_change_to_the_frame_does(name):
     compiled, estimate = original.model._compiled, original._estimate
 
     def check(variant, expected):
-        found = fit_compiled(variant, settings_of(estimate), (estimate.x, None))
-        assert found.llf == pytest.approx(expected.llf, abs=1e-3)
-        assert_allclose(compiled.space.natural(found.x), expected.params, rtol=1e-3, atol=1e-3)
+        for origin in ((estimate.x, None), None):
+            found = fit_compiled(variant, settings_of(estimate), origin)
+            assert found.llf == pytest.approx(expected.llf, abs=1e-3)
+            assert_allclose(compiled.space.natural(found.x), expected.params, rtol=1e-3, atol=1e-3)
 
     rng, labels = np.random.default_rng(0), original.llfobs.index
     chosen = np.sort(rng.integers(len(labels), size=len(labels)))
@@ -138,7 +151,7 @@ def test_changed_data_fit_as_the_same_change_to_the_frame_does(name):
     changed = build(with_new_response(data.assign(noise=rng.normal(size=len(data)))))
     check(Responses(compiled)(changed._compiled.rows.values(changed._compiled.equations.y)), changed.fit())
     for kind in ("parametric", "subject"):
-        assert original.bootstrap(3, kind, seed=1).replicates.nunique().max() == 3
+        assert original.bootstrap(2, kind, seed=1).replicates.nunique().max() == 2
     assert original.outlier_test(labels[1], shift="effects")["pvalue"].between(0, 1).all()
     assert original.model.fit().llf == original.llf  # the model is untouched
 

@@ -108,6 +108,14 @@ def test_a_parameter_may_be_held_or_have_no_random_effect():
     assert fit.params["lKe"] == -2.46
 
 
+def test_refits_are_two_stage_fits_of_the_changed_data():
+    model = nm.nlme(CURVE, THEOPH, random="pdDiag(lKe + lKa + lCl ~ 1)", groups="Subject")
+    fit, first = model.fit("gts"), THEOPH["Subject"].iloc[0]
+    expected = model.update(data=THEOPH[THEOPH["Subject"] != first]).fit("gts").params
+    assert_allclose(fit.get_influence(first).params.iloc[0], expected, rtol=1e-4)
+    assert len(fit.bootstrap(3, seed=0).replicates) == 3
+
+
 def test_what_cannot_be_fitted_subject_by_subject_is_refused():
     sparse = THEOPH[(THEOPH["Subject"].astype(str) != "3") | (THEOPH["Time"] > 10)]
     with pytest.raises(nm.DataError, match="Subject '?3'? has fewer observations than its 3 parameters"):

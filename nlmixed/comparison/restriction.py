@@ -28,6 +28,8 @@ from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Gaussian, NegativeBinomial, Poisson
 from nlmixed.structures.tails import Normal
 
+_SAME = 2e-3  # in a subject's deviance
+
 
 class Fit(NamedTuple):
     """`order` lists the model's entries in an order that all the compared fits share."""
@@ -214,14 +216,18 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     def miss(x: Array) -> Array:
         return b.deviances(x, groups[1]) - target
 
-    named = _by_name(a, b)
-    limits = named - 40 * np.eye(space.size)[b.errors]  # a parameter on the log scale would take long to reach 0
-    for start in (*(x for x in limits if np.abs(miss(x)).max() < 1e-8), named, b.x):
+    def solved(start: Array) -> tuple[float, Array]:
         chart = Chart(space, start, b.held, axes)
-        x = chart.point(_solve(lambda z, chart=chart: miss(chart.point(z)), chart.size))  # type: ignore[misc]
-        if np.abs(miss(x)).max() < 2e-3:
-            break
-    else:
+        x = chart.point(_solve(lambda z: miss(chart.point(z)), chart.size))
+        return float(np.nan_to_num(np.abs(miss(x)).max(), nan=math.inf)), x
+
+    gap, x = solved(_by_name(a, b))
+    if gap > _SAME:
+        gap, x = solved(b.x)
+    for k in b.errors:  # a parameter on the log scale only creeps towards 0
+        if gap > 1e-8 and space.lower[k] == 0 and k not in space.sigmas and x[k] < b.x[k] - 1:
+            gap, x = min((gap, x), solved(x - 40 * np.eye(space.size)[k]), key=lambda found: found[0])
+    if gap > _SAME:
         return None
     steps = 1e-4 * np.eye(space.size)[b.errors]
     slopes = np.reshape([miss(x + h) - miss(x - h) for h in steps], (len(steps), len(target))) / 2e-4

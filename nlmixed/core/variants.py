@@ -81,6 +81,14 @@ class Responses:
         )
 
 
+def with_effects(rows: Rows, sizes: Sequence[int]) -> Rows:
+    """The same rows, with this many effects for a group at each level."""
+    new = _changed(rows, _BorrowedRows, lender=rows)
+    new.layout, new.places, new.effect_start = rows.grouping.layout(sizes or [0])
+    new.n, new.n_effects = rows.grouping.n_entries, int(new.effect_start[-1])
+    return new
+
+
 def members(starts: Index, chosen: Index) -> Index:
     """All elements of the chosen runs."""
     lengths = starts[chosen + 1] - starts[chosen]
@@ -94,9 +102,10 @@ def with_subjects(model: CompiledModel, chosen: Index) -> CompiledModel:
     codes = [np.repeat(np.arange(len(chosen)), np.diff(starts[0])[chosen]), *(owners(s)[taken] for s in starts[1:])]
     is_entry = None if old.is_entry is None else old.is_entry[taken]
     grouping = Grouping(old.grouping.names, [label_numbers(own) for own in codes], is_entry)
-    rows = _changed(old, _BorrowedRows, lender=old, columns=_columns(old, {}, taken), is_entry=is_entry)
-    rows.layout, rows.places, rows.effect_start = grouping.layout(model.design.sizes or [0])
-    rows.grouping, rows.n, rows.n_effects = grouping, grouping.n_entries, int(rows.effect_start[-1])
+    rows = _changed(
+        old, _BorrowedRows, lender=old, columns=_columns(old, {}, taken), is_entry=is_entry, grouping=grouping
+    )
+    rows = with_effects(rows, model.design.sizes)
     return _changed(
         model,
         rows=rows,

@@ -14,7 +14,8 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array, Held
-from nlmixed.design.rows import Rows, supplied_column
+from nlmixed.core.variants import with_effects
+from nlmixed.design.rows import supplied_column
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation import trust_region
 from nlmixed.estimation.chart import Chart
@@ -75,7 +76,7 @@ class Individuals:
         self.b, self.a = maps[:, :k, : model.space.q], maps[:, :k, model.space.q :]
         curve = model.equations.pick(substitute(outcome.curve, values) for outcome in model.spec.outcomes)
         self.outputs = (*gradient(curve, self.unknowns), model.equations.y - curve)
-        self.rows = Rows(design.table, design.wanted, design.order, [k])
+        self.rows = with_effects(model.rows, [k])
         sizes = np.diff(model.rows.grouping.entry_starts[0])
         self.refuse(sizes < k, f"has fewer observations than its {k} parameters")
         if sizes.max() == k:
