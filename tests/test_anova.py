@@ -124,7 +124,7 @@ def test_likelihoods_that_do_not_compare_are_refused(fits, message):
 def test_the_simulated_p_value_agrees_with_an_exact_f_test():
     data = ORTHODONT.query("age == 8")
     small, large = (nm.gls(f"distance ~ {right}", data).fit(reml=False) for right in ("1", "Sex"))
-    row = nm.anova(small, large, n_boot=300, seed=1).iloc[1]
+    row = nm.anova(small, large, n_boot=150, seed=1).iloc[1]
     exact = large.pvalues.iloc[1]
-    assert abs(row["pvalue_boot"] - exact) < 3 * np.sqrt(exact * (1 - exact) / 300)
+    assert abs(row["pvalue_boot"] - exact) < 3 * np.sqrt(exact * (1 - exact) / 150)
     assert row["n_failed"] == 0

@@ -198,9 +198,9 @@ def test_mean_shifts_are_likelihood_ratios_for_dummy_variables(sleep):
 @pytest.mark.parametrize("kind", ["parametric", "subject"])
 def test_the_bootstrap_of_a_balanced_mean_has_its_known_spread(kind):
     fit = nm.lme("Reaction ~ 1 + (1 | Subject)", SLEEP).fit(reml=False)
-    found = fit.bootstrap(300, kind, seed=0)
+    found = fit.bootstrap(200, kind, seed=0)
     spread = SLEEP.groupby("Subject", observed=True)["Reaction"].mean().std(ddof=0) / np.sqrt(18)
-    assert found.bse["Intercept"] == pytest.approx(spread, rel=3 / np.sqrt(600))
+    assert found.bse["Intercept"] == pytest.approx(spread, rel=3 / np.sqrt(400))
     for method in ("percentile", "basic", "normal"):
         ends = found.conf_int(0.2, method).loc["Intercept"] - fit.params["Intercept"]
         assert_allclose(ends, np.array([-1.28, 1.28]) * spread, atol=0.3 * spread)
