@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from numbers import Real
 from types import FrameType
 
 from statsmodels.tools import sm_exceptions
@@ -83,3 +84,9 @@ def require_count(option: str, value: object, least: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{option} must be a whole number of at least {least}, not {value!r}.")
     return int(value.__index__())
+
+
+def require_alpha(alpha: object) -> float:
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ModelError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not be {alpha!r}.")
+    return float(alpha)

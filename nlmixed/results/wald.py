@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,7 @@ from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, ParameterSpace
-from nlmixed.errors import ModelError
-
-
-def require_alpha(alpha: Any) -> float:
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise ModelError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not be {alpha!r}.")
-    return float(alpha)
+from nlmixed.errors import require_alpha
 
 
 def quantile(alpha: float, df: Any) -> Array:
