@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlmixed.core.space import Array, CovarianceBlock, Held, ParameterSpace
+from nlmixed.design.table import Index
 from nlmixed.structures.covariance import PdSymm, lower_triangle
 
 
@@ -62,7 +63,7 @@ def covariance_axes(
     return axes[:, [k for k in range(space.theta.start, space.theta.stop) if k not in held]]
 
 
-def block_information(information: Array, strata: Array, span: slice) -> Array:
+def block_information(information: Array, strata: Index, span: slice) -> Array:
     """The mean over strata, with a 1 for an effect that the data say nothing about."""
     own = information[strata, span, span].mean(axis=0)
     return own + np.diag(~(np.diag(own) > 0))

@@ -128,8 +128,8 @@ class Solution:
             return
         self.reduction, self.factor = reduction, self.model.space.factor(x)
         self.stages: list[tuple[Array, Array, Array, Array]] = []  # top, reduced, factor, log det; outermost first
-        top, rest = reduction.top, reduction.rest
-        outer, log_det = rest, reduction.log_det
+        top, outer, log_det = reduction.top, reduction.rest, reduction.log_det
+        rest: Array | None = outer
         for level in reversed(nesting.levels):
             factor = np.ascontiguousarray(self.factor[:, level.span, level.span])
             (nodes, _, k), q = top.shape, factor.shape[1]

@@ -20,7 +20,7 @@ from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.first_order import FirstOrderObjective
 from nlmixed.estimation.joint import Point
 from nlmixed.estimation.linear_model import LinearModel, Solution
-from nlmixed.estimation.marginal import marginal_log_likelihood
+from nlmixed.estimation.marginal import lacks_likelihood, marginal_log_likelihood
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
@@ -130,6 +130,6 @@ def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
 
 def _laplace_terms(model: CompiledModel, estimate: Estimate) -> Array:
     """The working model's likelihood changes with the working response, so it cannot compare two fits."""
-    if not all(family._has_likelihood for family in model.equations.families):
+    if lacks_likelihood(model):
         return np.full(model.rows.grouping.n_subjects, math.nan)
     return marginal_log_likelihood(model, estimate.x, estimate.u, "laplace")[0]

@@ -13,7 +13,6 @@ from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation import search, start
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear_model import free_places
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 
@@ -61,9 +60,9 @@ def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:
         sd = np.sqrt(block.matrix(x).diagonal()) * np.exp(rng.normal(0, 1, q))
         factor = directions * (sd / np.linalg.norm(directions, axis=1))[:, None]
         x[block.where] = block.pattern._project(factor @ factor.T)
-    for block in space.scalars:
-        for k in free_places(range(block.where.start, block.where.stop), held):
-            x[k] += rng.normal(0, 0.3 if block.parameters[k - block.where.start].ends.startswith("closed") else 0.7)
+    for scalars in space.scalars:
+        for k, parameter in enumerate(scalars.parameters, scalars.where.start):
+            x[k] += rng.normal(0, 0.3 if parameter.ends.startswith("closed") else 0.7)
     return start.resume(nesting, x, np.zeros_like(origin.u), held)
 
 

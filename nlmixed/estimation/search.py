@@ -158,10 +158,22 @@ class _Search:
         kind = rng.random(n)
         return np.where(kind < 0.35, np.log(size), np.where(kind < 0.5, -size, size))
 
+    def _if_good(self, start: Array, free: list[int], outcome: int) -> Fits | None:
+        """The fit from a start that explains most of the response, and needs no more than a few steps."""
+        target = self.problem.target[self.model.rows.outcome == outcome]
+        total = target.var() * len(target) * self.n_rows / self.model.rows.n
+        at_start = self.problem.fit(start, [], 0).squares[0]
+        if not at_start < 0.5 * total:
+            return None
+        fits = self.problem.fit(start, free, 8, 1e-6, 0.01)
+        return fits if fits.converged[0] and at_start < 2 * fits.squares[0] else None
+
     def for_outcome(self, base: Array, names: list[str], outcome: int, wide: bool) -> tuple[Fits, Array]:
         """Refined fits and the candidates they came from, the preferred ones first."""
         fixed, problem = self.model.design.fixed, self.problem
         free = free_places([k for k, c in enumerate(fixed) if c.parameter in names], self.held)
+        if not wide and all(self.is_known[name] for name in names) and (fits := self._if_good(base, free, outcome)):
+            return fits, base[None]
         candidates = self.candidates(base, names, outcome, wide)
         is_wide = len(candidates) > _WIDE
         self.is_wide |= is_wide

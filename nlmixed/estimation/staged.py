@@ -54,8 +54,8 @@ def _lacks_fit(start: Start) -> bool:
         n_bins, squares = min(max(len(own) // 8, 2), 12), residuals[own] @ residuals[own]
         bins = np.arange(len(own)) * n_bins // len(own)
         for covariate in search.covariates(model, outcome):
-            if model.space.q and model.rows.is_constant_within(covariate):  # there the random effects show
-                continue
+            if not isinstance(covariate.value, str) or model.space.q and model.rows.is_constant_within(covariate):
+                continue  # a dose or a subject's own value, with which the random effects go too
             ordered = residuals[own[np.argsort(model.rows.values(covariate)[own], kind="stable")]]
             explained = np.sum(np.bincount(bins, ordered) ** 2 / np.bincount(bins))
             if explained > (_UNEXPLAINED + n_bins / len(own)) * squares:
