@@ -65,6 +65,14 @@ def test_an_object_its_text_and_nlmes_spelling_agree(option, structure, text):
         pd.testing.assert_series_equal(other.params, first.params)
 
 
+@pytest.mark.parametrize("ar", [(), (-0.7,), (0.9, -0.5, 0.3)])
+@pytest.mark.parametrize("ma", [(0.4,), (0.5, -0.3, 0.2, 0.1)])
+def test_arma_correlations_at_long_lags(ar, ma):
+    lags = np.array([40.0, 1, 2, 3, 4, 5, 17, 100])
+    found = st.CorARMA(p=len(ar), q=len(ma)).correlation(lags, *ar, *ma)
+    assert_allclose(found, dense.arma(lags, ar, ma), atol=1e-12)
+
+
 def test_a_start_in_the_wrong_unit_of_time_does_not_trap_the_fit():
     hours = growth(correlation="corCAR1(0.2, form = ~ I(age * 8766))").fit()
     years = growth(correlation="corCAR1(0.2, form = ~ age)").fit()

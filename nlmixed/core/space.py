@@ -110,6 +110,10 @@ class ParameterSpace:
     def theta(self) -> slice:
         return slice(self.n_fixed, self.covariances[-1].where.stop if self.covariances else self.n_fixed)
 
+    @property
+    def _blocks(self) -> list[CovarianceBlock | ScalarBlock]:
+        return [*self.covariances, *self.scalars]
+
     def _append(self, names: Sequence[str], lower: Sequence[float], upper: Sequence[float]) -> slice:
         if self.size - self.n_fixed + len(names) > limits.VARIANCE_PARAMETERS:
             raise ModelError(
@@ -158,7 +162,7 @@ class ParameterSpace:
         """The reported parameters, for one x or a stack of them."""
         values = x.copy()
         with np.errstate(all="ignore"):
-            for block in (*self.covariances, *self.scalars):
+            for block in self._blocks:
                 values[..., block.where] = block.natural(x)
         return values
 
@@ -166,7 +170,7 @@ class ParameterSpace:
         """x with some reported parameters set."""
         x = x.copy()
         if values:
-            for block in (*self.covariances, *self.scalars):
+            for block in self._blocks:
                 block.impose(x, values)
             for k, value in values.items():
                 if k < self.n_fixed:

@@ -76,7 +76,7 @@ def fit_each(
     )
 
 
-def _minimised(problem: LeastSquares, starts: Array, free: Sequence[int], sizes: Array) -> Fits:
+def _minimised(problem: LeastSquares, starts: Array, free: list[int], sizes: Array) -> Fits:
     """Subjects that fail start again from around the estimates of the others, with a fixed seed."""
 
     def attempt(values: Array, maxiter: int) -> Fits:

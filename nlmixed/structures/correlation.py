@@ -176,22 +176,20 @@ class CorARMA(Correlation):
         return ar + [Parameter(f"theta{k + 1}", 0.05 * (k == 0), unit=0.3) for k in range(self.q)]
 
     def correlation(self, distance: Array, *values: float) -> Array:
-        from scipy.signal import lfilter
-
         ar, ma = np.array([1, *(-v for v in values[: self.p])]), np.array([1, *values[self.p :]])
         if not _is_stationary(ar):
             return np.full(len(distance), np.nan)
         # With y = sum of psi_j e_(t-j):  sum_j ar_j gamma(k - j) = sum_j ma_(k+j) psi_j  for each lag k.
         n = max(self.p, self.q) + 1
-        psi = lfilter(ma, ar, np.eye(1, n)[0])
+        psi = ma.astype(float)
+        for j in range(1, len(psi)):
+            psi[j] -= ar[1 : j + 1] @ psi[j - 1 :: -1][: self.p]
         system = np.zeros((n, n))
         for j, weight in enumerate(ar):
             system[np.arange(n), np.abs(np.arange(n) - j)] += weight
         gamma = np.linalg.solve(system, [ma[k:] @ psi[: len(ma[k:])] for k in range(n)])
         lags = distance.astype(int)
-        drive = np.zeros(max(lags.max(initial=0) + 1, n))
-        drive[:n] = np.convolve(ar, gamma)[:n]  # reproduces those; later lags follow the AR recursion
-        return lfilter([1.0], ar, drive)[lags] / gamma[0]
+        return _continued(gamma / gamma[0], values[: self.p], lags.max(initial=0) + 1)[lags]
 
     def _canonical(self, values: Sequence[float]) -> Sequence[float]:
         """Reflecting a root of the MA polynomial in the unit circle changes no correlation."""
@@ -201,6 +199,16 @@ class CorARMA(Correlation):
             return values
         roots[outside] = 1 / np.conj(roots[outside])
         return [*values[: self.p], *np.poly(roots).real[1:]]
+
+
+def _continued(first: Array, ar: Sequence[float], length: int) -> Array:
+    """At least `length` terms of a series that goes on by the AR recursion. Each round doubles the new ones."""
+    ar = ar or [0.0]
+    windows, step = first[-len(ar) :, None], np.eye(len(ar), k=1)  # `step` moves a window on by one term
+    step[-1] = ar[::-1]
+    while len(first) - 1 + windows.shape[1] < length:
+        windows, step = np.hstack([windows, step @ windows]), step @ step
+    return np.concatenate([first[:-1], windows[-1]])
 
 
 def _is_stationary(polynomial: Array) -> bool:

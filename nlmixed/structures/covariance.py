@@ -82,11 +82,12 @@ def lower_triangle(q: int, offset: int = 0) -> tuple[NDArray[np.intp], NDArray[n
 def semidefinite_cholesky(d: Array) -> Array:
     """A lower triangular L with L L' = d, for a d that may be singular."""
     try:
-        return np.linalg.cholesky(d)
+        return np.asarray(np.linalg.cholesky(d), float)
     except np.linalg.LinAlgError:
         scale = np.where(np.diag(d) > 0, np.sqrt(np.abs(np.diag(d))), 1)
         values, vectors = np.linalg.eigh(d / np.outer(scale, scale))
-        return scale[:, None] * np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r").T
+        root = np.linalg.qr((vectors * np.sqrt(np.maximum(values, 0))).T, mode="r")
+        return scale[:, None] * np.transpose(root)
 
 
 class PdSymm(Covariance):
