@@ -70,6 +70,23 @@ def test_intervals_reach_the_ends_of_the_range():
     assert ends.iloc[0, 0] == 0 and ends.iloc[1].tolist() == [-1, 1]  # with no variance, any correlation fits
 
 
+def test_a_profile_finds_its_way_back_from_an_estimate_that_has_run_off():
+    curve, name = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", "varConstPower.const"
+    model = nm.nlme(
+        curve, load("Theoph120"), random="pdDiag(lKa + lCl ~ 1)", groups="Subject", weights="varConstPower()"
+    )
+    fit = model.fit()
+    assert fit.params[name] < 1e-4
+    profile = fit.profile(name)
+    assert profile.frame["zeta"].max() > 1 and profile.conf_int().iloc[0].tolist() == [0, np.inf]
+    normal = nm.lme("yield ~ nitro + (1 | Block)", load("Oats"), dist="t")
+    fit = normal.fit()
+    lower, upper = fit.profile("dist.df").conf_int().iloc[0]
+    assert upper == np.inf and 2 * (fit.llf - normal.fit(hold={"dist.df": lower}).llf) == pytest.approx(
+        3.8415, abs=2e-3
+    )
+
+
 def test_a_held_tail_parameter_is_profiled_on_a_grid():
     model = nm.lme("distance ~ age + (1 | Subject)", ORTHODONT, dist="t(4)")
     frame = model.fit().profile("dist.df", grid=[10, 2]).frame

@@ -16,6 +16,7 @@ from nlmixed.comparison.restriction import Fit, Restriction, matched_means, rest
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
 from nlmixed.errors import ConvergenceWarning, ModelError, UnsupportedError, require_count, warn
+from nlmixed.estimation.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, streams
@@ -206,9 +207,7 @@ def _is_count(model: CompiledModel) -> list[bool]:
 def _has_same_fixed_effects(a: Fit, b: Fit) -> bool:
     """The restricted likelihood depends on the span of X and on the determinant of X'X."""
     means = matched_means(a, b) if len(a.free) == len(b.free) else None
-    if means is None:
-        return False
-    volumes = [
-        np.log(np.abs(np.linalg.qr(f.slopes(x), "r").diagonal())).sum() for f, x in zip((a, b), means, strict=True)
-    ]
+    if means is None or not a.free:
+        return means is not None
+    volumes = [np.log(np.abs(triangle(f.slopes(x)).diagonal())).sum() for f, x in zip((a, b), means, strict=True)]
     return bool(abs(volumes[0] - volumes[1]) < 1e-4)

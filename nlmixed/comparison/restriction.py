@@ -9,9 +9,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import leastsq
 
 from nlmixed.core.compiled import CompiledModel
@@ -38,7 +39,7 @@ class Fit(NamedTuple):
     estimate: Estimate
     order: Index
 
-    def taken_from(self, other: Fit, values: Array) -> Array:
+    def taken_from(self, other: Fit, values: NDArray[Any]) -> NDArray[Any]:
         """The other's values by entry, in this model's order."""
         own = np.empty_like(values)
         own[self.order] = values[other.order]

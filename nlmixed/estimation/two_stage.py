@@ -14,7 +14,7 @@ from nlmixed.estimation import diagnosis, newton, penalised, trust_region
 from nlmixed.estimation.chart import Chart
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.individual import Individuals, PooledErrors
-from nlmixed.estimation.linear_model import LinearModel, Solution
+from nlmixed.estimation.linear_model import LinearModel, Solution, triangle
 from nlmixed.estimation.marginal import marginal_log_likelihood
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
@@ -82,7 +82,7 @@ class _FirstStage:
         """
         individuals, subject = self.individuals, nesting.model.rows.grouping.subject_of_entry
         maps = np.concatenate([individuals.b, individuals.a, self.deviations[..., None]], axis=2)
-        columns = sum(self.columns[:, j, None] * maps[subject, j] for j in range(individuals.k))
+        columns: Any = sum(self.columns[:, j, None] * maps[subject, j] for j in range(individuals.k))
         columns[:, -1] += self.columns[:, -1]
         return LinearModel(nesting, np.ascontiguousarray(columns), self.fitted)
 
@@ -164,7 +164,7 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
             return space.impose(x_new, settings.held)
 
         sample, (i, j) = own.T @ own / df, np.tril_indices(own.shape[1])
-        root = np.linalg.qr(np.vstack([own, np.zeros(sample.shape)]), "r") / math.sqrt(df)
+        root = triangle(own) / math.sqrt(df)
         for product in root[i, :, None] * root[j, None, :] / np.sqrt(df * (1 + (i == j)))[:, None, None]:  # Wishart's
             step = 1e-5 * (product + product.T)
             error = (estimated(sample + step) - estimated(sample - step)) / 2e-5

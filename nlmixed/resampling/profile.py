@@ -24,7 +24,7 @@ from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
 from nlmixed.structures.text import numbers
 
 _RISE = 0.6  # in zeta, from one point to the next
-_MOST_STEPS, _MOST_FAILURES = 30, 4
+_MOST_STEPS, _MOST_FAILURES = 45, 4
 
 
 class _Point(NamedTuple):
@@ -186,6 +186,9 @@ class _Walk:
         self.floor = self._floor(cutoff)
         self.end = float(space.upper[k] if sign > 0 else space.lower[k])
         scalars = [p for block in space.scalars for j, p in enumerate(block.parameters, block.where.start) if j == k]
+        self.reported_end = self.end
+        if scalars and scalars[0].ends == "closed-log":  # only the search stops there, as at 500 degrees of freedom
+            self.reported_end = 0.0 if sign < 0 else math.inf if self.end > 1 else 1.0
         self.is_closed = math.isfinite(self.end) and not (scalars and scalars[0].ends == "open")
 
     def visit(self, value: float) -> _Point | None:
@@ -231,8 +234,10 @@ class _Walk:
         for _ in range(_MOST_STEPS):
             last = self.points[-1]
             room = abs(self.end - last.value)
-            if last.height >= cutoff or room < 1e-9 * min(step, abs(self.end) or step) or level_steps == 6:
-                return self.end
+            # An estimate that has run off along a plateau can be many orders of magnitude from where it ends.
+            is_plateau = level_steps >= (6 if last.height > 0.05 else 20)
+            if last.height >= cutoff or room <= 1e-9 * abs(self.end) < math.inf or is_plateau:
+                return self.reported_end
             is_final = self.is_closed and step > 0.8 * room
             step = room if is_final else min(step, 0.8 * room)
             point = self.visit(self.end if is_final else last.value + self.sign * step)
@@ -243,7 +248,8 @@ class _Walk:
                 break
             else:
                 step *= 0.7 if is_final else 0.4
-        return self.end if level_steps > 1 else math.nan
+        is_level = level_steps > 1 and self.points[-1].height > 0.05
+        return self.reported_end if is_level or not self.failures else math.nan
 
     def refine(self, cutoff: float) -> None:
         """Fills wide gaps, and then closes in on the cut-off as far as the likelihood's own error allows."""

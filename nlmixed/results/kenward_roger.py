@@ -45,7 +45,7 @@ def adjustment(linear_model: LinearModel, estimate: Estimate) -> tuple[Array, Ar
     effects = [_by_group(model, change) for change in _covariance_changes(model, estimate)]
     errors = _error_changes(linear_model, estimate)
     y = solve(design)
-    phi = np.linalg.inv(design.T @ y)
+    phi = np.asarray(np.linalg.inv(design.T @ y), float)
     moved = [z @ (a @ (z.T @ y)) for a in effects] + [e @ y for e in errors]  # dV V^-1 X
     if not moved:
         return phi, phi, np.empty((0, *phi.shape))
@@ -100,7 +100,7 @@ def _effects_design(model: CompiledModel, columns: Array) -> Sparse:
     return sparse.csr_array((columns[:, :q].ravel(), where), shape=(rows.n, rows.n_effects))
 
 
-def _blocks(matrices: Array, places: Index, size: int) -> Sparse:
+def _blocks(matrices: Any, places: Index, size: int) -> Sparse:
     """A square matrix with matrices[i] in the rows and columns places[i]."""
     down, across = np.broadcast_arrays(places[:, :, None], places[:, None, :])
     values = np.broadcast_to(matrices, down.shape)

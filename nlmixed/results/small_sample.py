@@ -84,10 +84,11 @@ def _approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satte
         raise UnsupportedError("df='kenward-roger' is derived for REML. Refit with reml=True, or use 'satterthwaite'.")
     nesting = Nesting(model, estimate.held, estimate.reml)
     linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
+    free = np.array(nesting.free, np.intp)
 
     def widened(matrices: Array) -> Array:
         full = np.zeros((*matrices.shape[:-2], model.space.n_fixed, model.space.n_fixed))
-        full[(..., *np.ix_(nesting.free, nesting.free))] = matrices
+        full[..., free[:, None], free] = matrices
         return full
 
     if name == "kenward-roger":
