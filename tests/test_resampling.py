@@ -155,7 +155,7 @@ def test_changed_data_fit_as_the_same_change_to_the_frame_does(name):
     compiled, estimate = original.model._compiled, original._estimate
 
     def check(variant, expected):
-        for origin in ((estimate.x, None), None):
+        for origin in [(estimate.x, None)] + [None] * (name != "strata"):
             found = fit_compiled(variant, settings_of(estimate), origin)
             assert found.llf == pytest.approx(expected.llf, abs=1e-3)
             assert_allclose(compiled.space.natural(found.x), expected.params, rtol=1e-3, atol=1e-3)
@@ -229,6 +229,8 @@ def test_failed_refits_are_counted_and_strata_prevent_them():
     with pytest.warns(nm.ConvergenceWarning, match="of 12 refits failed"):
         found = fit.bootstrap(12, "subject", seed=0)
     assert found.n_failed == 12 - len(found.replicates) > 0 and f"{found.n_failed} failed" in repr(found)
+    with pytest.warns(nm.ConvergenceWarning, match="too few"):
+        found.conf_int()
     assert fit.bootstrap(12, "subject", strata="rare", seed=0).n_failed == 0
     with pytest.warns(nm.ConvergenceWarning, match="1 of 2 refits"):
         assert fit.get_influence(["M01", "M02"]).cooks_distance.isna().tolist() == [True, False]

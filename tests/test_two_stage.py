@@ -97,6 +97,7 @@ def test_sts_with_a_covariate_is_a_regression_of_the_subjects_estimates():
     regression = smf.ols("slope ~ Sex", slopes.rename("slope").reset_index()).fit()
     assert_allclose(fit.fe_params.iloc[[1, 3]], regression.params, rtol=1e-6)
     assert_allclose(fit.bse_fe.iloc[[1, 3]], regression.bse, rtol=1e-6)
+    assert_allclose(fit.pvalues.iloc[[1, 3]], regression.pvalues, rtol=1e-5)
 
 
 def test_a_parameter_may_be_held_or_have_no_random_effect():

@@ -12,10 +12,20 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.core.variants import members, with_subjects
 from nlmixed.design.table import Index
-from nlmixed.errors import DataError, ModelError, UnsupportedError, require_choice, require_count, suggestion
+from nlmixed.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    UnsupportedError,
+    require_alpha,
+    require_choice,
+    require_count,
+    suggestion,
+    warn,
+)
 from nlmixed.prediction.simulation import lack_of_distribution, simulate
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
-from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
+from nlmixed.resampling.tables import Tabulated, interval_frame
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,7 +76,13 @@ class Bootstrap(Tabulated):
             As in R's ``boot.ci``. Only percentile intervals always stay within a parameter's range.
         """
         require_choice("method", method, ("percentile", "basic", "normal"))
-        tail, estimates = tail_area(alpha), self.params.to_numpy()
+        if method != "normal" and (len(self.replicates) + 1) * require_alpha(alpha) / 2 < 1 - 1e-9:
+            message = f"{len(self.replicates)} replicates are too few for alpha={alpha}: the limits are their extremes."
+            warn(f"{message} Use 1,000 or more.", ConvergenceWarning)
+        return self._intervals(alpha, method)
+
+    def _intervals(self, alpha: float, method: str) -> pd.DataFrame:
+        tail, estimates = require_alpha(alpha) / 2, self.params.to_numpy()
         ends = np.quantile(self.replicates.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
         if method == "basic":
             ends = 2 * estimates - ends[::-1]
@@ -75,7 +91,7 @@ class Bootstrap(Tabulated):
         return interval_frame(ends.T, self.params.index)
 
     def _table(self) -> tuple[str, pd.DataFrame]:
-        ends = self.conf_int()
+        ends = self._intervals(0.05, "percentile")
         columns = {
             "estimate": self.params,
             "bias": self.bias,
@@ -85,6 +101,7 @@ class Bootstrap(Tabulated):
         }
         title = "Parametric bootstrap" if self.kind == "parametric" else "Bootstrap by subject"
         counts = f"{len(self.replicates)} replicates, {self.n_failed} failed"
+        counts += "; too few for intervals" * (len(self.replicates) < 39)
         return f"{title} ({counts}), with percentile intervals", pd.DataFrame(columns)
 
 

@@ -15,12 +15,12 @@ import pandas as pd
 from scipy import special
 
 from nlmixed.core.space import Array
-from nlmixed.errors import ConvergenceWarning, ModelError, listing, warn
+from nlmixed.errors import ConvergenceWarning, ModelError, listing, require_alpha, warn
 from nlmixed.estimation import restricted
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.methods import settings_of
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_maximised
-from nlmixed.resampling.tables import Tabulated, interval_frame, tail_area
+from nlmixed.resampling.tables import Tabulated, interval_frame
 from nlmixed.structures.text import numbers
 
 _RISE = 0.6  # in zeta, from one point to the next
@@ -75,7 +75,7 @@ class Profile(Tabulated):
         """
         if not self._sides:
             raise ModelError("A profile on a grid has no intervals. Leave `grid` out.")
-        tail = tail_area(self.alpha if alpha is None else alpha)
+        tail = require_alpha(self.alpha if alpha is None else alpha) / 2
         if tail < self.alpha / 2:
             raise ModelError(f"These profiles do not reach so far. Call profile(alpha={alpha}).")
         ends = [[side.limit(-special.ndtri(tail)) for side in sides] for sides in self._sides.values()]
@@ -91,7 +91,7 @@ class Profile(Tabulated):
 def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
     require_maximised(refit.estimate, "A profile")
     space, estimate = refit.compiled.space, refit.estimate
-    cutoff = -special.ndtri(tail_area(alpha))
+    cutoff = -special.ndtri(require_alpha(alpha) / 2)
     free = [name for k, name in enumerate(space.names) if k not in estimate.held]
     names = free if params is None else list(params) if pd.api.types.is_list_like(params) else [params]
     places = list(dict.fromkeys(space.place(name, "params") for name in names))

@@ -14,6 +14,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, owners
 from nlmixed.design.table import Index
 from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.individual import Individuals
 
 SMALL_SAMPLE = ("satterthwaite", "kenward-roger")  # these bring their own covariance of the fixed effects
 DF_METHODS = ("inner-outer", "normal", *SMALL_SAMPLE)
@@ -43,6 +44,11 @@ class InnerOuter:
         self.by_column, self.by_term = np.zeros((2, model.space.n_fixed))
         if not design.levels:
             self.by_column[:] = self.by_term[:] = rows.n - len(free)
+        elif estimate.method in ("sts", "gts"):  # a regression on the subjects, for each of their own parameters
+            loads = np.abs(Individuals(model, estimate.x, estimate.held).a).max(axis=0)
+            enters = loads > 1e-9 * loads.max(axis=0, initial=0)
+            n_sharing = (enters * enters.sum(axis=1, keepdims=True)).max(axis=0)
+            self.by_column[free] = self.by_term[free] = rows.grouping.n_subjects - n_sharing
         else:
             b = model.effects(estimate.x, estimate.u)
             for outcome, parameters in enumerate(design.uses):

@@ -100,6 +100,8 @@ class SummaryResults(InferenceResults):
         if self.method in QUASI_LIKELIHOOD:
             kind = ["of the working normal model: not for comparing fits"]
         errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
+        if self.method in ("sts", "gts") and self.df_method == "inner-outer":
+            tests = "t tests with the subjects' degrees of freedom"
         if self.cov_type == "sandwich":
             errors += f", clustered by {compiled.rows.grouping.names[0]}"
         if self.method in ("sts", "gts"):
