@@ -1,6 +1,6 @@
 """Prints how often the 95% intervals of predictions cover, over simulated studies.
 
-Usage: python scripts/prediction_coverage.py [number of studies]
+Usage: python scripts/prediction_coverage.py [subjects in all of a design's studies] [part of a design's name]
 """
 
 import sys
@@ -87,9 +87,10 @@ def coverage(fit, design, rng):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", nm.ConvergenceWarning)
+    n_subjects, chosen = int(sys.argv[1]) if len(sys.argv) > 1 else 4000, " ".join(sys.argv[2:])
     for name, (fit, design) in DESIGNS.items():
-        rng = np.random.default_rng(1)
-        found = 100 * pd.DataFrame([coverage(fit, design, rng) for _ in range(int((sys.argv[1:] or [200])[0]))])
-        print(
-            name, *(f"{key}: {own.mean():.1f} ± {own.sem():.1f}" for key, own in found.items()), sep="\n  ", flush=True
-        )
+        if chosen in name:
+            rng = np.random.default_rng(1)
+            found = 100 * pd.DataFrame([coverage(fit, design, rng) for _ in range(n_subjects // design["n"])])
+            lines = [f"{key}: {own.mean():.1f} ± {own.sem():.1f}" for key, own in found.items()]
+            print(name, *lines, sep="\n  ", flush=True)

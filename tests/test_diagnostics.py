@@ -119,6 +119,17 @@ def test_the_two_distances_tell_odd_measurements_from_an_odd_subject():
     assert (table["effect_distance"].idxmax(), table["error_distance"].idxmax()) == (335, 369)
 
 
+def test_separate_weights_are_the_posterior_means_of_a_stochastic_fit():
+    curve = "conc ~ Dose * exp(ka) / (exp(V + ka) - exp(Cl)) * (exp(-exp(Cl - V) * Time) - exp(-exp(ka) * Time))"
+    model = nm.nlme(
+        curve, nm.datasets.load("Theoph120"), random="pdDiag(ka + V + Cl ~ 1)", groups="Subject",
+        resid_dist="t(3.5)", re_dist="slash(1.5)", start={"ka": 0.4, "V": -0.8, "Cl": -3.2},
+    )  # fmt: skip
+    table = model.fit("saem", seed=1).outliers()
+    assert table["error_weight"].nsmallest(2).to_dict() == pytest.approx({5: 0.23, 2: 0.33}, abs=0.015)  # quadrature
+    assert "pvalue" not in table
+
+
 @pytest.mark.parametrize(
     ("mixture", "prior"),
     [((Kind.STUDENT, 4.0, 0.0), stats.gamma(2, scale=0.5)), ((Kind.SLASH, 1.5, 0.0), stats.beta(1.5, 1))],

@@ -38,11 +38,19 @@ def test_a_dosing_curve_jumps_at_each_dose():
     )
 
 
-@pytest.mark.parametrize(("name", "x"), [("herds", None), ("ols", "age")])
-def test_fitted_values_are_not_interpolated_across_a_factor(name, x):
-    res, _ = fitted(name)
-    ax = res.plot_fits(x, 1 if name == "herds" else None).axes[0]
-    assert np.isin(ax.lines[-2].get_ydata(), res.fittedvalues).all()
+def test_fitted_values_are_not_interpolated_across_a_factor():
+    res, data = fitted("herds")
+    assert_allclose(res.plot_fits(subjects=1).axes[0].lines[1].get_ydata(), res.fittedvalues[data["herd"] == 1])
+
+
+@pytest.mark.parametrize(("name", "subject", "column"), [("ols", None, "Sex"), ("pixel", 4, "Side")])
+def test_treatments_and_inner_groups_get_curves_of_their_own(name, subject, column):
+    res, data = fitted(name)
+    fig = res.plot_fits(subjects=subject)
+    level = fig.legends[0].get_texts()[1].get_text().removeprefix(f"{column} ")
+    curve, own = fig.axes[0].lines[-2].get_ydata(), data[column] == level
+    assert len(curve) > 100
+    assert np.isin(res.fittedvalues[own & (data["Dog"] == 4) if subject else own].round(8), curve.round(8)).all()
 
 
 def test_the_residual_check_has_four_panels_for_each_outcome():

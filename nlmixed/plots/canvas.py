@@ -6,8 +6,10 @@ import math
 from typing import Any
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
+from matplotlib.font_manager import FontProperties
 from scipy import special
 
 from nlmixed.core.space import Array
@@ -112,5 +114,11 @@ def name_ticks(ax: Axes, labels: list[Any]) -> None:
 
 
 def legend_above(fig: Any, handles: list[Any]) -> None:
+    """In as few rows as fit the figure's width."""
     place = "outside upper center" if fig.get_constrained_layout() else "upper center"
-    fig.legend(handles=handles, loc=place, ncols=min(len(handles), 5), frameon=False)
+    room = fig.bbox.width / fig.dpi * 72 / FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points()
+    widths = sorted((4 + 0.56 * len(handle.get_label()) for handle in handles), reverse=True)  # in ems
+    most = max(int(np.searchsorted(np.cumsum(widths), room)), 1)
+    if handles:
+        ncols = math.ceil(len(handles) / math.ceil(len(handles) / most))
+        fig.legend(handles=handles, loc=place, ncols=ncols, frameon=False, columnspacing=1.2)

@@ -14,12 +14,11 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design import doses
 from nlmixed.design.columns import Codes, Columns, names_in
-from nlmixed.design.grouping import owners
 from nlmixed.design.table import Index
 from nlmixed.errors import ModelError, require_choice, require_count
 from nlmixed.formula.expression import leaves
 from nlmixed.plots.axis import Covariate, chosen_outcomes, main_covariate, response_label
-from nlmixed.plots.canvas import GREY, MAIN, colour, legend_above, panels, plain
+from nlmixed.plots.canvas import COLOURS, GREY, MAIN, colour, legend_above, panels, plain
 
 if TYPE_CHECKING:
     from nlmixed.results.plotting import Plots
@@ -27,6 +26,32 @@ if TYPE_CHECKING:
 _GRID = 120
 _DEFAULT_PANELS = 36
 _BANDS = {"confidence": "95% confidence band", "prediction": "95% prediction band"}
+
+
+def _series(model: CompiledModel, x: Covariate, entries: Index, k: int) -> list[tuple[str, Index]]:
+    """A subject's entries, labelled and split by inner group, and by treatments that each run along x."""
+    design, visits = model.design, model.rows.visit[entries]
+    groups = names_in(part for _, source in design.order.levels[1:] for part in source)
+    others = [name for name in design.curve_names(k) if name not in (x.name, *groups)]
+    others = [name for name in others if len(visits) and np.ptp(design.table.labels(name).codes[visits])]
+
+    def split(names: list[str]) -> list[tuple[str, Index]]:
+        if not names:
+            return [("", entries)] * bool(len(entries))
+        codes, levels = Columns(design.table, visits).labels(tuple(names))
+        values = [level if len(names) > 1 else (level,) for level in levels]
+        texts = [", ".join(plain(f"{name} {value}") for name, value in zip(names, own, strict=True)) for own in values]
+        return [(text, entries[codes == code]) for code, text in enumerate(texts)]
+
+    coarse = split(groups)
+    if (
+        not others
+        or design.order.schedule
+        or len(Columns(design.table, visits).labels(tuple(others)).levels) > len(COLOURS)
+    ):
+        return coarse
+    fine = split(groups + others)
+    return fine if all(len(np.unique(x.values[own])) > 2 for _, own in fine) else coarse
 
 
 def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool) -> pd.DataFrame | None:
@@ -109,24 +134,28 @@ def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, nc
         ncols = len(shown) if len(shown) <= 4 else min(6, int(np.ceil(np.sqrt(len(shown) * r))))
         ncols = next((n for n in (ncols, ncols + 1, ncols - 1) if n and len(shown) % n == 0), ncols)
     n_cells = -(-len(shown) // require_count("ncols", ncols)) * ncols * r
-    fig, axes = panels(n_cells, fig, ncols, (1.75, 1.5) if len(shown) > 4 else (2.8, 2.5))
+    fig, axes = panels(
+        n_cells, fig, ncols, (2.8, 2.5) if len(shown) <= 4 else (2.1, 1.9) if n_cells <= 12 else (1.75, 1.5)
+    )
     cells = np.array(axes, object).reshape(-1, r, ncols).transpose(0, 2, 1).reshape(-1, r)  # (subject, outcome)
     for ax in cells[len(shown) :].ravel():
         ax.remove()
 
-    subject, leaf = grouping.subject_of_entry * has_groups, owners(grouping.entry_starts[-1]) * has_groups
-    inner = [label[1:] for label in grouping.index(len(grouping.counts) - 1)] if len(grouping.counts) > 1 else None
-    y, shades = rows.values(model.equations.y), {}
+    subject, y = grouping.subject_of_entry * has_groups, rows.values(model.equations.y)
+    shades: dict[str, str] = {}
     for j, k in enumerate(outcomes):
-        series = []
-        for place, number in enumerate(shown):
-            own = np.flatnonzero((subject == number) & (rows.outcome == k) & np.isfinite(axis.values))
-            series += [(cells[place, j], own[leaf[own] == group]) for group in np.unique(leaf[own])]
-        curves = _curves(results, axis, [entries for _, entries in series], k, band) if series else []
-        for (ax, entries), (curve, is_smooth) in zip(series, curves, strict=True):
-            color = shades.setdefault(inner[leaf[entries[0]]], colour(len(shades))) if inner else MAIN
+        is_shown = (rows.outcome == k) & np.isfinite(axis.values)
+        series = [
+            (cells[place, j], label, entries)
+            for place, number in enumerate(shown)
+            for label, entries in _series(model, axis, np.flatnonzero(is_shown & (subject == number)), k)
+        ]
+        curves = _curves(results, axis, [entries for *_, entries in series], k, band) if series else []
+        for (ax, label, entries), (curve, is_smooth) in zip(series, curves, strict=True):
+            color = shades.setdefault(label, colour(len(shades))) if label else MAIN
             _draw(ax, curve, is_smooth, color, bool(model.space.q))
-            ax.plot(axis.values[entries], y[entries], "o", color=color if inner else "black", markersize=2.8)
+            style = {"markersize": 2.8, "rasterized": len(entries) > 5000}
+            ax.plot(axis.values[entries], y[entries], "o", color=color if label else "black", **style)
 
     for place, number in enumerate(shown):
         if has_groups and grouping.names[0]:
@@ -152,11 +181,10 @@ def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, nc
     return fig
 
 
-def _legend(fig: Any, model: CompiledModel, shades: dict[Any, str], band: str | None) -> None:
-    inner = "/".join(model.rows.grouping.names[1:])
+def _legend(fig: Any, model: CompiledModel, shades: dict[str, str], band: str | None) -> None:
     lines = {"Individual" if model.space.q else "Fitted": MAIN}
     if shades:
-        lines = {plain(f"{inner} {plain(label)}"): color for label, color in shades.items() if len(shades) <= 8}
+        lines = shades if len(shades) <= len(COLOURS) else {}
     handles: list[Any] = [Line2D([], [], color=color, label=label) for label, color in lines.items()]
     handles += [Line2D([], [], color=GREY, linestyle="--", linewidth=1, label="Population")] * bool(model.space.q)
     handles += [Patch(color=MAIN, alpha=0.18, linewidth=0, label=_BANDS[band])] if band else []

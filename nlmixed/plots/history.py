@@ -14,7 +14,7 @@ from nlmixed.plots.canvas import MAIN, REFERENCE, panels, plain
 def plot_history(history: pd.DataFrame, final: pd.Series, params: Any, fig: Any) -> Any:
     """`final` has the values that were reported, for the columns to show by default."""
     if params is None:
-        names = [name for name in final.index if history[name].notna().any()]
+        names = [name for name in final.index if history[name].notna().mean() >= 0.5]
     else:
         names = [params] if isinstance(params, str) else list(params)
     for name in names or [params]:

@@ -64,7 +64,7 @@ def _caterpillar(table: pd.DataFrame, effects: pd.DataFrame, fig: Any) -> Any:
         )
         points(ax, own["estimate"], np.arange(n), alpha=1)
         ax.axvline(0, **REFERENCE)
-        ax.set_yticks(*((range(n), [plain(label) for label in own.index]) if is_named else ([],)))
+        ax.set_yticks(range(n * is_named), [plain(label) for label in own.index[: n * is_named]])
         ax.tick_params(axis="y", labelleft=j % ncols == 0, labelsize="small", length=0)
         ax.set(xlabel=plain(name), ylabel="" if j % ncols else plain(tuple(effects.index.names)), ylim=(-1, n))
     return fig
@@ -139,7 +139,7 @@ def _needles(ax: Axes, values: pd.Series, marked: list[int]) -> None:
     marked = sorted(marked)
     for before, k, after in zip([-np.inf, *marked], marked, [*marked[1:], np.inf], strict=False):
         side = int(k - before < len(values) / 12) - int(after - k < len(values) / 12)  # away from a close neighbour
-        place = {"xytext": (3 * side, 4), "textcoords": "offset points", "ha": ("center", "left", "right")[side]}
+        place: Any = {"xytext": (3 * side, 4), "textcoords": "offset points", "ha": ("center", "left", "right")[side]}
         ax.plot(k, values.iloc[k], "o", color=ACCENT, markersize=5)
         ax.annotate(plain(values.index[k]), (k, values.iloc[k]), color=ACCENT, fontsize="small", **place)
     name_ticks(ax, values.index.tolist())

@@ -94,9 +94,7 @@ def _joined(
     rows, known = new_rows(model, table, wanted, order), new_rows(model, table, observed, order)
     block = coordinates = None
     if correlation.serial or correlation.outcome_pairs:
-        block, coordinates = _blocks_and_times(
-            model, new_rows(model, table, wanted | observed, order), observed.any(axis=1)
-        )
+        block, coordinates = _blocks_and_times(model, new_rows(model, table, wanted | observed, order), observed)
     nodes = match(rows, known, len(known.grouping.counts), unseen if order.levels else "population")
     over = CorrelatedRows(correlation, known)
     return Forecast(
@@ -104,7 +102,7 @@ def _joined(
     )
 
 
-def _blocks_and_times(model: CompiledModel, rows: Rows, is_observed: Mask) -> tuple[Index, Array | None]:
+def _blocks_and_times(model: CompiledModel, rows: Rows, observed: Mask) -> tuple[Index, Array | None]:
     """Each table row's block of correlated errors, and its place in time or space."""
     serial, block = model.correlation.serial, np.zeros(rows.table.size, np.intp)
     visits = rows.visit[changes(rows.visit)]
@@ -112,7 +110,7 @@ def _blocks_and_times(model: CompiledModel, rows: Rows, is_observed: Mask) -> tu
         block[visits] = np.arange(len(visits))
         return block, None
     own, places = visit_places(model, rows)
-    is_gap = ~is_observed[visits[:-1]] & is_observed[visits[1:]] & (own[1:] == own[:-1])
+    is_gap = (np.diff(np.sign(observed[visits].sum(axis=1))) > 0) & (own[1:] == own[:-1])
     if serial.structure._uses_time and not serial.coordinates and is_gap.any():
         raise UnsupportedError(
             f"{serial.structure._name()} runs over the order of the observed rows, in which "

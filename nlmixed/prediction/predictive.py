@@ -10,8 +10,9 @@ from scipy import special
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
+from nlmixed.design.table import Index
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import coefficient, column, evaluate
+from nlmixed.formula.expression import Expr, coefficient, column, evaluate
 from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
@@ -49,7 +50,7 @@ class Predictive:
         return self.rows.evaluate([curve, *gradient(curve, fixed + equations.effects)], self.x, self.b, by_entry=True)
 
     @cached_property
-    def _path(self) -> Array:
+    def _path(self) -> Index:
         return paths(self.rows)
 
     @cached_property
@@ -176,6 +177,10 @@ class Predictive:
         return y
 
 
+def _at(expression: Expr, eta: Array) -> Array:
+    return evaluate(expression, lambda _: eta)
+
+
 def inverse_link(model: CompiledModel, rows: Rows, eta: Array) -> Array:
     """The mean, for (..., entries). A predictor outside the link's range gives the nearest end of the mean's."""
     mean = eta.copy()
@@ -183,7 +188,7 @@ def inverse_link(model: CompiledModel, rows: Rows, eta: Array) -> Array:
         if not isinstance(family, Gaussian):
             own = eta[..., rows.outcome == k]
             own = np.maximum(own, 0) if family.link in ("identity", "sqrt", "inverse") else own
-            mean[..., rows.outcome == k] = evaluate(family._mean(_ETA), lambda _, own=own: own)
+            mean[..., rows.outcome == k] = _at(family._mean(_ETA), own)
     return mean
 
 
@@ -192,5 +197,5 @@ def link_slope(model: CompiledModel, rows: Rows, eta: Array) -> Array:
     slope = np.ones(len(eta))
     for k, family in enumerate(model.equations.families):
         own = eta[rows.outcome == k]
-        slope[rows.outcome == k] = np.exp(evaluate(LINKS[family.link].log_slope(_ETA), lambda _, own=own: own))
+        slope[rows.outcome == k] = np.exp(_at(LINKS[family.link].log_slope(_ETA), own))
     return slope

@@ -72,8 +72,8 @@ class Diagnostics(RandomEffects):
             return np.column_stack([rows.values(c) for c in own]) if own else None
         names = list(time) if isinstance(time, list | tuple) and time else [time]
         times = np.column_stack([self._column(name, "time") for name in names])
-        if (is_missing := ~np.isfinite(times).all(axis=1)).any():
-            raise DataError(f"{listing(names)} is missing in {rows.rows_text(is_missing)}. Fill it in.")
+        if (missing := np.nonzero(~np.isfinite(times))[0]).size:
+            raise DataError(f"{listing(names)} is missing in {rows.rows_text(missing)}. Fill it in.")
         return times
 
     def _by_outcome(self, times: Array | None, table: Callable[[Index, Index], pd.DataFrame]) -> pd.DataFrame:

@@ -48,7 +48,7 @@ class RandomEffects(ResultsBase):
         return pd.DataFrame(values[rows.places[k]], rows.grouping.index(k), [e.name for e in self._effects_of(k)])
 
     @cached_property
-    def _effect_labels(self) -> Any:
+    def _effect_labels(self) -> pd.Index:
         """A name for each effect that is unique within its subject."""
         rows = self._compiled.rows
         labels = np.empty(rows.n_effects, object)
@@ -56,7 +56,7 @@ class RandomEffects(ResultsBase):
             names = [effect.name for effect in self._effects_of(k)]
             groups = ["/".join(map(str, label[1:])) for label in rows.grouping.index(k)] if k else []
             labels[rows.places[k]] = [[f"{level.name}[{g}].{name}" for name in names] for g in groups] if k else names
-        return labels
+        return pd.Index(labels)
 
     @cached_property
     def random_effects(self) -> dict[Hashable, pd.Series]:
@@ -154,7 +154,8 @@ class RandomEffects(ResultsBase):
         estimates are scaled by its weight first.
         """
         model, evidence = self._compiled, self._evidence
-        rows, weights, found = model.rows, evidence.weights, {}
+        rows, weights = model.rows, evidence.weights
+        found: dict[str, pd.Series] = {}
         scaled = self._standard_b * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
         for k, level in enumerate(model.design.levels):
             found |= {f"{name} | {level.name}": own for name, own in self._by_group(scaled, k).items()}

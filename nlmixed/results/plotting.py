@@ -175,8 +175,8 @@ class Plots(Predictions, Diagnostics):
     def plot_history(self, params: str | Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The columns of `history` by iteration, each with a dashed line at the value that is reported.
 
-        This is the trace plot of the stochastic methods. `params` names the columns; the default is the
-        log-likelihood and every estimated parameter.
+        This is the trace plot of the stochastic methods. `params` names the columns; the default is every
+        estimated parameter, and the log-likelihood if the method follows it.
         """
         from nlmixed.plots.history import plot_history
 

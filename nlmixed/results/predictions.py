@@ -133,8 +133,10 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        new, options = _own_copy(new), {"which": which, "marginal": marginal, "unseen": unseen}
-        call = partial(self.get_prediction, new, level, n_draws=n_draws, seed=seed, **options)
+        new = _own_copy(new)
+        call = partial(
+            self.get_prediction, new, level, which=which, marginal=marginal, unseen=unseen, n_draws=n_draws, seed=seed
+        )
         return self._prediction(self._evidence, self._target(new, level, which, marginal, unseen), call)
 
     def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
