@@ -21,7 +21,7 @@ CLEAN = nm.datasets.load("Theoph120").assign(
 def fit(data):
     curve = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)"
     fixed = "list(lKe ~ 1, lKa ~ heavy, lCl ~ arm)"
-    return nm.nlme(curve, data, fixed=fixed, random="pdDiag(lKa + lCl ~ 1)", groups="Subject").fit(tol=1e-8)
+    return nm.nlme(curve, data, fixed=fixed, random="pdDiag(lKa + lCl ~ 1)", groups="Subject").fit(tol=1e-10)
 
 
 def assert_same_fit(result, expected):
@@ -110,7 +110,7 @@ def test_later_changes_to_the_frame_do_not_reach_the_model(clean):
     data = CLEAN.copy()
     result = fit(data)
     data.loc[:, ["conc", "Time"]] = 1.0
-    assert_same_fit(result.model.fit(tol=1e-8), clean)
+    assert_same_fit(result.model.fit(tol=1e-10), clean)
 
 
 @pytest.mark.parametrize("column", ["conc", "Time", "Subject", "arm", "heavy"])
