@@ -17,6 +17,8 @@ nav:
 
   # Fitting
   - Choosing a method: methods.md
+  - When a fit struggles: troubleshooting.md
+  - Linearised methods: linearised.md
   - Integrated likelihoods: integrated.md
   - Two-stage methods: two-stage.md
 

@@ -11,14 +11,13 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, suggestion
 from nlmixed.estimation import diagnosis
+from nlmixed.estimation.candidates import WIDE, Candidates, level_places
 from nlmixed.estimation.linear_model import free_places
 from nlmixed.estimation.pooled import Fits, LeastSquares
-from nlmixed.formula.expression import ONE, Expr, column, leaves
 from nlmixed.structures.text import numbers
 
 _POOLED_ROWS = 1500
-_NEARBY, _NEARBY_KEPT = 24, 4  # candidates around a given start, and how many are refined
-_WIDE, _WIDE_KEPT = 600, 24
+_NEARBY_KEPT, _WIDE_KEPT = 4, 24  # how many of the drawn candidates are refined
 _RIVALS = 3
 
 
@@ -42,22 +41,11 @@ def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
         if name not in places and not own:
             raise ModelError(f"{name!r} in `{option}` is not a fixed effect. {suggestion(str(name), space.names)}")
         values = numbers(value, f"{option}[{name!r}]")
-        targets = [places[name]] if name in places else own if len(values) > 1 else _level_places(model, own)
+        targets = [places[name]] if name in places else own if len(values) > 1 else level_places(model, own)
         if len(values) not in (1, len(targets)):
             raise ModelError(f"{option}[{name!r}] has {len(values)} values for {len(targets)} coefficients.")
         given |= dict(zip(targets, values * len(targets), strict=False))
     return given
-
-
-def _level_places(model: CompiledModel, own: list[int]) -> list[int]:
-    """The coefficients that set a parameter's level: its intercept, or else its first term."""
-    return [k for k in own if model.design.fixed[k].term == model.design.fixed[own[0]].term]
-
-
-def covariates(model: CompiledModel, outcome: int) -> list[Expr]:
-    """The numbers that an outcome's curve reads from the data."""
-    keys = leaves([model.spec.outcomes[outcome].curve], "column")
-    return [column(key) for key in keys if isinstance(key, str) or key[-1] in ("since", "amount")]
 
 
 class Optima(NamedTuple):
@@ -70,93 +58,17 @@ class Optima(NamedTuple):
 
 class _Search:
     def __init__(self, model: CompiledModel, given: Held, held: Held, seed: int = 0) -> None:
-        self.model, self.rng = model, np.random.default_rng(seed)
+        self.model = model
         rows, fixed = model.rows, model.design.fixed
         self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
         self.held, self.is_wide = held, False
-        self.levels = {
-            name: _level_places(model, own)
-            for name in model.spec.fixed
-            if (own := [k for k, c in enumerate(fixed) if c.parameter == name])
-        }
-        self.is_known = {name: any(k in self.given for k in own) for name, own in self.levels.items()}
         n = rows.grouping.n_subjects
         count = min(n, max(1, -(-n * max(_POOLED_ROWS, 20 * len(fixed)) // rows.n)))
         subjects = np.arange(n) if count == n else np.sort(np.random.default_rng(0).choice(n, count, replace=False))
         self.problem = LeastSquares(model, np.ones(rows.n), subjects)
+        self.candidates = Candidates(model, self.given, held, self.problem.target, seed)
+        self.levels, self.is_known = self.candidates.levels, self.candidates.is_known
         self.n_rows = self.problem.layout.most_entries
-
-    def candidates(self, base: Array, names: list[str], outcome: int, wide: bool) -> Array:
-        """The base itself, the self-starting rules, then random draws."""
-        unknown = [name for name in names if not self.is_known[name]]
-        ruled = self._ruled(base, names, outcome)
-        needs_search = wide or any(name not in self._ruled_names(outcome) for name in unknown)
-        origins = np.array([base] * (not unknown) + ruled or [base])
-        draws = origins[self.rng.integers(len(origins), size=_WIDE if needs_search else _NEARBY)]
-        draws *= 2 ** (self.rng.uniform(-1, 1, draws.shape) * (self.rng.random(draws.shape) < 0.7))
-        if needs_search:
-            scales = self._scales(outcome)
-            for name in names:
-                is_drawn = self.rng.random(len(draws)) < (0.5 if self.is_known[name] or ruled else 1)
-                values = self._draw(scales, len(draws))
-                for k in self.levels[name]:
-                    size = 1 if self.model.design.fixed[k].column is ONE else self._column_size(k)
-                    draws[is_drawn, k] = values[is_drawn] / size
-        own = {k for k, c in enumerate(self.model.design.fixed) if c.parameter in names and k not in self.held}
-        others = [k for k in range(len(base)) if k not in own]
-        self.n_origins, candidates = len(origins), np.vstack([origins, draws])
-        candidates[:, others] = base[others]
-        return candidates
-
-    def _column_size(self, k: int) -> float:
-        return float(np.nanmax(np.abs(self.model.rows.values(self.model.design.fixed[k].column)))) or 1.0
-
-    def _uses(self, outcome: int) -> list[Any]:
-        names = self.model.design.uses[outcome]
-        return [
-            use
-            for use in self.model.spec.translator.self_starts
-            if all(p.is_data or p.op == "parameter" and p.value in names for p in use.parameters)
-            and all(x.is_data for x in use.inputs)
-        ]
-
-    def _ruled_names(self, outcome: int) -> set[str]:
-        return {p.value for use in self._uses(outcome) for p in use.parameters if p.op == "parameter"}
-
-    def _ruled(self, base: Array, names: list[str], outcome: int) -> list[Array]:
-        rows, found = self.model.rows, []
-        own = np.flatnonzero(rows.outcome == outcome)
-        own = own if len(own) <= 5000 else self.rng.choice(own, 5000)
-        for use in self._uses(outcome):
-            with np.errstate(all="ignore"):
-                guesses = use.curve.rule(self.problem.target[own], *(rows.values(x)[own] for x in use.inputs))
-            for guess in guesses:
-                found.append(base.copy())
-                for p, value in zip(use.parameters, guess, strict=True):
-                    if p.op == "parameter" and p.value in names:
-                        found[-1][self.levels[p.value]] = value if np.isfinite(value) else 1.0
-        return found
-
-    def _scales(self, outcome: int) -> Array:
-        """Magnitudes that a parameter may have: of the response and the covariates, and their products and ratios."""
-        rows, own = self.model.rows, self.model.rows.outcome == outcome
-        arrays = [rows.columns.array(data) for data in covariates(self.model, outcome)]
-        sizes = []
-        for values in (self.problem.target[own], *arrays):
-            values = np.abs(values[np.isfinite(values) & (values != 0)])
-            sizes.append(np.quantile(values, [0.1, 0.5, 1]) if len(values) else np.ones(3))
-        return np.array(sizes)
-
-    def _draw(self, scales: Array, n: int) -> Array:
-        """A magnitude from the data, or its logarithm, with a random factor and sign; or a number near 1."""
-        rng = self.rng
-        picked = scales[rng.integers(len(scales), size=(2, n)), rng.integers(3, size=(2, n))]
-        powers = np.array([[1, 0], [1, 0], [-1, 0], [-1, 0], [1, -1], [-1, -1], [0, 0], [0, 0]])[
-            rng.integers(8, size=n)
-        ].T
-        size = np.prod(picked**powers, axis=0) * np.exp(rng.normal(0, 0.8, n))
-        kind = rng.random(n)
-        return np.where(kind < 0.35, np.log(size), np.where(kind < 0.5, -size, size))
 
     def _if_good(self, start: Array, free: list[int], outcome: int) -> Fits | None:
         """The fit from a start that explains most of the response, and needs no more than a few steps."""
@@ -174,18 +86,18 @@ class _Search:
         free = free_places([k for k, c in enumerate(fixed) if c.parameter in names], self.held)
         if not wide and all(self.is_known[name] for name in names) and (fits := self._if_good(base, free, outcome)):
             return fits, base[None]
-        candidates = self.candidates(base, names, outcome, wide)
-        is_wide = len(candidates) > _WIDE
+        candidates, n_origins = self.candidates.around(base, names, outcome, wide)
+        is_wide = len(candidates) > WIDE
         self.is_wide |= is_wide
         levels = [k for name in names for k in self.levels[name] if k in free]
         screened = problem.fit(candidates, problem.linear_places(levels), 1, damping=1e-10)
         screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
-        ranked = self.n_origins + np.argsort(screened.squares[self.n_origins :], kind="stable")
+        ranked = n_origins + np.argsort(screened.squares[n_origins:], kind="stable")
         if is_wide:  # a few steps tell more than the value at a rough guess
             ranked = ranked[: len(ranked) // 2]
             screened.values[ranked], screened.squares[ranked], _ = problem.fit(screened.values[ranked], levels, 6)
             ranked = ranked[np.argsort(screened.squares[ranked], kind="stable")]
-        kept = np.concatenate([np.arange(self.n_origins), ranked[: _WIDE_KEPT if is_wide else _NEARBY_KEPT]])
+        kept = np.concatenate([np.arange(n_origins), ranked[: _WIDE_KEPT if is_wide else _NEARBY_KEPT]])
         return problem.fit(screened.values[kept], free, 100 if is_wide else 40, 1e-6, 0.01), candidates[kept]
 
 

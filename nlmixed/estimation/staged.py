@@ -11,6 +11,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation import linearised, pooled, search
+from nlmixed.estimation.candidates import covariates
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start, from_fixed_effects
 
@@ -53,7 +54,7 @@ def _lacks_fit(start: Start) -> bool:
         own = own[:: 1 + len(own) // 2000]
         n_bins, squares = min(max(len(own) // 8, 2), 12), residuals[own] @ residuals[own]
         bins = np.arange(len(own)) * n_bins // len(own)
-        for covariate in search.covariates(model, outcome):
+        for covariate in covariates(model, outcome):
             if not isinstance(covariate.value, str) or model.space.q and model.rows.is_constant_within(covariate):
                 continue  # a dose or a subject's own value, with which the random effects go too
             ordered = residuals[own[np.argsort(model.rows.values(covariate)[own], kind="stable")]]
