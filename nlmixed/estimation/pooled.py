@@ -12,6 +12,7 @@ from nlmixed._kernels import evaluator, least_squares, threads
 from nlmixed._kernels.layout import Layout
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
+from nlmixed.core.variants import members
 from nlmixed.design.grouping import owners
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index
@@ -113,8 +114,8 @@ def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index |
     row_start, entry_start, entry_of_row = grouping.row_starts[-1], grouping.entry_starts[-1], grouping.entry_of_row
     leaf_start, taken = grouping.children(0, len(grouping.counts) - 1), None
     if subjects is not None and len(subjects) < grouping.n_subjects:
-        chosen = _ranges(leaf_start, subjects)
-        taken = _ranges(row_start, chosen)
+        chosen = members(leaf_start, subjects)
+        taken = members(row_start, chosen)
         row_start, entry_start = (np.append(0, np.cumsum(s[chosen + 1] - s[chosen])) for s in (row_start, entry_start))
         if rows.is_entry is not None:
             entry_of_row = np.where(rows.is_entry[taken], np.cumsum(rows.is_entry[taken]) - 1, -1)
@@ -124,9 +125,3 @@ def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index |
     path = owners(leaf_start)[:, None] * p + np.arange(p)
     owner, depth = np.repeat(leaf_start[:-1], p), np.tile(np.arange(p), n)
     return Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth), taken
-
-
-def _ranges(starts: Index, chosen: Index) -> Index:
-    """All elements of the chosen runs."""
-    lengths = starts[chosen + 1] - starts[chosen]
-    return np.arange(lengths.sum()) + np.repeat(starts[chosen] - np.cumsum(lengths) + lengths, lengths)
