@@ -92,7 +92,7 @@ def _minimised(problem: LeastSquares, starts: Array, free: list[int], sizes: Arr
         pool = starts if failed.all() else best.values[~failed]
         drawn = pool[rng.integers(len(pool), size=len(starts))] * 2 ** rng.uniform(-0.5, 0.5, starts.shape)
         again = best.values.copy()
-        again[np.ix_(failed, free)] = drawn[np.ix_(failed, free)]
+        again[:, free] = np.where(failed[:, None], drawn, again)[:, free]
         found = attempt(again, 100)
         is_better = failed & found.converged & (found.squares <= best.squares * (1 + 1e-6))
         for kept, new in zip(best, found, strict=True):
