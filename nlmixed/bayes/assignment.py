@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
@@ -18,6 +19,7 @@ from nlmixed.structures.family import Gaussian
 from nlmixed.structures.text import literal
 
 _KNOWN = {cls._name(): cls for cls in (getattr(priors, name) for name in priors.__all__)}
+_INFINITIES = {"Inf": math.inf, "inf": math.inf}
 
 
 class Choice(NamedTuple):
@@ -86,7 +88,7 @@ def _read(key: Any, value: Any) -> _Prior:
         return value
     if not isinstance(value, str):
         raise ModelError(
-            f"The prior on {key!r} must be text such as 'normal(0, 10)' or an object from nlmixed.priors, not {value!r}."
+            f"The prior on {key!r} must be text such as 'normal(0, 10)', or from nlmixed.priors, not {value!r}."
         )
     node = parse(value, "priors").bare()
     name = str(node.value if node.kind in ("call", "name") else node).lower()
@@ -95,7 +97,7 @@ def _read(key: Any, value: Any) -> _Prior:
     if name not in _KNOWN:
         raise node.error(f"{name!r} is not a known prior. {suggestion(name, _KNOWN)}")
     names = list(inspect.signature(_KNOWN[name]).parameters)
-    return _KNOWN[name](**{own: literal(arg, {}) for own, arg in node.bind(names, len(names)).items()})
+    return _KNOWN[name](**{own: literal(arg, _INFINITIES) for own, arg in node.bind(names, len(names)).items()})
 
 
 class _Reader:

@@ -1,17 +1,17 @@
 # Posterior means and standard deviations from JAGS, with their Monte Carlo errors.
-# Run in this directory: Rscript bayes.R theoph, and Rscript bayes.R bivariate. Each writes bayes_<case>.json.
+# Run in this directory. Each call adds one chain to bayes_<case>.json:
+#   for case in theoph bivariate; do for seed in 1 2 3 4 5 6; do Rscript bayes.R $case $seed; done; done
 suppressPackageStartupMessages({library(rjags); library(jsonlite)})
+case <- commandArgs(TRUE)[1]
+seed <- commandArgs(TRUE)[2]
 
-run <- function(code, data, inits, watched, draws, chains = 2) {
-  inits <- lapply(seq_len(chains), function(k) c(inits, .RNG.name = "base::Mersenne-Twister", .RNG.seed = k))
-  model <- jags.model(textConnection(code), data, inits, chains, n.adapt = 500, quiet = TRUE)
-  update(model, 500, progress.bar = "none")
-  found <- coda.samples(model, watched, draws, progress.bar = "none")
-  all <- as.matrix(found)
-  squares <- as.mcmc.list(lapply(found, function(chain) mcmc(sweep(chain, 2, colMeans(all))^2)))
-  error <- function(chains) apply(as.matrix(chains), 2, sd) / sqrt(effectiveSize(chains))
-  sds <- apply(all, 2, sd)
-  table <- cbind(mean = colMeans(all), mean_error = error(found), sd = sds, sd_error = error(squares) / (2 * sds))
+run <- function(code, data, inits, watched, draws) {
+  inits <- c(inits, .RNG.name = "base::Mersenne-Twister", .RNG.seed = as.integer(seed))
+  model <- jags.model(textConnection(code), data, inits, n.adapt = 500, quiet = TRUE)
+  chain <- as.matrix(coda.samples(model, watched, draws, progress.bar = "none"))
+  error <- function(values) apply(values, 2, sd) / sqrt(effectiveSize(values))
+  squares <- sweep(chain, 2, colMeans(chain))^2
+  table <- cbind(mean = colMeans(chain), mean_error = error(chain), var = colMeans(squares), var_error = error(squares))
   apply(table, 1, as.list)
 }
 
@@ -33,7 +33,7 @@ theoph <- function() {
   }"
   data <- with(Theoph, list(n = length(conc), conc = conc, Dose = Dose, Time = Time, id = as.integer(as.character(Subject))))
   inits <- list(lKe = -2.5, lKa = 0.5, lCl = -3.2, sd_lKa = 0.6, sd_lCl = 0.2, precision = 2)
-  list(posterior = run(code, data, inits, c("lKe", "lKa", "lCl", "sd_lKa", "sd_lCl", "sigma", "b_lKa_9"), 30000))
+  list(chain = run(code, data, inits, c("lKe", "lKa", "lCl", "sd_lKa", "sd_lCl", "sigma", "b_lKa_9"), 10000))
 }
 
 # Wang and Castro's (2018) design, with AR(1) errors and 15% of the responses missing. Subject 1 also lacks its last
@@ -83,8 +83,11 @@ bivariate <- function() {
   data <- list(n = n, m = m, week = week, rna0 = rna0, y1 = y[, , 1], y2 = y[, , 2])
   watched <- c(paste0("b", 1:6), "sd1", "sd2", "cor", "phi", "share", "imputed", "forecast")
   frame <- list(id = rep(1:n, m), day = rep(7 * week, each = n), rna0 = rep(rna0, m), y1 = c(y[, , 1]), y2 = c(y[, , 2]))
-  list(data = frame, posterior = run(code, data, inits, watched, 8000))
+  list(data = frame, chain = run(code, data, inits, watched, 3000))
 }
 
-case <- commandArgs(TRUE)[1]
-write_json(get(case)(), sprintf("bayes_%s.json", case), auto_unbox = TRUE, digits = I(6), na = "null")
+found <- get(case)()
+path <- sprintf("bayes_%s.json", case)
+chains <- if (file.exists(path)) read_json(path)$chains else list()
+chains[[seed]] <- found$chain
+write_json(list(data = found$data, chains = chains), path, auto_unbox = TRUE, digits = I(6), na = "null")
