@@ -33,7 +33,7 @@ def assert_density(chart, coordinates, log_density):
 
     gaps, rng = [], np.random.default_rng(0)
     for _ in range(5):
-        z = np.clip(chart.start, -1, 1) + 0.3 * rng.standard_normal(len(chart.start))
+        z = rng.uniform(0.55, 1, len(chart.start))
         jacobian = np.array([at(z + step) - at(z - step) for step in 1e-6 * np.eye(len(z))]) / 2e-6
         wanted = log_density(at(z)) + np.linalg.slogdet(jacobian)[1]
         gaps.append(evaluate(chart.log_prior, lambda leaf, z=z: z[leaf.value]) - wanted)
@@ -84,8 +84,10 @@ def test_inverse_wishart_and_multivariate_normal():
     assert_density(
         chart,
         lambda v: [*list(v.values())[:3], *covariance_entries(list(v.values())[3:])],
-        lambda c: stats.multivariate_normal([1, 2, 3], scale).logpdf(c[:3])
-        + stats.invwishart(5, scale).logpdf(symmetric(c[3:], 3)),
+        lambda c: (
+            stats.multivariate_normal([1, 2, 3], scale).logpdf(c[:3])
+            + stats.invwishart(5, scale).logpdf(symmetric(c[3:], 3))
+        ),
     )
 
 
@@ -113,7 +115,9 @@ def test_lkj_is_a_power_of_the_determinant_with_any_correlation_held(held):
         values = np.insert(free, held, 0.2) if held else free
         return stats.gamma(2).logpdf(values[:4]).sum() + 1.5 * np.linalg.slogdet(symmetric(values[4:], 4, -1))[1]
 
-    assert_density(Chart(compiled, assignment, places, x), lambda v: [v[n] for n in names if n not in hold], log_density)
+    assert_density(
+        Chart(compiled, assignment, places, x), lambda v: [v[n] for n in names if n not in hold], log_density
+    )
 
 
 def test_compound_symmetry():
@@ -147,7 +151,10 @@ def test_default_priors_make_the_posterior_follow_the_units():
         model = nm.lme("distance ~ age + (1 | Subject)", frame, weights="varPower()")
         return model.sample(400, 300, 2, seed=1).tidy().set_index("term")
 
-    first, second = summary(ORTHODONT), summary(ORTHODONT.assign(distance=ORTHODONT.distance * 1e4, age=ORTHODONT.age / 50))
+    first, second = (
+        summary(ORTHODONT),
+        summary(ORTHODONT.assign(distance=ORTHODONT.distance * 1e4, age=ORTHODONT.age / 50)),
+    )
     for name, factor in {"Intercept": 1e4, "age": 5e5, "sd(Intercept | Subject)": 1e4, "varPower.power": 1}.items():
         error = np.hypot(first.mcse[name], second.mcse[name] / factor)
         assert abs(first.estimate[name] - second.estimate[name] / factor) < 4 * error
@@ -200,4 +207,6 @@ def test_a_bad_prior_is_refused_with_its_cause(given, message):
 
 def test_inverse_wishart_needs_a_general_matrix():
     with pytest.raises(nm.UnsupportedError, match="inverse_gamma"):
-        nm.lme("distance ~ age + (age || Subject)", ORTHODONT).sample(priors={"cov(Subject)": "inverse_wishart(3, diag(2))"})
+        nm.lme("distance ~ age + (age || Subject)", ORTHODONT).sample(
+            priors={"cov(Subject)": "inverse_wishart(3, diag(2))"}
+        )

@@ -62,7 +62,9 @@ def test_a_curve_with_separate_tails_and_an_outlying_subject():
     rng, time = np.random.default_rng(2), np.array([0.5, 2.0])
     y = 3 * np.exp(-np.exp([[0.1], [-0.3], [0], [0.2], [-2.5], [0.3]]) * time) + 0.2 * rng.standard_normal((6, 2))
     frame = pd.DataFrame({"y": y.ravel(), "t": np.tile(time, 6), "g": np.repeat(np.arange(6), 2)})
-    model = nm.nlme("y ~ 3 * exp(-exp(k) * t)", frame, random="k ~ 1 | g", start={"k": 0}, resid_dist="t(4)", re_dist="t(3)")
+    model = nm.nlme(
+        "y ~ 3 * exp(-exp(k) * t)", frame, random="k ~ 1 | g", start={"k": 0}, resid_dist="t(4)", re_dist="t(3)"
+    )
     given = {"k": "normal(0, 1)", "sd(g)": "uniform(0, 2)"}
     posterior = model.sample(4000, 300, 2, given, seed=1, hold={"sigma": 0.2})
     k, sd = np.meshgrid(midpoints(-2.5, 2, 60), midpoints(0, 2, 50))
@@ -92,7 +94,7 @@ def test_many_coefficients_have_the_conjugate_posterior():
     names = [f"x{k}" for k in range(24)]
     frame = pd.DataFrame(x, columns=names).assign(y=x[:, 0] + rng.standard_normal(40))
     model = nm.gls("y ~ 0 + " + " + ".join(names), frame)
-    posterior = model.sample(1000, 300, 2, {tuple(names): "normal(0, 0.3)"}, seed=1, hold={"sigma": 1})
+    posterior = model.sample(1500, 500, 2, {tuple(names): "normal(0, 0.3)"}, seed=1, hold={"sigma": 1})
     covariance = np.linalg.inv(x.T @ x + np.eye(24) / 0.09)
     for name, mean, var in zip(names, covariance @ x.T @ frame.y, covariance.diagonal(), strict=True):
         assert_moments(by_chain(posterior, posterior.draws[name]), mean, var)
@@ -144,7 +146,12 @@ def test_a_bivariate_t_model_with_missing_outcomes_agrees_with_jags():
 def test_simulation_based_calibration():
     """With the truth drawn from the prior, its rank among the draws is uniform. So is that of the likelihood."""
     rng, n, time = np.random.default_rng(5), 8, np.array([0.2, 0.7, 1.5, 3.0])
-    given = {"a": "normal(5, 1)", "k": "normal(-0.5, 0.3)", "sd(a | g)": "half_normal(1)", "sd(k | g)": "uniform(0, 0.6)"}
+    given = {
+        "a": "normal(5, 1)",
+        "k": "normal(-0.5, 0.3)",
+        "sd(a | g)": "half_normal(1)",
+        "sd(k | g)": "uniform(0, 0.6)",
+    }
     given |= {"cor(g)": "lkj(2)", "sigma": "log_normal(-1, 0.3)", "dist.df": "uniform(2, 12)"}
     design = pd.DataFrame({"t": np.tile(time, n), "g": np.repeat(np.arange(n), len(time))})
     replicates, ranks = int(os.environ.get("NLMIXED_REPLICATES", 30)), []
@@ -155,7 +162,9 @@ def test_simulation_based_calibration():
         b = scale * rng.multivariate_normal([0, 0], [[1, cor], [cor, 1]], n) * [sd_a, sd_k]
         curve = (a + b[:, :1]) * np.exp(-np.exp(k + b[:, 1:]) * time)
         y = (curve + scale * sigma * rng.standard_normal(curve.shape)).ravel()
-        model = nm.nlme("y ~ a * exp(-exp(k) * t)", design.assign(y=y), random="a + k ~ 1 | g", dist="t", start={"a": 5, "k": 0})
+        model = nm.nlme(
+            "y ~ a * exp(-exp(k) * t)", design.assign(y=y), random="a + k ~ 1 | g", dist="t", start={"a": 5, "k": 0}
+        )
         posterior = model.sample(49, 50, 1, given, seed, thin=6)
         fitted = posterior.get_prediction(n_draws=49).draws().to_numpy()
         misfit = np.square(y[:, None] - fitted).sum(axis=0) < np.square(y - curve.ravel()).sum()

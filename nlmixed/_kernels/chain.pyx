@@ -2,7 +2,7 @@
 
     e --flow--> z --chart--> x
 
-The chart is a program that gives x and the log prior from unconstrained coordinates z. The flow is learnt in
+The chart is a program that gives x and the log prior from the coordinates z. The flow is learnt in
 warm-up, so that e is nearly standard normal. A move proposes new values for some of e, and carries the effects along
 as effect_moves.pyx describes. Every move is accepted or refused on the exact joint density.
 """
@@ -25,7 +25,7 @@ from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
 from nlmixed._kernels.layout cimport Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
-cdef double PROPOSAL_DF = 7
+cdef double PROPOSAL_DF = 6
 cdef double WALK_SHARE = 0.35, WALK_ACCEPTANCE = 0.3  # local moves get a chain out of what the flow covers badly
 
 
@@ -105,30 +105,35 @@ cdef class Flow:
     """See bayes/flow.py, whose arrays these are."""
 
     cdef const double[::1] centre
-    cdef const double[:, ::1] axes, shift, spread, shape
+    cdef const double[:, ::1] axes, shape
+    cdef const index[:, ::1] terms  # k, is_spread, first, second
+    cdef const double[::1] coefficients
     cdef double reach
 
     def __init__(self, flow):
-        self.centre, self.axes, self.reach = flow.centre, flow.axes, flow.reach
-        self.shift, self.spread, self.shape = flow.shift, flow.spread, flow.shape
+        self.centre, self.axes, self.shape, self.reach = flow.centre, flow.axes, flow.shape, flow.reach
+        table = np.array(flow.terms, float).reshape(-1, 5)
+        self.terms, self.coefficients = np.ascontiguousarray(table[:, :4], np.intp), table[:, 4].copy()
 
     cdef double apply(self, const double* e, double* z, double* work) noexcept nogil:
-        # Returns log |dz / de| up to a constant. `work` takes 5 numbers a coordinate.
-        cdef index d = self.centre.shape[0], n_pieces = self.shape.shape[1] - 1, k, piece
+        # Returns log |dz / de| up to a constant. `work` takes 3 numbers a coordinate, and one more.
+        cdef index d = self.centre.shape[0], n_pieces = self.shape.shape[1] - 1, t = 0, k, piece
         cdef double* y = work
-        cdef double* clipped = work + d
-        cdef double* features = work + 2 * d
-        cdef double log_jacobian = 0, log_scale, place, rise
+        cdef double* features = work + d
+        cdef double log_jacobian = 0, place, rise
+        cdef double sums[2]
+        features[0] = 1
         for k in range(d):
+            sums[0] = sums[1] = 0
+            while t < self.terms.shape[0] and self.terms[t, 0] == k:
+                sums[self.terms[t, 1]] += self.coefficients[t] * features[self.terms[t, 2]] * features[self.terms[t, 3]]
+                t += 1
             place = (e[k] / self.reach + 1) / 2 * n_pieces
             piece = <index> min(max(floor(place), 0), n_pieces - 1)
             rise = self.shape[k, piece + 1] - self.shape[k, piece]
-            log_scale = dot(&self.spread[k, 0], clipped, k)
-            y[k] = self.shift[k, 3 * d - 1] + dot(&self.shift[k, 0], features, 3 * k)
-            y[k] += exp(log_scale) * (self.shape[k, piece] + rise * (place - piece))
-            log_jacobian += log_scale + log(rise)
-            clipped[k] = min(max(e[k], -self.reach), self.reach)
-            features[3 * k], features[3 * k + 1], features[3 * k + 2] = y[k], clipped[k], clipped[k] * clipped[k] - 1
+            y[k] = sums[0] + exp(sums[1]) * (self.shape[k, piece] + rise * (place - piece))
+            log_jacobian += sums[1] + log(rise)
+            features[1 + 2 * k], features[2 + 2 * k] = y[k], min(max(e[k], -self.reach), self.reach)
             z[k] = self.centre[k] + dot(&self.axes[k, 0], y, k + 1)
         return log_jacobian
 
@@ -159,7 +164,7 @@ cdef class Chain:
         self.d, self.generator, self.state, self.walk = d, generator, state_of(generator), 1
         self.order, self.strides = np.arange(d, dtype=np.intp), np.ones(first.effects.n_subjects)
         self.memory = Scratch()
-        self.e, self.z, self.work = self.memory.take(d), self.memory.take(d), self.memory.take(5 * d)
+        self.e, self.z, self.work = self.memory.take(d), self.memory.take(d), self.memory.take(3 * d + 1)
         self.trial, self.trial_z = self.memory.take(d), self.memory.take(d)
 
     def position(self):
@@ -191,7 +196,7 @@ cdef class Chain:
         cdef double correction
         for k in range(first, last):
             self.work[k] = self.e[self.order[k]]
-        correction = student_step(self.state, self.work + first, last - first, PROPOSAL_DF + (last - first) / 2.0, 1)
+        correction = student_step(self.state, self.work + first, last - first, PROPOSAL_DF + (last - first) / 3.0, 1)
         copy(self.trial, self.e, self.d)
         for k in range(first, last):
             self.trial[self.order[k]] = self.work[k]

@@ -20,7 +20,6 @@ from nlmixed.core.space import Array
 _WINDOW_ENDS = (0.04, 0.1, 0.2, 0.4, 0.8, 1.0)  # shares of the warm-up; the last window only tunes
 _DISPERSION = 2  # of the starts, in sds of the normal approximation
 _EFFICIENCY = 0.3  # effective draws a draw, which the number of sweeps in a draw aims at
-_MOST_SWEEPS = 10
 _SEGMENT = 0.1  # seconds between chances to show progress and to stop
 
 
@@ -40,6 +39,9 @@ class Chains:
         self.flow = Flow.normal(*target.approximate())
         self.d = len(self.flow.centre)
         self.n_blocks, self.n_sweeps = math.ceil(self.d / 8), 1
+        compiled = target.compiled  # a small model can afford more sweeps, unless each calls a correlation function
+        size = compiled.rows.n + 2000 * (compiled.correlation.where.stop > compiled.correlation.where.start)
+        self.most_sweeps = int(np.clip(4000 // size, 8, 30))
         self.seconds = math.inf  # that one sweep of all chains takes; it shares out the work, and changes no draw
         self.chains = [self._started(generator) for generator in np.random.default_rng(seed).spawn(n_chains)]
 
@@ -99,7 +101,7 @@ class Chains:
             self.n_blocks = max(1, int(before / 1.5))
         if z.shape[1] >= 100 and self.n_blocks <= before:
             efficiency = np.nan_to_num(effective_size(z)).min() / z[..., 0].size / self.n_sweeps
-            self.n_sweeps = int(np.clip(round(_EFFICIENCY / max(efficiency, 1e-9)), 1, _MOST_SWEEPS))
+            self.n_sweeps = int(np.clip(round(_EFFICIENCY / max(efficiency, 1e-9)), 1, self.most_sweeps))
 
     def draw(self, n: int, thin: int) -> Draws:
         compiled, m = self.target.compiled, len(self.chains)

@@ -1,7 +1,8 @@
 """The sampler's coordinates z: x and the log prior density as expressions in them.
 
-x will not do for sampling, since its signs are not identified and its closed ranges fold back. z has one unconstrained
-coordinate for each free parameter, and each reported value comes from exactly one z.
+x will not do for sampling, since its signs are not identified and its closed ranges fold back. z has one
+coordinate for each free parameter, and each reported value comes from exactly one z. Where z stands for no value, the
+log prior is not finite.
 """
 
 from __future__ import annotations
@@ -19,9 +20,9 @@ from nlmixed.core.space import Array, Held, ScalarBlock
 from nlmixed.design.grouping import Grouping
 from nlmixed.design.table import label_numbers
 from nlmixed.errors import ModelError
-from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, exp, log, softplus, total
+from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, exp, log, select, softplus, total
 from nlmixed.formula.program import compile_program
-from nlmixed.priors import LKJ, InverseWishart
+from nlmixed.priors import LKJ, HalfNormal, HalfT, InverseWishart, Uniform
 from nlmixed.structures.covariance import lower_triangle, semidefinite_cholesky
 from nlmixed.structures.parameter import Parameter
 
@@ -38,6 +39,11 @@ def _unconstrained(parameter: Parameter, value: Expr) -> Any:
     if parameter.ends == "mirror" or math.isinf(low) and math.isinf(high):
         return value / parameter.unit
     return log(high - value) if math.isinf(low) else log(value - low) - (0 if math.isinf(high) else log(high - value))
+
+
+def _share(low: float, high: float, value: float) -> float:
+    share = (value - low) / (high - low)
+    return 0.02 if not share > 1e-9 else 0.98 if share > 1 - 1e-9 else share
 
 
 def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
@@ -90,11 +96,24 @@ class Chart:
             self.starts.append(math.log(gap if gap > 1e-6 * unit else 0.01 * unit))
             self.terms.append(z)
             return low + exp(z) if math.isinf(high) else high - exp(z)
-        share = (near - low) / (high - low)
-        share = 0.02 if not share > 1e-9 else 0.98 if share > 1 - 1e-9 else share
+        share = _share(low, high, near)
         self.starts.append(math.log(share / (1 - share)))
         self.terms.append(z - 2 * softplus(z))
         return low + (high - low) / (1 + exp(-z))
+
+    def _edged(self, low: float, high: float, near: float, unit: float = 1.0) -> Expr:
+        """The same, by a square root at each end. It is for a posterior that may stay above 0 up to an end.
+
+        A logarithm would stretch that into a long arm, as it does where one variance can stand in for another.
+        """
+        z = coefficient(len(self.starts))
+        if math.isinf(high):
+            self.starts.append(math.asinh(math.sqrt((near - low) / unit if near - low > 1e-6 * unit else 0.01)))
+            self.terms.append(log(np.sinh(2 * z)))
+            return low + unit * np.sinh(z) ** 2
+        self.starts.append(math.asin(math.sqrt(_share(low, high, near))))
+        self.terms.append(log(select(abs(z) < 2, np.sin(2 * z), 0)))
+        return low + (high - low) * np.sin(z) ** 2
 
     def _scalar(self, k: int, near: float | None = None, remark: str = "") -> Expr:
         """Parameter k, which is held or has a prior of its own."""
@@ -110,7 +129,11 @@ class Chart:
                 f"The prior {prior} leaves {name} no values: it must lie between {self.space.lower[k]:g} and "
                 f"{self.space.upper[k]:g}."
             )
-        value = self._coordinate(low, high, near, min(getattr(prior, "scale", 1.0), abs(near) or math.inf))
+        unit, is_variance = getattr(prior, "scale", 1.0), k >= self.space.n_fixed and k not in self.space.sigmas
+        if is_variance and isinstance(prior, Uniform | HalfT | HalfNormal):
+            value = self._edged(low, high, near, float(np.clip(near, 0.02 * unit, unit)))
+        else:
+            value = self._coordinate(low, high, near, min(unit, abs(near) or math.inf))
         self.terms.append(prior._log_density(value))
         self.texts[k] = name, f"{prior}{f' on [{low:g}, {high:g}]' * ((low, high) != support)}{remark}", is_default
         return value**0.5 if on == "variance" else value
@@ -141,17 +164,18 @@ class Chart:
             near = 0.9 * near + 0.1 * np.eye(q)
         root, places = semidefinite_cholesky(near), iter(matrix.cors)
         factor: Triangle = []
+        new = self._edged if isinstance(matrix.prior, LKJ) and matrix.prior.eta >= 1 else self._coordinate
         for i in range(q):
             row: list[Expr] = []
             left = ONE  # the squared length that the row has yet to use
             for j in range(i):
                 k = next(places)
                 if is_partly_held:  # the correlations themselves: a matrix that is not positive definite gives NaN
-                    value = constant(self.held[k]) if k in self.held else self._coordinate(-1, 1, near[i, j])
+                    value = constant(self.held[k]) if k in self.held else new(-1, 1, near[i, j])
                     row.append((value - _dot(row, factor[j])) / factor[j][j])
                     left = left - row[-1] * row[-1]
                 else:  # partial correlations, which are free of each other
-                    partial = self._coordinate(-1, 1, root[i, j] / np.linalg.norm(root[i, j:]))
+                    partial = new(-1, 1, root[i, j] / np.linalg.norm(root[i, j:]))
                     row.append(partial * left**0.5)
                     left = left * (1 - partial * partial)
                     self.terms.append((q - j - 2) / 2 * log(1 - partial * partial))
@@ -163,20 +187,21 @@ class Chart:
         prior, q = matrix.prior, len(matrix.labels)
         if isinstance(prior, InverseWishart):
             root = prior._root("scale", q, matrix.name("cov"))
-            factor = self._correlation_factor(matrix)
             units = np.linalg.norm(root, axis=1)
             sds = [self._coordinate(0, math.inf, self.near[k], unit) for k, unit in zip(matrix.sds, units, strict=True)]
+            factor = self._correlation_factor(matrix)
             whole = [[sd * entry for entry in row] for sd, row in zip(sds, factor, strict=True)]
             self.terms += [-(prior.df + q + 1) * log(row[-1]) for row in whole]
             self.terms += [-0.5 * entry * entry for column in root.T for entry in _solve(whole, column)]
             self.terms += [q * log(sd) for sd in sds]  # from the matrix to sds and correlations
             self.texts[matrix.sds[0]] = matrix.name("cov"), str(prior), False
             return sds, factor
+        sds = [self._scalar(k) for k in matrix.sds]
         factor = self._correlation_factor(matrix) if matrix.is_general else []
         if isinstance(prior, LKJ):
             self.terms += [2 * (prior.eta - 1) * log(row[-1]) for row in factor]
             self.texts[matrix.cors[0]] = matrix.name("cor"), str(prior), matrix.is_default
-        return [self._scalar(k) for k in matrix.sds], factor
+        return sds, factor
 
     def _add_errors(self, matrix: Matrix) -> None:
         sds, factor = self._parts(matrix)

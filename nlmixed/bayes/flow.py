@@ -1,17 +1,19 @@
 """A triangular map from nearly standard normal e to the coordinates z, fitted to warm-up draws.
 
-    z = centre + axes y        y_k = shift_k . (y, c, c^2 - 1, 1)_<k + exp(spread_k . c_<k) shape_k(e_k)
+    z = centre + axes y        y_k = shift_k + exp(spread_k) shape_k(e_k)
 
-c is e clipped to `reach`, and `shape` is piecewise linear. The first part is the normal approximation at the mode. The
-second mends what it misses: skewness, curved ridges, and the funnel of a mean whose spread depends on a variance.
-A term enters only if the draws show it clearly, so with few draws the normal approximation stays.
+The shift and the spread are sparse quadratics in the earlier y and c, where c is e clipped to `reach`, and the shape is
+piecewise linear. The first equation is the normal approximation at the mode. The second mends what that misses:
+skewness, curved ridges, and the funnel of a mean whose spread depends on a variance. A term enters only if the draws
+show it clearly, so with few draws the normal approximation stays.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from itertools import combinations
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import linalg, special
@@ -22,53 +24,69 @@ from nlmixed.core.space import Array
 _KNOTS = np.linspace(-3, 3, 25)
 _MOST_TERMS = 12  # in one regression
 _MOST_DRAWS = 4000
+_INTERACTING = 10  # the first coordinates, whose products are tried as terms
+
+
+class Term(NamedTuple):
+    """A product of two of the features (1, y_0, c_0, y_1, c_1, ...) that coordinate k's shift or spread has."""
+
+    k: int
+    is_spread: bool
+    first: int
+    second: int
+    coefficient: float
 
 
 @dataclass(frozen=True)
 class Flow:
     centre: Array
     axes: Array  # lower triangular
-    shift: Array  # (d, 3 d), with the intercepts in the last column
-    spread: Array  # (d, d)
+    terms: list[Term]  # in order of k
     shape: Array  # (d, knots)
     reach: ClassVar[float] = _KNOTS[-1]
 
     @classmethod
     def normal(cls, centre: Array, axes: Array) -> Flow:
-        d = len(centre)
-        return cls(centre, np.ascontiguousarray(axes), np.zeros((d, 3 * d)), np.zeros((d, d)), np.tile(_KNOTS, (d, 1)))
+        return cls(centre, np.ascontiguousarray(axes), [], np.tile(_KNOTS, (len(centre), 1)))
 
     def inverse(self, z: Array, n_effective: float | None = None) -> Array:
         """The e of each row of z. With `n_effective`, each coordinate's map is first fitted to them, in place."""
         y = linalg.solve_triangular(self.axes, (z - self.centre).T, lower=True)
-        e, features = np.empty_like(y), np.empty((3 * len(y), len(z)))
+        e, features = np.empty_like(y), np.ones((1 + 2 * len(y), len(z)))
         for k in range(len(y)):
             if n_effective:
-                self._fit(k, y[k], features[: 3 * k], n_effective)
-            clipped = features[1 : 3 * k : 3]
-            middle = self.shift[k, -1] + self.shift[k, : 3 * k] @ features[: 3 * k]
-            rest = (y[k] - middle) * np.exp(-self.spread[k, :k] @ clipped)
+                self._fit(k, y[k], features, n_effective)
+            sums = np.zeros((2, len(z)))
+            for term in (term for term in self.terms if term.k == k):
+                sums[int(term.is_spread)] += term.coefficient * features[term.first] * features[term.second]
+            rest = (y[k] - sums[0]) * np.exp(-sums[1])
             piece = np.clip(np.searchsorted(self.shape[k], rest) - 1, 0, len(_KNOTS) - 2)
             e[k] = _KNOTS[piece] + (rest - self.shape[k, piece]) * (np.diff(_KNOTS) / np.diff(self.shape[k]))[piece]
-            own = np.clip(e[k], -self.reach, self.reach)
-            features[3 * k : 3 * k + 3] = y[k], own, own * own - 1
+            features[1 + 2 * k], features[2 + 2 * k] = y[k], np.clip(e[k], -self.reach, self.reach)
         return np.ascontiguousarray(e.T)
 
     def _fit(self, k: int, y: Array, features: Array, n: float) -> None:
-        threshold, clipped, weights = 4 + math.log(1 + k), features[1::3], np.ones(len(y))
+        clipped = range(2, 2 + 2 * k, 2)
+        bounded = [(0, j) for j in clipped] + [(j, j) for j in clipped] + list(combinations(clipped[:_INTERACTING], 2))
+        pairs = np.array(bounded + [(0, j - 1) for j in clipped], np.intp).reshape(-1, 2)
+        candidates, m = features[pairs[:, 0]] * features[pairs[:, 1]], len(bounded)
+        least_gain, weights, spread = (2 + 1.5 * math.log(1 + len(pairs))) / n, np.ones(len(y)), np.zeros(m)
         for _ in range(2):
-            self.shift[k, : 3 * k] = _sparse_regression(y, features, weights, threshold / n)
-            rest = y - self.shift[k, : 3 * k] @ features
-            middle = np.average(rest, weights=weights)
-            size = np.abs(rest - middle) * np.sqrt(weights)
+            shift = _sparse_regression(y, candidates, weights, least_gain)
+            rest = y - shift @ candidates
+            rest -= (middle := np.average(rest, weights=weights))
+            size = np.abs(rest) * np.sqrt(weights)
             if not size.any():
                 return
-            self.spread[k, :k] += _sparse_regression(size / size.mean(), clipped, np.ones(len(y)), threshold / n)
-            if not self.spread[k].any():
+            spread += _sparse_regression(size / size.mean(), candidates[:m], np.ones(len(y)), least_gain)
+            if not spread.any():
                 break
-            weights = np.exp(-2 * self.spread[k, :k] @ clipped)
-        self.shift[k, -1] = middle
-        self.shape[k] = _quantile_curve((rest - middle) * np.sqrt(weights), n)
+            log_scale = spread @ candidates[:m]
+            weights = np.exp(-2 * (log_scale - log_scale.mean()))
+        self.terms.extend([Term(k, False, 0, 0, middle), Term(k, True, 0, 0, -np.mean(spread @ candidates[:m]))])
+        for is_spread, found in ((False, shift), (True, spread)):
+            self.terms.extend(Term(k, is_spread, *pairs[j], found[j]) for j in np.flatnonzero(found))
+        self.shape[k] = _quantile_curve(rest * np.sqrt(weights), n)
 
     def fitted(self, draws: Array) -> Flow:
         """The flow with the same axes that suits draws of z, which are (chains, draws, d)."""

@@ -37,7 +37,7 @@ def given_history(
     reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
     values, strides, last = value_terms(model, rows), np.ones(rows.grouping.n_subjects), None
     for x in points:
-        density = model.density(x, equations.joint, model.tails(x), over=over)
+        density = model.density(x, equations.joint, model.tails(x), over=over, with_slopes=False)
         if density is None:
             raise DataError("A sampled correlation is not positive definite at the history's times. Check them.")
         effects = Effects(density, values, reference, 0.1, is_normal)

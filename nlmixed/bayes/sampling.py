@@ -44,7 +44,7 @@ class Run:
 def _preliminary_fit(model: CompiledModel, hold: Mapping[str, float] | None) -> Estimate:
     """It gives the chains a region to start in, and the default priors their scales."""
     method = next(name for name in _QUICK_METHODS if not METHODS[name].objection(model))
-    return fit(model, settings_for(model, method, False, hold=hold))
+    return fit(model, settings_for(model, method, False, tol=1e-4, hold=hold))
 
 
 def sample(

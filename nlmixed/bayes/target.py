@@ -46,12 +46,12 @@ class Target:
             if list(correlation.serial.structure._canonical(values)) != values:  # a twin of another point
                 return None
         with np.errstate(all="ignore"):
-            whitener = self.compiled.correlated.whitener(x)
+            whitener = self.compiled.correlated.whitener(x, with_slopes=False)
         return whitener if whitener.is_valid else None
 
     def point(self, tolerance: float = _ROUGH) -> Point:
         compiled = self.compiled
-        density = compiled.density(self.x, compiled.equations.joint, compiled.tails(self.x))
+        density = compiled.density(self.x, compiled.equations.joint, compiled.tails(self.x), with_slopes=False)
         if density is None:
             raise ModelError("The errors' correlation matrix is singular at the start. Use a simpler structure.")
         for_effects = value_terms(compiled, compiled.rows), self.reference, tolerance, has_normal_effects(compiled)

@@ -1,0 +1,87 @@
+"""The smallest effective sample size per second on theophylline, beside JAGS: python benchmarks/bayes.py
+
+Both run four chains on one thread, with the same priors. The time includes building the model and the warm-up, and
+one estimator measures both sets of draws. JAGS needs R with rjags.
+"""
+
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import nlmixed as nm
+from nlmixed.bayes.convergence import bulk_size
+
+CHAINS, WARMUP, DRAWS = 4, 1000, 5000
+PRIORS = {"lKe": "normal(-2, 1)", "lKa": "normal(0, 1)", "lCl": "normal(-3, 1)"}
+PRIORS |= {"sd(Subject)": "half_t(3, 1)", "var(Residual)": "inverse_gamma(2, 1)"}
+
+# The centred form, in which JAGS has conjugate steps for lKa, lCl and the precision.
+JAGS = """
+suppressPackageStartupMessages(library(rjags))
+arguments <- commandArgs(TRUE); sizes <- as.integer(arguments[-1])
+code <- "model {
+  for (j in 1:132) {
+    conc[j] ~ dnorm(Dose[j] * size[id[j]] * (exp(-ke * Time[j]) - exp(-ka[id[j]] * Time[j])), precision)
+  }
+  for (i in 1:12) {
+    a[i] ~ dnorm(lKa, pow(sd_lKa, -2)); c[i] ~ dnorm(lCl, pow(sd_lCl, -2))
+    ka[i] <- exp(a[i]); size[i] <- ke * ka[i] / exp(c[i]) / (ka[i] - ke)
+  }
+  ke <- exp(lKe); lKe ~ dnorm(-2, 1); lKa ~ dnorm(0, 1); lCl ~ dnorm(-3, 1)
+  sd_lKa ~ dt(0, 1, 3) T(0,); sd_lCl ~ dt(0, 1, 3) T(0,); precision ~ dgamma(2, 1); sigma <- pow(precision, -0.5)
+}"
+data <- with(Theoph, list(conc = conc, Dose = Dose, Time = Time, id = as.integer(Subject)))
+inits <- lapply(seq_len(sizes[1]), function(k) {
+  list(lKe = -2.5, lKa = 0.5, lCl = -3.2, sd_lKa = 0.6, sd_lCl = 0.2, .RNG.name = "base::Mersenne-Twister", .RNG.seed = k)
+})
+watched <- c("lKe", "lKa", "lCl", "sd_lKa", "sd_lCl", "sigma")
+used <- system.time({
+  model <- jags.model(textConnection(code), data, inits, sizes[1], n.adapt = sizes[2], quiet = TRUE)
+  draws <- coda.samples(model, watched, sizes[3], progress.bar = "none")
+})
+write.table(as.matrix(draws)[, watched], arguments[1], row.names = FALSE, col.names = FALSE)
+cat(used[["elapsed"]], used[["user.self"]] + used[["sys.self"]])
+"""
+
+
+def with_nlmixed():
+    data = nm.datasets.load("Theoph")
+    wall, cpu = time.perf_counter(), time.process_time()
+    model = nm.nlme("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data, random="pdDiag(lKa + lCl ~ 1)", groups="Subject")
+    posterior = model.sample(DRAWS, WARMUP, CHAINS, PRIORS, seed=1, n_threads=1)
+    return posterior.draws.to_numpy(), time.perf_counter() - wall, time.process_time() - cpu
+
+
+def has_jags():
+    check = ["Rscript", "-e", "library(rjags)"]
+    return bool(shutil.which("Rscript")) and subprocess.run(check, capture_output=True).returncode == 0
+
+
+def with_jags():
+    with tempfile.TemporaryDirectory() as folder:
+        script, output = Path(folder, "theoph.R"), Path(folder, "draws.txt")
+        script.write_text(JAGS)
+        command = ["Rscript", script, output, *map(str, (CHAINS, WARMUP, DRAWS))]
+        times = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        return np.loadtxt(output), *map(float, times.split())
+
+
+def report(name, draws, wall, cpu):
+    least = bulk_size(draws.reshape(CHAINS, DRAWS, -1)).min()
+    means = " ".join(f"{mean:6.3f}" for mean in draws.mean(axis=0))
+    print(f"{name:8}{least:9.0f}{wall:8.2f}{cpu:8.2f}{least / wall:9.0f}{least / cpu:11.0f}   {means}")
+    return least / np.array([wall, cpu])
+
+
+if __name__ == "__main__":
+    print(f"{'':8}{'min ESS':>9}{'wall s':>8}{'CPU s':>8}{'ESS / s':>9}{'per CPU s':>11}   posterior means")
+    ours = report("nlmixed", *with_nlmixed())
+    if has_jags():
+        wall, cpu = ours / report("JAGS", *with_jags())
+        print(f"nlmixed gives {wall:.0f} times JAGS's effective draws per second, and {cpu:.0f} times per CPU second.")
+    else:
+        print("JAGS is skipped: Rscript with the rjags package was not found.")
