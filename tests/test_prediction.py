@@ -83,6 +83,17 @@ def test_bands_under_a_shared_t_weight_are_t_quantiles():
     assert_allclose(frame["mean_se"] ** 2, inflation * left * 8 / 6)
 
 
+def test_a_subjects_error_under_separate_weights_is_near_the_exact_posteriors():
+    data = fitted("robust")[1]
+    model = nm.lme("distance ~ age", data, random="~ 1 | Subject", resid_dist="t(4)", re_dist="t(4)")
+    res = held_at(model, [17, 0.65, 1.8, 1.1, 4, 4], method="laplace")
+    residual, b = res.residuals(level=0).to_numpy().reshape(-1, 4), np.linspace(-15, 15, 3001)
+    squares = np.square((residual[:, :, None] - b) / 1.1).sum(axis=1)
+    mass = special.softmax(-4 * np.log(4 + squares) - 2.5 * np.log(4 + (b / 1.8) ** 2), axis=1)
+    ratio = res.get_prediction().se_mean[::4] / np.sqrt(mass @ b**2 - (mass @ b) ** 2)
+    assert ratio.between(0.9, 1.15).all()  # an approximation, which errs on the wide side for gross outliers
+
+
 def test_a_nonlinear_band_is_skewed_as_the_curve_is():
     res = held_at(fitted("theoph")[0].model, [-2.4, 0.5, -3.2, 0, 0.5, 0.3])
     new = pd.DataFrame({"Dose": [4.0], "Time": [3.0]})

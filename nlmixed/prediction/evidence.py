@@ -18,6 +18,8 @@ from nlmixed.estimation.modes import find_modes
 from nlmixed.prediction.layout import paths, strata, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
+_MOST_INFLATION = 4  # over 1 / E[weight]; a t distribution reaches it at 2.7 degrees of freedom
+
 
 class Spread(NamedTuple):
     """A change d in the fixed effects and standard normal z, one for each effect of a leaf's path, move the random
@@ -59,8 +61,8 @@ class Evidence:
     def with_variances(self, x: Array) -> Evidence:
         """The same linearisation and weights under other variance parameters."""
         other = copy.copy(self)
-        other.__dict__.update(x=x, columns=self.columns, weights_at_modes=self.weights_at_modes)
-        for name in ("sd", "white", "spread", "weights"):
+        other.__dict__.update(x=x, columns=self.columns, weights=self.weights, _inflations=self._inflations)
+        for name in ("sd", "white", "spread"):
             other.__dict__.pop(name, None)
         return other
 
@@ -82,21 +84,37 @@ class Evidence:
 
     @cached_property
     def weights(self) -> Weights:
-        """Separate weights see the distances' posterior means, since those at the modes are too small."""
+        """With the random effects integrated out. Separate weights then share the subject's degrees of freedom:
+        the effects get as many as the data determine, and the errors the rest.
+        """
         at_modes = self.weights_at_modes
         if at_modes.is_shared or self.model.spec.tails.is_normal:
             return at_modes
-        trace = self.spread.trace
-        extra = [(self.sizes[1] - trace) / at_modes.errors.mean(), trace / at_modes.effects.mean()]
-        return Weights.given(self.model, self.x, self.sizes, self.distances + extra)
+        n, q = self.sizes
+        determined = np.clip(q - self._eliminated(at_modes.errors.mean() / at_modes.effects.mean()).trace, 0, n)
+        return Weights.given(self.model, self.x, np.array([n - determined, determined]), self.distances)
+
+    @cached_property
+    def _inflations(self) -> Array:
+        """(2, subjects): E[1 / weight] for the errors and the effects. Tails so heavy that it is near infinite are
+        cut back to what gives about the right 95% interval.
+        """
+        laws = self.weights.errors, self.weights.effects
+        return np.array([np.minimum(law.inverse_mean(), _MOST_INFLATION / law.mean()) for law in laws])
 
     @cached_property
     def spread(self) -> Spread:
-        """Eliminates the levels from the innermost out, then substitutes back, at a cost linear in the groups."""
+        return self._eliminated(self._inflations[1] / self._inflations[0])
+
+    def _eliminated(self, ratio: Array) -> Spread:
+        """Eliminates the levels from the innermost out, then substitutes back, at a cost linear in the groups.
+
+        `ratio` is each subject's weight for its errors over that for its effects.
+        """
         model, rows, grouping = self.model, self.rows, self.rows.grouping
         q, sizes = model.space.q, model.design.sizes
-        weights, subject = self.weights_at_modes, grouping.subject_of_entry
-        root = np.sqrt(weights.errors.mean() / weights.effects.mean())[subject, None]
+        subject = grouping.subject_of_entry
+        root = np.sqrt(ratio)[subject, None]
         factor = model.space.factor(self.x)
         stratum = strata(model, rows)
         p = 1 + model.space.n_fixed  # the working response, y - f + Z b, goes through as a first column of X
@@ -137,8 +155,7 @@ class Evidence:
 
     def inflation(self) -> Array:
         """By subject: the ratio of the effects' conditional covariance to the one that `by_noise` gives."""
-        weights = self.weights_at_modes
-        return weights.effects.inverse_mean() if weights.is_shared else 1 / weights.effects.mean()
+        return self._inflations[1]
 
 
 def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
