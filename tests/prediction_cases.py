@@ -37,7 +37,9 @@ MODELS = {
     "ols": (nm.gls, "distance ~ age * Sex", "Orthodont", {}),
     "robust": (nm.lme, "distance ~ age + Sex", "Orthodont", {"random": "~ 1 | Subject", "dist": "t(4)"}),
     "counts": (nm.glmm, "y ~ trt + period + (1 | subject)", "epil", {"family": "poisson"}),
-    "herds": (nm.glmm, "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "cbpp", {"family": "binomial"}),
+    "herds": (
+        nm.glmm, "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)", "cbpp", {"family": "binomial"},
+    ),
 }  # fmt: skip
 
 
