@@ -44,6 +44,7 @@ setup(
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
+            "show_performance_hints": not CHECKED,
         },
     ),
     exclude_package_data={"": ["*.c", "*.h", "*.pxd", "*.pyx"]},
