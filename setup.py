@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import sys
+import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,8 @@ KERNELS = Path("nlmixed", "_kernels")
 CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
 SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
 FLAGS = ["/O2"] if sys.platform == "win32" else ["-O0" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
+if sys.platform == "linux" and "clang" not in os.environ.get("CC", sysconfig.get_config_var("CC")):  # see dense.pxd
+    FLAGS += ["-fno-tree-loop-vectorize", "-fno-tree-loop-distribute-patterns"]
 CORES = os.cpu_count() or 1
 NUMPY = Path(np.get_include())
 

@@ -12,6 +12,8 @@ from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, multiply, resca
 from nlmixed._kernels.mixtures cimport prepare, radial, read_tails
 from nlmixed._kernels.tree cimport ancestor, tree_cholesky, tree_solve, tree_solve_transposed
 
+cdef double HALF = 0.5
+
 
 cdef class Density:
     """Everything that is the same for all subjects at one value of the parameters."""
@@ -61,33 +63,31 @@ cdef class Subject:
     cdef void add_leaf(self, index leaf) noexcept nogil:
         # Adds the leaf's gradient and curvature, which the program gives in b, to the subject's, which are in u.
         cdef Slots at = self.density.slots
-        cdef index q = self.q, width = self.density.slopes.n_outputs, j, a, c, e
+        cdef index q = self.q, width = self.density.slopes.n_outputs, a, e
         cdef index n = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
         cdef const double* rows = self.outputs + (self.layout.entry_start[leaf] - self.first_entry) * width
         cdef double* gram = self.small
-        cdef double* half = self.small + q * q
-        cdef double* slope = self.small + 2 * q * q
-        cdef double weight = self.radial.error_weight, correlated, independent
-        for a in range(q):
-            correlated = independent = 0
-            for j in range(n if at.dz >= 0 else 0):
-                correlated += rows[j * width] * rows[j * width + at.dz + a]
-            for j in range(n if at.dc >= 0 else 0):
-                independent += rows[j * width + at.dc + a]
-            slope[a] = weight * correlated + independent / 2
-            for c in range(a + 1):
-                correlated = independent = 0
-                for j in range(n if at.f1 >= 0 else 0):
-                    correlated += rows[j * width + at.f1 + a] * rows[j * width + at.f1 + c]
-                for j in range(n if at.f2 >= 0 else 0):
-                    independent += rows[j * width + at.f2 + a] * rows[j * width + at.f2 + c]
-                gram[a * q + c] = gram[c * q + a] = weight * correlated + independent
-        multiply(half, q, q, q, gram, q, 1, self.factor, q, 1)
+        cdef double* slope = self.small + q * q
+        cdef double* half = self.small + q * (q + 1)
+        cdef double weight = self.radial.error_weight
+        fill(gram, q * (q + 1), 0)
+        if at.f1 >= 0:
+            multiply(half, q, n, q, rows + at.f1, 1, width, rows + at.f1, width, 1)
+            add_scaled(gram, weight, half, q * q)
+        if at.f2 >= 0:
+            multiply(half, q, n, q, rows + at.f2, 1, width, rows + at.f2, width, 1)
+            add_scaled(gram, 1, half, q * q)
+        if at.dz >= 0:
+            multiply(half, 1, n, q, rows, 1, width, rows + at.dz, width, 1)
+            add_scaled(slope, weight, half, q)
+        if at.dc >= 0:
+            multiply(half, 1, n, q, &HALF, 0, 0, rows + at.dc, width, 1)
+            add_scaled(slope, 1, half, q)
+        multiply(half, q + 1, q, q, gram, q, 1, self.factor, q, 1)  # the slope is its last row
         multiply(gram, q, q, q, self.factor, 1, q, half, q, 1)
-        multiply(half, q, q, 1, self.factor, 1, q, slope, 1, 1)
         for a in range(q):
             e = self.layout.path[leaf, a] - self.tree.first_effect
-            self.gradient[e] += half[a]
+            self.gradient[e] += half[q * q + a]
             add_scaled(self.precision + e * q, 1, gram + a * q, a + 1)
 
     cdef int expand(self, const double* u) except -1 nogil:

@@ -1,4 +1,5 @@
-# Small dense linear algebra, inlined into each kernel.
+# Small dense linear algebra, inlined into each kernel. Most lengths are under ten, where the set-up of a loop that
+# the compiler has vectorised costs more than it saves. So setup.py turns that off, and long loops go four at a time.
 from libc.math cimport copysign, sqrt
 
 ctypedef Py_ssize_t index
@@ -6,6 +7,10 @@ ctypedef Py_ssize_t index
 cdef extern from "simd.h" nogil:
     bint wide_is_on()
     void wide_reflect(double* a, index rows, index columns, index ld, index count)
+    void wide_multiply(
+        double* out, index rows, index inner, index columns,
+        const double* a, index a_down, index a_across, const double* b, index b_down,
+    )
 
 
 cdef inline index padded(index n) noexcept nogil:
@@ -14,26 +19,36 @@ cdef inline index padded(index n) noexcept nogil:
 
 cdef inline void fill(double* x, index n, double value) noexcept nogil:
     cdef index i
-    for i in range(n):
+    for i in range(0, n & ~3, 4):
+        x[i] = x[i + 1] = x[i + 2] = x[i + 3] = value
+    for i in range(n & ~3, n):
         x[i] = value
 
 
-cdef inline void copy(double* target, const double* source, index n) noexcept nogil:
+cdef inline void copy(double* y, const double* x, index n) noexcept nogil:
     cdef index i
-    for i in range(n):
-        target[i] = source[i]
+    for i in range(0, n & ~3, 4):
+        y[i], y[i + 1], y[i + 2], y[i + 3] = x[i], x[i + 1], x[i + 2], x[i + 3]
+    for i in range(n & ~3, n):
+        y[i] = x[i]
 
 
-cdef inline void rescale(double* x, index n, double factor) noexcept nogil:
+cdef inline void rescale(double* x, index n, double a) noexcept nogil:
     cdef index i
-    for i in range(n):
-        x[i] *= factor
+    for i in range(0, n & ~3, 4):
+        x[i], x[i + 1], x[i + 2], x[i + 3] = a * x[i], a * x[i + 1], a * x[i + 2], a * x[i + 3]
+    for i in range(n & ~3, n):
+        x[i] *= a
 
 
-cdef inline void add_scaled(double* y, double factor, const double* x, index n) noexcept nogil:
+cdef inline void add_scaled(double* y, double a, const double* x, index n) noexcept nogil:
     cdef index i
-    for i in range(n):
-        y[i] += factor * x[i]
+    for i in range(0, n & ~3, 4):
+        y[i], y[i + 1], y[i + 2], y[i + 3] = (
+            y[i] + a * x[i], y[i + 1] + a * x[i + 1], y[i + 2] + a * x[i + 2], y[i + 3] + a * x[i + 3]
+        )
+    for i in range(n & ~3, n):
+        y[i] += a * x[i]
 
 
 cdef inline double dot(const double* x, const double* y, index n) noexcept nogil:
@@ -58,6 +73,9 @@ cdef inline void multiply(
     # out = a b. Each operand comes with its two strides, so swapping them transposes it.
     cdef index i, j, k
     cdef double total
+    if b_across == 1 and columns > 1 and wide_is_on():
+        wide_multiply(out, rows, inner, columns, a, a_down, a_across, b, b_down)
+        return
     for i in range(rows):
         for j in range(columns):
             total = 0

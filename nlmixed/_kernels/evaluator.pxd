@@ -22,7 +22,7 @@ cdef class Evaluator:
     cdef BoundProgram program
     cdef Scratch memory
     cdef double* registers
-    cdef index group_of_row[LANES]
+    cdef index lengths[LANES]  # how many of the block's rows each of its leaves has
     cdef int set_coefficients(self, const double* x) except -1 nogil
     # Evaluates leaves [first, last) for m draws. Effect e of draw d is effects[(e - first_effect) * m + d].
     # Output k of entry j, counted from the first leaf, goes to out[(j * m + d) * lane_step + k * output_step].
@@ -30,5 +30,8 @@ cdef class Evaluator:
         self, index first, index last, const double* effects, index first_effect, index m,
         double* out, index lane_step, index output_step,
     ) except -1 nogil
-    cdef int compute(self, const int* instruction, index n) except -1 nogil
+    cdef index compute(self, index first, index last, index n, index m) except -1 nogil
+    cdef int group_stage(self, index first, index last, const double* effects, index m) except -1 nogil
+    cdef void load(self, const int* step, index row, index n_rows, index m) noexcept nogil
+    cdef void store(self, const double* source, index row, index n_rows, index m, double* out, index step) noexcept nogil
     cdef int call(self, index function, double* out, index n) except -1

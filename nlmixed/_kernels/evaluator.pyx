@@ -18,7 +18,9 @@ cdef extern from "simd.h" nogil:
         EXPREL_TERMS
     const double EXPREL_RADIUS
     const double inverse_factorial[14]
-    void wide_apply(int op, index n, double* out, const double* a, const double* b, const double* c, int order)
+    index wide_steps(
+        const int* code, index first, index last, double* registers, index pitch, index n, const index* lengths, index m
+    )
 
 # In the order of simd.h's enum.
 OPCODES = {
@@ -144,20 +146,34 @@ cdef class Evaluator:
             elif step[0] == OP_FILL:
                 fill(target, LANES, target[0])
             else:
-                self.compute(step, 1)
+                self.compute(k, k + 1, 1, 1)
         return 0
 
-    cdef int compute(self, const int* step, index n) except -1 nogil:
+    cdef index compute(self, index first, index last, index n, index m) except -1 nogil:
+        # Runs instructions from register to register. Returns the first of another kind, or `last`.
         cdef double* r = self.registers
-        cdef const double* third = r + step[4] * PITCH if step[0] == OP_SELECT else NULL
-        if step[0] == OP_CALL:
-            with gil:
-                return self.call(step[2], r + step[1] * PITCH, n)
-        if step[0] <= OP_EXPREL and wide_is_on():
-            wide_apply(step[0], n, r + step[1] * PITCH, r + step[2] * PITCH, r + step[3] * PITCH, third, step[4])
-        else:
-            portable_apply(step[0], n, r + step[1] * PITCH, r + step[2] * PITCH, r + step[3] * PITCH, third, step[4])
-        return 0
+        cdef const int* step
+        while True:
+            if wide_is_on():
+                first = wide_steps(&self.program.code[0, 0], first, last, r, PITCH, n, self.lengths, m)
+            if first == last:
+                return last
+            step = &self.program.code[first, 0]
+            if step[0] > OP_CALL:
+                portable_apply(
+                    step[0], n, r + step[1] * PITCH, r + step[2] * PITCH, r + step[3] * PITCH,
+                    r + step[4] * PITCH if step[0] == OP_SELECT else NULL, step[4],
+                )
+            elif step[0] == OP_CALL:
+                with gil:
+                    self.call(step[2], r + step[1] * PITCH, n)
+            elif step[0] == OP_SPREAD:
+                spread(r + step[1] * PITCH, r + step[2] * PITCH, self.lengths, n, m)
+            elif step[0] == OP_SCAN or step[0] == OP_LAG:
+                across_rows(step[0], r + step[1] * PITCH, r + step[2] * PITCH, r + step[3] * PITCH, r + step[4] * PITCH, n, m)
+            else:
+                return first
+            first += 1
 
     cdef int call(self, index function, double* out, index n) except -1:
         cdef index register
@@ -173,86 +189,87 @@ cdef class Evaluator:
         double* out, index lane_step, index output_step,
     ) except -1 nogil:
         cdef const index* row_start = &self.program.layout.row_start[0]
-        cdef bint has_doses = self.program.layout.entry_of_row.shape[0] > 0
-        cdef index first_entry = self.program.layout.entry_start[first]
-        cdef index row = row_start[first], leaf = first, end_leaf, held = -1
-        cdef index n_rows, n, i, j, k, d, entry
-        cdef const int* step
-        cdef const double* source
-        cdef const double* other
-        cdef double* target
-        cdef double* carried
+        cdef index first_entry = self.program.layout.entry_start[first], end = self.program.code.shape[0]
+        cdef index row = row_start[first], leaf = first, end_leaf, held = -1, n_rows, k
         while row < row_start[last]:
-            n_rows = min(LANES // m, row_start[last] - row)
-            n = n_rows * m
+            n_rows = row_start[last] - row
+            if n_rows * m > LANES:
+                n_rows = LANES // m
             while row_start[leaf + 1] <= row:
                 leaf += 1
             end_leaf = leaf
             while row_start[end_leaf] < row + n_rows:
-                for j in range(max(row, row_start[end_leaf]), min(row + n_rows, row_start[end_leaf + 1])):
-                    self.group_of_row[j - row] = (end_leaf - leaf) * m
+                self.lengths[end_leaf - leaf] = min(row + n_rows, row_start[end_leaf + 1]) - max(row, row_start[end_leaf])
                 end_leaf += 1
-
-            # The group stage, unless its registers still hold this one leaf.
-            for k in range(self.program.call_end, self.program.group_end if held != end_leaf - 1 or held != leaf else 0):
-                step = &self.program.code[k, 0]
-                target = self.registers + step[1] * PITCH
-                if step[0] == OP_EFFECT:
-                    for i in range(leaf, end_leaf):
-                        source = effects + (self.program.layout.path[i, step[2]] - first_effect) * m
-                        for d in range(m):
-                            target[(i - leaf) * m + d] = source[d]
-                elif step[0] == OP_GROUP_COLUMN:
-                    for i in range(leaf, end_leaf):
-                        fill(target + (i - leaf) * m, m, self.program.columns[step[2]][row_start[i]])
-                else:
-                    self.compute(step, (end_leaf - leaf) * m)
+            if held != leaf or held != end_leaf - 1:  # else the registers still hold this one leaf
+                self.group_stage(leaf, end_leaf, effects - first_effect * m, m)
             held = leaf
-
-            for k in range(self.program.group_end, self.program.code.shape[0]):
-                step = &self.program.code[k, 0]
-                if step[0] >= OP_CALL:
-                    self.compute(step, n)
-                elif step[0] == OP_STORE:
-                    source, target = self.registers + step[2] * PITCH, out + step[1] * output_step
-                    if has_doses:
-                        for j in range(n_rows):
-                            entry = self.program.layout.entry_of_row[row + j] - first_entry
-                            for d in range(m if entry >= 0 else 0):
-                                target[(entry * m + d) * lane_step] = source[j * m + d]
-                    elif lane_step == 1:
-                        memcpy(target + (row - first_entry) * m, source, 8 * n)
-                    else:
-                        target += (row - first_entry) * m * lane_step
-                        for i in range(n):
-                            target[i * lane_step] = source[i]
+            k = self.compute(self.program.group_end, end, n_rows * m, m)
+            while k < end:
+                if self.program.code[k, 0] == OP_COLUMN:
+                    self.load(&self.program.code[k, 0], row, n_rows, m)
                 else:
-                    target = self.registers + step[1] * PITCH
-                    if step[0] == OP_COLUMN:
-                        source = self.program.columns[step[2]] + row
-                        if m == 1:
-                            memcpy(target, source, 8 * n)
-                        else:
-                            for j in range(n_rows):
-                                fill(target + j * m, m, source[j])
-                    elif step[0] == OP_SPREAD:
-                        spread(target, self.registers + step[2] * PITCH, self.group_of_row, n_rows, m)
-                    else:
-                        source, other = self.registers + step[2] * PITCH, self.registers + step[3] * PITCH
-                        carried = self.registers + step[4] * PITCH
-                        across_rows(step[0], target, source, other, carried, n, m)
+                    self.store(
+                        self.registers + self.program.code[k, 2] * PITCH, row, n_rows, m,
+                        out + self.program.code[k, 1] * output_step - first_entry * m * lane_step, lane_step,
+                    )
+                k = self.compute(k + 1, end, n_rows * m, m)
             row += n_rows
         return 0
 
+    cdef int group_stage(self, index first, index last, const double* effects, index m) except -1 nogil:
+        cdef index k = self.program.call_end, i, d
+        cdef const int* step
+        cdef const double* source
+        cdef double* target
+        while k < self.program.group_end:
+            step = &self.program.code[k, 0]
+            target = self.registers + step[1] * PITCH
+            if step[0] == OP_EFFECT:
+                for i in range(first, last):
+                    source = effects + self.program.layout.path[i, step[2]] * m
+                    for d in range(m):
+                        target[(i - first) * m + d] = source[d]
+            elif step[0] == OP_GROUP_COLUMN:
+                for i in range(first, last):
+                    fill(target + (i - first) * m, m, self.program.columns[step[2]][self.program.layout.row_start[i]])
+            else:
+                k = self.compute(k, self.program.group_end, (last - first) * m, m) - 1
+            k += 1
+        return 0
 
-cdef inline void spread(double* rows, const double* groups, const index* group, index n_rows, index m) noexcept nogil:
-    cdef index j
-    if m == 1:
-        for j in range(n_rows):
-            rows[j] = groups[group[j]]
-    else:
-        for j in range(n_rows):
-            copy(rows + j * m, groups + group[j], m)
+    cdef void load(self, const int* step, index row, index n_rows, index m) noexcept nogil:
+        cdef double* target = self.registers + step[1] * PITCH
+        cdef const double* source = self.program.columns[step[2]] + row
+        cdef index j
+        if m == 1:
+            memcpy(target, source, 8 * n_rows)
+        else:
+            for j in range(n_rows):
+                fill(target + j * m, m, source[j])
+
+    cdef void store(self, const double* source, index row, index n_rows, index m, double* out, index step) noexcept nogil:
+        cdef index j, d, entry
+        if self.program.layout.entry_of_row.shape[0]:  # dose rows have no output
+            for j in range(n_rows):
+                entry = self.program.layout.entry_of_row[row + j]
+                for d in range(m if entry >= 0 else 0):
+                    out[(entry * m + d) * step] = source[j * m + d]
+        elif step == 1:
+            memcpy(out + row * m, source, 8 * n_rows * m)
+        else:
+            out += row * m * step
+            for j in range(n_rows * m):
+                out[j * step] = source[j]
+
+
+cdef inline void spread(double* rows, const double* groups, const index* lengths, index n, index m) noexcept nogil:
+    cdef index done = 0, group = 0, j
+    while done < n:
+        for j in range(lengths[group]):
+            copy(rows + done, groups + group * m, m)
+            done += m
+        group += 1
 
 
 cdef void across_rows(

@@ -18,7 +18,7 @@ enum {
     OP_TANH, OP_FLOOR, OP_LGAMMA, OP_DIGAMMA, OP_LOG_PNORM, OP_QNORM
 };
 
-#define EXPREL_TERMS 11   /* of the series, which is used where |x| < EXPREL_RADIUS */
+#define EXPREL_TERMS 11   /* an odd number of them in the series, which is used where |x| < EXPREL_RADIUS */
 #define EXPREL_RADIUS 0.2
 static const double inverse_factorial[14] = {
     1., 1., 1. / 2, 1. / 6, 1. / 24, 1. / 120, 1. / 720, 1. / 5040, 1. / 40320, 1. / 362880,
@@ -93,40 +93,89 @@ WIDE inline four wide_pow(four a, four b) {
 WIDE inline four wide_exprel(four x, four exp_x, int order) {
     four over = 1.0 / x, y = (exp_x - 1.0) * over;
     for (int k = 1; k <= order; k++) y = FMA(SPLAT(-k), y, exp_x) * over;
-    four small = COMPARE(_mm256_andnot_pd(SPLAT(-0.0), x), SPLAT(EXPREL_RADIUS), LT_OQ), series = SPLAT(0);
+    four small = COMPARE(_mm256_andnot_pd(SPLAT(-0.0), x), SPLAT(EXPREL_RADIUS), LT_OQ);
     if (!_mm256_movemask_pd(small)) return y;
-    for (int k = EXPREL_TERMS - 1; k >= 0; k--)
-        series = FMA(series, x, SPLAT(inverse_factorial[k] * reciprocal[order + k + 1]));
-    return WHERE(small, series, y);
+#define TERM(k) SPLAT(inverse_factorial[k] * reciprocal[order + k + 1])
+    four square = x * x, even = TERM(EXPREL_TERMS - 1), odd = SPLAT(0);
+    for (int k = EXPREL_TERMS - 3; k >= 0; k -= 2) {
+        even = FMA(even, square, TERM(k));
+        odd = FMA(odd, square, TERM(k + 1));
+    }
+#undef TERM
+    return WHERE(small, FMA(odd, x, even), y);
 }
 
-/* One operation on n lanes, rounded up to a multiple of four. */
-WIDE void wide_apply(int op, ptrdiff_t n, double *out, const double *a, const double *b, const double *c, int order) {
+/* Repeats each group's m lanes for its rows. Stores run past a row's end, and the next row mends that. */
+WIDE inline void wide_spread(double *out, const double *groups, const ptrdiff_t *lengths, ptrdiff_t n, ptrdiff_t m) {
+    for (double *end = out + n; out < end; groups += m, lengths++) {
+        double *next = out + *lengths * m;
+        if (m == 1)
+            for (four value = SPLAT(*groups); out < next; out += 4) STORE(out, value);
+        else
+            for (; out < next; out += m)
+                for (ptrdiff_t i = 0; i < m; i += 4) STORE(out + i, LOAD(groups + i));
+        out = next;
+    }
+}
+
+/* Runs instructions from `first` on n lanes, rounded up to a multiple of four. Returns the first that has no
+ * vector form, or `last`. */
+WIDE ptrdiff_t wide_steps(const int *code, ptrdiff_t first, ptrdiff_t last, double *registers, ptrdiff_t pitch,
+                          ptrdiff_t n, const ptrdiff_t *lengths, ptrdiff_t m) {
     const four zero = SPLAT(0), one = SPLAT(1);
 #define A LOAD(a + i)
 #define B LOAD(b + i)
-#define EACH(op, value) case op: for (ptrdiff_t i = 0; i < n; i += 4) STORE(out + i, value); break;
-    switch (op) {
-        EACH(OP_ADD, A + B)
-        EACH(OP_SUB, A - B)
-        EACH(OP_MUL, A * B)
-        EACH(OP_ZMUL, _mm256_and_pd(A * B, _mm256_and_pd(COMPARE(A, zero, NEQ_UQ), COMPARE(B, zero, NEQ_UQ))))
-        EACH(OP_DIV, A / B)
-        EACH(OP_NEG, -A)
-        EACH(OP_ABS, _mm256_andnot_pd(SPLAT(-0.0), A))
-        EACH(OP_SQRT, _mm256_sqrt_pd(A))
-        EACH(OP_EXP, wide_exp(A))
-        EACH(OP_LOG, wide_log(A))
-        EACH(OP_POW, wide_pow(A, B))
-        EACH(OP_LESS, _mm256_and_pd(one, COMPARE(A, B, LT_OQ)))
-        EACH(OP_LESS_EQUAL, _mm256_and_pd(one, COMPARE(A, B, LE_OQ)))
-        EACH(OP_EQUAL, _mm256_and_pd(one, COMPARE(A, B, EQ_OQ)))
-        EACH(OP_SELECT, WHERE(COMPARE(A, zero, NEQ_UQ), B, LOAD(c + i)))
-        EACH(OP_EXPREL, wide_exprel(A, B, order))
+#define EACH(op, value) case op: do STORE(out + i, value); while ((i += 4) < n); break;
+    for (const int *step = code + 5 * first; first < last; first++, step += 5) {
+        double *out = registers + step[1] * pitch;
+        const double *a = registers + step[2] * pitch, *b = registers + step[3] * pitch;
+        ptrdiff_t i = 0;
+        switch (step[0]) {
+            EACH(OP_ADD, A + B)
+            EACH(OP_SUB, A - B)
+            EACH(OP_MUL, A * B)
+            EACH(OP_ZMUL, _mm256_and_pd(A * B, _mm256_and_pd(COMPARE(A, zero, NEQ_UQ), COMPARE(B, zero, NEQ_UQ))))
+            EACH(OP_DIV, A / B)
+            EACH(OP_NEG, -A)
+            EACH(OP_ABS, _mm256_andnot_pd(SPLAT(-0.0), A))
+            EACH(OP_SQRT, _mm256_sqrt_pd(A))
+            EACH(OP_EXP, wide_exp(A))
+            EACH(OP_LOG, wide_log(A))
+            EACH(OP_POW, wide_pow(A, B))
+            EACH(OP_LESS, _mm256_and_pd(one, COMPARE(A, B, LT_OQ)))
+            EACH(OP_LESS_EQUAL, _mm256_and_pd(one, COMPARE(A, B, LE_OQ)))
+            EACH(OP_EQUAL, _mm256_and_pd(one, COMPARE(A, B, EQ_OQ)))
+            EACH(OP_SELECT, WHERE(COMPARE(A, zero, NEQ_UQ), B, LOAD(registers + step[4] * pitch + i)))
+            EACH(OP_EXPREL, wide_exprel(A, B, step[4]))
+            case OP_SPREAD: wide_spread(out, a, lengths, n, m); break;
+            default: return first;
+        }
     }
 #undef A
 #undef B
 #undef EACH
+    return last;
+}
+
+/* dense.pxd's `multiply` where the rows of b are contiguous: four columns, and two rows, at a time. */
+WIDE void wide_multiply(double *out, ptrdiff_t rows, ptrdiff_t inner, ptrdiff_t columns, const double *a,
+                        ptrdiff_t a_down, ptrdiff_t a_across, const double *b, ptrdiff_t b_down) {
+    static const long long masks[8] = {-1, -1, -1, -1, 0, 0, 0, 0};
+    for (ptrdiff_t j = 0; j < columns; j += 4) {
+        __m256i mask = _mm256_loadu_si256((const __m256i *)(masks + (columns - j < 4 ? 4 - (columns - j) : 0)));
+        for (ptrdiff_t i = 0; i < rows; i += 2) {
+            const double *left = a + i * a_down, *right = b + j;
+            ptrdiff_t next = i + 1 < rows;
+            four first = SPLAT(0), second = SPLAT(0);
+            for (ptrdiff_t k = 0; k < inner; k++, left += a_across, right += b_down) {
+                four row = _mm256_maskload_pd(right, mask);
+                first = FMA(SPLAT(left[0]), row, first);
+                second = FMA(SPLAT(left[next * a_down]), row, second);
+            }
+            _mm256_maskstore_pd(out + i * columns + j, mask, first);
+            _mm256_maskstore_pd(out + (i + next) * columns + j, mask, second);
+        }
+    }
 }
 
 /* The sum over `rows` rows of left[i] times the four numbers at right[i]. */
@@ -165,7 +214,8 @@ WIDE void wide_reflect(double *a, ptrdiff_t rows, ptrdiff_t columns, ptrdiff_t l
 
 #else
 #define wide_is_on() 0
-#define wide_apply(op, n, out, a, b, c, order)
+#define wide_steps(code, first, last, registers, pitch, n, lengths, m) (first)
+#define wide_multiply(out, rows, inner, columns, a, a_down, a_across, b, b_down)
 #define wide_reflect(a, rows, columns, ld, count)
 #endif
 #endif

@@ -30,6 +30,8 @@ class MarginalObjective(JointObjective):
         super().__init__(solution, held)
         self.joint, self.rule, self.u = joint, rule, u
         self.hessian_rule: Rule | None = None
+        # So that a step along any axis moves each subject's mode about equally.
+        self.chart.axes[:, : self.nesting.p] *= math.sqrt(self.model.rows.grouping.n_subjects)
 
     def at(self, z: Array, rule: Rule | None = None) -> Integral:
         return marginal.integral(self.joint, rule or self.rule, self.chart.point(z), self.u, True)

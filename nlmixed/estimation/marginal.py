@@ -76,7 +76,7 @@ def importance_rule(model: CompiledModel, n_draws: int, seed: int | None) -> Rul
     return Rule(n_draws + n_draws % 2, states=stream_states(model.rows.grouping.n_subjects, seed, 0))
 
 
-def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 1e-9) -> Integral:
+def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 3e-8) -> Integral:
     """The modes are sought from u, to within `tol` posterior standard deviations."""
     n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), u.copy()
     summary, scores = np.full((n_subjects, 7), math.inf), np.zeros((n_subjects * with_scores, len(x)))
