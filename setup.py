@@ -33,6 +33,9 @@ extensions = [
     )
     for source in sorted(KERNELS.glob("*.pyx"))
 ]
+# Cython's own support code, compiled once and not into every kernel.
+SHARED = "nlmixed._kernels._cyutility"
+extensions.append(Extension(SHARED, [], extra_compile_args=FLAGS + SANITIZE, extra_link_args=SANITIZE))
 
 setup(
     ext_modules=cythonize(
@@ -40,6 +43,7 @@ setup(
         build_dir="build/checked/cython" if CHECKED else "build/cython",
         nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,  # others would run this file again
         quiet=True,
+        shared_utility_qualified_name=SHARED,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

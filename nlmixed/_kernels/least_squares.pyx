@@ -77,7 +77,7 @@ cdef class Solver:
                 if damping > 1e-10:
                     promised = self.propose(1e-10)
                 if promised <= 100 * tolerance * current or damping > 1e10:
-                    return promised <= max(100 * tolerance, 1e-8) * current or current < 1e-20 * found[0]
+                    return promised <= max(100 * tolerance, 1e-8) * current
                 promised = self.propose(damping)
             if steps == most_steps:
                 return False

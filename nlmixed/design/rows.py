@@ -166,9 +166,18 @@ class Rows:
             for data in program.columns
         ]
 
+    @cached_property
+    def _bound(self) -> dict[Program, tuple[object, evaluator.BoundProgram]]:
+        return {}
+
     def bind(self, outputs: Sequence[Expr], supplied: Mapping[Hashable, Array] | None = None) -> evaluator.BoundProgram:
-        program = self.program(outputs)
-        return evaluator.BoundProgram(program, self.arrays(program, supplied), self.layout)
+        """The last binding of each program is kept, so a `supplied` that has been passed must not be changed."""
+        program, supplied = self.program(outputs), supplied or None
+        last = self._bound.get(program)
+        if last is None or last[0] is not supplied:
+            last = supplied, evaluator.BoundProgram(program, self.arrays(program, supplied), self.layout)
+            self._bound[program] = last
+        return last[1]
 
     def evaluate(
         self,

@@ -1,4 +1,4 @@
-"""Maximises a marginal likelihood that a rule integrates: laplace, agq, and the last stage of the stochastic methods."""
+"""Maximises an integrated likelihood: laplace, agq, and the last stage of the stochastic methods."""
 
 from __future__ import annotations
 
@@ -40,12 +40,12 @@ class MarginalObjective(JointObjective):
         self.u = point.u  # only an accepted point is asked for its gradient
         return point.scores.sum(axis=0) @ self.chart.jacobian(z)
 
-    def hessian(self, z: Array, point: Integral) -> Array:
+    def hessian(self, z: Array, point: Integral | None) -> Array:
         def slopes(z: Array) -> Array | None:
             there = self.at(z, self.hessian_rule)
             return there.scores.sum(axis=0) @ self.chart.jacobian(z) if there.deviance < math.inf else None
 
-        here = self.gradient(z, point) if self.hessian_rule is None else slopes(z)
+        here = self.gradient(z, point) if point and self.hessian_rule is None else slopes(z)
         if here is None:
             return np.full((len(z), len(z)), np.nan)
         rows = trust_region.differenced(slopes, z, here, range(len(z)), _STEP)

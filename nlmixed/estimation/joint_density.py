@@ -22,10 +22,15 @@ class JointDensity:
         self.model, self.joint = model, model.equations.joint
         tails = [k for block in model.tail_blocks for k in range(block.where.start, block.where.stop) if k not in held]
         self.tail_places = np.array(tails, np.intp)
+        self._last: tuple[bytes, Density | None] = b"", None
 
     def at(self, x: Array) -> Density | None:
         """None if x is not admissible."""
-        return self.model.density(x, self.joint, self.model.tails(x)) if np.isfinite(x).all() else None
+        key, last = x.tobytes(), self._last
+        if last[0] != key:
+            density = self.model.density(x.copy(), self.joint, self.model.tails(x)) if np.isfinite(x).all() else None
+            self._last = last = key, density
+        return last[1]
 
     def _terms(self, terms: Sequence[Expr], with_slopes: bool = True) -> Terms:
         effects = self.model.equations.effects

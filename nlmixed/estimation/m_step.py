@@ -11,10 +11,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
-from nlmixed._kernels import chains, threads
+from nlmixed._kernels import e_steps, threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, CovarianceBlock, Held
+from nlmixed.design.table import Index
 from nlmixed.estimation import trust_region
 from nlmixed.estimation.chart import Chart
 from nlmixed.estimation.joint_density import JointDensity
@@ -29,24 +32,35 @@ class Sample(NamedTuple):
 
 
 class Expectation(NamedTuple):
-    """See `expect` in chains.pyx."""
+    """See `expect` in e_steps.pyx."""
 
     score: Array
     tail_weights: Array
     moments: Array
 
 
-def _shifts(model: CompiledModel, blocks: list[CovarianceBlock], held: Held) -> tuple[list[int], Array]:
+class Step(NamedTuple):
+    x: Array
+    factor: Array  # of the D that the draws belong to
+    shift: Array  # (subjects, effects): the part of the spherical effects that went to the fixed effects
+
+
+def _moment_cells(model: CompiledModel, block: CovarianceBlock, nodes: Index) -> Index:
+    """(nodes, q, q): where the block's second moments lie in the flat `moments`."""
+    depths = np.arange(block.span.start, block.span.stop)
+    later, earlier = np.maximum.outer(depths, depths), np.minimum.outer(depths, depths)
+    effects = model.rows.places[block.level][nodes][:, later - sum(model.design.sizes[: block.level])]
+    return effects * (1 + model.space.q) + 1 + earlier
+
+
+def _shifts(model: CompiledModel, is_free: NDArray[np.bool_], held: Held) -> tuple[list[int], Array]:
     """The fixed effects that act as a shift of a subject's random effects, and (subjects, effects, those) how."""
     design, rows = model.design, model.rows
     firsts = rows.grouping.entry_starts[0][:-1]
-    is_free = np.zeros((model.space.n_strata, model.space.q), bool)
-    for block in blocks:
-        is_free[block.strata, block.span] = True
     places, columns = [], []
     for k, fixed in enumerate(design.fixed):
         for j, effect in enumerate(design.effects[: design.sizes[0]]):
-            if k in held or k in places or effect.parameter != fixed.parameter or not is_free[:, j].all():
+            if k in held or k in places or effect.parameter != fixed.parameter or not is_free[:, j, j].all():
                 continue
             if effect.column is fixed.column or effect.column is ONE and rows.is_constant_within(fixed.column, 0):
                 places.append(k)
@@ -63,10 +77,14 @@ class MStep:
         model, space, free = joint.model, joint.model.space, solution.nesting.free
         grouping = model.rows.grouping
         self.blocks = [block for block in space.covariances if not block.own(held)]
-        self.shifted, self.shifts = _shifts(model, self.blocks, held)
+        self.identity, self.is_free = np.eye(space.q), np.zeros((space.n_strata, space.q, space.q), bool)
+        for block in self.blocks:
+            self.is_free[block.strata, block.span, block.span] = True
+        self.shifted, self.shifts = _shifts(model, self.is_free, held)
         self.stratum = np.zeros(grouping.n_subjects, np.intp) if model.stratum is None else model.stratum
         self.node_strata = [self.stratum[grouping.ancestors(0, k)] for k in range(len(model.design.sizes))]
         self.nodes = [np.flatnonzero(np.isin(self.node_strata[b.level], b.strata)) for b in self.blocks]
+        self.cells = [_moment_cells(model, *pair) for pair in zip(self.blocks, self.nodes, strict=True)]
 
         kept = [j for j, k in enumerate(free) if expand or k not in self.shifted]
         fixed = np.zeros((space.size, len(kept)))
@@ -85,7 +103,7 @@ class MStep:
         n = rows.grouping.n_subjects
         out = np.zeros((n, len(x))), np.zeros((n, 2)), np.zeros((rows.n_effects, 1 + rows.layout.q))
         cost = joint.cost(joint.slopes, sample.u.size / rows.n_effects)
-        threads.run(chains.expect, n, cost, density, joint.slopes, joint.places(x), *sample, *out)
+        threads.run(e_steps.expect, n, cost, density, joint.slopes, joint.places(x), *sample, *out)
         score = out[0].sum(axis=0)
         return Expectation(score, *out[1:]) if np.isfinite(score).all() else None
 
@@ -104,17 +122,14 @@ class MStep:
                 values, vectors = np.linalg.eigh(rows + rows.T)
                 self.inverse = (vectors / np.maximum(np.abs(values) / 2, 0.05 * len(self.stratum))) @ vectors.T
 
-    def __call__(self, x: Array, sample: Sample, gain: float = 1.0, is_annealing: bool = False) -> Array:
-        """Moves x by the share `gain` of the step. The sample is re-expressed in place for the new D.
-
-        While annealing, no variance falls by more than about 5%.
-        """
+    def __call__(self, x: Array, sample: Sample, gain: float = 1.0, is_annealing: bool = False) -> Step:
+        """Moves x by the share `gain` of the step. While annealing, no variance falls by more than about 5%."""
         space, found = self.model.space, self.expectation(x, sample)
         if found is None:
-            return x
+            return Step(x, space.factor(x), 0 * self.shifts.sum(axis=2))
         chart = self.chart.moved(x)
-        step = -self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
-        step *= gain / max(1.0, 2 * float(np.abs(step).max(initial=0)))
+        step = self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
+        step *= -gain / max([1.0, *(2 * abs(part) for part in step.tolist())])
         following = chart.point(step)
         while not (np.isfinite(following).all() and self.model.correlated.whitener(following).is_valid):
             step /= 2
@@ -125,40 +140,38 @@ class MStep:
         shift = self._centred_step(following, factor, found, gain, 0.05 if is_annealing else gain)
         if self.expand:
             self._rescale_weights(following, found.tail_weights.mean(axis=0) ** (-gain / 2))
-        self._express(sample.u, shift, factor, space.factor(following))
-        return following
+        return Step(following, factor, shift)
 
     def _inverse_factor(self, factor: Array) -> Array:
         """Of the blocks that are free, with the identity for the others."""
-        invertible = np.eye(factor.shape[1]) + np.zeros_like(factor)
-        for block in self.blocks:
-            invertible[block.strata, block.span, block.span] = factor[block.strata, block.span, block.span]
-        try:
-            return np.linalg.inv(invertible)
-        except np.linalg.LinAlgError:
-            return np.linalg.pinv(invertible)
+        invertible = np.where(self.is_free, factor, self.identity)
+        for own in invertible:
+            *_, inverse, is_singular = dgesv(own, self.identity)  # far quicker than NumPy's at this size
+            own[:] = np.linalg.pinv(own) if is_singular else inverse
+        return invertible
 
     def _centred_step(self, x: Array, factor: Array, found: Expectation, gain: float, variance_gain: float) -> Array:
         """Regresses the draws on the shifts, and fits D to what is left. Changes x, and returns u's shift."""
-        places, sizes = self.model.rows.places, self.model.design.sizes
-        means, weight = found.moments[places[0], 0], found.tail_weights[:, 1]
-        design = self._inverse_factor(factor)[self.stratum, : sizes[0], : sizes[0]] @ self.shifts
-        flat = design.reshape(means.size, -1)
-        gram = (flat.T * np.repeat(weight, sizes[0])) @ flat
-        change = gain * np.linalg.solve(gram + np.diag(1e-12 * gram.diagonal() + 1e-300), means.ravel() @ flat)
-        x[self.shifted] += change
-        shift = design @ change
-        for block, nodes in zip(self.blocks, self.nodes, strict=True):
-            first = sum(sizes[: block.level])
-            own = slice(block.span.start - first, block.span.stop - first)
-            lower = found.moments[places[block.level][nodes, own], 1:][:, :, block.span].sum(axis=0)
-            second = lower + lower.T - np.diag(lower.diagonal())
+        q = self.shifts.shape[1]
+        means, weight = found.moments[:, 0].take(self.model.rows.places[0]), found.tail_weights[:, 1:]
+        shift = np.zeros(means.shape)
+        if self.shifted:
+            design = self._inverse_factor(factor)[:, :q, :q].take(self.stratum, axis=0) @ self.shifts
+            flat = design.reshape(means.size, -1)
+            gram = flat.T @ (design * weight[:, None]).reshape(flat.shape)
+            *_, change, is_singular = dgesv(gram, gain * means.ravel() @ flat)
+            if not is_singular:
+                x[self.shifted] += change
+                shift = design @ change
+        around = means - weight * shift / 2
+        for block, nodes, cells in zip(self.blocks, self.nodes, self.cells, strict=True):
+            second = found.moments.take(cells).sum(axis=0)
             if block.level == 0:
-                cross = shift[nodes, own].T @ (means[nodes, own] - weight[nodes, None] * shift[nodes, own] / 2)
+                cross = (shift.take(nodes, axis=0).T @ around.take(nodes, axis=0))[block.span, block.span]
                 second -= cross + cross.T
             root = factor[block.strata[0], block.span, block.span]
-            blend = (1 - variance_gain) * np.eye(len(root)) + variance_gain * second / len(nodes)
-            x[block.where] = block.pattern._project(root @ blend @ root.T)
+            blend = (1 - variance_gain) * root + root @ second * (variance_gain / len(nodes))
+            x[block.where] = block.pattern._project(blend @ root.T)
         return shift
 
     def _rescale_weights(self, x: Array, multipliers: Array) -> None:
@@ -171,10 +184,11 @@ class MStep:
         if isinstance(tails.effects, StudentT) and is_d_free:
             x[space.theta] *= multipliers[1]
 
-    def _express(self, u: Array, shift: Array, before: Array, after: Array) -> None:
-        """The same parameters of the curve, in the spherical effects of the new D."""
-        change, first = np.eye(before.shape[1]) + self._inverse_factor(after) @ (before - after), 0
+    def express(self, u: Array, step: Step) -> None:
+        """Changes a sample so that it gives the curve the same parameters after a step as before."""
+        after, first = self.model.space.factor(step.x), 0
+        change = self.identity + self._inverse_factor(after) @ (step.factor - after)
         for level, places in enumerate(self.model.rows.places):
             span = slice(first, first + places.shape[1])
-            own = u[:, places] if level else u[:, places] - shift[:, :, None]
-            u[:, places], first = change[self.node_strata[level], span, span] @ own, span.stop
+            own = u.take(places, axis=1) - (0 if level else step.shift[:, :, None])
+            u[:, places], first = change[:, span, span].take(self.node_strata[level], axis=0) @ own, span.stop

@@ -63,7 +63,7 @@ def quadrature_rule(model: CompiledModel, n_points: int) -> Rule:
         most = int(limits.QUADRATURE_NODES ** (1 / dimensions))
         fewer = f"n_points={most} or fewer, " if most > 2 else ""
         raise UnsupportedError(
-            f"A subject has up to {dimensions} random effects, so {n_points} points on each make {n_points}^{dimensions} "
+            f"A subject has up to {dimensions} random effects, so its grid would have {n_points}^{dimensions} "
             f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
         )
     nodes, weights = roots_hermitenorm(n_points) if n_points > 1 else (np.zeros(1), np.ones(1))

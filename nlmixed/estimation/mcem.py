@@ -11,7 +11,7 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from nlmixed._kernels import chains, threads
+from nlmixed._kernels import e_steps, threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.m_step import Sample
@@ -28,10 +28,10 @@ def draw(run: StochasticRun, n_blocks: int) -> Sample:
     n, u = rows.grouping.n_subjects, np.empty((n_blocks, rows.n_effects, _BLOCK))
     density, cost = joint.at(run.x), joint.cost(joint.values, 2 * _BLOCK * n_blocks)
     if run.settings.method == "mcem":
-        threads.run(chains.metropolis, n, cost, density, joint.values, run.states, run.modes, u)
+        threads.run(e_steps.metropolis, n, cost, density, joint.values, run.states, run.modes, u)
         return Sample(u)
     mixing, log_weights = run.settings.options.get("mixing", 0.1), np.empty((n_blocks, n, _BLOCK))
-    threads.run(chains.envelope, n, cost, density, joint.values, mixing, run.states, run.modes, u, log_weights)
+    threads.run(e_steps.envelope, n, cost, density, joint.values, mixing, run.states, run.modes, u, log_weights)
     return Sample(u, np.nan_to_num(softmax(log_weights, axis=(0, 2))))
 
 
@@ -42,7 +42,7 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     while quiet < 3 and run.n_iter < min(settings.maxiter, _MOST_ITERATIONS):
         if run.n_iter in (0, 3, 10, 30):
             run.m_step.renew_curvature(run.x, draw(run, min(n_blocks, 4)))
-        first, second = (run.m_step(run.x, draw(run, n_blocks)) for _ in range(2))
+        first, second = (run.m_step(run.x, draw(run, n_blocks)).x for _ in range(2))
         following = model.space.impose((first + second) / 2, settings.held)
         step, error = run.distance(following - run.x), run.distance((first - second) / 2)
         run.move_to(following)

@@ -89,7 +89,7 @@ _NORMAL = (_gaussian, _normal_tails)
 _TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
 _MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": _flag}
 _SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": _flag}
-_stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-6, draws=True)
+_stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-5, draws=True)
 METHODS = {
     "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
     "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),

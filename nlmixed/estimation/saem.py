@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from nlmixed._kernels import chains, threads
+from nlmixed._kernels import e_steps, threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.m_step import Sample
@@ -34,14 +34,16 @@ class _Chains:
         run, joint, rows = self.run, self.run.joint, self.run.model.rows
         cost = joint.cost(joint.values, self.count * sweeps * (3 + rows.layout.most_effects))
         arguments = joint.at(run.x), joint.values, sweeps, adaptation, run.states, self.scales, self.sample.u
-        threads.run(chains.advance, rows.grouping.n_subjects, cost, *arguments)
+        threads.run(e_steps.advance, rows.grouping.n_subjects, cost, *arguments)
 
     def iterate(self, gain: float, is_annealing: bool = False) -> None:
         run = self.run
-        self.advance(2, 0.3 * gain)
+        self.advance(1, 0.3 * gain)
         if run.n_iter in (0, 5, _ANNEALING, 3 * _ANNEALING, 8 * _ANNEALING):
             run.m_step.renew_curvature(run.x, self.sample)
-        run.move_to(run.m_step(run.x, self.sample, gain, is_annealing))
+        step = run.m_step(run.x, self.sample, gain, is_annealing)
+        run.m_step.express(self.sample.u, step)
+        run.move_to(step.x)
 
 
 def _has_no_drift(run: StochasticRun) -> bool:
@@ -68,8 +70,8 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
             break
     for k in range(1, min(n_smooth, settings.maxiter - run.n_iter) + 1):
         markov.iterate(1 / k)
-        if is_automatic and k % _WINDOW == 0 and k > _WINDOW:
-            if run.distance(run.x - run.history[-k // 2][1]) < SETTLED:
-                break
+        is_checked = is_automatic and k % _WINDOW == 0 and k > _WINDOW
+        if is_checked and run.distance(run.x - run.history[-k // 2][1]) < SETTLED:
+            break
     run.modes = markov.sample.u.mean(axis=(0, 2))
     return run.finish(n_chains=markov.count)

@@ -75,13 +75,13 @@ class StochasticRun:
     def finish(self, **options: object) -> Estimate:
         """`options` are the method's own, as used."""
         settings, objective = self.settings, self._objective(self.rule, self.modes)
-        objective.hessian_rule = marginal.importance_rule(
-            self.model, max(self.n_draws // 4, min(self.n_draws, 250)), settings.seed
-        )
+        objective.hessian_rule = marginal.importance_rule(self.model, min(self.n_draws, 100), settings.seed)
+        guess = objective.hessian(np.zeros(objective.chart.size), None) if self.n_draws > 250 else None
+        quarter = max(self.n_draws // 4, min(self.n_draws, 250))
+        objective.hessian_rule = marginal.importance_rule(self.model, quarter, settings.seed)
         if not settings.options.get("refine", True):
             settings = replace(settings, maxiter=self.n_iter, tol=_NEAR)
-        root = self._root @ objective.chart.jacobian(np.zeros(objective.chart.size))
-        estimate = integrated.maximise(objective, settings, self.history, 2 * root.T @ root)
+        estimate = integrated.maximise(objective, settings, self.history, guess)
         if settings is not self.settings and not estimate.converged:
             estimate.failure = "EM's last point is over half a standard error from the maximum. Leave out refine=False"
         estimate.options |= {"n_draws": self.n_draws, **options}

@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.linalg.lapack import dsyev
 
 from nlmixed.core.space import Array
 
 FLAT = 1e-7  # a curvature that cannot be told from 0, in a chart's units
+_UNMOVED = 1e-4  # a step after which a fresh Hessian still is
 
 
 class Objective(Protocol):
@@ -56,7 +58,7 @@ def decrement(hessian: Array, gradient: Array) -> float:
 
 
 def _diagonalised(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
-    values, vectors = np.linalg.eigh(hessian)
+    values, vectors, _ = dsyev(hessian)  # NumPy's wrapper costs more than a small problem itself
     return values, gradient @ vectors, vectors
 
 
@@ -111,9 +113,11 @@ def minimise(
         z, point, steps, fall, before = z + step, trial, steps + 1, fall + promised, left
         record(point)
         earlier, gradient = gradient, objective.gradient(z, point)
-        is_fresh = objective.has_cheap_hessian
+        was_fresh, is_fresh = is_fresh, objective.has_cheap_hessian
         if is_fresh:
             hessian = objective.hessian(z, point)
+        elif was_fresh and length < _UNMOVED:
+            is_fresh = True
         else:
             miss = gradient - earlier - hessian @ step
             if abs(miss @ step) > 0.01 * math.sqrt(miss @ miss) * length:

@@ -7,6 +7,7 @@ import operator
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import lru_cache
 from typing import Any, TypeAlias
 from weakref import WeakValueDictionary
 
@@ -250,12 +251,22 @@ def nodes_in_order(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = 
 
 def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
     """The values of the leaves of one kind, in order of first use."""
-    return [node.value for node in nodes_in_order(roots) if node.op == op]
+    return [node.value for node in _leaves(tuple(roots)) if node.op == op]
+
+
+@lru_cache(maxsize=1024)
+def _leaves(roots: tuple[Expr, ...]) -> list[Expr]:
+    return [node for node in nodes_in_order(roots) if not node.args]
 
 
 def substitute(root: Expr, replacements: Mapping[Expr, Expr]) -> Expr:
-    done = dict(replacements)
-    for node in nodes_in_order([root], replacements.__contains__):
+    return _substituted(root, tuple(replacements), tuple(replacements.values()))
+
+
+@lru_cache(maxsize=256)
+def _substituted(root: Expr, old: tuple[Expr, ...], new: tuple[Expr, ...]) -> Expr:
+    done = dict(zip(old, new, strict=True))
+    for node in nodes_in_order([root], done.__contains__):
         if node not in done:
             args = tuple(done[arg] for arg in node.args)
             is_same = all(map(operator.is_, args, node.args))

@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from nlmixed._kernels.mixtures import Kind, mixture_density
 from scipy import integrate, optimize, special, stats
 
 import nlmixed as nm
-from nlmixed._kernels import chains
-from nlmixed._kernels.mixtures import Kind, mixture_density
+from nlmixed._kernels import e_steps
 from nlmixed._kernels.streams import stream_states
 from nlmixed.estimation import marginal
 from nlmixed.estimation.joint_density import JointDensity
@@ -145,22 +145,39 @@ MODELS = {
         CURVE, THEOPH, **PK, random="lKa + lCl ~ 1", weights="varPower()", correlation="AR1", time="Time", dist="t"
     ),
     "separate tails": lambda: nm.nlme(
-        CURVE, THEOPH, **PK, random="pdCompSymm(lKa + lCl ~ 1)", correlation="DEC", time="Time",
-        resid_dist="slash", re_dist="contaminated",
+        CURVE,
+        THEOPH,
+        **PK,
+        random="pdCompSymm(lKa + lCl ~ 1)",
+        correlation="DEC",
+        time="Time",
+        resid_dist="slash",
+        re_dist="contaminated",
     ),
     "outcomes": lambda: nm.nlme(
-        [CURVE, "other ~ a * exp(lKa - 0.1 * Time)"], two_outcomes(), groups="Subject", fixed="lKe + lKa + lCl + a ~ 1",
-        random="pdDiag(lKa + a ~ 1, by = heavy)", correlation="AR1", time="Time",
+        [CURVE, "other ~ a * exp(lKa - 0.1 * Time)"],
+        two_outcomes(),
+        groups="Subject",
+        fixed="lKe + lKa + lCl + a ~ 1",
+        random="pdDiag(lKa + a ~ 1, by = heavy)",
+        correlation="AR1",
+        time="Time",
     ),
     "nested": lambda: nm.nlme(
-        "y ~ a + exp(b) * day / 10", PIXEL, fixed="a + b ~ 1", random="list(Dog = a + b ~ 1, Side = b ~ 1)", dist="slash"
+        "y ~ a + exp(b) * day / 10",
+        PIXEL,
+        fixed="a + b ~ 1",
+        random="list(Dog = a + b ~ 1, Side = b ~ 1)",
+        dist="slash",
     ),
     "nested counts": lambda: nm.glmm("count ~ day + (1 | Dog/Side)", PIXEL, family="negative.binomial", re_dist="t"),
     "probit": lambda: nm.glmm("y ~ week + (1 | ID)", nm.datasets.load("bacteria"), family='binomial(link = "probit")'),
     "gamma": lambda: nm.glmm("conc ~ Time + (1 | Subject)", THEOPH, family='Gamma(link = "log")'),
-    "doses": lambda: nm.nlme("conc ~ phenoModel(Subject, time, dose, lCl, lV) / 6", PHENOBARB, random="lCl + lV ~ 1 | Subject"),
+    "doses": lambda: nm.nlme(
+        "conc ~ phenoModel(Subject, time, dose, lCl, lV) / 6", PHENOBARB, random="lCl + lV ~ 1 | Subject"
+    ),
     "no effects": lambda: nm.gnls(CURVE, THEOPH, groups="Subject", dist="t"),
-}  # fmt: skip
+}
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -193,15 +210,15 @@ def draws(kind, model, x):
     arguments, states, sample = (joint.at(x), joint.values), stream_states(n, 3), np.zeros((600, size, 16))
     if kind == "advance":
         scales = np.ones((size, 2))
-        chains.advance(*arguments, 200, 0.2, states, scales, sample[:1], 0, n)
+        e_steps.advance(*arguments, 200, 0.2, states, scales, sample[:1], 0, n)
         for k in range(1, len(sample)):
             sample[k] = sample[k - 1]
-            chains.advance(*arguments, 2, 0, states, scales, sample[k : k + 1], 0, n)
+            e_steps.advance(*arguments, 2, 0, states, scales, sample[k : k + 1], 0, n)
     elif kind == "metropolis":
-        chains.metropolis(*arguments, states, np.zeros(size), sample, 0, n)
+        e_steps.metropolis(*arguments, states, np.zeros(size), sample, 0, n)
     else:
         log_weights = np.zeros((len(sample), n, 16))
-        chains.envelope(*arguments, 0.3, states, np.zeros(size), sample, log_weights, 0, n)
+        e_steps.envelope(*arguments, 0.3, states, np.zeros(size), sample, log_weights, 0, n)
         return sample, special.softmax(log_weights, axis=(0, 2))
     return sample, None
 
@@ -227,7 +244,7 @@ def test_the_expected_complete_score_is_the_marginal_one():
     exact = marginal.integral(joint, marginal.quadrature_rule(model, 40), x, np.zeros(2 * n), True)
     sample, _ = draws("advance", model, x)
     scores, weights, moments = np.zeros((n, len(x))), np.zeros((n, 2)), np.zeros((2 * n, 3))
-    chains.expect(joint.at(x), joint.slopes, joint.places(x), sample, None, scores, weights, moments, 0, n)
+    e_steps.expect(joint.at(x), joint.slopes, joint.places(x), sample, None, scores, weights, moments, 0, n)
     np.testing.assert_allclose(weights, exact.moments[:, :2], rtol=0.05)
     np.testing.assert_allclose(scores[:, [5, -1]], exact.scores[:, [5, -1]], rtol=0.1, atol=0.1)
     # For the first effect, d value / d log sd = 2 - 2 w u^2 with the curve's parameters held still.
