@@ -3,11 +3,13 @@
 from nlmixed import datasets, priors, structures
 from nlmixed._version import __version__
 from nlmixed.api import glmm, gls, gnls, lme, nlme
+from nlmixed.bayes.posterior import Posterior
 from nlmixed.comparison.anova import anova
 from nlmixed.errors import (
     ConvergenceWarning,
     DataError,
     DataWarning,
+    FileError,
     FormulaError,
     ModelError,
     SeparationWarning,
@@ -16,7 +18,6 @@ from nlmixed.errors import (
 from nlmixed.loading import load
 from nlmixed.model import NonlinearMixedLM
 from nlmixed.results.results import NonlinearMixedLMResults
-from nlmixed.results.storage import FileError
 from nlmixed.separate_fits import lmList, nlsList
 
 __all__ = [
@@ -28,6 +29,7 @@ __all__ = [
     "ModelError",
     "NonlinearMixedLM",
     "NonlinearMixedLMResults",
+    "Posterior",
     "SeparationWarning",
     "UnsupportedError",
     "__version__",

@@ -1,4 +1,4 @@
-"""The errors and warnings that the package raises."""
+"""The errors and warnings that the package raises, and the checks of arguments that several functions share."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from types import FrameType
 
+import numpy as np
 from statsmodels.tools import sm_exceptions
+
+Seed = int | np.random.Generator | None
 
 
 class ModelError(ValueError):
@@ -27,6 +30,10 @@ class DataError(ModelError):
 
 class UnsupportedError(ModelError):
     """The request is meaningful, but this combination of options is not available."""
+
+
+class FileError(ModelError):
+    """A file is not a saved fit, is damaged, or is from a newer version of the package."""
 
 
 class ConvergenceWarning(sm_exceptions.ConvergenceWarning):
@@ -90,3 +97,16 @@ def require_alpha(alpha: object) -> float:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ModelError(f"alpha must lie between 0 and 1, as 0.05 does for 95% intervals, not be {alpha!r}.")
     return float(alpha)
+
+
+def require_flag(option: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{option} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def require_seed(seed: object) -> int:
+    """The seed as a number that can be reported. None draws a fresh one, and a Generator draws it from itself."""
+    if seed is None or isinstance(seed, np.random.Generator):
+        return int(np.random.default_rng(seed).integers(2**31))
+    return require_count("seed", seed, 0)

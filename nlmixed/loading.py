@@ -8,7 +8,7 @@ from typing import Any
 
 from nlmixed.bayes import exchange
 from nlmixed.bayes.posterior import Posterior
-from nlmixed.errors import DataWarning, ModelError, listing
+from nlmixed.errors import DataWarning, FileError, ModelError, listing
 from nlmixed.model import NonlinearMixedLM
 from nlmixed.results import saving, storage
 from nlmixed.results.results import wrapped_results
@@ -51,7 +51,7 @@ def load(path: storage.File, env: Mapping[str, Any] | None = None) -> Any:
     with storage.reporting_damage(), warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was first built
         if kind not in LOADERS:
-            raise storage.FileError(f"The file holds a {kind!r}, which this version cannot read. Upgrade nlmixed.")
+            raise FileError(f"The file holds a {kind!r}, which this version cannot read. Upgrade nlmixed.")
         options, env = arguments["options"], dict(env or {})
         if lacking := [name for name in arguments["needs"] if not callable(env.get(name))]:
             example = ", ".join(f"{name!r}: {name}" for name in lacking)

@@ -10,7 +10,16 @@ import pandas as pd
 from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import ConvergenceWarning, DataWarning, ModelError, listing, suggestion, warn
+from nlmixed.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    ModelError,
+    listing,
+    require_alpha,
+    require_flag,
+    suggestion,
+    warn,
+)
 from nlmixed.estimation import search
 from nlmixed.estimation.separate import SubjectFits, fit_each
 from nlmixed.formula.parser import parse, sides, split_bar
@@ -42,8 +51,8 @@ def lmList(
     -------
     DataFrame
         A row for each group and coefficient, with the columns: the group, `term`, `estimate`,
-        `std_err`, `t`, `p_value`, `lower`, `upper`, `sigma` and `df` (pooled or the group's own),
-        `nobs` and `converged`. A coefficient that a group's data cannot give is NaN.
+        `std_error`, `statistic`, `p_value`, `conf_low`, `conf_high`, `sigma` and `df` (pooled or the
+        group's own), `nobs` and `converged`. A coefficient that a group's data cannot give is NaN.
 
     Examples
     --------
@@ -96,8 +105,7 @@ def _separate_fits(
     for option in options:
         if option not in known:
             raise ModelError(f"{name}() has no option {option!r}. {suggestion(option, [*known, 'pool', 'alpha'])}")
-    if pool not in (True, False) or not (isinstance(alpha, float) and 0 < alpha < 1):
-        raise ModelError(f"`pool` must be True or False and `alpha` between 0 and 1, not {pool!r} and {alpha!r}.")
+    pool, alpha = require_flag("pool", pool), require_alpha(alpha)
     if not isinstance(formula, str):
         raise ModelError(f"{name} takes one formula, as text. Fit several outcomes one at a time.")
     left, right = sides(parse(formula), "y ~ x | id")
@@ -142,11 +150,11 @@ def _table(fits: SubjectFits, labels: pd.Index, terms: list[str], pool: bool, al
         {
             "term": terms * len(df),
             "estimate": estimate,
-            "std_err": error,
-            "t": t,
+            "std_error": error,
+            "statistic": t,
             "p_value": 2 * special.stdtr(df[subject], -np.abs(t)),
-            "lower": estimate - reach,
-            "upper": estimate + reach,
+            "conf_low": estimate - reach,
+            "conf_high": estimate + reach,
             "sigma": sigma[subject],
             "df": df[subject],
             "nobs": fits.sizes[subject],

@@ -40,7 +40,7 @@ def test_f_tables_are_nlmes(name, kind):
     # For gnls alone, R's anova() leaves out the factor that its summary() applies, so its F is not its t squared.
     factor = fit(name).nobs / fit(name).df_resid if IN_R[name]["call"] == "gnls" else 1
     assert_allclose(table["F"] * factor, expected["F"], rtol=4e-3, atol=2e-3)
-    assert_allclose(table["p_value"], expected["p_value"], atol=1e-3)
+    assert_allclose(table["pvalue"], expected["p_value"], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", IN_R)

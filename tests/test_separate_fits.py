@@ -16,7 +16,9 @@ def test_unpooled_fits_are_ordinary_least_squares():
     for sex, rows in table.groupby("Sex"):
         own = smf.ols("distance ~ age", data[data.Sex == sex]).fit()
         expected = np.column_stack([own.params, own.bse, own.tvalues, own.pvalues, own.conf_int(0.1)])
-        assert_allclose(rows[["estimate", "std_err", "t", "p_value", "lower", "upper"]], expected, rtol=1e-8)
+        assert_allclose(
+            rows[["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]], expected, rtol=1e-8
+        )
 
 
 def test_a_group_too_small_for_a_term_drops_it():
@@ -26,7 +28,7 @@ def test_a_group_too_small_for_a_term_drops_it():
     own = smf.ols("pixel ~ day", pixel[pixel.Dog == 9]).fit()
     rows = table[table.Dog == 9]
     assert_allclose(rows.estimate, [*own.params, np.nan])
-    assert_allclose(rows.std_err / rows.sigma, [*own.bse / own.scale**0.5, np.nan])
+    assert_allclose(rows.std_error / rows.sigma, [*own.bse / own.scale**0.5, np.nan])
     assert (table.df == len(pixel) - 29).all()
 
 
@@ -35,9 +37,9 @@ def test_a_failed_curve_is_named_and_left_out_of_the_pool():
     with pytest.warns(nm.ConvergenceWarning, match="Plot '1989P8'"):
         table = nm.nlsList(formula, soybean)
     assert table.loc[~table.converged, "Plot"].unique().tolist() == ["1989P8"]
-    assert table.loc[~table.converged, ["estimate", "std_err"]].isna().all(axis=None)
+    assert table.loc[~table.converged, ["estimate", "std_error"]].isna().all(axis=None)
     rest = nm.nlsList(formula, soybean, subset='Plot != "1989P8"')
-    assert_allclose(table.std_err.dropna(), rest.std_err, rtol=1e-4)
+    assert_allclose(table.std_error.dropna(), rest.std_error, rtol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore::nlmixed.ConvergenceWarning")

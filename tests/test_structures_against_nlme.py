@@ -52,6 +52,6 @@ def test_separate_fits_agree_with_nlme(name):
     assert table.iloc[:, 0].astype(str).unique().tolist() == want["groups"]
     errors = np.array(want["std_err"], float).ravel()
     assert_allclose(table["estimate"] / errors, np.array(want["estimate"], float).ravel() / errors, atol=2e-3)
-    assert_allclose(table["std_err"], errors, rtol=1e-3)
+    assert_allclose(table["std_error"], errors, rtol=1e-3)
     assert_allclose(table["sigma"], want["sigma"], rtol=1e-6)
     assert (table["df"] == want["df"]).all()

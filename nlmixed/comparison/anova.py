@@ -15,7 +15,7 @@ from scipy import special
 from nlmixed.comparison.restriction import Fit, Restriction, matched_means, restriction
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
-from nlmixed.errors import ConvergenceWarning, ModelError, UnsupportedError, require_count, warn
+from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_count, warn
 from nlmixed.estimation.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
@@ -29,7 +29,7 @@ def anova(
     *fits: Any,
     names: Sequence[str] | None = None,
     n_boot: int | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool = False,
 ) -> Any:

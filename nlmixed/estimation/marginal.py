@@ -14,7 +14,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count
+from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed
 from nlmixed.estimation.joint_density import JointDensity
 from nlmixed.structures.family import Gaussian
 
@@ -93,7 +93,7 @@ def chosen_rule(
     method: str | None = None,
     n_points: int | None = None,
     n_draws: int | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
 ) -> tuple[Rule, str]:
     """The rule that a user asks for, and its name. The default is quadrature, up to five effects a subject."""
     if reason := lacks_likelihood(model):
@@ -108,7 +108,7 @@ def chosen_rule(
             raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
     if method == "importance":
         n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, 20)
-        rule = importance_rule(model, n_draws, None if seed is None else require_count("seed", seed, 0))
+        rule = importance_rule(model, n_draws, require_seed(seed))
         return rule, "exact" if is_exact(model) else "importance sampling"
     n_points = 1 if method == "laplace" else default_points(model) if n_points is None else n_points
     name = "Laplace" if require_count("n_points", n_points) == 1 else f"adaptive quadrature, {n_points} points"

@@ -12,7 +12,16 @@ from typing import Any
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import ModelError, UnsupportedError, require_choice, require_count, suggestion
+from nlmixed.errors import (
+    ModelError,
+    Seed,
+    UnsupportedError,
+    require_choice,
+    require_count,
+    require_flag,
+    require_seed,
+    suggestion,
+)
 from nlmixed.estimation import integrated, linearised, mcem, saem, two_stage
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.marginal import lacks_likelihood
@@ -45,12 +54,6 @@ def _shared_weight(model: CompiledModel) -> str | None:
 
 def _effects(model: CompiledModel) -> str | None:
     return None if model.space.q else "needs random effects"
-
-
-def _flag(option: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{option} must be True or False, not {value!r}.")
-    return bool(value)
 
 
 def _proportion(option: str, value: Any) -> float:
@@ -87,8 +90,8 @@ class Method:
 
 _NORMAL = (_gaussian, _normal_tails)
 _TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
-_MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": _flag}
-_SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": _flag}
+_MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": require_flag}
+_SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": require_flag}
 _stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-5, draws=True)
 METHODS = {
     "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
@@ -126,7 +129,7 @@ def settings_for(
     *,
     maxiter: int | None = None,
     tol: float | None = None,
-    seed: int | None = None,
+    seed: Seed = None,
     hold: Mapping[str, float] | None = None,
     n_starts: int | None = None,
     **options: Any,
@@ -158,12 +161,10 @@ def settings_for(
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
     n_starts = 1 if n_starts is None else require_count("n_starts", n_starts)
-    if seed is not None:
-        seed = require_count("seed", seed, 0)
-        if not chosen.draws and n_starts == 1:
-            raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
-    elif chosen.draws:
-        seed = int(np.random.default_rng().integers(2**31))
+    if seed is not None and not chosen.draws and n_starts == 1:
+        raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
+    if seed is not None or chosen.draws:
+        seed = require_seed(seed)
     return Settings(
         name,
         model.spec.is_linear and chosen.has_reml if reml is None else bool(reml),

@@ -16,6 +16,7 @@ from nlmixed.errors import (
     ConvergenceWarning,
     DataError,
     ModelError,
+    Seed,
     UnsupportedError,
     require_alpha,
     require_choice,
@@ -106,7 +107,7 @@ class Bootstrap(Tabulated):
 
 
 def bootstrap(
-    refit: Refitter, n_boot: int, kind: str, strata: str | None, seed: int | None, n_jobs: int | None, progress: bool
+    refit: Refitter, n_boot: int, kind: str, strata: str | None, seed: Seed, n_jobs: int | None, progress: bool
 ) -> Bootstrap:
     model = refit.compiled
     require_choice("kind", kind, ("parametric", "subject"))

@@ -14,7 +14,7 @@ from nlmixed._kernels import threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import Responses
-from nlmixed.errors import ConvergenceWarning, ModelError, UnsupportedError, require_count, warn
+from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_seed, warn
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.fit import fit
@@ -102,7 +102,7 @@ class Refitter:
 
     def seeded(self, rng: np.random.Generator) -> dict[str, Any]:
         """Settings that give a Monte Carlo method draws of its own."""
-        return {} if self.estimate.seed is None else {"seed": int(rng.integers(2**31))}
+        return {} if self.estimate.seed is None else {"seed": require_seed(rng)}
 
     def reported(self, estimate: Estimate) -> Array:
         return with_held(self.compiled.space.natural(estimate.x), estimate.held)
@@ -131,9 +131,9 @@ def require_maximised(estimate: Estimate, what: str) -> None:
         )
 
 
-def streams(seed: int | None, count: int) -> tuple[int, list[np.random.SeedSequence]]:
+def streams(seed: Seed, count: int) -> tuple[int, list[np.random.SeedSequence]]:
     """The seed as used, and a stream for each replicate that depends on nothing else."""
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0)
+    seed = require_seed(seed)
     return seed, np.random.SeedSequence(seed).spawn(count)
 
 

@@ -77,7 +77,7 @@ class RandomEffects(ResultsBase):
             for (subject, effects), matrix in zip(self.random_effects.items(), matrices, strict=True)
         }
 
-    def ranef(self, level: int | str | None = None, standard: bool = False) -> Any:
+    def ranef(self, level: int | str | None = None, *, standard: bool = False) -> Any:
         """The random effects at their conditional modes, with a row for each group.
 
         Parameters
@@ -94,7 +94,7 @@ class RandomEffects(ResultsBase):
         """
         levels = self._compiled.design.levels
         if level is None and len(levels) > 1:
-            return {own.name: self.ranef(k, standard) for k, own in enumerate(levels, 1)}
+            return {own.name: self.ranef(k, standard=standard) for k, own in enumerate(levels, 1)}
         return self._by_group(self._standard_b if standard else self._b, self._effect_level(level))
 
     @property
@@ -123,7 +123,7 @@ class RandomEffects(ResultsBase):
                 columns[name] = columns.get(name, 0) + own
         return pd.DataFrame(columns, grouping.index(last))
 
-    def ranef_table(self, level: int | str | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    def ranef_table(self, level: int | str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The random effects of one level in long form, with conditional standard deviations and intervals.
 
         Parameters

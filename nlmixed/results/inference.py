@@ -60,7 +60,7 @@ class InferenceResults(ResultsBase):
         return self._denominator.test(matrix[:, : self.k_fe])
 
     def delta_method(
-        self, expression: str | Sequence[str] | Mapping[str, str], alpha: float = 0.05, scale: str = "identity"
+        self, expression: str | Sequence[str] | Mapping[str, str], *, alpha: float = 0.05, scale: str = "identity"
     ) -> pd.DataFrame:
         """Estimates, standard errors and intervals for functions of the parameters.
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from nlmixed.errors import Seed
 from nlmixed.estimation import marginal
 from nlmixed.estimation.joint_density import JointDensity
 from nlmixed.results.base import ResultsBase
@@ -44,7 +45,7 @@ class MarginalResults(ResultsBase):
         *,
         n_points: int | None = None,
         n_draws: int | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
     ) -> MarginalLikelihood:
         """The model's own log-likelihood at these estimates, so that fits by different methods compare.
 

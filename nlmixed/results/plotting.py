@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlmixed.errors import Seed
 from nlmixed.results.diagnostics import Diagnostics
 from nlmixed.results.predictions import Predictions
 
@@ -148,7 +149,7 @@ class Plots(Predictions, Diagnostics):
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
         corrected: bool = False,
         n_sim: int = 500,
-        seed: int = 0,
+        seed: Seed = 0,
         fig: Figure | None = None,
     ) -> Figure:
         """A visual predictive check: the data's quantiles along `x`, in the ranges that simulated data give them.

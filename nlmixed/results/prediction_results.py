@@ -34,10 +34,7 @@ class PredictionResults:
         self._results, self._predictive, self._model = results, predictive, predictive.model
         self._call, options = call, call.keywords  # the call that made these results, and can make them again
         self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
-        self._n_draws, self._seed = (
-            require_count("n_draws", options["n_draws"], 100),
-            require_count("seed", options["seed"], 0),
-        )
+        self._n_draws, self._seed = require_count("n_draws", options["n_draws"], 100), options["seed"]
         self._rows, self._target = predictive.rows, predictive.target
 
     def __repr__(self) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nlmixed.core.space import Array
 from nlmixed.design.table import as_frame
-from nlmixed.errors import DataError, ModelError, require_choice, require_count
+from nlmixed.errors import DataError, ModelError, Seed, require_choice, require_count, require_flag, require_seed
 from nlmixed.prediction import simulation
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.bands import trials_of
@@ -41,9 +41,7 @@ class Predictions(RandomEffects):
         model = self._compiled
         require_choice("which", which, ("mean", "linear"))
         require_choice("unseen", unseen, UNSEEN)
-        if marginal not in (True, False):
-            raise ModelError(f"marginal must be True or False, not {marginal!r}.")
-        if marginal and (level not in (None, 0) or which != "mean"):
+        if require_flag("marginal", marginal) and (level not in (None, 0) or which != "mean"):
             raise ModelError("marginal=True averages the mean over all random effects. Leave `level` and `which` out.")
         level = 0 if marginal else read_level(model, level)
         return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
@@ -113,7 +111,7 @@ class Predictions(RandomEffects):
         marginal: bool = False,
         unseen: str = "raise",
         n_draws: int = N_DRAWS,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> PredictionResults:
         """Predict the mean response, with confidence and prediction intervals.
 
@@ -133,7 +131,7 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        new = _own_copy(new)
+        new, seed = _own_copy(new), require_seed(seed)
         call = partial(
             self.get_prediction, new, level, which=which, marginal=marginal, unseen=unseen, n_draws=n_draws, seed=seed
         )
@@ -151,7 +149,7 @@ class Predictions(RandomEffects):
         return Evidence(model, x, u, target.over)
 
     def forecast(
-        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: int = 0
+        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: Seed = 0
     ) -> PredictionResults:
         """Predict subjects' responses from those that they have given so far.
 
@@ -175,12 +173,12 @@ class Predictions(RandomEffects):
         PredictionResults
         """
         require_choice("unseen", unseen, UNSEEN)
-        new, history = as_frame(new), _own_copy(history)
+        new, history, seed = as_frame(new), _own_copy(history), require_seed(seed)
         target = forecast_target(self._compiled, new, history, unseen)
         call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, history is None), target, call)
 
-    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: int = 0) -> PredictionResults:
+    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: Seed = 0) -> PredictionResults:
         """Predict each missing response from all that its subject has, the visit's other outcomes included.
 
         Parameters
@@ -195,7 +193,7 @@ class Predictions(RandomEffects):
         PredictionResults
             For the rows with a missing response. Outcomes that were observed are NaN in it.
         """
-        data = _own_copy(data)
+        data, seed = _own_copy(data), require_seed(seed)
         target = imputation_target(self._compiled, data)
         call = partial(self.impute, data, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, data is None), target, call)
@@ -207,7 +205,7 @@ class Predictions(RandomEffects):
         level: int | str = 0,
         *,
         unseen: str = "raise",
-        seed: int | np.random.Generator | None = None,
+        seed: Seed = None,
     ) -> pd.DataFrame:
         """Draw responses from the fitted model, with its tails, families, correlation and variance functions.
 
@@ -232,8 +230,7 @@ class Predictions(RandomEffects):
         model, x, n_sim = self._compiled, self._estimate.x, require_count("n_sim", n_sim)
         require_choice("unseen", unseen, UNSEEN)
         level = read_level(model, level)
-        is_ready = seed is None or isinstance(seed, np.random.Generator)
-        rng = np.random.default_rng(seed if is_ready else require_count("seed", seed, 0))
+        rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(require_seed(seed))
         target = fitted_target(model, level) if new is None else new_target(model, new, level, unseen, with_errors=True)
         rows, kept = target.rows, target.carried(self._b)
         over, weights = correlated_rows(model, rows), self._evidence.weights.of(target.subjects)

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from nlmixed.errors import Seed
 from nlmixed.resampling.bootstrap import Bootstrap, bootstrap
 from nlmixed.resampling.influence import Influence, influence, mean_shift
 from nlmixed.resampling.profile import Profile, profile
@@ -58,7 +59,7 @@ class Refits(ResultsBase):
         kind: str = "parametric",
         *,
         strata: str | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
         n_jobs: int | None = None,
         progress: bool = False,
     ) -> Bootstrap:
@@ -72,7 +73,7 @@ class Refits(ResultsBase):
             Simulate new random effects and errors from the fit, or draw whole subjects with replacement.
         strata : str, optional
             A column, such as the treatment arm, within whose levels subjects are drawn.
-        seed : int, optional
+        seed : int or Generator, optional
             Gives the same replicates whatever `n_jobs` and joblib's backend are.
         n_jobs : int, optional
             The number of joblib's workers, or -1 for all. The default is one, or what

@@ -14,7 +14,7 @@ import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, UnsupportedError, listing
+from nlmixed.errors import FileError, ModelError, UnsupportedError, listing
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results import storage, wald
 from nlmixed.results.base import ResultsBase
@@ -26,7 +26,7 @@ _AS_THEY_ARE = (
 
 
 class SavedResults(ResultsBase):
-    def save(self, fname: storage.File, remove_data: bool = False) -> None:
+    def save(self, path: storage.File, remove_data: bool = False) -> None:
         """Write the fit, with its model and its whole data frame, for `nlmixed.load`.
 
         The file is a zip of JSON and NumPy arrays with no pickle in it. An existing file is replaced only once the
@@ -34,7 +34,7 @@ class SavedResults(ResultsBase):
 
         Parameters
         ----------
-        fname : str, path or binary file
+        path : str, path or binary file
             Where to write.
         remove_data : bool
             Must be False: results are computed from the data on demand.
@@ -47,10 +47,10 @@ class SavedResults(ResultsBase):
             "inference": {"cov_type": self.cov_type, "df": self.df_method},
             "internal": {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)},
         }
-        storage.write(fname, "fit", self.model, content)
+        storage.write(path, "fit", self.model, content)
 
     @classmethod
-    def load(cls, fname: Any) -> NoReturn:
+    def load(cls, path: Any) -> NoReturn:
         """Not available: use `nlmixed.load`."""
         raise UnsupportedError("Read a saved fit with nlmixed.load(path).")
 
@@ -114,7 +114,7 @@ def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
     record = content["estimate"]
     if set(record["params"]) != set(model.space.names):
         odd = sorted(set(record["params"]) ^ set(model.space.names))
-        raise storage.FileError(f"The saved fit and its model, built again, do not agree on {listing(odd)}.")
+        raise FileError(f"The saved fit and its model, built again, do not agree on {listing(odd)}.")
     estimate = _from_internal(model, content) or _from_record(model, record)
     found = _check(model, estimate.x, model.effects(estimate.x, estimate.u))
     wanted = [record["check"][name] for name in found]

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from nlmixed._version import __version__
-from nlmixed.errors import DataWarning, ModelError, UnsupportedError, listing, warn
+from nlmixed.errors import DataWarning, FileError, ModelError, UnsupportedError, listing, warn
 from nlmixed.formula.syntax import Syntax
 from nlmixed.results.encoding import Decoder, Encoder
 from nlmixed.structures.family import from_statsmodels
@@ -26,10 +26,6 @@ FORMAT, VERSION = "nlmixed", 1
 _DOCUMENT, _ARRAY = "content.json", "arrays/{:d}.npy"
 
 File = str | os.PathLike[str] | IO[bytes]
-
-
-class FileError(ModelError):
-    """A file is not a saved fit, is damaged, or is from a newer version of the package."""
 
 
 def write(path: File, kind: str, model: Any, content: Any) -> None:

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from nlmixed.design.columns import Codes, level_text
-from nlmixed.errors import ModelError, require_choice, suggestion
+from nlmixed.errors import ModelError, require_alpha, require_choice, suggestion
 from nlmixed.formula.expression import evaluate, leaves
 from nlmixed.results import wald
 from nlmixed.results.degrees import InnerOuter
@@ -42,7 +42,7 @@ class TermResults(HypothesisResults):
         Returns
         -------
         DataFrame
-            With the columns df_num, df_denom, F and p_value. Where df_denom is infinite, F times df_num is the
+            With the columns df_num, df_denom, F and pvalue. Where df_denom is infinite, F times df_num is the
             chi-squared statistic.
         """
         require_choice("type", type, ("sequential", "marginal"))
@@ -66,7 +66,7 @@ class TermResults(HypothesisResults):
             degrees, factor = (rule.of_term(places), 1.0) if isinstance(rule, InnerOuter) else fit._reference(matrix)
             f = factor * chi2 / len(matrix)
             table.append((len(matrix), degrees, f, f_tail(f, len(matrix), degrees)))
-        return pd.DataFrame(table, pd.Index(terms, name="term"), ["df_num", "df_denom", "F", "p_value"])
+        return pd.DataFrame(table, pd.Index(terms, name="term"), ["df_num", "df_denom", "F", "pvalue"])
 
     def wald_test_terms(
         self,
@@ -144,7 +144,7 @@ class TermResults(HypothesisResults):
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         test = self.t_test(contrasts)
-        frame = test.summary_frame(labels, wald.require_alpha(alpha))
+        frame = test.summary_frame(labels, require_alpha(alpha))
         for name in [method] if isinstance(method, str) else method:
             rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected

@@ -42,14 +42,14 @@ class NonlinearMixedLMResultsWrapper(ResultsWrapper):
     def __repr__(self) -> str:
         return repr(self._results)
 
-    def save(self, fname: Any, remove_data: bool = False) -> None:
+    def save(self, path: Any, remove_data: bool = False) -> None:
         """Write the fit with its model and data to a path or binary file, for `nlmixed.load`. No pickle is used."""
-        self._results.save(fname, remove_data)
+        self._results.save(path, remove_data)
 
     @classmethod
-    def load(cls, fname: Any) -> NoReturn:
+    def load(cls, path: Any) -> NoReturn:
         """Not available: use `nlmixed.load`."""
-        SavedResults.load(fname)
+        SavedResults.load(path)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Wald intervals with the coverage 1 - `alpha`, in the columns 0 and 1 as in statsmodels.
