@@ -36,7 +36,8 @@ code <- "model {
 }"
 data <- with(Theoph, list(conc = conc, Dose = Dose, Time = Time, id = as.integer(Subject)))
 inits <- lapply(seq_len(sizes[1]), function(k) {
-  list(lKe = -2.5, lKa = 0.5, lCl = -3.2, sd_lKa = 0.6, sd_lCl = 0.2, .RNG.name = "base::Mersenne-Twister", .RNG.seed = k)
+  list(lKe = -2.5, lKa = 0.5, lCl = -3.2, sd_lKa = 0.6, sd_lCl = 0.2,
+       .RNG.name = "base::Mersenne-Twister", .RNG.seed = k)
 })
 watched <- c("lKe", "lKa", "lCl", "sd_lKa", "sd_lCl", "sigma")
 used <- system.time({

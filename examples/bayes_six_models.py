@@ -1,4 +1,4 @@
-"""Wang and Castro's (2018) six models, normal or t by three correlation structures, on data simulated from their design.
+"""Wang and Castro's (2018) six models, normal or t by three correlation structures, on data of their design.
 
 The truth has t tails and uncorrelated visits. The chains are short, which is enough to rank the models. For estimates
 to report, give the number of draws: python bayes_six_models.py 2000

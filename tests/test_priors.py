@@ -25,7 +25,7 @@ def chart_of(model, given=None, hold=None):
 
 
 def assert_density(chart, coordinates, log_density):
-    """`log_density` is the wanted prior in `coordinates(reported values by name)`. Its Jacobian is found numerically."""
+    """`log_density` is the wanted prior in `coordinates(reported values by name)`. The Jacobian is numerical."""
 
     def at(z):
         x = np.array([evaluate(node, lambda leaf: z[leaf.value]) for node in chart.x])

@@ -8,15 +8,17 @@ as effect_moves.pyx describes. Every move is accepted or refused on the exact jo
 """
 import numpy as np
 
-from libc.math cimport INFINITY, exp, floor, isfinite, log, sqrt
+from libc.math cimport INFINITY, M_PI, exp, fabs, floor, isfinite, log, log1p, pow, sqrt
 from libc.string cimport memcmp
 from numpy.random cimport bitgen_t
 from numpy.random.c_distributions cimport (
     random_interval,
     random_standard_exponential,
     random_standard_normal,
+    random_standard_t,
     random_standard_uniform,
 )
+from scipy.special.cython_special cimport gammaln
 
 from nlmixed._kernels.conditional cimport Density
 from nlmixed._kernels.dense cimport copy, dot, index
@@ -25,8 +27,35 @@ from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
 from nlmixed._kernels.layout cimport Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
-cdef double PROPOSAL_DF = 6
-cdef double WALK_SHARE = 0.35, WALK_ACCEPTANCE = 0.3  # local moves get a chain out of what the flow covers badly
+cdef double SPHERICAL_SHARE = 0.35, SPHERICAL_DF = 6, WIDE_SCALE = 2.5
+cdef double WALK_SHARE = 0.35, WALK_ACCEPTANCE = 0.4  # local moves get a chain out of what the flow covers badly
+
+
+cdef inline double wide_share(index n) noexcept nogil:
+    return min(0.15, 0.7 / n)
+
+
+cdef void propose(bitgen_t* state, double* e, index n) noexcept nogil:
+    # A spherical t covers tails in which all coordinates spread, and independent mixtures those of one or two.
+    cdef index k
+    if random_standard_uniform(state) < SPHERICAL_SHARE:
+        student_step(state, e, n, SPHERICAL_DF, 1)
+        return
+    for k in range(n):
+        if random_standard_uniform(state) < wide_share(n):
+            e[k] = WIDE_SCALE * random_standard_t(state, 2)
+        else:
+            e[k] = random_standard_normal(state)
+
+
+cdef double log_proposal(const double* e, index n) noexcept nogil:
+    cdef double df = SPHERICAL_DF, apart = log(1 - SPHERICAL_SHARE), together = log(SPHERICAL_SHARE), wide
+    cdef index k
+    together += gammaln((df + n) / 2) - gammaln(df / 2) - n / 2.0 * log(df * M_PI) - (df + n) / 2 * log1p(dot(e, e, n) / df)
+    for k in range(n):
+        wide = pow(2 + (e[k] / WIDE_SCALE) * (e[k] / WIDE_SCALE), -1.5) / WIDE_SCALE
+        apart += log(wide_share(n) * wide + (1 - wide_share(n)) * exp(-e[k] * e[k] / 2) / sqrt(2 * M_PI))
+    return max(apart, together) + log1p(exp(-fabs(apart - together)))
 
 
 cdef class Point:
@@ -196,7 +225,9 @@ cdef class Chain:
         cdef double correction
         for k in range(first, last):
             self.work[k] = self.e[self.order[k]]
-        correction = student_step(self.state, self.work + first, last - first, PROPOSAL_DF + (last - first) / 3.0, 1)
+        correction = log_proposal(self.work + first, last - first)
+        propose(self.state, self.work + first, last - first)
+        correction -= log_proposal(self.work + first, last - first)
         copy(self.trial, self.e, self.d)
         for k in range(first, last):
             self.trial[self.order[k]] = self.work[k]
@@ -207,9 +238,11 @@ cdef class Chain:
     cdef int wander(self, index first, index last, double gain) except -1 nogil:
         cdef index k
         cdef int is_accepted
+        # Steps of many lengths, since the tails that the flow misses can be narrow.
+        cdef double length = 4 * self.walk / sqrt(last - first) * exp(-3 * random_standard_uniform(self.state))
         copy(self.trial, self.e, self.d)
         for k in range(first, last):
-            self.trial[self.order[k]] += 2 * self.walk / sqrt(last - first) * random_standard_normal(self.state)
+            self.trial[self.order[k]] += length * random_standard_normal(self.state)
         is_accepted = self.consider(0)
         self.walk *= exp(gain * (is_accepted - WALK_ACCEPTANCE))
         return 0

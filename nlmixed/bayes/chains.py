@@ -95,12 +95,13 @@ class Chains:
     def _tune(self, z: Array) -> None:
         """Smaller blocks are accepted more often, but a sweep has more of them."""
         acceptance, before = self._acceptance(), self.n_blocks
-        if acceptance < 0.2:
+        if acceptance < 0.25:
             self.n_blocks = min(self.d, math.ceil(before * (1.5 if acceptance > 0.08 else 2.5)))
-        elif acceptance > 0.5:
+        elif acceptance > 0.6:
             self.n_blocks = max(1, int(before / 1.5))
         if z.shape[1] >= 100 and self.n_blocks <= before:
             efficiency = np.nan_to_num(effective_size(z)).min() / z[..., 0].size / self.n_sweeps
+            efficiency *= math.sqrt(self.n_blocks / before)
             self.n_sweeps = int(np.clip(round(_EFFICIENCY / max(efficiency, 1e-9)), 1, self.most_sweeps))
 
     def draw(self, n: int, thin: int) -> Draws:

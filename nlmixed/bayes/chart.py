@@ -23,9 +23,10 @@ from nlmixed.errors import ModelError
 from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, exp, log, select, softplus, total
 from nlmixed.formula.program import compile_program
 from nlmixed.priors import LKJ, HalfNormal, HalfT, InverseWishart, Uniform
-from nlmixed.structures.covariance import lower_triangle, semidefinite_cholesky
+from nlmixed.structures.covariance import PdSymm, lower_triangle, semidefinite_cholesky
 from nlmixed.structures.parameter import Parameter
 
+_CLOSED = ("closed", "mirror")
 Triangle = list[list[Expr]]  # row i has i + 1 entries
 
 
@@ -63,6 +64,9 @@ class Chart:
     def __init__(self, compiled: CompiledModel, assignment: Assignment, held: Held, x: Array) -> None:
         self.compiled, self.space, self.assignment, self.held = compiled, compiled.space, assignment, held
         self.near, self.near_x = self.space.natural(x), x
+        theta, blocks = self.space.theta, self.space.scalars
+        self.edged = {*range(theta.start, theta.stop)}  # the places whose estimates may lie on an end of their range
+        self.edged |= {k for b in blocks for k, p in enumerate(b.parameters, b.where.start) if p.ends in _CLOSED}
         self.x: list[Expr] = [ZERO] * self.space.size
         self.terms: list[Any] = []  # of the log prior density of z
         self.starts: list[float] = []
@@ -129,8 +133,8 @@ class Chart:
                 f"The prior {prior} leaves {name} no values: it must lie between {self.space.lower[k]:g} and "
                 f"{self.space.upper[k]:g}."
             )
-        unit, is_variance = getattr(prior, "scale", 1.0), k >= self.space.n_fixed and k not in self.space.sigmas
-        if is_variance and isinstance(prior, Uniform | HalfT | HalfNormal):
+        unit = getattr(prior, "scale", 1.0)
+        if k in self.edged and isinstance(prior, Uniform | HalfT | HalfNormal):
             value = self._edged(low, high, near, float(np.clip(near, 0.02 * unit, unit)))
         else:
             value = self._coordinate(low, high, near, min(unit, abs(near) or math.inf))
@@ -156,9 +160,7 @@ class Chart:
         if q == 2 and matrix.prior is None:
             value = self._scalar(matrix.cors[0])
             return [[ONE], [value, (1 - value * value) ** 0.5]]
-        near = np.eye(q)
-        near[lower_triangle(q, -1)] = self.near[matrix.cors]
-        near = near + near.T - np.eye(q)
+        near = self._near_correlations(matrix)
         is_partly_held = bool(self.held.keys() & set(matrix.cors))
         if np.linalg.eigvalsh(near)[0] < 1e-6:
             near = 0.9 * near + 0.1 * np.eye(q)
@@ -182,13 +184,25 @@ class Chart:
             factor.append([*row, left**0.5])
         return factor
 
+    def _near_correlations(self, matrix: Matrix) -> Array:
+        lower = np.zeros((len(matrix.labels),) * 2)
+        lower[lower_triangle(len(lower), -1)] = self.near[matrix.cors]
+        return lower + lower.T + np.eye(len(lower))
+
+    def _start_between(self, matrix: Matrix, scale: Array, df: float) -> None:
+        """An inverse Wishart prior rules out the singular matrix that a fit may give. This is the conjugate update."""
+        sds, rows = self.near[matrix.sds], self.compiled.rows
+        n = rows.grouping.counts[matrix.block.level] if matrix.block else rows.n / len(sds)
+        blend = (n * self._near_correlations(matrix) * np.outer(sds, sds) + scale) / (n + df)
+        self.near[matrix.sds + matrix.cors] = PdSymm()._natural(blend)
+
     def _parts(self, matrix: Matrix) -> tuple[list[Expr], Triangle]:
         """The standard deviations, and the factor of the correlation matrix if there is a general one."""
         prior, q = matrix.prior, len(matrix.labels)
         if isinstance(prior, InverseWishart):
             root = prior._root("scale", q, matrix.name("cov"))
-            units = np.linalg.norm(root, axis=1)
-            sds = [self._coordinate(0, math.inf, self.near[k], unit) for k, unit in zip(matrix.sds, units, strict=True)]
+            self._start_between(matrix, root @ root.T, prior.df)
+            sds = [self._coordinate(0, math.inf, self.near[k], self.near[k]) for k in matrix.sds]
             factor = self._correlation_factor(matrix)
             whole = [[sd * entry for entry in row] for sd, row in zip(sds, factor, strict=True)]
             self.terms += [-(prior.df + q + 1) * log(row[-1]) for row in whole]

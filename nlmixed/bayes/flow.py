@@ -23,6 +23,7 @@ from nlmixed.core.space import Array
 
 _KNOTS = np.linspace(-3, 3, 25)
 _MOST_TERMS = 12  # in one regression
+_DRAWS_A_TERM = 20  # effective ones
 _MOST_DRAWS = 4000
 _INTERACTING = 10  # the first coordinates, whose products are tried as terms
 
@@ -70,15 +71,15 @@ class Flow:
         bounded = [(0, j) for j in clipped] + [(j, j) for j in clipped] + list(combinations(clipped[:_INTERACTING], 2))
         pairs = np.array(bounded + [(0, j - 1) for j in clipped], np.intp).reshape(-1, 2)
         candidates, m = features[pairs[:, 0]] * features[pairs[:, 1]], len(bounded)
-        least_gain, weights, spread = (2 + 1.5 * math.log(1 + len(pairs))) / n, np.ones(len(y)), np.zeros(m)
+        weights, spread = np.ones(len(y)), np.zeros(m)
         for _ in range(2):
-            shift = _sparse_regression(y, candidates, weights, least_gain)
+            shift = _sparse_regression(y, candidates, weights, n)
             rest = y - shift @ candidates
             rest -= (middle := np.average(rest, weights=weights))
             size = np.abs(rest) * np.sqrt(weights)
             if not size.any():
                 return
-            spread += _sparse_regression(size / size.mean(), candidates[:m], np.ones(len(y)), least_gain)
+            spread += _sparse_regression(size / size.mean(), candidates[:m], np.ones(len(y)), n)
             if not spread.any():
                 break
             log_scale = spread @ candidates[:m]
@@ -91,8 +92,9 @@ class Flow:
     def fitted(self, draws: Array) -> Flow:
         """The flow with the same axes that suits draws of z, which are (chains, draws, d)."""
         draws = draws[:, :: 1 + draws[..., 0].size // _MOST_DRAWS]
-        n = float(np.median(np.nan_to_num(effective_size(draws))))
-        if n < 10:
+        n_moves = np.count_nonzero(np.diff(draws[..., -1]))
+        n = min(float(np.median(np.nan_to_num(effective_size(draws)))), n_moves / 1.5)
+        if n < 10 + len(self.centre):
             return self
         flat = draws.reshape(-1, len(self.centre))
         flow = Flow.normal(flat.mean(axis=0), self.axes)
@@ -100,8 +102,8 @@ class Flow:
         return flow
 
 
-def _sparse_regression(y: Array, features: Array, weights: Array, least_gain: float) -> Array:
-    """Forward selection, while a term explains at least `least_gain` of what is left. The intercept is dropped."""
+def _sparse_regression(y: Array, features: Array, weights: Array, n: float) -> Array:
+    """Forward selection, while a term explains more than chance would in n draws. The intercept is dropped."""
     coefficients = np.zeros(len(features))
     if not len(features):
         return coefficients
@@ -110,12 +112,13 @@ def _sparse_regression(y: Array, features: Array, weights: Array, least_gain: fl
     weighted = centred * share
     products, squares, left = weighted @ target, np.einsum("ij,ij->i", weighted, centred), target @ (share * target)
     floor = 1e-3 * squares + 1e-300
+    least_gain, most_terms = (3 + 1.5 * math.log(len(features))) / n, min(_MOST_TERMS, int(n / _DRAWS_A_TERM))
     chosen: list[int] = []
     rows, steps = np.zeros((_MOST_TERMS, len(features))), []  # of a pivoted Cholesky factorisation
-    for i in range(min(_MOST_TERMS, len(features))):
+    for i in range(most_terms):
         gains = np.where(squares > floor, products**2 / np.maximum(squares, floor), 0)
         j = int(gains.argmax())
-        if not gains[j] > least_gain * left:
+        if not gains[j] > least_gain * left > 0:
             break
         rows[i] = (weighted @ centred[j] - rows[:i, j] @ rows[:i]) / math.sqrt(squares[j])
         steps.append(products[j] / math.sqrt(squares[j]))

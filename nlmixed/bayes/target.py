@@ -67,7 +67,7 @@ class Target:
             )
         self.reference[:] = point.spherical()
         axes = np.diag(_probe(point.laplace, z, np.diag(0.05 * np.abs(z) + 1e-3)))
-        for _ in range(30):
+        for _ in range(15):
             z, axes, is_settled = _newton_step(point.laplace, z, axes)
             point.laplace(z[None])
             self.reference[:] = point.spherical()
@@ -111,5 +111,5 @@ def _newton_step(density: LogDensity, z: Array, axes: Array) -> tuple[Array, Arr
     move = steps.T @ roots @ (roots.T @ slope)
     lengths = np.array([0, *2.0 ** np.arange(-8, 3)])
     gains = density(z + lengths[:, None] * move) - middle
-    is_settled = gains.max() < 0.1 and (np.abs(values) > 0.05).all() and values.max() < 4
+    is_settled = gains.max() < 0.3 and (np.abs(values) > 0.05).all() and values.max() < 4
     return z + lengths[gains.argmax()] * move, steps.T @ roots, bool(is_settled)
