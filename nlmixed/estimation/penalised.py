@@ -35,9 +35,13 @@ def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
 
 
 def is_near(solution: Solution) -> bool:
-    """Whether the Gauss-Newton step in the fixed effects is short enough to take on trust."""
+    """Whether the Gauss-Newton step in the fixed effects is short enough to take on trust.
+
+    It is if it lies within a standard error, or is well under what one subject's own data could detect.
+    """
     rows = solution.model.rows
-    return solution.offset < max(1.0, 0.002 * rows.n) and not is_wild(solution)
+    shares = 0.002 * rows.n, 0.2 * rows.grouping.n_subjects * bool(rows.n_effects)
+    return solution.offset < max(1.0, *shares) and not is_wild(solution)
 
 
 def is_wild(solution: Solution) -> bool:
