@@ -128,16 +128,17 @@ class ErrorCorrelation:
 
         def at(point: Array) -> Array:
             values = within.working(point)
-            with np.errstate(all="ignore"):
-                result = np.asarray(structure.correlation(separations, *values[: self.n_own]), float)
-            if result.shape not in ((), separations.shape):
-                raise ModelError(f"{structure._name()} must return one value for each distance that it is given.")
-            result = np.broadcast_to(result, separations.shape)
+            result = np.asarray(structure.correlation(separations, *values[: self.n_own]), float)
+            if result.shape != separations.shape:
+                if result.ndim:
+                    raise ModelError(f"{structure._name()} must return one value for each distance that it is given.")
+                result = np.full(separations.shape, result)
             return result * (1 - values[-1]) if structure.nugget else result
 
         steps = np.eye(len(x))[within.where] * _STEP if with_slopes else np.empty((0, len(x)))
-        slopes = np.array([at(x + step) - at(x - step) for step in steps]).reshape(len(steps), len(separations))
-        return at(x), slopes / (2 * _STEP)
+        with np.errstate(all="ignore"):
+            slopes = np.array([at(x + step) - at(x - step) for step in steps]).reshape(len(steps), len(separations))
+            return at(x), slopes / (2 * _STEP)
 
     def outcome_matrix(self, x: Array) -> Array:
         matrix = np.eye(self.n_outcomes)

@@ -36,7 +36,8 @@ class ScalarBlock:
     unit: float = 1.0
 
     def working(self, x: Array) -> list[Any]:
-        return [p._constrain(x[..., k]) for k, p in enumerate(self.parameters, self.where.start)]
+        own = x[self.where] if x.ndim == 1 else np.moveaxis(x[..., self.where], -1, 0)
+        return [p._constrain(value) for p, value in zip(self.parameters, own, strict=True)]
 
     def natural(self, x: Array) -> Array:
         return np.stack(self.change_unit(self.working(x), self.unit), axis=-1)
@@ -98,6 +99,7 @@ class ParameterSpace:
         self.n_fixed, self.q, self.n_strata = len(fixed_names), n_effects, n_strata
         self.lower, self.upper = [-math.inf] * self.n_fixed, [math.inf] * self.n_fixed
         self.covariances: list[CovarianceBlock] = []
+        self.theta = slice(self.n_fixed, self.n_fixed)  # the places of all their parameters
         self.scalars: list[ScalarBlock] = []
         self.sigmas: list[int] = []  # the places of log sigma
         self.held: Held = {}  # by the model itself
@@ -105,10 +107,6 @@ class ParameterSpace:
     @property
     def size(self) -> int:
         return len(self.names)
-
-    @property
-    def theta(self) -> slice:
-        return slice(self.n_fixed, self.covariances[-1].where.stop if self.covariances else self.n_fixed)
 
     @property
     def _blocks(self) -> list[CovarianceBlock | ScalarBlock]:
@@ -128,7 +126,7 @@ class ParameterSpace:
     def add_covariance(self, pattern: Covariance, effects: Sequence[str], group: str, **placement: Any) -> None:
         kinds, labels, lower, upper = zip(*pattern._reported(effects), strict=True)
         where = self._append([f"{k}({name} | {group})" for k, name in zip(kinds, labels, strict=True)], lower, upper)
-        basis = pattern._basis(len(effects))
+        basis, self.theta = pattern._basis(len(effects)), slice(self.n_fixed, where.stop)
         self.covariances.append(CovarianceBlock(where, pattern, basis, effects=effects, group=group, **placement))
 
     def add(self, parameters: Sequence[Parameter], names: Sequence[str], **units: Any) -> ScalarBlock:

@@ -65,8 +65,9 @@ def covariance_axes(
 
 def block_information(information: Array, strata: Index, span: slice) -> Array:
     """The mean over strata, with a 1 for an effect that the data say nothing about."""
-    own = information[strata, span, span].mean(axis=0)
-    return own + np.diag(~(np.diag(own) > 0))
+    own = information[strata, span, span].sum(axis=0) / len(strata)
+    own.flat[:: len(own) + 1] += ~(own.diagonal() > 0)
+    return own
 
 
 class Chart:

@@ -86,11 +86,14 @@ class LinearModel:
     def _reduce(self, x: Array, key: bytes, log_sigma: float) -> _Reduction | None:
         model, nesting = self.model, self.nesting
         rows, whitener = model.rows, model.correlated.whitener(x)
-        log_sd, slopes = error_scales(model, x, self.fitted)
-        log_det = 2 * float(log_sd.sum())
-        if not (whitener.is_valid and math.isfinite(log_det) and max(log_sd.max(), -log_sd.min()) < 300):
+        if model.equations.frozen_log_sd.op == "coefficient":
+            weights, slopes = np.full(rows.n, np.exp(-log_sigma)), np.ones((1, 1))
+            log_det, extreme = 2 * rows.n * log_sigma, abs(log_sigma)
+        else:
+            log_sd, slopes = error_scales(model, x, self.fitted)
+            weights, log_det, extreme = np.exp(-log_sd), 2 * float(log_sd.sum()), np.abs(log_sd).max()
+        if not (whitener.is_valid and extreme < 300):
             return None
-        weights = np.exp(-log_sd)
         q = model.design.sizes[-1] if nesting.levels else 0
         child_start = nesting.levels[-1].child_start if nesting.levels else nesting.chunks
         k, n_parents = nesting.width, len(child_start) - 1
@@ -145,17 +148,19 @@ class Solution:
 
     def _finish(self, root: Array, log_det: float) -> None:
         p, n = self.nesting.p, self.nesting.n_effective
-        norms = np.sqrt(np.einsum("ij,ij->j", root[:p, :p], root[:p, :p]))
-        self.least_share = float((np.abs(root.diagonal()[:p]) / (norms + 1e-300)).min(initial=1))
+        self.unmended_root = own = root[:p, :p]
+        norms = np.sqrt(np.add.reduce(own * own))
+        self.least_share = min([1.0, *map(abs, (own.diagonal() / (norms + 1e-300)).tolist())])
         self.is_singular = self.least_share <= _ALIASED
-        self.unmended_root = root[:p, :p]
         if self.is_singular:  # a ridge lets the iterations go on
             root = triangle(np.vstack([root, np.diag(np.append(np.where(norms > 0, 1e-6 * norms, 1), 0))]))
         self.root, self.squares = root, float(root[p, p]) ** 2
         variance = self.squares / n if self.profile else 1.0
         if 0 < variance < math.inf:
             self.multiplier = math.sqrt(variance)
-            self.restriction = 2 * float(np.log(np.abs(root.diagonal()[:p])).sum()) if self.nesting.reml else 0.0
+            self.restriction = (
+                2 * sum(math.log(abs(r)) for r in root.diagonal()[:p].tolist()) if self.nesting.reml else 0.0
+            )
             self.deviance = n * math.log(2 * math.pi * variance) + self.squares / variance + log_det + self.restriction
 
     @cached_property
@@ -252,24 +257,24 @@ class Posterior:
         outer[0, :p, 0], outer[0, p, 0] = -solution.step / solution.multiplier, 1 / solution.multiplier
         if outer.shape[2] > 1:
             outer[0, :p, 1:] = solution.inverse_root
-        self.u = np.empty(rows.n_effects)
-        self.expected, self.observed = np.zeros((2, *solution.factor.shape))
+        self.u, self.counts = np.empty(rows.n_effects), nesting.counts
+        totals = np.zeros((n_strata, 2, *solution.factor.shape[1:]))
+        self.expected, self.observed = totals[:, 0], totals[:, 1]
         self.second_order: Array | None = None
-        self.counts = np.ones((n_strata, solution.factor.shape[1], 1))
         for k, (level, (top, reduced, factor, _)) in enumerate(zip(nesting.levels, solution.stages, strict=True)):
             (nodes, q, width), w, n_chunks = reduced.shape, outer.shape[2], len(level.chunk_start) - 1
-            modes, sums = np.empty((nodes, q)), np.zeros((n_chunks, n_strata, 2, q * q))
+            modes = np.empty((nodes, q)) if len(nesting.levels) > 1 else self.u.reshape(nodes, q)
+            sums = np.zeros((n_chunks, n_strata, 2, q * q))
             inner = np.empty((nodes, width, used + q)) if to_leaves or k + 1 < len(nesting.levels) else None
             second = np.zeros((n_chunks, n_strata, q**4 + q * used * q * w)) if second_order else None
             arguments = top, reduced, factor, level.stratum, outer, level.parent, used, level.chunk_start
             threads.run(
                 linear.descend, n_chunks, nodes * (50 + 3 * q * width * w), *arguments, modes, inner, sums, second
             )
-            self.u[rows.places[k]] = modes
-            sums = sums.sum(axis=0).reshape(n_strata, 2, q, q)
-            self.expected[:, level.span, level.span], self.observed[:, level.span, level.span] = sums[:, 0], sums[:, 1]
-            self.counts[:, level.span] = np.maximum(level.counts, 1)[:, None, None]
-            self.second_order = None if second is None else second.sum(axis=0)
+            if len(nesting.levels) > 1:
+                self.u[rows.places[k]] = modes
+            totals[:, :, level.span, level.span] = np.add.reduce(sums).reshape(n_strata, 2, q, q)
+            self.second_order = None if second is None else np.add.reduce(second)
             outer, used = inner, used + q  # type: ignore[assignment]
         self.leaves = outer if to_leaves else None
 

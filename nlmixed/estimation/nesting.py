@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array, Held
+from nlmixed.core.space import Held
 from nlmixed.design.table import Index
 
 
@@ -18,7 +18,6 @@ class _Level:
     chunk_start: Index
     parent: Index | None
     stratum: Index | None
-    counts: Array  # of nodes, by stratum
 
 
 class Nesting:
@@ -32,18 +31,20 @@ class Nesting:
         self.n_effective = model.rows.n - self.p * reml
         self.chunks = grouping.chunks(max(1, min(256, 4_000_000 // (self.width**2 * max(space.q, 1) ** 2))))
         self.levels: list[_Level] = []
+        self.counts = np.ones((space.n_strata, space.q, 1))  # of the groups that have each effect, and at least 1
         for k, size in enumerate(sizes):
+            span = slice(sum(sizes[:k]), sum(sizes[:k]) + size)
             chunk_start = grouping.children(0, k)[self.chunks]
             stratum = None if model.stratum is None else model.stratum[grouping.ancestors(0, k)]
             counts = [grouping.counts[k]] if stratum is None else np.bincount(stratum, minlength=space.n_strata)
+            self.counts[:, span] = np.maximum(counts, 1)[:, None, None]
             self.levels.append(
                 _Level(
-                    slice(sum(sizes[:k]), sum(sizes[:k]) + size),
+                    span,
                     grouping.children(k - 1, k) if k else chunk_start,
                     chunk_start,
                     grouping.ancestors(k - 1, k) if k else None,
                     stratum,
-                    np.asarray(counts, float),
                 )
             )
         equations = model.equations

@@ -51,7 +51,8 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
         _refuse_if_structural(solution, held)
     identifiability.check_absorbed(solution, held)
     x = _with_error_scale(solution, known)
-    for _ in range(2 if space.q else 0):
+    has_quick_newton = model.equations.is_linear and nesting.has_analytic_hessian
+    for _ in range(0 if not space.q else 1 if has_quick_newton else 2):
         x = _scored(_solved(linear_model, x, False))
     x = _with_given_covariances(model, x)
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})

@@ -135,7 +135,7 @@ class Expr:
 def constant(value: Value) -> Expr:
     if isinstance(value, Expr):
         return value
-    if np.ndim(value):
+    if not isinstance(value, int | float) and np.ndim(value):
         raise TypeError("an array cannot be part of an expression")
     value = float(value)
     return Expr("constant", (), value if value == value else math.nan)
@@ -162,8 +162,8 @@ def effect(index: int) -> Expr:
 
 def apply(op: str, *operands: Value, value: Hashable = None) -> Expr:
     """The node for an operation, with constants folded and identities removed."""
-    args = tuple(a if type(a) is Expr else constant(a) for a in operands)
-    if op not in ROW_TO_ROW and all(a.op == "constant" for a in args):
+    args = tuple([a if type(a) is Expr else constant(a) for a in operands])
+    if args[0].op == "constant" and op not in ROW_TO_ROW and all(a.op == "constant" for a in args):
         with np.errstate(all="ignore"):
             return constant(np.ravel(_compute(op, [np.float64(a.value) for a in args], value))[0])
     simpler = _simplified(op, *args) if op != "call" else None
