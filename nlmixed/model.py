@@ -336,7 +336,7 @@ class NonlinearMixedLM(LikelihoodModel):
         if exog is not None:
             raise ModelError("To predict on new data, use the `predict` of a fit.")
         compiled = self._compiled
-        return self.data.by_visit(compiled.rows.evaluate([compiled.equations.mean(0)], compiled.space.read(params))[0])
+        return self.data._by_visit(compiled.rows.evaluate([compiled.equations.mean(0)], compiled.space.read(params))[0])
 
     def _recipe(self) -> dict[str, Any]:
         return self._compiled.recipe()

@@ -97,6 +97,11 @@ def test_a_loaded_fit_is_the_same(name):
             pd.testing.assert_frame_equal(ours, theirs, check_exact=is_exact)
 
 
+def test_the_record_holds_the_subjects_posterior_weights():
+    results = nm.lme("distance ~ age + (1 | Subject)", load("Orthodont"), resid_dist="t(4)").fit("agq")
+    pd.testing.assert_frame_equal(nm.load(edited(saved(results), forget_internal)).outliers(), results.outliers())
+
+
 def test_the_record_rules_once_the_internal_form_means_something_else(rail):
     def swap(document):
         internal = document["content"]["internal"]

@@ -16,6 +16,7 @@ from nlmixed.comparison.restriction import Fit, Restriction, matched_means, rest
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_count, warn
+from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
 from nlmixed.estimation.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
@@ -100,7 +101,7 @@ def anova(
 def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:
     if not (small.estimate.converged and large.estimate.converged):
         return {"reference": "no test: not converged"}
-    if {small.estimate.method, large.estimate.method} & {"sts", "gts"}:
+    if {small.estimate.method, large.estimate.method} & set(TWO_STAGE):
         return {"reference": "no test: not maximum likelihood"}
     if not df:
         return {"reference": "no test: as many parameters"}
@@ -177,7 +178,7 @@ def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
 
 def _check_likelihoods(fits: Sequence[Fit], labels: Sequence[Any]) -> None:
     for fit, label in zip(fits, labels, strict=True):
-        if fit.estimate.method in ("pql", "mql"):
+        if fit.estimate.method in QUASI_LIKELIHOOD:
             raise UnsupportedError(
                 f"Model {label} was fitted by {fit.estimate.method!r}, which has no likelihood of the data. "
                 "Refit with method='laplace' or 'agq'."

@@ -150,7 +150,7 @@ class _Covariance:
         self.model, self.held = model, held = fit.model, fit.estimate.held
         space = model.space
         supplied = {supplied_column("fitted", level).value: fitted for level in model.equations.frozen_levels}
-        self.base = LinearModel.at(Nesting(model, dict.fromkeys(range(space.n_fixed), 0.0), False), x, None, supplied)
+        self.base = LinearModel.at(Nesting.at_given_beta(model), x, None, supplied)
         self.errors = free_places(range(space.theta.stop, model.tail_blocks[0].where.start), held)
         self.x = x = np.concatenate([x[: space.n_fixed], space.default()[space.n_fixed :]])
         x[space.sigmas] = fit.estimate.x[space.sigmas]

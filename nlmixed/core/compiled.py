@@ -107,6 +107,16 @@ class CompiledModel:
         codes = [rows.values(column(by))[firsts].astype(np.intp) for by in self._by]
         return np.ravel_multi_index(codes, self._stratum_shape)
 
+    def strata_at(self, level: int) -> Index:
+        """Which D each of a level's groups has, in the fitted rows."""
+        subjects = self.rows.grouping.ancestors(0, level)
+        return np.zeros_like(subjects) if self.stratum is None else self.stratum[subjects]
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the responses and the random effects are jointly normal."""
+        return self.equations.is_linear_in_effects and self.spec.tails.is_normal
+
     def _add_tails(self) -> list[ScalarBlock]:
         tails, blocks = self.spec.tails, []
         for option, distribution in (
@@ -153,6 +163,17 @@ class CompiledModel:
                 b[places] = np.einsum("nij,nj->ni", own[stratum[rows.grouping.ancestors(0, level)]], u[places])
             first += size
         return b
+
+    def spherical(self, x: Array, b: Array) -> Array:
+        """The u of b = L u. Where D is singular it is the shortest of those that come nearest, whatever the units."""
+        factor, u, first = self.space.factor(x), np.empty_like(b), 0
+        for level, size in enumerate(self.design.sizes):
+            own, places = factor[:, first : first + size, first : first + size], self.rows.places[level]
+            sd = np.linalg.norm(own, axis=2, keepdims=True)
+            sd[sd == 0] = 1
+            inverse = np.linalg.pinv(own / sd, 1e-7) / sd.transpose(0, 2, 1)
+            u[places], first = np.einsum("nij,nj->ni", inverse[self.strata_at(level)], b[places]), first + size
+        return u
 
     def fitted_columns(self, x: Array, b: Array | None, rows: Rows | None = None) -> Supplied:
         """The predictors that `frozen_log_sd` reads."""

@@ -1,4 +1,4 @@
-"""A compiled model's data under the caller's labels: statsmodels' `model.data`, and a subject's A_i and B_i."""
+"""A compiled model's data under the caller's labels: statsmodels' `model.data`, subjects, effects, A_i and B_i."""
 
 from __future__ import annotations
 
@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 from statsmodels.base.data import PandasData
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.matrix import Coefficient
 from nlmixed.design.table import Index
-from nlmixed.errors import ModelError, listing
+from nlmixed.errors import DataError, ModelError, listing
 from nlmixed.formula.expression import ONE
 
 
@@ -22,9 +23,10 @@ class LabelledData(PandasData):
     """Has a row for each visit that is used, in the frame's order. Nothing is computed until it is read."""
 
     def __init__(self, model: CompiledModel) -> None:
-        self._model, self._cache = model, {}  # type: ignore[var-annotated]
+        self._model = model
+        self._cache: dict[str, Any] = {}  # statsmodels' properties read it
         self.frame, self.formula = model.design.table.frame, model.spec.formula
-        names = [outcome.name for outcome in model.spec.outcomes]
+        names = model.spec.outcome_names
         self.ynames = names if len(names) > 1 else names[0]
         self.xnames = model.space.names[: model.space.n_fixed]
         self.param_names = list(model.space.names)
@@ -40,7 +42,7 @@ class LabelledData(PandasData):
     def _row_of_entry(self) -> Index:
         return np.searchsorted(self._model.design.used.positions, self._model.rows.visit)
 
-    def by_visit(self, values: Array) -> Array:
+    def _by_visit(self, values: Array) -> Array:
         """From values by entry. Several outcomes have a column each, with NaN where one is missing."""
         rows = self._model.rows
         table = np.full((self._model.design.used.size, rows.n_outcomes), np.nan)
@@ -49,7 +51,7 @@ class LabelledData(PandasData):
 
     @cached_property
     def endog(self) -> Array:
-        return self.by_visit(self._model.rows.values(self._model.equations.y))
+        return self._by_visit(self._model.rows.values(self._model.equations.y))
 
     @cached_property
     def exog(self) -> Array:
@@ -77,6 +79,41 @@ class LabelledData(PandasData):
         return int(self.const_idx is not None)
 
 
+def subject_index(model: CompiledModel) -> pd.Index:
+    """The subjects' labels. With no groups each row is a subject, under its label in the caller's frame."""
+    rows = model.rows
+    if rows.order.levels:
+        return rows.grouping.index()
+    return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
+
+
+def subject_number(index: pd.Index, subject: Any) -> int:
+    """A label's place, whether it is given as it is or as text. The only subject needs none."""
+    labels = index.tolist()
+    if subject is None and len(labels) == 1:
+        return 0
+    for candidates, wanted in ((labels, subject), (list(map(str, labels)), str(subject))):
+        if wanted in candidates:
+            return candidates.index(wanted)
+    raise DataError(
+        f"{subject!r} is not a subject: the rows used have no {index.name or 'row'} {subject!r}, but {listing(labels)}."
+    )
+
+
+def effects_frame(model: CompiledModel, values: Array, level: int) -> pd.DataFrame:
+    """One level's part of values that are laid out like b, with a row for each group."""
+    names = [effect.name for effect in model.design.effects_of(level)]
+    return pd.DataFrame(values[model.rows.places[level]], model.rows.grouping.index(level), names)
+
+
+def covariance_frame(model: CompiledModel, matrices: Sequence[Array]) -> pd.DataFrame:
+    """A matrix for each of the random effects' blocks, as one block diagonal frame."""
+    blocks = model.space.covariances
+    has_several = len({block.group for block in blocks}) > 1
+    names = [f"{name} | {block.group}" if has_several else name for block in blocks for name in block.effects]
+    return pd.DataFrame(block_diag(*matrices) if blocks else np.empty((0, 0)), names, names)
+
+
 class DesignMatrices(NamedTuple):
     """The matrices of phi_i = A beta + B b_i."""
 
@@ -87,7 +124,9 @@ class DesignMatrices(NamedTuple):
 def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
     design, rows = model.design, model.rows
     grouping, parameters = rows.grouping, model.spec.parameters
-    number = _subject_number(model, subject)
+    if not design.order.levels or not grouping.names[0]:
+        raise ModelError("The model has no groups. Its whole design is `model.exog`.")
+    number = subject_number(grouping.index(), subject)
     entries = np.arange(*grouping.entry_starts[0][number : number + 2])
     entries = entries[np.argsort(rows.visit[entries], kind="stable")]
     is_used = np.array([[name in uses for name in parameters] for uses in design.uses])[rows.outcome[entries]]
@@ -112,19 +151,9 @@ def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
 
     random: dict[str, Array] = {}
     for k, level in enumerate(design.levels):
-        found = columns([effect for block in design.blocks if block.level == k for effect in block.effects])
+        found = columns(design.effects_of(k))
         node_of, labels = np.searchsorted(grouping.entry_starts[k], entry, "right") - 1, grouping.index(k)
         for node in np.unique(node_of):
             tag = f" | {level.name}[{'/'.join(map(str, labels[node][1:]))}]" if k else ""
             random |= {name + tag: values * (node_of == node) for name, values in found.items()}
     return DesignMatrices(pd.DataFrame(columns(design.fixed), index), pd.DataFrame(random, index))
-
-
-def _subject_number(model: CompiledModel, subject: Any) -> int:
-    if not model.design.order.levels or not model.rows.grouping.names[0]:
-        raise ModelError("The model has no groups. Its whole design is `model.exog`.")
-    labels = model.rows.grouping.index()
-    for candidates, wanted in ((labels.tolist(), subject), (list(map(str, labels)), str(subject))):
-        if wanted in candidates:
-            return candidates.index(wanted)
-    raise ModelError(f"There is no {labels.name} {subject!r} in the rows used. They have {listing(labels.tolist())}.")

@@ -164,6 +164,12 @@ class ParameterSpace:
                 values[..., block.where] = block.natural(x)
         return values
 
+    def reported(self, x: Array, held: Held) -> Array:
+        """The same, with the held values free of rounding."""
+        values = self.natural(x)
+        values[..., list(held)] = list(held.values())
+        return values
+
     def impose(self, x: Array, values: Held) -> Array:
         """x with some reported parameters set."""
         x = x.copy()

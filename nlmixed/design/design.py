@@ -59,7 +59,7 @@ class Design:
         for k, level in enumerate(self.levels):
             for block in level.blocks:
                 self._add_block(k, block)
-        self.sizes = [sum(len(b.effects) for b in self.blocks if b.level == k) for k in range(len(self.levels))]
+        self.sizes = [len(self.effects_of(k)) for k in range(len(self.levels))]
         self._check_sizes()
 
         serial = spec.serial
@@ -155,8 +155,11 @@ class Design:
         self.blocks.append(EffectBlock(block, level, len(self.effects), effects, by or None))
         self.effects += effects
 
+    def effects_of(self, level: int) -> list[Coefficient]:
+        return [effect for block in self.blocks if block.level == level for effect in block.effects]
+
     def _check_sizes(self) -> None:
-        by_level = [[e.name for b in self.blocks if b.level == k for e in b.effects] for k in range(len(self.levels))]
+        by_level = [[effect.name for effect in self.effects_of(k)] for k in range(len(self.levels))]
         for names in ([c.name for c in self.fixed], *by_level):
             if len(set(names)) < len(names):
                 raise ModelError(f"The effect {Counter(names).most_common(1)[0][0]!r} is in the model twice. Drop one.")

@@ -8,6 +8,11 @@ from typing import Any
 
 from nlmixed.core.space import Array, Held
 
+FIRST_ORDER = ("fo", "mql")  # the methods that linearise at random effects of 0
+QUASI_LIKELIHOOD = ("pql", "mql")  # those that solve estimating equations, and so maximise no likelihood
+TWO_STAGE = ("sts", "gts")  # those that fit each subject first, and maximise none either
+SUBJECT_MOMENTS = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -37,7 +42,7 @@ class Estimate:
     cov_type: str = "expected"  # the information behind the fixed effects' covariance
     llfobs: Array | None = None  # by subject; None means that of the linearised model, found on demand
     scores: Array | None = None  # (subjects, x): derivatives of llfobs, from the methods that integrate
-    subject_moments: Array | None = None  # (subjects, 4): posterior means of the two weights, then the two distances
+    subject_moments: Array | None = None  # (subjects, SUBJECT_MOMENTS): their posterior means
     llf_error: float = 0.0  # Monte Carlo standard error
     failure: str = ""  # why `converged` is False
     boundary: list[int] = field(default_factory=list)  # places of the parameters that lie on an end of their range

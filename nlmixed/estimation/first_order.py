@@ -15,7 +15,7 @@ class FirstOrderObjective(JointObjective):
 
     def __init__(self, solution: Solution, held: Held) -> None:
         super().__init__(solution, held)
-        self.at_given_beta = Nesting(self.model, dict.fromkeys(range(self.model.space.n_fixed), 0.0), False)
+        self.at_given_beta = Nesting.at_given_beta(self.model)
 
     def at(self, z: Array) -> Point:
         x = self.chart.point(z)

@@ -118,8 +118,8 @@ def _was_cut_short(estimate: Estimate, settings: Settings) -> bool:
 
 def _by_laplace(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
     """Laplace's method climbs one function, so it cannot cycle as the alternation can."""
-    model, method = nesting.model, METHODS.get("laplace")
-    if method is None or settings.method not in ("lb", "ecm") or method.objection(model):
+    model, method = nesting.model, METHODS["laplace"]
+    if settings.method not in ("lb", "ecm") or method.objection(model):
         return None
     if not failed.failure.startswith(diagnosis.UNSETTLED) or _was_cut_short(failed, settings):
         return None

@@ -14,8 +14,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError, require_choice
 from nlmixed.estimation import shared_weight
-from nlmixed.estimation.alternation import FIRST_ORDER
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import FIRST_ORDER, TWO_STAGE, Estimate
 from nlmixed.estimation.linear_model import LinearModel
 from nlmixed.estimation.nesting import Nesting
 
@@ -31,7 +30,7 @@ def check_cov_type(model: CompiledModel, method: str, cov_type: str | None) -> N
         return
     require_choice("cov_type", cov_type, COV_TYPES)
     tails = model.spec.tails
-    if method in ("sts", "gts"):
+    if method in TWO_STAGE:
         raise UnsupportedError(f"method={method!r} has standard errors of its own. Leave cov_type out.")
     if cov_type == "expected" and not (tails.is_normal or tails.is_shared or not model.space.q):
         raise UnsupportedError("With resid_dist or re_dist the expected information is not known. Use 'observed'.")

@@ -19,11 +19,11 @@ _OPTIONS = ("method", "n_points", "n_draws", "seed")
 
 def by_subject(model: CompiledModel, x: Array, **options: Any) -> Array:
     """In closed form where the response is normal, and else by the integration that `options` describe."""
-    if options or not (model.equations.is_linear_in_effects and model.spec.tails.is_normal):
+    if options or not model.is_normal:
         for option in options.keys() - _OPTIONS:
             raise ModelError(f"The likelihood has no option {option!r}. {suggestion(option, _OPTIONS)}")
         return marginal_log_likelihood(model, x, np.zeros(model.rows.n_effects), **options)[0]
-    nesting = Nesting(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
+    nesting = Nesting.at_given_beta(model)
     sizes = np.diff(model.rows.grouping.entry_starts[0])
     with np.errstate(all="ignore"):
         solution = LinearModel.at(nesting, x, None).solve(x)

@@ -15,8 +15,8 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import diagnosis, newton, penalised, shared_weight
-from nlmixed.estimation.alternation import FIRST_ORDER, Alternation, alternate
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.alternation import Alternation, alternate
+from nlmixed.estimation.estimate import FIRST_ORDER, QUASI_LIKELIHOOD, Estimate, Settings
 from nlmixed.estimation.first_order import FirstOrderObjective
 from nlmixed.estimation.joint import Point
 from nlmixed.estimation.linear_model import LinearModel, Solution
@@ -24,8 +24,6 @@ from nlmixed.estimation.marginal import lacks_likelihood, marginal_log_likelihoo
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
-
-QUASI_LIKELIHOOD = ("pql", "mql")
 
 
 def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
@@ -122,7 +120,7 @@ def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
     if estimate.method in QUASI_LIKELIHOOD:
         return _laplace_terms(model, estimate)
     b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
-    nesting = Nesting(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
+    nesting = Nesting.at_given_beta(model)
     log_det, distance = LinearModel.at(nesting, estimate.x, b).solve(estimate.x).subject_terms()
     terms = -shared_weight.subject_deviances(model, estimate.x, log_det, distance) / 2
     return terms if math.isnan(estimate.llf) else terms + (estimate.llf - terms.sum()) / len(terms)

@@ -16,7 +16,6 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed
 from nlmixed.estimation.joint_density import JointDensity
-from nlmixed.structures.family import Gaussian
 
 MOST_POINTS = 100
 
@@ -37,12 +36,7 @@ class Integral:
 
 def lacks_likelihood(model: CompiledModel) -> str | None:
     """Why the model has none, as the end of a sentence."""
-    for outcome in model.spec.outcomes:
-        if not outcome.family._has_likelihood:
-            return "needs a likelihood, and a quasi family has none"
-        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
-            return "needs a likelihood, and a family with a correlation or a variance function has none"
-    return None
+    return (lack := model.spec.lack_of_distribution) and f"needs a likelihood, and the model has none: {lack}"
 
 
 def default_points(model: CompiledModel) -> int:

@@ -76,11 +76,13 @@ def _chain_count(option: str, value: Any) -> int:
 
 @dataclass(frozen=True)
 class Method:
+    title: str  # for the summary
     fit: Callable[[CompiledModel, Start, Settings], Estimate]
     requires: tuple[Requirement, ...]
     maxiter: int = 200
     tol: float = 1e-8
     has_reml: bool = False
+    integrates: bool = False  # uses the model's own density, where the others use least squares with working weights
     draws: bool = False
     options: Mapping[str, Option] = field(default_factory=dict)
 
@@ -89,27 +91,32 @@ class Method:
 
 
 _NORMAL = (_gaussian, _normal_tails)
-_TWO_STAGE = Method(two_stage.fit, (*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling})
+_two_stage = partial(
+    Method, fit=two_stage.fit, requires=(*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling}
+)
 _MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": require_flag}
 _SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": require_flag}
-_stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-5, draws=True)
+_integrated = partial(Method, fit=integrated.fit, requires=(lacks_likelihood,), tol=1e-7, integrates=True)
+_stochastic = partial(
+    Method, requires=(_effects, lacks_likelihood), maxiter=1000, tol=1e-5, integrates=True, draws=True
+)
 METHODS = {
-    "newton": Method(linearised.fit, (*_NORMAL, _linear), has_reml=True),
-    "em": Method(linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
-    "em-aitken": Method(linearised.fit, (*_NORMAL, _linear), 2000, has_reml=True),
-    "lb": Method(linearised.fit, _NORMAL, has_reml=True),
-    "ecm": Method(linearised.fit, (_gaussian, _shared_weight), 500),
-    "fo": Method(linearised.fit, _NORMAL),
-    "sts": _TWO_STAGE,
-    "gts": _TWO_STAGE,
-    "mql": Method(linearised.fit, (_family, _normal_tails)),
-    "pql": Method(linearised.fit, (_family, _normal_tails)),
-    "laplace": Method(integrated.fit, (lacks_likelihood,), tol=1e-7),
-    "agq": Method(integrated.fit, (lacks_likelihood,), tol=1e-7, options={"n_points": require_count}),
-    "mcem": _stochastic(mcem.fit, options=_MONTE_CARLO),
-    "isem": _stochastic(mcem.fit, options={**_MONTE_CARLO, "mixing": _proportion}),
-    "saem": _stochastic(saem.fit, options=_SAEM),
-    "px-saem": _stochastic(saem.fit, options=_SAEM),
+    "newton": Method("Newton-Raphson", linearised.fit, (*_NORMAL, _linear), has_reml=True),
+    "em": Method("EM", linearised.fit, (*_NORMAL, _linear), 5000, has_reml=True),
+    "em-aitken": Method("EM with Aitken's acceleration", linearised.fit, (*_NORMAL, _linear), 2000, has_reml=True),
+    "lb": Method("Lindstrom-Bates", linearised.fit, _NORMAL, has_reml=True),
+    "ecm": Method("pseudo-data ECM", linearised.fit, (_gaussian, _shared_weight), 500),
+    "fo": Method("first-order linearisation", linearised.fit, _NORMAL),
+    "sts": _two_stage("standard two-stage"),
+    "gts": _two_stage("global two-stage"),
+    "mql": Method("marginal quasi-likelihood", linearised.fit, (_family, _normal_tails)),
+    "pql": Method("penalised quasi-likelihood", linearised.fit, (_family, _normal_tails)),
+    "laplace": _integrated("Laplace approximation"),
+    "agq": _integrated("adaptive Gauss-Hermite quadrature", options={"n_points": require_count}),
+    "mcem": _stochastic("Monte Carlo EM", mcem.fit, options=_MONTE_CARLO),
+    "isem": _stochastic("importance-sampling EM", mcem.fit, options={**_MONTE_CARLO, "mixing": _proportion}),
+    "saem": _stochastic("stochastic approximation EM", saem.fit, options=_SAEM),
+    "px-saem": _stochastic("parameter-expanded SAEM", saem.fit, options=_SAEM),
 }
 
 

@@ -13,24 +13,18 @@ from nlmixed.design.rows import Rows
 
 @dataclass
 class Modes:
-    """By subject: `value` of conditional.pyx, and the squared Mahalanobis distances of the errors and the effects."""
+    """`value`, that of conditional.pyx, and `converged` are by subject."""
 
     u: Array
     b: Array
     value: Array
-    error_distance: Array
-    effect_distance: Array
     converged: Array
-    precision: Array | None  # its factor, in the rows of tree.pxd
 
 
-def find_modes(
-    density: conditional.Density, rows: Rows, u: Array, tol: float, maxiter: int = 100, keep_precision: bool = False
-) -> Modes:
+def find_modes(density: conditional.Density, rows: Rows, u: Array, tol: float, maxiter: int = 100) -> Modes:
     """From the spherical effects u, until the step left is under `tol` posterior standard deviations."""
     n_subjects, q = rows.grouping.n_subjects, rows.layout.q
     u, b, summary = u.copy(), np.empty_like(u), np.empty((n_subjects, 4))
-    precision = np.empty((len(u), q)) if keep_precision else None
     cost = 3 * (n_subjects * 400 + rows.columns.size * (density.slopes.cost + q * q))
-    threads.run(conditional.find_modes, n_subjects, cost, density, tol, maxiter, u, b, summary, precision)
-    return Modes(u, b, *summary.T, precision)  # type: ignore[call-arg]
+    threads.run(conditional.find_modes, n_subjects, cost, density, tol, maxiter, u, b, summary, None)
+    return Modes(u, b, summary[:, 0], summary[:, 3])

@@ -52,3 +52,8 @@ class Nesting:
         self.outputs = (*inner_first, *(equations.fixed_slopes[k] for k in self.free), equations.working_response)
         self.has_one_scale = len(space.sigmas) == len(model.spec.outcomes)
         self.has_analytic_hessian = len(sizes) == 1 and space.q <= 8 and space.q * self.width <= 400
+
+    @classmethod
+    def at_given_beta(cls, model: CompiledModel) -> Nesting:
+        """With no fixed effect to estimate, so that the likelihood is that at the x which is passed."""
+        return cls(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)

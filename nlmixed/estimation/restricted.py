@@ -13,7 +13,8 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.estimation import newton
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.linear_model import LinearModel, Nesting
+from nlmixed.estimation.linear_model import LinearModel
+from nlmixed.estimation.nesting import Nesting
 
 
 def is_rescaled_ml(model: CompiledModel, settings: Settings) -> bool:

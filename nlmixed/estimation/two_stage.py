@@ -147,7 +147,7 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
     left = m - np.einsum("skp,psk->k", a, weights)  # each parameter's residual degrees of freedom
     if left.min() < 0.5:
         raise DataError(f"The {m} subjects are too few for 'sts' with these covariates. Use fewer terms.")
-    stratum = np.zeros(m, int) if model.stratum is None else model.stratum
+    stratum = model.strata_at(0)
     covariance = first.errors @ first.errors.T
     for s in np.unique(stratum):
         own, scaled = weights[:, stratum == s], residuals[stratum == s] * np.sqrt(m / left)

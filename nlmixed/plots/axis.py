@@ -29,7 +29,7 @@ class Covariate(NamedTuple):
 
 
 def chosen_outcomes(model: CompiledModel, outcome: str | None) -> list[int]:
-    names = [own.name for own in model.spec.outcomes]
+    names = model.spec.outcome_names
     if outcome is None:
         return list(range(len(names)))
     require_choice("outcome", outcome, names)

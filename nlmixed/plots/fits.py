@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.labelled import subject_number
 from nlmixed.core.space import Array
 from nlmixed.design import doses
 from nlmixed.design.columns import Codes, Columns, names_in
@@ -121,7 +122,7 @@ def _chosen_subjects(results: Plots, subjects: Any, most: int) -> list[int]:
     labels = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
     if not labels:
         raise ModelError("`subjects` is empty. Name some, or leave it out.")
-    return [results._subject_number(label) for label in labels]
+    return [subject_number(results._subject_index, label) for label in labels]
 
 
 def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, ncols: Any, fig: Any) -> Any:

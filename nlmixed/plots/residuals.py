@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from scipy import special
 
+from nlmixed.errors import require_alpha
 from nlmixed.plots.axis import chosen_outcomes, main_covariate, response_label
 from nlmixed.plots.canvas import REFERENCE, colour, normal_quantiles, panels, plain, points, single, trend
 from nlmixed.prediction.targets import read_level
-from nlmixed.results import wald
 from nlmixed.structures.correlation import CorSymm
 from nlmixed.structures.family import Gaussian
 
@@ -72,7 +73,7 @@ def _series(table: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame
 
 
 def plot_acf(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
-    multiplier, series = wald.quantile(alpha, np.inf), list(_series(table))
+    multiplier, series = -special.ndtri(require_alpha(alpha) / 2), list(_series(table))
     ax = single(ax)
     for k, (color, name, own) in enumerate(series):
         lags = own.index.to_numpy() + (k - (len(series) - 1) / 2) * 0.5 / len(series)

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
+from nlmixed.core.labelled import effects_frame
 from nlmixed.errors import DataError, ModelError, require_choice, require_count
 from nlmixed.plots.axis import covariate
 from nlmixed.plots.canvas import (
@@ -32,7 +33,7 @@ _MOST_NAMES = 60
 
 def plot_ranef(results: Plots, kind: Any, level: Any, against: Any, fig: Any) -> Any:
     k = results._effect_level(level)
-    effects = results._by_group(results._b, k)
+    effects = effects_frame(results._compiled, results._b, k)
     if against is not None:
         if kind is not None:
             raise ModelError("`against` is a kind of plot of its own. Leave `kind` out.")

@@ -16,7 +16,6 @@ from nlmixed.design.rows import Rows
 from nlmixed.design.table import Table
 from nlmixed.errors import listing
 from nlmixed.formula.expression import ONE
-from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
 
@@ -76,7 +75,7 @@ def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_dra
 def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> tuple[str | None, NDArray[np.bool_]]:
     """Why these rows' responses have no distribution, or None, and which entries lack a value that it needs."""
     equations, table, is_blank = model.equations, rows.table, np.zeros(rows.n, bool)
-    if lack := simulation.lack_of_distribution(model):
+    if lack := model.spec.lack_of_distribution:
         return lack, is_blank
     strata = [part for block in model.design.blocks if block.by and has_new_effects for part in block.by.source]
     if absent := [n for n in names_in(strata) if n not in table.columns or table.is_missing(n)[rows.visit].any()]:

@@ -9,6 +9,7 @@ import numpy as np
 from nlmixed._kernels import evaluator, threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.grouping import owners
 from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 from nlmixed.formula.expression import Expr
@@ -21,7 +22,7 @@ def strata(model: CompiledModel, rows: Rows) -> Index:
 
 
 def subject_of_effect(rows: Rows) -> Index:
-    return np.repeat(np.arange(rows.grouping.n_subjects), np.diff(rows.effect_start))
+    return owners(rows.effect_start)
 
 
 def paths(rows: Rows) -> Index:

@@ -118,12 +118,6 @@ class Predictive:
         return self.variance + new + self._sd**2 * (1 if self.kriging is None else self.kriging.variance)
 
     @property
-    def is_normal(self) -> bool:
-        """Whether a response is normal, given the variance parameters and the delta method for the fixed effects."""
-        model = self.model
-        return model.equations.is_linear_in_effects and model.spec.tails.is_normal
-
-    @property
     def n_uniforms(self) -> int:
         return 3 + self.model.space.q + self.model.space.n_fixed
 

@@ -16,17 +16,6 @@ from nlmixed.prediction.weights import Weights
 from nlmixed.structures.family import Gaussian
 
 
-def lack_of_distribution(model: CompiledModel) -> str | None:
-    """Why the model gives only a mean and a covariance for its responses, or None."""
-    for outcome in model.spec.outcomes:
-        name = outcome.family._name()
-        if not outcome.family._has_likelihood:
-            return f"the {name} family has a mean and a variance but no distribution"
-        if not isinstance(outcome.family, Gaussian) and (outcome.weights or model.spec.serial):
-            return f"the {name} family has no distribution once it is given `correlation` or `weights`"
-    return None
-
-
 def simulate(
     model: CompiledModel,
     x: Array,
@@ -60,7 +49,7 @@ def draw_response(
     trials: Array | None = None,
 ) -> Array:
     """y given the random effects and each subject's error weight. `trials` replaces the rows' own."""
-    if lack := lack_of_distribution(model):
+    if lack := model.spec.lack_of_distribution:
         raise UnsupportedError(f"Responses cannot be simulated: {lack}. Resample subjects instead.")
     over = over or model.correlated
     rows, whitener = over.rows, over.whitener(x)

@@ -24,7 +24,7 @@ from nlmixed.errors import (
     suggestion,
     warn,
 )
-from nlmixed.prediction.simulation import lack_of_distribution, simulate
+from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
 from nlmixed.resampling.tables import Tabulated, interval_frame
 
@@ -128,7 +128,7 @@ def bootstrap(
 
 
 def require_distribution(model: CompiledModel) -> None:
-    if lack := lack_of_distribution(model):
+    if lack := model.spec.lack_of_distribution:
         raise UnsupportedError(f"There is no parametric bootstrap, as {lack}. Use bootstrap(kind='subject').")
 
 

@@ -16,7 +16,7 @@ from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import Responses
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_seed, warn
 from nlmixed.estimation.chart import block_information
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE, Estimate
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.linear_model import LinearModel
 from nlmixed.estimation.methods import settings_of
@@ -27,8 +27,8 @@ T = TypeVar("T")
 Origin = tuple[Array, Array | None]
 _BATCHES = 48  # each carries a copy of the data to its worker
 _NOT_MAXIMISED = {
-    **dict.fromkeys(("pql", "mql"), "has no likelihood of the data"),
-    **dict.fromkeys(("sts", "gts"), "does not maximise a likelihood"),
+    **dict.fromkeys(QUASI_LIKELIHOOD, "has no likelihood of the data"),
+    **dict.fromkeys(TWO_STAGE, "does not maximise a likelihood"),
 }
 
 
@@ -69,14 +69,9 @@ class Refitter:
 
     def origin_with(self, held: Held) -> tuple[Array, Array]:
         """`start` with these values, and the spherical effects that there give the estimate's random effects."""
-        model, first = self.compiled, 0
-        x, u = model.space.impose(self.start, self.estimate.held | held), self.estimate.u.copy()
-        turn = np.linalg.pinv(model.space.factor(x), 1e-10) @ model.space.factor(self.estimate.x) if len(u) else None
-        for level, size in enumerate(model.design.sizes):
-            stratum = 0 if model.stratum is None else model.stratum[model.rows.grouping.ancestors(0, level)]
-            places, span = model.rows.places[level], slice(first, first := first + size)
-            u[places] = (turn[stratum, span, span] @ u[places][..., None])[..., 0]  # type: ignore[index]
-        return x, u
+        model, estimate = self.compiled, self.estimate
+        x = model.space.impose(self.start, estimate.held | held)
+        return x, model.spherical(x, model.effects(estimate.x, estimate.u))
 
     def __call__(self, variant: CompiledModel, origin: Origin, **settings: Any) -> Estimate | str:
         """From `origin`, and if that fails then as a first fit would start."""
@@ -105,7 +100,7 @@ class Refitter:
         return {} if self.estimate.seed is None else {"seed": require_seed(rng)}
 
     def reported(self, estimate: Estimate) -> Array:
-        return with_held(self.compiled.space.natural(estimate.x), estimate.held)
+        return self.compiled.space.reported(estimate.x, estimate.held)
 
     def by_maximum_likelihood(self) -> Refitter:
         """Restricted likelihoods cannot compare fixed effects."""
@@ -116,11 +111,6 @@ class Refitter:
         if isinstance(found, str):
             raise ModelError(f"This needs the maximum likelihood fit, which did not converge: {found}.")
         return Refitter(self.compiled, found)
-
-
-def with_held(values: Array, held: Held) -> Array:
-    values[list(held)] = list(held.values())
-    return values
 
 
 def require_maximised(estimate: Estimate, what: str) -> None:

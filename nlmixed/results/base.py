@@ -14,18 +14,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy import special
-from scipy.linalg import block_diag
 from statsmodels.base.model import LikelihoodModelResults
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.labelled import covariance_frame, subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation import information, linearised
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
 from nlmixed.results import wald
 from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample
-
-QUASI_LIKELIHOOD = ("pql", "mql")
+from nlmixed.results.small_sample import Satterthwaite, approximation
 
 
 class ResultsBase(LikelihoodModelResults):
@@ -45,9 +44,7 @@ class ResultsBase(LikelihoodModelResults):
     @cached_property
     def params(self) -> Array:
         """The fixed effects, then the variance parameters in natural units."""
-        values = self._compiled.space.natural(self._estimate.x) * self._reporting_factors
-        values[list(self._estimate.held)] = list(self._estimate.held.values())  # free of rounding
-        return values
+        return self._compiled.space.reported(self._estimate.x, self._estimate.held) * self._reporting_factors
 
     @cached_property
     def _reporting_factors(self) -> Array:
@@ -83,17 +80,14 @@ class ResultsBase(LikelihoodModelResults):
 
         It is block diagonal over nested levels and `by` strata, whose names then follow the effects'.
         """
-        blocks = self._compiled.space.covariances
-        has_several = len({block.group for block in blocks}) > 1
-        names = [f"{name} | {block.group}" if has_several else name for block in blocks for name in block.effects]
-        matrices = [block.matrix(self._estimate.x) for block in blocks]
-        return pd.DataFrame(block_diag(*matrices) if blocks else np.empty((0, 0)), names, names)
+        matrices = [block.matrix(self._estimate.x) for block in self._compiled.space.covariances]
+        return covariance_frame(self._compiled, matrices)
 
     @property
     def cov_resid(self) -> pd.DataFrame:
         """The outcomes' covariance at one visit, before any variance function. 1 for a family with no scale."""
         compiled = self._compiled
-        names, places = [outcome.name for outcome in compiled.spec.outcomes], compiled.equations.sigma_of
+        names, places = compiled.spec.outcome_names, compiled.equations.sigma_of
         sd = np.array([self.params[places[k]] if k in places else 1.0 for k in range(len(names))])
         return pd.DataFrame(compiled.correlation.outcome_matrix(self._estimate.x) * np.outer(sd, sd), names, names)
 
@@ -150,11 +144,7 @@ class ResultsBase(LikelihoodModelResults):
 
     @cached_property
     def _subject_index(self) -> pd.Index:
-        """The subjects' labels. With no groups each row is a subject, under its label in the caller's frame."""
-        rows = self._compiled.rows
-        if not rows.order.levels:
-            return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
-        return rows.grouping.index()
+        return subject_index(self._compiled)
 
     @property
     def n_groups(self) -> dict[str, int]:
@@ -174,7 +164,7 @@ class ResultsBase(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. NaN for the quasi-likelihood methods, whose `llf` is only that of a working model."""
+        """Akaike's criterion. NaN for the quasi-likelihood methods, which do not maximise `llf`."""
         return self._criterion(2)
 
     @property
@@ -223,7 +213,7 @@ class ResultsBase(LikelihoodModelResults):
         covariance = information.covariance(self._compiled, self._estimate, self.cov_type)
         if self.df_method in SMALL_SAMPLE:
             covariance = covariance.copy()
-            covariance[: self.k_fe, : self.k_fe] = self._denominator.covariance  # type: ignore[attr-defined]
+            covariance[: self.k_fe, : self.k_fe] = self._small_sample_rule.covariance
         return covariance
 
     @cached_property
@@ -285,11 +275,11 @@ class ResultsBase(LikelihoodModelResults):
             return LargeSample()
         if self.df_method == "inner-outer":
             return InnerOuter(self._compiled, self._estimate, is_clustered=self.cov_type == "sandwich")
-        return self._small_sample(self.df_method)
+        return self._small_sample_rule
 
-    def _small_sample(self, name: str) -> Denominator:
-        """The Satterthwaite or Kenward-Roger approximation."""
-        raise UnsupportedError(f"df={name!r} is not available for this fit.")
+    @cached_property
+    def _small_sample_rule(self) -> Satterthwaite:
+        return approximation(self._compiled, self._estimate, self.df_method)
 
     @cached_property
     def _fixed_df(self) -> Array:

@@ -13,7 +13,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, owners
 from nlmixed.design.table import Index
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import TWO_STAGE, Estimate
 from nlmixed.estimation.individual import Individuals
 
 SMALL_SAMPLE = ("satterthwaite", "kenward-roger")  # these bring their own covariance of the fixed effects
@@ -44,7 +44,7 @@ class InnerOuter:
         self.by_column, self.by_term = np.zeros((2, model.space.n_fixed))
         if not design.levels:
             self.by_column[:] = self.by_term[:] = rows.n - len(free)
-        elif estimate.method in ("sts", "gts"):  # a regression on the subjects, for each of their own parameters
+        elif estimate.method in TWO_STAGE:  # a regression on the subjects, for each of their own parameters
             loads = np.abs(Individuals(model, estimate.x, estimate.held).a).max(axis=0)
             enters = loads > 1e-9 * loads.max(axis=0, initial=0)
             n_sharing = (enters * enters.sum(axis=1, keepdims=True)).max(axis=0)

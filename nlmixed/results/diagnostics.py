@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 
 from nlmixed import limits
+from nlmixed.core.labelled import subject_number
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import owners
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError, UnsupportedError, listing, require_choice, require_count
+from nlmixed.estimation.estimate import SUBJECT_MOMENTS
 from nlmixed.prediction import residuals
 from nlmixed.prediction.covariance import response_covariance
 from nlmixed.prediction.targets import fitted_target, read_level
 from nlmixed.prediction.weights import Weights
 from nlmixed.results.effects import RandomEffects
-from nlmixed.results.labelling import by_row, outcome_names
+from nlmixed.results.labelling import by_row
+from nlmixed.structures.correlation import NORMS
 from nlmixed.structures.text import numbers
-
-_NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
 
 
 class Diagnostics(RandomEffects):
@@ -78,7 +79,7 @@ class Diagnostics(RandomEffects):
 
     def _by_outcome(self, times: Array | None, table: Callable[[Index, Index], pd.DataFrame]) -> pd.DataFrame:
         """Calls `table` with each outcome's entries in order of time, and with their groups."""
-        rows, names, tables = self._compiled.rows, outcome_names(self._compiled), []
+        rows, names, tables = self._compiled.rows, self._compiled.spec.outcome_names, []
         group = owners(rows.block_start) if rows.order.levels else np.zeros(rows.n, np.intp)
         order = np.lexsort([times[:, 0], group]) if times is not None and times.shape[1] == 1 else np.arange(rows.n)
         for k in range(len(names)):
@@ -144,23 +145,15 @@ class Diagnostics(RandomEffects):
         """
         serial, values, times = self._compiled.spec.serial, self._residuals(kind), self._times(time)
         metric = getattr(serial and serial.structure, "metric", "euclidean") if metric is None else metric
-        require_choice("metric", metric, _NORMS)
+        require_choice("metric", metric, NORMS)
         edges = np.unique(numbers(list(bins), "bins")) if np.ndim(bins) else require_count("bins", bins)
         most = math.inf if max_distance is None else numbers(max_distance, "max_distance")[0]
 
         def table(own: Index, group: Index) -> pd.DataFrame:
             places = np.arange(len(own), dtype=float)[:, None] if times is None else times[own]
-            return residuals.variogram(values[own], group, places, _NORMS[metric], edges, most, robust)
+            return residuals.variogram(values[own], group, places, NORMS[metric], edges, most, robust)
 
         return self._by_outcome(times, table)
-
-    def _subject_number(self, subject: Hashable) -> int:
-        labels = self._subject_index.tolist()
-        if subject is None and len(labels) == 1:
-            return 0
-        if subject not in labels:
-            raise DataError(f"{subject!r} is not a subject of the fit. They are {listing(labels)}.")
-        return labels.index(subject)
 
     def marginal_cov(
         self, subject: Hashable = None, level: int | str = 0, *, scale_matrix: bool = False
@@ -178,7 +171,7 @@ class Diagnostics(RandomEffects):
         scale_matrix : bool
             With heavy tails, give the scale matrix and not the covariance that it implies.
         """
-        model, number = self._compiled, self._subject_number(subject)
+        model, number = self._compiled, subject_number(self._subject_index, subject)
         rows = model.rows
         own = slice(*rows.grouping.entry_starts[0][number : number + 2])
         if (size := own.stop - own.start) > limits.DENSE_BLOCK:
@@ -193,7 +186,7 @@ class Diagnostics(RandomEffects):
         order = np.lexsort([rows.outcome[own], rows.visit[own]])
         labels = rows.table.frame.index[rows.visit[own][order]]
         if rows.n_outcomes > 1:
-            outcomes = np.array(outcome_names(model))[rows.outcome[own][order]]
+            outcomes = np.array(model.spec.outcome_names)[rows.outcome[own][order]]
             labels = pd.MultiIndex.from_arrays([labels.to_flat_index(), outcomes], names=[labels.name, "outcome"])
         return pd.DataFrame(np.asarray(matrix)[np.ix_(order, order)], labels, labels)
 
@@ -212,8 +205,7 @@ class Diagnostics(RandomEffects):
         moments, weights, sizes = self._estimate.subject_moments, evidence.weights_at_modes, evidence.sizes[0]
         if moments is None:
             moments = np.column_stack([weights.errors.mean(), weights.effects.mean(), *evidence.distances])
-        names = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
-        table = pd.DataFrame(moments, self._subject_index, names, copy=True)
+        table = pd.DataFrame(moments, self._subject_index, SUBJECT_MOMENTS, copy=True)
         table.insert(0, "nobs", sizes.astype(int))
         if not model.equations.is_gaussian:  # a family's density has no distance, so Pearson's stands in
             table["error_distance"] = evidence.distances[0]

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlmixed.core.labelled import effects_frame
 from nlmixed.core.space import Array
-from nlmixed.design.matrix import Coefficient
 from nlmixed.errors import ModelError
 from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
@@ -18,7 +18,6 @@ from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.targets import read_level
 from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.labelling import outcome_names
 
 
 class RandomEffects(ResultsBase):
@@ -30,9 +29,6 @@ class RandomEffects(ResultsBase):
     def _evidence(self) -> Evidence:
         return Evidence(self._compiled, self._estimate.x, self._estimate.u)
 
-    def _effects_of(self, k: int) -> list[Coefficient]:
-        return [effect for block in self._compiled.design.blocks if block.level == k for effect in block.effects]
-
     def _effect_level(self, level: Any) -> int:
         """The number, from 0, of a level that has random effects."""
         if not self._compiled.design.levels:
@@ -43,17 +39,13 @@ class RandomEffects(ResultsBase):
             )
         return count - 1
 
-    def _by_group(self, values: Array, k: int) -> pd.DataFrame:
-        rows = self._compiled.rows
-        return pd.DataFrame(values[rows.places[k]], rows.grouping.index(k), [e.name for e in self._effects_of(k)])
-
     @cached_property
     def _effect_labels(self) -> pd.Index:
         """A name for each effect that is unique within its subject."""
         rows = self._compiled.rows
         labels = np.empty(rows.n_effects, object)
         for k, level in enumerate(self._compiled.design.levels):
-            names = [effect.name for effect in self._effects_of(k)]
+            names = [effect.name for effect in self._compiled.design.effects_of(k)]
             groups = ["/".join(map(str, label[1:])) for label in rows.grouping.index(k)] if k else []
             labels[rows.places[k]] = [[f"{level.name}[{g}].{name}" for name in names] for g in groups] if k else names
         return pd.Index(labels)
@@ -95,7 +87,7 @@ class RandomEffects(ResultsBase):
         levels = self._compiled.design.levels
         if level is None and len(levels) > 1:
             return {own.name: self.ranef(k, standard=standard) for k, own in enumerate(levels, 1)}
-        return self._by_group(self._standard_b if standard else self._b, self._effect_level(level))
+        return effects_frame(self._compiled, self._standard_b if standard else self._b, self._effect_level(level))
 
     @property
     def _standard_b(self) -> Array:
@@ -118,7 +110,7 @@ class RandomEffects(ResultsBase):
         partner = {(c.parameter, id(c.column)): c.name for c in fixed}
         for k in range(last + 1):
             values = self._b[model.rows.places[k]][grouping.ancestors(k, last)]
-            for effect, own in zip(self._effects_of(k), values.T, strict=True):
+            for effect, own in zip(self._compiled.design.effects_of(k), values.T, strict=True):
                 name = partner.get((effect.parameter, id(effect.column)), effect.name)
                 columns[name] = columns.get(name, 0) + own
         return pd.DataFrame(columns, grouping.index(last))
@@ -143,7 +135,10 @@ class RandomEffects(ResultsBase):
         sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
         half = wald.quantile(alpha, np.inf) * sd
         columns = {"estimate": self._b, "sd": sd, "lower": self._b - half, "upper": self._b + half}
-        stacked = {name: pd.concat(dict(self._by_group(v, k).items()), names=["effect"]) for name, v in columns.items()}
+        stacked = {
+            name: pd.concat(dict(effects_frame(self._compiled, v, k).items()), names=["effect"])
+            for name, v in columns.items()
+        }
         return pd.DataFrame(stacked)
 
     def shrinkage(self) -> pd.Series:
@@ -158,8 +153,8 @@ class RandomEffects(ResultsBase):
         found: dict[str, pd.Series] = {}
         scaled = self._standard_b * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
         for k, level in enumerate(model.design.levels):
-            found |= {f"{name} | {level.name}": own for name, own in self._by_group(scaled, k).items()}
+            found |= {f"{name} | {level.name}": own for name, own in effects_frame(self._compiled, scaled, k).items()}
         errors = evidence.columns[:, 0] / evidence.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
-        for k, name in enumerate(outcome_names(model) if rows.n_outcomes > 1 else ["Residual"]):
+        for k, name in enumerate(model.spec.outcome_names if rows.n_outcomes > 1 else ["Residual"]):
             found[name] = pd.Series(errors[rows.outcome == k])
         return pd.Series({name: 1 - own.std() for name, own in found.items()}, name="shrinkage")

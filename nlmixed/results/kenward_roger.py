@@ -112,8 +112,7 @@ def _by_group(model: CompiledModel, matrices: Array) -> Sparse:
     rows, first = model.rows, 0
     total = sparse.csr_array((rows.n_effects, rows.n_effects))
     for level, size in enumerate(model.design.sizes):
-        stratum = 0 if model.stratum is None else model.stratum[rows.grouping.ancestors(0, level)]
-        own = matrices[stratum, first : first + size, first : first + size]
+        own = matrices[model.strata_at(level), first : first + size, first : first + size]
         total, first = total + _blocks(own, rows.places[level], rows.n_effects), first + size
     return total
 

@@ -11,18 +11,14 @@ from nlmixed.core.space import Array
 from nlmixed.prediction.targets import Target
 
 
-def outcome_names(model: CompiledModel) -> list[str]:
-    return [outcome.name for outcome in model.spec.outcomes]
-
-
 def by_row(model: CompiledModel, target: Target, values: Array) -> pd.Series | pd.DataFrame:
     """A Series, or with several outcomes a frame with a column for each."""
-    table, names = target.spread(values), outcome_names(model)
+    table, names = target.spread(values), model.spec.outcome_names
     return pd.Series(table[:, 0], target.index) if len(names) == 1 else pd.DataFrame(table, target.index, names)
 
 
 def table_by_row(model: CompiledModel, target: Target, values: Array, columns: Sequence[Hashable]) -> pd.DataFrame:
     """From (entries, columns). With several outcomes, the outcome is the outer level of the columns."""
-    table, names = target.spread(values), outcome_names(model)
+    table, names = target.spread(values), model.spec.outcome_names
     labels = pd.Index(columns) if len(names) == 1 else pd.MultiIndex.from_product([names, columns])
     return pd.DataFrame(table.reshape(len(table), -1), target.index, labels)

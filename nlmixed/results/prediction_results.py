@@ -119,7 +119,7 @@ class PredictionResults:
         if lack:
             raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
         centre, z, (df, extra) = predictive.centre, wald.quantile(alpha, np.inf), self._of_response
-        if predictive.is_normal:
+        if self._model.is_normal:
             limits = centre + np.outer([-z, z], np.sqrt(predictive.response_variance))
         else:
             if self._n_draws * alpha / 2 < _LEAST_IN_TAIL:

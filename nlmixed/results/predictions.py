@@ -11,6 +11,7 @@ import pandas as pd
 from nlmixed.core.space import Array
 from nlmixed.design.table import as_frame
 from nlmixed.errors import DataError, ModelError, Seed, require_choice, require_count, require_flag, require_seed
+from nlmixed.estimation.methods import METHODS
 from nlmixed.prediction import simulation
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.bands import trials_of
@@ -23,7 +24,6 @@ from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.results.prediction_results import PredictionResults
 
-_LINEARISING = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "mql", "pql", "sts", "gts")
 N_DRAWS = 8192
 
 
@@ -144,8 +144,8 @@ class Predictions(RandomEffects):
         u = Target(known, model.rows, nodes, target.positions, target.index).carried(self._estimate.u)
         assert target.over
         if not is_fitted:
-            is_working = self.method in _LINEARISING and model.equations.variance_terms
-            u = conditional_modes(model, x, target.over, u, bool(is_working or simulation.lack_of_distribution(model)))
+            is_working = not METHODS[self.method].integrates and model.equations.variance_terms
+            u = conditional_modes(model, x, target.over, u, bool(is_working or model.spec.lack_of_distribution))
         return Evidence(model, x, u, target.over)
 
     def forecast(

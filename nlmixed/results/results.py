@@ -10,7 +10,6 @@ from nlmixed.results.marginal import MarginalResults
 from nlmixed.results.plotting import Plots
 from nlmixed.results.refits import Refits
 from nlmixed.results.saving import SavedResults
-from nlmixed.results.small_sample import SmallSample
 from nlmixed.results.summary import SummaryResults
 from nlmixed.results.tables import TableResults
 from nlmixed.results.term_tests import TermResults
@@ -23,7 +22,6 @@ class NonlinearMixedLMResults(
     TermResults,
     TableResults,
     SavedResults,
-    SmallSample,
     Refits,
     MarginalResults,
     ResultsBase,

@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.labelled import effects_frame
 from nlmixed.core.space import Array
 from nlmixed.errors import FileError, ModelError, UnsupportedError, listing
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import SUBJECT_MOMENTS, Estimate
 from nlmixed.results import storage, wald
 from nlmixed.results.base import ResultsBase
 
@@ -58,11 +59,8 @@ class SavedResults(ResultsBase):
 def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
     space, grouping, x = model.space, model.rows.grouping, estimate.x
     names, b, subjects = space.names, model.effects(x, estimate.u), grouping.index()
-    effects = {
-        level.name: pd.DataFrame(b[model.rows.places[k]], grouping.index(k), _effect_names(model, k))
-        for k, level in enumerate(model.design.levels)
-    }
-    scores = estimate.scores
+    effects = {level.name: effects_frame(model, b, k) for k, level in enumerate(model.design.levels)}
+    scores, moments = estimate.scores, estimate.subject_moments
     if scores is not None:
         scores = pd.DataFrame(np.nan_to_num(scores) @ _inverse_jacobian(model, x), subjects, names)
     return {name: getattr(estimate, name) for name in _AS_THEY_ARE} | {
@@ -73,15 +71,12 @@ def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
         "random_effects": effects,
         "llfobs": None if estimate.llfobs is None else pd.Series(estimate.llfobs, subjects),
         "scores": scores,
+        "subject_moments": None if moments is None else pd.DataFrame(moments, subjects, SUBJECT_MOMENTS),
         "history": {"llf": [llf for llf, _ in estimate.history], "params": _named(model, estimate.history)},
         "optima": {"llf": [o[0] for o in estimate.optima], "n_starts": [o[1] for o in estimate.optima]}
         | {"params": _named(model, estimate.optima)},
         "check": _check(model, x, b),
     }
-
-
-def _effect_names(model: CompiledModel, level: int) -> list[str]:
-    return [effect.name for block in model.design.blocks if block.level == level for effect in block.effects]
 
 
 def _named(model: CompiledModel, steps: list[Any]) -> pd.DataFrame:
@@ -148,7 +143,7 @@ def _from_internal(model: CompiledModel, content: dict[str, Any]) -> Estimate | 
 def _effects(model: CompiledModel, record: dict[str, Any]) -> Array:
     b = np.empty(model.rows.n_effects)
     for k, level in enumerate(model.design.levels):
-        frame = record["random_effects"][level.name][_effect_names(model, k)]
+        frame = record["random_effects"][level.name][[effect.name for effect in model.design.effects_of(k)]]
         b[model.rows.places[k]] = _in_order(frame, model.rows.grouping.index(k))
     return b
 
@@ -160,19 +155,9 @@ def _in_order(labelled: Any, index: pd.Index) -> Array:
 def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
     space, rows = model.space, model.rows
     names, subjects, x = space.names, rows.grouping.index(), _point(model, record["params"])
-    b, factor, first = _effects(model, record), space.factor(x), 0
-    u = np.empty_like(b)
-    for level, size in enumerate(model.design.sizes):
-        own, places = factor[:, first : first + size, first : first + size], rows.places[level]
-        sd = np.linalg.norm(own, axis=2, keepdims=True)
-        sd[sd == 0] = 1
-        inverse = np.linalg.pinv(own / sd, 1e-7) / sd.transpose(0, 2, 1)
-        stratum = (
-            np.zeros(len(places), int) if model.stratum is None else model.stratum[rows.grouping.ancestors(0, level)]
-        )
-        u[places], first = np.einsum("nij,nj->ni", inverse[stratum], b[places]), first + size
     inverse = _inverse_jacobian(model, x)
     llfobs, scores, history, optima = (record[name] for name in ("llfobs", "scores", "history", "optima"))
+    moments = record.get("subject_moments")
     if scores is not None:
         scores = _in_order(scores[names], subjects) @ wald.jacobian(space, x, 1e-6 * np.maximum(np.abs(x), 1e-3))
 
@@ -181,12 +166,13 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
 
     return Estimate(
         x=x,
-        u=u,
+        u=model.spherical(x, _effects(model, record)),
         covariance=wald.quadratic(inverse, record["covariance"].loc[names, names].to_numpy()),
         held={names.index(name): value for name, value in record["held"].items()},
         boundary=[names.index(name) for name in record["boundary"]],
         llfobs=None if llfobs is None else _in_order(llfobs, subjects),
         scores=scores,
+        subject_moments=None if moments is None else _in_order(moments[SUBJECT_MOMENTS], subjects),
         history=list(zip(history["llf"], points(history["params"]), strict=True)),
         optima=list(zip(optima["llf"], optima["n_starts"], points(optima["params"]), strict=True)),
         **{name: record[name] for name in _AS_THEY_ARE},

@@ -14,9 +14,9 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear_model import LinearModel, Nesting
-from nlmixed.results.base import ResultsBase
+from nlmixed.estimation.estimate import TWO_STAGE, Estimate
+from nlmixed.estimation.linear_model import LinearModel
+from nlmixed.estimation.nesting import Nesting
 
 _STEP = 1e-4  # in standard errors
 
@@ -70,15 +70,10 @@ class KenwardRoger(Satterthwaite):
         return float(df), float(scale)
 
 
-class SmallSample(ResultsBase):
-    def _small_sample(self, name: str) -> Satterthwaite:
-        return _approximation(self._compiled, self._estimate, name)
-
-
-def _approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
+def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
     if not (model.equations.is_linear and model.equations.is_gaussian and model.spec.tails.is_normal):
         raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use bootstrap().")
-    if estimate.method in ("sts", "gts") or not estimate.converged:
+    if estimate.method in TWO_STAGE or not estimate.converged:
         raise UnsupportedError(f"df={name!r} needs a fit that has reached the maximum of its likelihood. Refit first.")
     if name == "kenward-roger" and not estimate.reml:
         raise UnsupportedError("df='kenward-roger' is derived for REML. Refit with reml=True, or use 'satterthwaite'.")

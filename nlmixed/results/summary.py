@@ -8,29 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from nlmixed.errors import ModelError
-from nlmixed.results.base import QUASI_LIKELIHOOD
+from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
+from nlmixed.estimation.methods import METHODS
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import Summary, Table, number_column, p_value_text
 
-_METHODS = {
-    "newton": "Newton-Raphson",
-    "em": "EM",
-    "em-aitken": "EM with Aitken's acceleration",
-    "lb": "Lindstrom-Bates",
-    "ecm": "pseudo-data ECM",
-    "fo": "first-order linearisation",
-    "sts": "standard two-stage",
-    "gts": "global two-stage",
-    "mql": "marginal quasi-likelihood",
-    "pql": "penalised quasi-likelihood",
-    "laplace": "Laplace approximation",
-    "agq": "adaptive Gauss-Hermite quadrature",
-    "saem": "stochastic approximation EM",
-    "px-saem": "parameter-expanded SAEM",
-    "mcem": "Monte Carlo EM",
-    "isem": "importance-sampling EM",
-}
 _COVARIANCES = {"expected": "expected information", "observed": "observed information", "sandwich": "sandwich"}
 _DEGREES = {
     "inner-outer": "t tests with nlme's degrees of freedom",
@@ -85,7 +68,7 @@ class SummaryResults(InferenceResults):
 
     @property
     def _title(self) -> str:
-        is_likelihood = self.method not in (*QUASI_LIKELIHOOD, "sts", "gts")
+        is_likelihood = self.method not in QUASI_LIKELIHOOD + TWO_STAGE
         criterion = f", fitted by {'REML' if self.reml else 'maximum likelihood'}" * is_likelihood
         return model_title(self._compiled) + criterion + " (NOT CONVERGED)" * (not self.converged)
 
@@ -98,17 +81,17 @@ class SummaryResults(InferenceResults):
         if self.llf_error:
             kind.append(f"Monte Carlo error {self.llf_error:.2g}")
         if self.method in QUASI_LIKELIHOOD:
-            kind = ["of the working normal model: not for comparing fits"]
+            kind.append("not maximised: not for comparing fits")
         errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
-        if self.method in ("sts", "gts") and self.df_method == "inner-outer":
+        if self.method in TWO_STAGE and self.df_method == "inner-outer":
             tests = "t tests with the subjects' degrees of freedom"
         if self.cov_type == "sandwich":
             errors += f", clustered by {compiled.rows.grouping.names[0]}"
-        if self.method in ("sts", "gts"):
+        if self.method in TWO_STAGE:
             errors = "two-stage standard errors"
         if self.df_method == "inner-outer" and not compiled.design.levels:
             tests = "t tests"
-        method = _METHODS.get(self.method, self.method)
+        method = METHODS[self.method].title
         if self.method == "lb" and not compiled.design.levels:
             method = "generalised nonlinear least squares"
         facts = [

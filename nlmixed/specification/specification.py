@@ -25,7 +25,7 @@ from nlmixed.specification.random_effects import (
     read_name,
     read_parts,
 )
-from nlmixed.structures.family import Family
+from nlmixed.structures.family import Family, Gaussian
 
 OPTIONS = (
     *("fixed", "random", "groups", "correlation", "time", "weights", "dist", "resid_dist", "re_dist", "family"),
@@ -75,6 +75,21 @@ class Specification:
     def parameters(self) -> list[str]:
         random = (part.parameter for level in self.levels for block in level.blocks for part in block.parts)
         return list(dict.fromkeys([*self.fixed, *random]))
+
+    @property
+    def outcome_names(self) -> list[str]:
+        return [outcome.name for outcome in self.outcomes]
+
+    @property
+    def lack_of_distribution(self) -> str | None:
+        """Why the model gives only a mean and a covariance for its responses, or None."""
+        for outcome in self.outcomes:
+            name = outcome.family._name()
+            if not outcome.family._has_likelihood:
+                return f"the {name} family has a mean and a variance but no distribution"
+            if not isinstance(outcome.family, Gaussian) and (outcome.weights or self.serial):
+                return f"the {name} family has no distribution once it is given `correlation` or `weights`"
+        return None
 
 
 def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[str, Any]) -> Specification:

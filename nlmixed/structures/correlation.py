@@ -232,7 +232,7 @@ class _Spatial(Correlation):
     def __init__(
         self, value: Any = None, form: Any = None, nugget: bool = False, metric: str = "euclidean", fixed: bool = False
     ) -> None:
-        metric = _completed("metric", metric, _NORMS)
+        metric = _completed("metric", metric, NORMS)
         self.__dict__.update(value=value, form=form, nugget=nugget, metric=metric, fixed=fixed)
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
@@ -242,7 +242,7 @@ class _Spatial(Correlation):
         return np.geomspace(0.6, max(spacing.largest / spacing.typical, 3), 7).tolist()
 
     def _separation(self, first: Array, second: Array, spacing: Spacing) -> Array:
-        return np.linalg.norm(first - second, _NORMS[self.metric], axis=1)
+        return np.linalg.norm(first - second, NORMS[self.metric], axis=1)
 
     def _change_unit(self, values: Sequence[float], factor: float) -> Sequence[float]:
         return [values[0] * factor]
@@ -254,7 +254,7 @@ class _Spatial(Correlation):
         raise NotImplementedError
 
 
-_NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
+NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
 
 
 class CorExp(_Spatial):

@@ -7,14 +7,9 @@ from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-from numpy.typing import NDArray
-
 from nlmixed._kernels.mixtures import Kind
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.text import Structure
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
@@ -39,9 +34,6 @@ class Distribution(Structure):
         """E[1 / weight], the ratio of the covariance to the scale matrix."""
         return 1.0
 
-    def _weights(self, values: Sequence[float], size: int, rng: np.random.Generator) -> Array:
-        return np.ones(size)
-
 
 class Normal(Distribution):
     """The normal distribution."""
@@ -61,9 +53,6 @@ class StudentT(Distribution):
     def _inflation(self, values: Sequence[float]) -> float:
         return values[0] / (values[0] - 2) if values[0] > 2 else math.inf
 
-    def _weights(self, values: Sequence[float], size: int, rng: np.random.Generator) -> Array:
-        return rng.gamma(values[0] / 2, 2 / values[0], size)
-
 
 @dataclass(frozen=True)
 class Slash(Distribution):
@@ -76,9 +65,6 @@ class Slash(Distribution):
 
     def _inflation(self, values: Sequence[float]) -> float:
         return values[0] / (values[0] - 1) if values[0] > 1 else math.inf
-
-    def _weights(self, values: Sequence[float], size: int, rng: np.random.Generator) -> Array:
-        return rng.beta(values[0], 1, size)
 
 
 @dataclass(frozen=True)
@@ -96,9 +82,6 @@ class Contaminated(Distribution):
 
     def _inflation(self, values: Sequence[float]) -> float:
         return 1 - values[0] + values[0] / values[1]
-
-    def _weights(self, values: Sequence[float], size: int, rng: np.random.Generator) -> Array:
-        return np.where(rng.random(size) < values[0], values[1], 1.0)
 
 
 DISTRIBUTIONS: dict[str, type[Distribution]] = {cls._name(): cls for cls in (Normal, StudentT, Slash, Contaminated)}
