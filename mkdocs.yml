@@ -21,6 +21,7 @@ nav:
   - Linearised methods: linearised.md
   - Integrated likelihoods: integrated.md
   - Two-stage methods: two-stage.md
+  - Bayesian fits: bayes.md
 
   # Results
   - Results: results.md

@@ -12,7 +12,7 @@ import pandas as pd
 
 import nlmixed as nm
 
-draws = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+draws = int(sys.argv[1]) if len(sys.argv) > 1 else 150
 rng = np.random.default_rng(2018)
 week = np.array([0, 2, 7, 10, 14, 28, 56, 84, 168, 196]) / 7
 
@@ -46,7 +46,9 @@ for dist in ("normal", "t"):
             dist=dist,
             start=start,
         )
-        posteriors[f"{dist} {correlation}"] = model.sample(draws, min(draws, 1000), chains=2, priors=priors, seed=1)
+        posteriors[f"{dist} {correlation}"] = model.sample(
+            draws, min(draws // 2, 1000), chains=2, priors=priors, seed=1
+        )
 
 table = pd.concat([posterior.glance() for posterior in posteriors.values()]).set_axis(list(posteriors))
 print(table[["eaic", "ebic", "dic", "lpml", "max_rhat", "min_ess", "converged"]].round(2))

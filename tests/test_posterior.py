@@ -134,9 +134,10 @@ def test_bad_settings(model, options):
         model.sample(**options)
 
 
-def test_a_quasi_family_has_no_posterior():
-    with pytest.raises(nm.UnsupportedError, match="no likelihood"):
-        nm.glmm("age ~ 1 + (1 | Subject)", ORTHODONT, family="quasipoisson").sample()
+@pytest.mark.parametrize("options", [{"family": "quasipoisson"}, {"family": "poisson", "correlation": "corAR1()"}])
+def test_a_model_with_no_likelihood_has_no_posterior(options):
+    with pytest.raises(nm.UnsupportedError, match="likelihood"):
+        nm.glmm("age ~ 1 + (1 | Subject)", ORTHODONT, **options).sample()
 
 
 def test_curves_and_new_responses_at_the_population_level(posterior):
@@ -186,13 +187,17 @@ def test_a_column_in_a_regression_table(model, posterior):
     assert all(prior in summary for prior in posterior.priors["prior"]) and f"{posterior.dic:.2f}" in summary
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 def test_arviz(posterior):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         arviz = pytest.importorskip("arviz")
     data = posterior.to_arviz(random_effects=True)
-    loo, names = arviz.loo(data), list(posterior.params.index)
-    assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(posterior.lpml, abs=1.5)
+    loo, names = arviz.loo(data, pointwise=True), list(posterior.params.index)
+    is_reliable = np.asarray(loo.pareto_k) < 0.5
+    pointwise = np.asarray(loo.elpd_i if hasattr(loo, "elpd_i") else loo.loo_i)
+    np.testing.assert_allclose(pointwise[is_reliable], posterior.log_cpo[is_reliable], atol=0.05)
+    assert is_reliable.sum() > 20
     for theirs, own, tolerance in ((arviz.rhat(data), posterior.rhat, 1e-8), (arviz.ess(data), posterior.ess, 0.05)):
         np.testing.assert_allclose([float(theirs[name]) for name in names], own, tolerance)
     np.testing.assert_allclose(data.posterior["b_Subject"].mean(["chain", "draw"]), posterior.ranef())

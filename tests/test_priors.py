@@ -120,6 +120,17 @@ def test_lkj_is_a_power_of_the_determinant_with_any_correlation_held(held):
     )
 
 
+@pytest.mark.parametrize("sd", ["uniform(0, 5)", "half_t(3, 1)", "gamma(2, 1)"])
+def test_each_value_has_one_place_in_the_coordinates(sd):
+    chart = chart_of(nm.lme("distance ~ 1 + (t | Subject)", ORTHODONT), {"sd(Subject)": sd})
+    for k, start in enumerate(chart.start):
+        z = np.tile(chart.start, (4000, 1))
+        z[:, k] = start + np.linspace(-12, 12, len(z))
+        log_prior, *x = (evaluate(node, lambda leaf, z=z: z[:, leaf.value]) for node in (chart.log_prior, *chart.x))
+        steps = np.diff(chart.space.natural(np.column_stack(x)[np.isfinite(log_prior)]), axis=0)
+        assert (steps > 0).all(axis=0).any()
+
+
 def test_compound_symmetry():
     model = nm.lme("distance ~ 1", ORTHODONT, random="pdCompSymm(~ t + third)", groups="Subject")
     chart = chart_of(model, {"cor(Subject)": "lkj(3)", "sd(Subject)": "half_normal(1)"}, {"Intercept": 24, "sigma": 1})

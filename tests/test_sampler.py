@@ -50,7 +50,7 @@ def test_binary_pairs_where_laplace_is_poor():
     y = np.array([[1, 1]] * 7 + [[0, 0]] * 4 + [[0, 1]] * 2)
     frame = pd.DataFrame({"y": y.ravel(), "g": np.repeat(np.arange(len(y)), 2)})
     given = {"Intercept": "normal(0, 2)", "sd(g)": "uniform(0, 8)"}
-    posterior = nm.glmm("y ~ 1 + (1 | g)", frame, family="binomial").sample(3000, 300, 2, given, seed=1)
+    posterior = nm.glmm("y ~ 1 + (1 | g)", frame, family="binomial").sample(6000, 500, 2, given, seed=1)
     mean, sd = np.meshgrid(midpoints(-7, 8, 60), midpoints(0, 8, 60))
     u = midpoints(-7, 7, 200)
     p, weights = special.expit(mean[..., None] + sd[..., None] * u), special.softmax(-(u**2) / 2)
@@ -165,7 +165,7 @@ def test_simulation_based_calibration():
         model = nm.nlme(
             "y ~ a * exp(-exp(k) * t)", design.assign(y=y), random="a + k ~ 1 | g", dist="t", start={"a": 5, "k": 0}
         )
-        posterior = model.sample(49, 50, 1, given, seed, thin=6)
+        posterior = model.sample(49, 50, 1, given, seed=seed, thin=6)
         fitted = posterior.get_prediction(n_draws=49).draws().to_numpy()
         misfit = np.square(y[:, None] - fitted).sum(axis=0) < np.square(y - curve.ravel()).sum()
         below = posterior.draws.to_numpy() < [a, k, sd_a, sd_k, cor, sigma, df]

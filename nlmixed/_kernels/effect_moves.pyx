@@ -141,7 +141,7 @@ cdef class Effects:
             self.subject.select(i)
             start, size = self.subject.tree.first_effect, self.subject.tree.size
             self.standardise(self.trial)
-            correction = student_step(generator, self.trial, size, INFINITY if self.is_normal else 6 + size, strides[i])
+            correction = student_step(generator, self.trial, size, INFINITY if self.is_normal else 2 + size, strides[i])
             tree_solve(&self.subject.tree, self.precision + start * self.subject.q, self.trial, 1)
             add_scaled(self.trial, 1, self.mode + start, size)
             is_accepted = self.consider(i, correction, generator)

@@ -116,7 +116,7 @@ class Chart:
             self.terms.append(log(np.sinh(2 * z)))
             return low + unit * np.sinh(z) ** 2
         self.starts.append(math.asin(math.sqrt(_share(low, high, near))))
-        self.terms.append(log(select(abs(z) < 2, np.sin(2 * z), 0)))
+        self.terms.append(log(select(abs(z - math.pi / 4) < math.pi / 4, np.sin(2 * z), 0)))  # one arch only
         return low + (high - low) * np.sin(z) ** 2
 
     def _scalar(self, k: int, near: float | None = None, remark: str = "") -> Expr:

@@ -17,9 +17,10 @@ from nlmixed.bayes.defaults import add_defaults
 from nlmixed.bayes.target import Target
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Held
-from nlmixed.errors import ModelError, UnsupportedError, listing, require_count
+from nlmixed.errors import ModelError, UnsupportedError, listing, require_count, require_seed
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.fit import fit
+from nlmixed.estimation.marginal import lacks_likelihood
 from nlmixed.estimation.methods import METHODS, settings_for
 from nlmixed.priors import Normal
 from nlmixed.progress import progress_bar
@@ -60,14 +61,16 @@ def sample(
 ) -> Run:
     draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
     chains, thin = require_count("chains", chains), require_count("thin", thin)
-    seed = int(np.random.default_rng().integers(2**31)) if seed is None else require_count("seed", seed, 0)
+    seed = require_seed(seed)
     if (size := chains * max(draws, warmup) * model.space.size) > limits.DRAWS or chains > limits.CHAINS:
         raise ModelError(
             f"{chains:,} chains would hold {size:,} numbers, and the limits are {limits.CHAINS} and {limits.DRAWS:,}. "
             "Ask for fewer draws or chains, and run for longer with `thin`."
         )
-    if not all(family._has_likelihood for family in model.equations.families):
-        raise UnsupportedError("A quasi family has no likelihood, so no posterior. Try the negative binomial family.")
+    if reason := lacks_likelihood(model):
+        raise UnsupportedError(
+            f"`sample` {reason}. Use the binomial, Poisson or negative binomial family without those."
+        )
     held = model.space.read_held(hold)
     if len(held) == model.space.size:
         raise ModelError("Every parameter is held, so there is nothing to sample. Free one, or use `fit`.")

@@ -49,7 +49,7 @@ def densities(
         ax.set_title(canvas.plain(name), fontsize="medium")
         ax.set_yticks([])
         ax.spines["left"].set_visible(False)
-        if np.ptp(values) == 0:
+        if np.ptp(np.quantile(values, [0.001, 0.999])) <= 1e-12 * np.abs(values).max():
             ax.axvline(values[0, 0], color=canvas.MAIN)
             continue
         grid, by_chain = _smoothed(values, *ranges[name])
