@@ -121,10 +121,31 @@ def test_kenward_roger_with_two_outcomes_and_gaps_matches_the_dense_formulas():
     assert_allclose(fit.df_fe, df, rtol=1e-5)
 
 
+def test_a_curve_gets_the_subjects_df_for_what_varies_between_them():
+    """A balanced line, written as a curve: under ML the mean and the slope each have one df for each subject."""
+    data = nm.datasets.load("Orthodont")
+    model = nm.nlme("distance ~ a + b * (age - 11)", data, random="a + b ~ 1 | Subject", start={"a": 24, "b": 0.6})
+    exact, linearised = model.fit("laplace"), model.fit()
+    assert (exact.df_method, linearised.df_method) == ("satterthwaite", "inner-outer")
+    assert_allclose(exact.df_fe, 27, rtol=1e-3)
+    assert_allclose(linearised.with_inference(df="satterthwaite").df_fe, 27, rtol=1e-3)
+    assert_allclose(exact.anova("marginal")["df_denom"], 27, rtol=1e-3)
+    assert exact.bse.equals(exact.with_inference(df="normal").bse)
+    assert exact.with_inference("sandwich").df_fe.max() == 26
+
+
+def test_a_curve_has_few_df_for_its_random_parameter_alone():
+    model = nm.nlme("circumference ~ SSlogis(age, a, b, c)", nm.datasets.load("Orange"), random="a ~ 1 | Tree")
+    df = model.fit("agq").df_fe
+    assert 5 < df["a"] < 8 and 25 < df["b"] < 35 and 25 < df["c"] < 35  # 5 trees, and 30 rows beyond their first
+    with pytest.warns(nm.ConvergenceWarning):
+        assert model.fit("laplace", maxiter=1, tol=1e-14).df_method == "inner-outer"
+
+
 def test_what_has_no_such_approximation_is_refused():
     orange, data = nm.datasets.load("Orange"), nm.datasets.load("Orthodont")
     curve = nm.nlme("circumference ~ SSlogis(age, a, b, c)", orange, random="a ~ 1 | Tree").fit()
     with pytest.raises(nm.UnsupportedError, match="linear models"):
-        curve.summary(df="satterthwaite")
+        curve.summary(df="kenward-roger")
     with pytest.raises(nm.UnsupportedError, match="REML"):
         nm.lme("distance ~ age + (1 | Subject)", data).fit(reml=False).summary(df="kenward-roger")

@@ -23,7 +23,7 @@ from nlmixed.errors import UnsupportedError
 from nlmixed.estimation import information, linearised
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
 from nlmixed.results import wald
-from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample
+from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
 from nlmixed.results.small_sample import Satterthwaite, approximation
 
 
@@ -32,7 +32,7 @@ class ResultsBase(LikelihoodModelResults):
         self.model, self._estimate = model, estimate
         self._compiled: CompiledModel = model._compiled
         self.cov_type = cov_type or estimate.cov_type
-        self.df_method = df or ("inner-outer" if self._compiled.equations.is_gaussian else "normal")
+        self.df_method = df or default_df(self._compiled, estimate, self.cov_type)
         self.converged, self.method, self.reml = estimate.converged, estimate.method, estimate.reml
         self.nobs, self.k_fe = self._compiled.rows.n, self._compiled.space.n_fixed
 
@@ -211,7 +211,8 @@ class ResultsBase(LikelihoodModelResults):
     def _covariance(self) -> Array:
         """Of x, under the chosen `cov_type` and `df_method`."""
         covariance = information.covariance(self._compiled, self._estimate, self.cov_type)
-        if self.df_method in SMALL_SAMPLE:
+        is_linear = self._compiled.equations.is_linear and self._compiled.spec.tails.is_normal
+        if self.df_method in SMALL_SAMPLE and self.cov_type == "expected" and is_linear:  # as lmerTest and pbkrtest
             covariance = covariance.copy()
             covariance[: self.k_fe, : self.k_fe] = self._small_sample_rule.covariance
         return covariance

@@ -16,9 +16,20 @@ from nlmixed.design.table import Index
 from nlmixed.estimation.estimate import TWO_STAGE, Estimate
 from nlmixed.estimation.individual import Individuals
 
-SMALL_SAMPLE = ("satterthwaite", "kenward-roger")  # these bring their own covariance of the fixed effects
+SMALL_SAMPLE = ("satterthwaite", "kenward-roger")
 DF_METHODS = ("inner-outer", "normal", *SMALL_SAMPLE)
 _SAME = 1e-8  # the relative difference under which two values of a column are one
+
+
+def default_df(model: CompiledModel, estimate: Estimate, cov_type: str) -> str:
+    """nlme's rule for the fits that nlme has. The others, known by their observed information, get Satterthwaite's
+    where it exists, since the rule counts rows even for a coefficient that only the subjects inform.
+    """
+    if not model.equations.is_gaussian:
+        return "normal"
+    is_own = estimate.cov_type == "observed" and estimate.method not in TWO_STAGE and model.space.q > 0
+    exists = cov_type != "sandwich" and estimate.converged and np.isfinite(estimate.covariance).all()
+    return "satterthwaite" if is_own and exists else "inner-outer"
 
 
 class Denominator(Protocol):

@@ -14,7 +14,7 @@ from nlmixed.errors import ModelError, UnsupportedError, require_choice
 from nlmixed.estimation import information
 from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.degrees import DF_METHODS, SMALL_SAMPLE
+from nlmixed.results.degrees import DF_METHODS, default_df
 from nlmixed.results.expressions import read_expression, value_and_gradient
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
@@ -30,7 +30,7 @@ class InferenceResults(ResultsBase):
         cov_type : {"expected", "observed", "sandwich"}, optional
             The expected or observed information, or the sandwich clustered by subject.
         df : {"inner-outer", "normal", "satterthwaite", "kenward-roger"}, optional
-            nlme's rule, large-sample tests, or an approximation for linear models.
+            nlme's rule, large-sample tests, or a small-sample approximation. The last is for linear models.
 
         Returns
         -------
@@ -46,9 +46,13 @@ class InferenceResults(ResultsBase):
         if df is not None:
             df = df.lower() if isinstance(df, str) else df
             require_choice("df", df, DF_METHODS)
-        other = type(self)(self.model, self._estimate, cov_type or self.cov_type, df or self.df_method)
-        if other.df_method in SMALL_SAMPLE and other.cov_type != "expected":
-            raise UnsupportedError(f"df={other.df_method!r} needs cov_type='expected', not {other.cov_type!r}.")
+        elif self.df_method != default_df(self._compiled, self._estimate, self.cov_type):
+            df = self.df_method
+        other = type(self)(self.model, self._estimate, cov_type or self.cov_type, df)
+        if df == "satterthwaite" and other.cov_type == "sandwich":
+            raise UnsupportedError(f"df={df!r} needs cov_type='expected' or 'observed', not the sandwich.")
+        if df == "kenward-roger" and other.cov_type != "expected":
+            raise UnsupportedError(f"df={df!r} needs cov_type='expected', not {other.cov_type!r}.")
         other._covariance, other._denominator  # noqa: B018 - what cannot be computed is refused here
         return other
 

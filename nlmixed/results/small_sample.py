@@ -1,7 +1,8 @@
-"""Satterthwaite's and Kenward and Roger's degrees of freedom for the fixed effects of a linear model.
+"""Satterthwaite's and Kenward and Roger's degrees of freedom for the fixed effects.
 
 Both ask how much Phi = (X' V^-1 X)^-1 would vary from sample to sample. So both work from `slopes`: Phi's
 derivatives along axes on which the variance parameters' errors are independent, each with a variance of 1.
+Satterthwaite's takes a curve as linearised at the modes, and heavy tails by their scale matrices.
 """
 
 from __future__ import annotations
@@ -71,8 +72,10 @@ class KenwardRoger(Satterthwaite):
 
 
 def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
-    if not (model.equations.is_linear and model.equations.is_gaussian and model.spec.tails.is_normal):
-        raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use bootstrap().")
+    if not model.equations.is_gaussian:
+        raise UnsupportedError(f"df={name!r} is not for models with a family. Use profile() or bootstrap().")
+    if name == "kenward-roger" and not (model.equations.is_linear and model.spec.tails.is_normal):
+        raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use 'satterthwaite'.")
     if estimate.method in TWO_STAGE or not estimate.converged:
         raise UnsupportedError(f"df={name!r} needs a fit that has reached the maximum of its likelihood. Refit first.")
     if name == "kenward-roger" and not estimate.reml:
@@ -97,7 +100,7 @@ def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satter
 def _phi(linear_model: LinearModel, x: Array) -> Array:
     solution = linear_model.solve(x)
     if solution.deviance == math.inf:
-        raise UnsupportedError("A correlation is at the limit of its range. Hold it, or use a simpler structure.")
+        return np.full((linear_model.nesting.p,) * 2, np.nan)
     return solution.inverse_root @ solution.inverse_root.T
 
 
@@ -115,4 +118,5 @@ def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
     steps = np.zeros((is_kept.sum(), len(estimate.x)))
     steps[:, first:] = _STEP * (sd[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])).T
     changes = [_phi(linear_model, estimate.x + step) - _phi(linear_model, estimate.x - step) for step in steps]
-    return np.reshape(changes, (len(steps), p, p)) / (2 * _STEP)
+    # A correlation that is a step from the limit of its range counts as known, like any parameter on a boundary.
+    return np.nan_to_num(np.reshape(changes, (len(steps), p, p))) / (2 * _STEP)
