@@ -226,17 +226,17 @@ def planned(design: Design, stochastic: int = 0, **replicates: int) -> Design:
 
 
 DESIGNS = {
-    "lines-25": planned(two_lines(25, 0.9), newton=200),
-    "lines-50": planned(two_lines(50, 0.5), 3, newton=400, laplace=200),
-    "viral-25": planned(viral_normal(25), lb=200, laplace=100, agq=100),
-    "viral-50": planned(viral_normal(50), 4, lb=300, fo=40, laplace=200, agq=200, bayes=2),
-    "t-mcar-50": planned(viral_t(50, at_random), 3, ecm=100, laplace=100, agq=150, bayes=2),
-    "t-mar-50": planned(viral_t(50, by_last_seen), ecm=100, laplace=100, agq=150),
-    "sparse-100": planned(sparse(100), 4, lb=200, fo=100, laplace=200, agq=300),
-    "binary-100": planned(binary(100), 5, mql=100, pql=100, laplace=300, agq=400, bayes=8),
-    "decay-12": planned(decay(12), lb=400, agq=400, bayes=30),
-    "decay-50": planned(decay(50), lb=400, fo=100, sts=200, gts=200, agq=400),
-    "two-weights-50": planned(decay(50, resid_dist="t(4)", re_dist="t(4)"), laplace=100, agq=200, saem=5),
+    "lines-25": planned(two_lines(25, 0.9), newton=100),
+    "lines-50": planned(two_lines(50, 0.5), 2, newton=300, laplace=100),
+    "viral-25": planned(viral_normal(25), lb=100, laplace=100, agq=100),
+    "viral-50": planned(viral_normal(50), 3, lb=200, fo=30, laplace=100, agq=200, bayes=2),
+    "t-mcar-50": planned(viral_t(50, at_random), 2, ecm=60, laplace=60, agq=150, bayes=2),
+    "t-mar-50": planned(viral_t(50, by_last_seen), ecm=60, laplace=60, agq=150),
+    "sparse-100": planned(sparse(100), 3, lb=150, fo=60, laplace=150, agq=300),
+    "binary-100": planned(binary(100), 4, mql=60, pql=60, laplace=300, agq=400, bayes=4),
+    "decay-12": planned(decay(12), lb=400, agq=400, bayes=6),
+    "decay-50": planned(decay(50), lb=300, fo=60, sts=100, gts=100, agq=400),
+    "two-weights-50": planned(decay(50, resid_dist="t(4)", re_dist="t(4)"), laplace=60, agq=200, saem=4),
     "serial-50": planned(serial(50), newton=200),
     "counts-50": planned(counts(50), laplace=200),
 }

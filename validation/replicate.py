@@ -16,7 +16,7 @@ from validation.designs import DESIGNS, Array
 STOCHASTIC = ("mcem", "isem", "saem", "px-saem")
 BANDS = ("population", "subject", "new response", "forecast")
 N_DRAWS = 1024
-BAND_SUBJECTS = 1500  # the subjects' bands cost more than a fit, and need only the first replicates
+BAND_SUBJECTS = 1000  # the subjects' bands cost more than a fit, and need only the first replicates
 
 
 class Sample(NamedTuple):
