@@ -68,7 +68,8 @@ def nearest(name: str, known: Iterable[object], cutoff: float = 0.6) -> str | No
 def suggestion(name: str, known: Iterable[object]) -> str:
     """A sentence that offers the nearest known name, or lists them."""
     known = list(known)
-    if (close := nearest(name, known)) is not None:
+    longer = [str(other) for other in known if name and str(other).startswith(name)]  # R allows abbreviations
+    if (close := nearest(name, known) or (longer[0] if len(longer) == 1 else None)) is not None:
         return f"Did you mean {close!r}?"
     return f"Choose from {listing(known, 12)}." if known else ""
 

@@ -127,7 +127,8 @@ class Columns:
     def _codes(self, key: Codes) -> Array:
         codes, levels = self.labels(key.source)
         known = {level: k for k, level in enumerate(key.levels)}
-        found = [known.get(level, np.nan) for level in levels.tolist()]
+        by_text = {level_text(level): k for level, k in known.items()}  # as in R, the number 2 names the level "2"
+        found = [known.get(level, by_text.get(level_text(level), np.nan)) for level in levels.tolist()]
         if self.is_new and (unseen := [level for level, k in zip(levels, found, strict=True) if k != k]):
             raise DataError(
                 f"{key.name} has the level {listing(unseen)}, which the model was not fitted with. "

@@ -118,7 +118,10 @@ def check_identified(solution: Solution, held: Held) -> None:
         shares = np.abs(vectors[values < 1e-7 * max(values[0], 1)]).max(axis=0)
         names = [space.names[k] for k, share in zip(places, shares, strict=True) if share > 1e-3]
         problem = f"tell {listing(names, 8)} apart" if len(names) > 1 else f"say anything about {names[0]!r}"
+        remedy = "Drop one of the terms, or hold one of the parameters."
+        if model.spec.levels and "fixed" in model.spec.options and "random" not in model.spec.options:
+            example = " + ".join(model.spec.fixed) + " ~ 1"
+            remedy = f"With no `random`, every term of `fixed` is random too. Give one, such as random={example!r}."
         raise ModelError(
-            f"The variance structure cannot be identified: with this design no data can {problem}. "
-            "Drop one of the terms, or hold one of the parameters."
+            f"The variance structure cannot be identified: with this design no data can {problem}. {remedy}"
         )

@@ -1,4 +1,4 @@
-"""REML for a nonlinear curve as nlme computes it.
+"""The factor N / (N - p), where nlme applies it to a nonlinear fit: under REML, and to the variance of gnls.
 
 nlme keeps the ML fixed effects and variance ratios, multiplies all variances by N / (N - p), and reports the
 linearised model's restricted likelihood there. ``reml="full"`` maximises that likelihood instead.
@@ -11,10 +11,20 @@ from dataclasses import replace
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
 from nlmixed.estimation import newton
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear_model import LinearModel
 from nlmixed.estimation.nesting import Nesting
+
+
+def reported_point(model: CompiledModel, estimate: Estimate) -> Array:
+    """The x that results describe. As in nlme, gnls reports sigma^2 over N - p, beside the likelihood's maximum."""
+    space, n = model.space, model.rows.n
+    is_gnls = model.spec.kind == "gnls" and estimate.method == "lb" and not estimate.reml
+    if not is_gnls or len(space.sigmas) != 1 or space.sigmas[0] in estimate.held:
+        return estimate.x
+    return space.scaled(estimate.x, (n / (n - sum(k not in estimate.held for k in range(space.n_fixed)))) ** 0.5)
 
 
 def is_rescaled_ml(model: CompiledModel, settings: Settings) -> bool:

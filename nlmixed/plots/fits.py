@@ -158,18 +158,23 @@ def plot_fits(results: Plots, x: Any, subjects: Any, outcome: Any, band: Any, nc
             style = {"markersize": 2.8, "rasterized": len(entries) > 5000}
             ax.plot(axis.values[entries], y[entries], "o", color=color if label else "black", **style)
 
+    spans = [cell.dataLim.intervalx for cell in cells[: len(shown), 0] if np.isfinite(cell.dataLim.width)]
+    # One axis for all would squeeze most subjects into a line where a few are followed far longer.
+    is_shared = bool(axis.categories) or not spans or np.median(np.ptp(spans, axis=1)) >= 0.15 * np.ptp(spans)
     for place, number in enumerate(shown):
         if has_groups and grouping.names[0]:
             cells[place, 0].set_title(
                 plain(f"{grouping.names[0]} {results._subject_index[number]}"), fontsize="medium", pad=3
             )
         for j, ax in enumerate(cells[place]):
-            if place or j:
-                ax.sharex(cells[0, 0])
+            if j or (place and is_shared):
+                ax.sharex(cells[0 if is_shared else place, 0])
             if place:
                 ax.sharey(cells[0, j])
             axis.label(ax, with_name=False)
-            ax.tick_params(labelleft=place % ncols == 0, labelbottom=j == r - 1 and place + ncols >= len(shown))
+            ax.tick_params(
+                labelleft=place % ncols == 0, labelbottom=j == r - 1 and (not is_shared or place + ncols >= len(shown))
+            )
             ax.set_ylabel(response_label(model, outcomes[j]) if r > 1 and place % ncols == 0 else "")
     for ax in cells[0]:
         ax.autoscale(axis="y" if axis.categories else "both")

@@ -168,6 +168,10 @@ def stacked(*frames: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([part for part in parts if len(part)]).reindex(columns=columns)
 
 
+def _as_text(label: Any) -> tuple[str, ...]:
+    return tuple(map(str, label)) if isinstance(label, tuple) else (str(label),)
+
+
 def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
     """The `nodes` of a Target, for the first `depth` levels."""
     require_choice("unseen", unseen, UNSEEN)
@@ -175,8 +179,12 @@ def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
     for level in range(depth):
         labels = rows.grouping.index(level).tolist()
         number = {label: k for k, label in enumerate(known.grouping.index(level).tolist())}
-        nodes.append(np.array([number.get(label, -1) for label in labels], np.intp))
-        if unseen == "raise" and (new := [label for label in labels if label not in number]):
+        found = [number.get(label, -1) for label in labels]
+        if -1 in found:  # as in R, the number 1 names the group "1"
+            by_text = {_as_text(label): k for label, k in number.items()}
+            found = [by_text.get(_as_text(label), -1) if k < 0 else k for label, k in zip(labels, found, strict=True)]
+        nodes.append(np.array(found, np.intp))
+        if unseen == "raise" and (new := [label for label, k in zip(labels, found, strict=True) if k < 0]):
             raise DataError(
                 f"{rows.grouping.names[level]} {listing(new)} has not been observed; those that have are "
                 f"{listing(list(number), 3)}. Choose unseen='population' to give a new group random effects of 0, "

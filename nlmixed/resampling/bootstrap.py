@@ -24,6 +24,7 @@ from nlmixed.errors import (
     suggestion,
     warn,
 )
+from nlmixed.estimation.restricted import reported_point
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
 from nlmixed.resampling.tables import Tabulated, interval_frame
@@ -134,7 +135,7 @@ def require_distribution(model: CompiledModel) -> None:
 
 def _parametric(refit: Refitter, stream: np.random.SeedSequence) -> Array | str:
     rng = np.random.default_rng(stream)
-    y = simulate(refit.compiled, refit.estimate.x, rng)
+    y = simulate(refit.compiled, reported_point(refit.compiled, refit.estimate), rng)
     if not np.isfinite(y).all():
         return "the curve is not finite at the simulated random effects"
     found = refit(refit.with_response(y), (refit.start, None), **refit.seeded(rng))
@@ -149,11 +150,9 @@ def _by_subject(shared: tuple[Refitter, list[Index]], stream: np.random.SeedSequ
 
 def on_subjects(refit: Refitter, chosen: Index, **settings: int) -> Array | str:
     """The reported parameters from these subjects alone."""
-    x, u = refit.origin
-    found = refit(
-        with_subjects(refit.compiled, chosen), (x, u[members(refit.compiled.rows.effect_start, chosen)]), **settings
-    )
-    return found if isinstance(found, str) else refit.reported(found)
+    (x, u), variant = refit.origin, with_subjects(refit.compiled, chosen)
+    found = refit(variant, (x, u[members(refit.compiled.rows.effect_start, chosen)]), **settings)
+    return found if isinstance(found, str) else refit.reported(found, variant)
 
 
 def require_subjects(model: CompiledModel, what: str) -> None:

@@ -156,7 +156,10 @@ def _on_grid(refit: Refitter, k: int, grid: Any, alpha: float, n_jobs: int | Non
     outcomes = repeat(_grid_point, (refit, k), values.tolist(), "profile", n_jobs, progress)
     n_failed = count_failures(outcomes, "are left out of the profile")
     found = [(value, llf) for value, llf in zip(values, outcomes, strict=True) if not isinstance(llf, str)]
-    centre, top = max([(refit.reported(estimate)[k], estimate.llf), *found], key=lambda point: point[1])
+    centre, top = max(
+        [(refit.compiled.space.reported(estimate.x, estimate.held)[k], estimate.llf), *found],
+        key=lambda point: point[1],
+    )
     rows = [(space.names[k], v, llf, np.sign(v - centre) * math.sqrt(2 * (top - llf))) for v, llf in found]
     return Profile(pd.DataFrame(rows, columns=["parameter", "value", "llf", "zeta"]), float(alpha), n_failed)
 
@@ -181,7 +184,7 @@ class _Walk:
     def __init__(self, refit: Refitter, k: int, sign: int, cutoff: float) -> None:
         self.refit, self.k, self.sign = refit, k, sign
         space, estimate = refit.compiled.space, refit.estimate
-        self.points = [_Point(refit.reported(estimate)[k], estimate.llf, 0.0, refit)]
+        self.points = [_Point(refit.compiled.space.reported(estimate.x, estimate.held)[k], estimate.llf, 0.0, refit)]
         self.failures: list[str] = []
         self.floor = self._floor(cutoff)
         self.end = float(space.upper[k] if sign > 0 else space.lower[k])

@@ -21,6 +21,7 @@ from nlmixed.estimation.fit import fit
 from nlmixed.estimation.linear_model import LinearModel
 from nlmixed.estimation.methods import settings_of
 from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.restricted import reported_point
 from nlmixed.progress import progress_bar
 
 T = TypeVar("T")
@@ -99,8 +100,9 @@ class Refitter:
         """Settings that give a Monte Carlo method draws of its own."""
         return {} if self.estimate.seed is None else {"seed": require_seed(rng)}
 
-    def reported(self, estimate: Estimate) -> Array:
-        return self.compiled.space.reported(estimate.x, estimate.held)
+    def reported(self, estimate: Estimate, variant: CompiledModel | None = None) -> Array:
+        """The `params` of a refit, which is to `variant` if that has other rows."""
+        return self.compiled.space.reported(reported_point(variant or self.compiled, estimate), estimate.held)
 
     def by_maximum_likelihood(self) -> Refitter:
         """Restricted likelihoods cannot compare fixed effects."""

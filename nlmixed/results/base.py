@@ -22,6 +22,7 @@ from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation import information, linearised
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
+from nlmixed.estimation.restricted import reported_point
 from nlmixed.results import wald
 from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
 from nlmixed.results.small_sample import Satterthwaite, approximation
@@ -47,12 +48,14 @@ class ResultsBase(LikelihoodModelResults):
         return self._compiled.space.reported(self._estimate.x, self._estimate.held) * self._reporting_factors
 
     @cached_property
+    def _x(self) -> Array:
+        return reported_point(self._compiled, self._estimate)
+
+    @cached_property
     def _reporting_factors(self) -> Array:
-        """As in nlme, gnls reports the residual variance over N - p, beside the likelihood at its maximum."""
+        """The ratio of each reported parameter to the likelihood's: 1, but for the sigma of gnls."""
         factors, sigmas = np.ones(len(self._names)), self._compiled.space.sigmas
-        is_gnls = self._compiled.spec.kind == "gnls" and self.method == "lb" and not self.reml
-        if is_gnls and len(sigmas) == 1 and sigmas[0] not in self._estimate.held:
-            factors[sigmas] = math.sqrt(self.nobs / self.df_resid)
+        factors[sigmas] = np.exp(self._x[sigmas] - self._estimate.x[sigmas])
         return factors
 
     @property

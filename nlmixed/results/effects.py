@@ -27,7 +27,7 @@ class RandomEffects(ResultsBase):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence(self._compiled, self._estimate.x, self._estimate.u)
+        return Evidence(self._compiled, self._x, self._estimate.u)
 
     def _effect_level(self, level: Any) -> int:
         """The number, from 0, of a level that has random effects."""

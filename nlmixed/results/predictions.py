@@ -139,7 +139,7 @@ class Predictions(RandomEffects):
 
     def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
         """The evidence of a target's known rows. The fit's own random effects serve as they are, or as a start."""
-        model, x, known = self._compiled, self._estimate.x, target.known
+        model, x, known = self._compiled, self._x, target.known
         nodes = match(known, model.rows, len(model.design.levels), "population")
         u = Target(known, model.rows, nodes, target.positions, target.index).carried(self._estimate.u)
         assert target.over
@@ -227,7 +227,7 @@ class Predictions(RandomEffects):
             A column for each data set, under its outcome's name if there are several. Values are on the scale of
             the formula's left side, and binomial ones are proportions.
         """
-        model, x, n_sim = self._compiled, self._estimate.x, require_count("n_sim", n_sim)
+        model, x, n_sim = self._compiled, self._x, require_count("n_sim", n_sim)
         require_choice("unseen", unseen, UNSEEN)
         level = read_level(model, level)
         rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(require_seed(seed))

@@ -10,6 +10,7 @@ from scipy import special
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, ParameterSpace
 from nlmixed.errors import require_alpha
+from nlmixed.structures.correlation import CorARMA
 
 
 def quantile(alpha: float, df: Any) -> Array:
@@ -44,12 +45,17 @@ def reported_covariance(space: ParameterSpace, x: Array, covariance: Array) -> A
 
 
 def ranges(model: CompiledModel) -> tuple[Array, Array]:
-    """Where each parameter has a meaning, which for a tail parameter is wider than where it is searched for."""
+    """Where each parameter has a meaning, which for a tail or ARMA parameter is not where it is searched for."""
     lower, upper = np.array(model.space.lower, float), np.array(model.space.upper, float)
     tails = model.spec.tails
     for distribution, block in zip((tails.errors, tails.effects), model.tail_blocks, strict=True):
         lower[block.where] = [parameter.lower for parameter in distribution._given]
         upper[block.where] = [parameter.upper for parameter in distribution._given]
+    serial, within = model.spec.serial, model.correlation.within
+    if serial and within and isinstance(serial.structure, CorARMA):
+        bounds = serial.structure._bounds()
+        own = slice(within.where.start, within.where.start + len(bounds))
+        lower[own], upper[own] = np.negative(bounds), bounds
     return lower, upper
 
 

@@ -6,6 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import pandas as pd
+
 from nlmixed.errors import FormulaError, ModelError, nearest, require_choice, suggestion
 from nlmixed.formula.expression import Expr, parameter, total
 from nlmixed.formula.parser import parse, sides
@@ -128,6 +130,10 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     options = {name: _copied(value) for name, value in given.items() if value is not None}
     if "params" in options and "fixed" not in options:
         options["fixed"] = options.pop("params")
+    if isinstance(table := options.get("start"), pd.DataFrame):
+        if not {"term", "estimate"} <= set(table.columns):
+            raise ModelError("A frame as `start` needs the columns 'term' and 'estimate', as nlsList gives.")
+        options["start"] = table.groupby("term", sort=False)["estimate"].median().dropna().to_dict()
     for name in options:
         if name not in OPTIONS:
             remedy = _ELSEWHERE.get(name) or suggestion(name, OPTIONS)

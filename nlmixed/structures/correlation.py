@@ -175,6 +175,10 @@ class CorARMA(Correlation):
         ar = [Parameter(f"phi{k + 1}", 0.2 * (k == 0), unit=0.3) for k in range(self.p)]
         return ar + [Parameter(f"theta{k + 1}", 0.05 * (k == 0), unit=0.3) for k in range(self.q)]
 
+    def _bounds(self) -> list[int]:
+        """Coefficient k of n is a sum of C(n, k) products of roots, which lie within the unit circle."""
+        return [math.comb(n, k + 1) for n in (self.p, self.q) for k in range(n)]
+
     def correlation(self, distance: Array, *values: float) -> Array:
         ar, ma = np.array([1, *(-v for v in values[: self.p])]), np.array([1, *values[self.p :]])
         if not _is_stationary(ar):
