@@ -18,11 +18,10 @@ from nlmixed.bayes.posterior import Posterior
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
-from nlmixed.errors import ConvergenceWarning, ModelError, SeparationWarning, require_count, warn
-from nlmixed.estimation import earlier, information, likelihood, search, separation
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.errors import ConvergenceWarning, ModelError, require_count, warn
+from nlmixed.estimation import advice, earlier, information, likelihood, search
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.methods import METHODS, settings_for
+from nlmixed.estimation.methods import settings_for
 from nlmixed.progress import progress_bar
 from nlmixed.results.results import wrapped_results
 from nlmixed.specification.description import described, updated_formula
@@ -186,13 +185,7 @@ class NonlinearMixedLM(LikelihoodModel):
             else:
                 estimate = fit(compiled, settings)
             results = wrapped_results(self, estimate, cov_type)
-        if separation.is_separated(estimate):
-            warn(f"The fit has no maximum, as {estimate.failure}.", SeparationWarning)
-        elif not estimate.converged:
-            remedy = _remedy(compiled, settings, estimate)
-            warn(f"The fit did not converge: {estimate.failure.rstrip('.')}. {remedy}", ConvergenceWarning)
-        elif estimate.warning:
-            warn(estimate.warning, ConvergenceWarning)
+        advice.warn_of(compiled, settings, estimate)
         return results
 
     def sample(
@@ -338,9 +331,6 @@ class NonlinearMixedLM(LikelihoodModel):
         compiled = self._compiled
         return self.data._by_visit(compiled.rows.evaluate([compiled.equations.mean(0)], compiled.space.read(params))[0])
 
-    def _recipe(self) -> dict[str, Any]:
-        return self._compiled.recipe()
-
     def _get_init_kwds(self) -> dict[str, Any]:
         return dict(self._compiled.spec.options)
 
@@ -371,14 +361,3 @@ class NonlinearMixedLM(LikelihoodModel):
 
 def _steps(values: Array, relative: float) -> Array:
     return relative * np.where(values == 0, 1, np.abs(values))
-
-
-def _remedy(model: CompiledModel, settings: Settings, estimate: Estimate) -> str:
-    ways = ["a larger `maxiter`"] * (estimate.n_iter >= settings.maxiter)
-    if not model.equations.is_linear:
-        ways.append("a better `start`" + " or n_starts=10" * (settings.n_starts == 1))
-    other = "newton" if settings.method in ("em", "em-aitken") else "laplace"
-    if other != settings.method and other in METHODS and not model.equations.is_linear_in_effects or other == "newton":
-        ways += [f"method={other!r}"] * (METHODS[other].objection(model) is None)
-    simpler = "fewer random effects or pdDiag" if model.space.q > 1 else "a simpler model"
-    return f"Do not report these estimates. Try {', '.join([*ways, 'or ' * bool(ways) + simpler])}."

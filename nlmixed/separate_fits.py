@@ -21,7 +21,7 @@ from nlmixed.errors import (
     warn,
 )
 from nlmixed.estimation import search
-from nlmixed.estimation.separate import SubjectFits, fit_each
+from nlmixed.estimation.subject_fits import SubjectFits, fit_each
 from nlmixed.formula.parser import parse, sides, split_bar
 
 _OPTIONS = ("start", "define", "env", "subset", "missing")

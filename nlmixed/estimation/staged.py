@@ -1,4 +1,4 @@
-"""The usual start: the fixed effects from a pooled fit, searched for more widely if that fit looks wrong."""
+"""Chooses the first start: the fixed effects of a pooled fit, searched for more widely if that fit looks wrong."""
 
 from __future__ import annotations
 

@@ -1,1 +1,10 @@
-"""Predictions, simulations and residuals, as functions of a compiled model, its parameters and some rows."""
+"""Predictions, simulations and residuals, as functions of a compiled model, its parameters and some rows.
+
+targets       the rows to predict at; forecast joins them to a history, and kriging carries its errors over
+evidence      what observed rows say about their random effects, and about their tails' weights (weights)
+predictive    a prediction's centre, variance and draws; bands turns them into intervals
+average       the population-averaged mean
+simulation    responses drawn from the model
+residuals     residuals and their correlation; covariance has one subject's dense matrices
+layout        where the random effects of some rows lie
+"""

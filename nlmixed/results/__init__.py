@@ -1,1 +1,25 @@
-"""The statsmodels face of an estimate."""
+"""The statsmodels face of an `Estimate`. Each group of methods is a class on `ResultsBase`, joined in results.py.
+
+The class
+    base             the estimates, the likelihood and the standard errors
+    results          joins the groups; wrapper puts the parameters' names on arrays
+
+Groups of methods, each with the modules that serve it
+    inference        other standard errors, and the delta method
+    hypotheses       t, F and Wald tests, whose text expressions reads
+    term_tests       tests of terms, and of a factor's levels in pairs
+    marginal         the marginal likelihood of any fit
+    effects          the random effects
+    predictions      predictions and simulations; prediction_results holds one with its intervals
+    diagnostics      residuals and outlying subjects
+    refits           profiles, the bootstrap and influence, from nlmixed.resampling
+    plotting         the pictures of nlmixed.plots
+    summary          the summary: description has the model's lines, and report the layout
+    tables           tidy frames and regression tables
+    saving           a fit's content in a file: storage is the container, recipe the model, encoding the values
+
+Shared by several
+    wald             the normal approximation, within each parameter's range
+    degrees          nlme's degrees of freedom; small_sample and kenward_roger have the others
+    labelling        values by entry, put on the caller's index
+"""

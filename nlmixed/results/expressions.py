@@ -95,7 +95,8 @@ def read_constraints(given: Any, names: Sequence[str], n_fixed: int) -> Constrai
         matrix, values, labels = zip(*rows, strict=True)
         return Constraints(np.array(matrix), np.array(values), list(labels))
     is_pair = isinstance(given, tuple) and len(given) == 2 and np.ndim(given[0]) > 0
-    return _from_matrix(*(given if is_pair else (given, 0.0)), names, n_fixed)  # type: ignore[call-arg]
+    matrix, wanted = given if is_pair else (given, 0.0)
+    return _from_matrix(matrix, wanted, names, n_fixed)
 
 
 def _from_matrix(given: Any, wanted: Any, names: Sequence[str], n_fixed: int) -> Constraints:

@@ -136,7 +136,7 @@ class Plots(Predictions, Diagnostics):
         design = self._compiled.design
         is_own = time is None and "metric" not in options and (design.coordinates or self._times(None) is None)
         if time is not None and "metric" not in options and design.coordinates:
-            is_own = np.array_equal(self._times(time), self._times(None))  # type: ignore[arg-type]
+            is_own = np.array_equal(np.asarray(self._times(time)), np.asarray(self._times(None)))
         return plot_variogram(self, self.variogram(time, kind, **options), kind, bool(is_own), ax)
 
     def plot_vpc(

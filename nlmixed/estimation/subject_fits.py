@@ -1,8 +1,7 @@
-"""Least squares for each subject by itself: nlme's lmList and nlsList, and the first of two stages."""
+"""Least squares for each subject by itself: nlme's lmList and nlsList."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,47 +21,37 @@ class SubjectFits:
     """Each array is by subject. A subject's covariance is its residual variance times `unscaled`."""
 
     values: Array  # (subjects, fixed effects); NaN where a subject's data cannot give one
-    unscaled: Array  # (J' J)^-1, with NaN in those rows and columns, and 0 in those of held coefficients
-    squares: Array  # of the weighted residuals
+    unscaled: Array  # (J' J)^-1, with NaN in those rows and columns
+    squares: Array  # of the residuals
     sizes: NDArray[np.intp]
     rank: NDArray[np.intp]
     converged: NDArray[np.bool_]  # if not, all values are NaN
-    fitted: Array  # by entry
 
 
-def fit_each(
-    model: CompiledModel, start: Array, free: Sequence[int] | None = None, root_weights: Array | None = None
-) -> SubjectFits:
-    """Each subject's own fixed effects, with no random effects. `start` is one vector, or one for each subject.
+def fit_each(model: CompiledModel, start: Array) -> SubjectFits:
+    """Each subject's own fixed effects, with no random effects.
 
     A linear model drops the columns that a subject's earlier columns span, as R does. A curve that
     a subject cannot identify has not converged.
     """
     grouping, p = model.rows.grouping, model.space.n_fixed
-    free = list(range(p) if free is None else free)
-    weights = np.ones(model.rows.n) if root_weights is None else root_weights
-    problem = LeastSquares(model, weights, None)
+    problem = LeastSquares(model, np.ones(model.rows.n), None)
     values = np.array(np.broadcast_to(start, (grouping.n_subjects, p)), order="C")
     with np.errstate(all="ignore"):
         if model.equations.is_linear:
             converged = np.ones(grouping.n_subjects, bool)
         else:
-            values, _, converged = _minimised(
-                problem, values, free, grouping.sum_by_subject((problem.target * weights) ** 2)
-            )
+            values, _, converged = _minimised(problem, values, grouping.sum_by_subject(problem.target**2))
         columns = _residual_and_slopes(problem, values)
         converged &= np.isfinite(grouping.sum_by_subject(columns.sum(axis=0)))
         columns[:, ~converged[grouping.subject_of_entry]] = 0
-        root, is_kept, residual = _orthogonalised(model, columns[[1 + k for k in free] + [0]])
+        root, is_kept, residual = _orthogonalised(model, np.roll(columns, -1, axis=0))
     inverse = np.linalg.inv(root[:, :-1, :-1])
     if model.equations.is_linear:
-        values[:, free] -= np.einsum("sij,sj->si", inverse, root[:, :-1, -1])
+        values -= np.einsum("sij,sj->si", inverse, root[:, :-1, -1])
     else:
         converged, residual = converged & is_kept.all(axis=1), columns[0]
-    unscaled = np.zeros((len(values), p, p))
-    unscaled[np.ix_(range(len(values)), free, free)] = inverse @ inverse.transpose(0, 2, 1)
-    is_known = np.repeat(converged[:, None], p, axis=1)
-    is_known[:, free] &= is_kept
+    unscaled, is_known = inverse @ inverse.transpose(0, 2, 1), converged[:, None] & is_kept
     unscaled[~(is_known[:, :, None] & is_known[:, None, :])] = np.nan
     residual = np.where(converged[grouping.subject_of_entry], residual, np.nan)
     return SubjectFits(
@@ -72,15 +61,14 @@ def fit_each(
         np.diff(grouping.entry_starts[0]),
         is_kept.sum(axis=1),
         converged,
-        problem.target + residual / weights,
     )
 
 
-def _minimised(problem: LeastSquares, starts: Array, free: list[int], sizes: Array) -> Fits:
+def _minimised(problem: LeastSquares, starts: Array, sizes: Array) -> Fits:
     """Subjects that fail start again from around the estimates of the others, with a fixed seed."""
 
     def attempt(values: Array, maxiter: int) -> Fits:
-        fits = problem.fit(values, free, maxiter, 1e-14, 0.1)
+        fits = problem.fit(values, range(problem.p), maxiter, 1e-14, 0.1)
         return fits._replace(converged=fits.converged | (fits.squares < 1e-20 * sizes))  # the curve meets every point
 
     best = attempt(starts, 200)
@@ -91,9 +79,7 @@ def _minimised(problem: LeastSquares, starts: Array, free: list[int], sizes: Arr
             break
         pool = starts if failed.all() else best.values[~failed]
         drawn = pool[rng.integers(len(pool), size=len(starts))] * 2 ** rng.uniform(-0.5, 0.5, starts.shape)
-        again = best.values.copy()
-        again[:, free] = np.where(failed[:, None], drawn, again)[:, free]
-        found = attempt(again, 100)
+        found = attempt(np.where(failed[:, None], drawn, best.values), 100)
         is_better = failed & found.converged & (found.squares <= best.squares * (1 + 1e-6))
         for kept, new in zip(best, found, strict=True):
             kept[is_better] = new[is_better]

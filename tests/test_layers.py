@@ -1,0 +1,59 @@
+"""Imports run one way, and each folder's map names all of its modules."""
+
+import ast
+import graphlib
+import re
+from functools import cache
+from pathlib import Path
+
+import pytest
+
+import nlmixed
+
+ROOT = Path(nlmixed.__file__).parent
+# Each may import only from those before it. docs/architecture.md says what they are.
+LAYERS = [
+    *("_version", "limits", "errors", "progress", "datasets", "_kernels"),
+    *("formula", "structures", "priors", "specification", "design", "core"),
+    *("estimation", "prediction", "resampling", "comparison", "plots", "results", "bayes"),
+    *("model", "api", "separate_fits", "loading", "__init__"),
+]
+
+
+def imported_by(node):
+    """The dotted names that are imported at run time, inside functions too."""
+    if isinstance(node, ast.ImportFrom):
+        assert not node.level, "imports are absolute"
+        yield from (f"{node.module}.{alias.name}" for alias in node.names)
+    elif isinstance(node, ast.Import):
+        yield from (alias.name for alias in node.names)
+    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+        for child in ast.iter_child_nodes(node):
+            if not isinstance(child, ast.expr):
+                yield from imported_by(child)
+
+
+@cache
+def imports():
+    """For each module, such as ("core", "space"), the names in the package that it imports."""
+    found = {}
+    for path in ROOT.rglob("*.py"):
+        names = [tuple(name.split(".")) for name in imported_by(ast.parse(path.read_text(encoding="utf-8")))]
+        found[path.relative_to(ROOT).with_suffix("").parts] = [name[1:] for name in names if name[0] == "nlmixed"]
+    return found
+
+
+def test_a_layer_imports_only_from_those_below_it():
+    assert {module[0] for module in imports()} == set(LAYERS)
+    pairs = [(module, name) for module, names in imports().items() for name in names]
+    assert [(module, name) for module, name in pairs if LAYERS.index(name[0]) > LAYERS.index(module[0])] == []
+
+
+def test_no_modules_import_each_other():
+    graphlib.TopologicalSorter({module: {name[:2] for name in names} for module, names in imports().items()}).prepare()
+
+
+@pytest.mark.parametrize("folder", ["estimation", "prediction", "results"])
+def test_a_large_folder_has_a_map(folder):
+    words = set(re.findall(r"\w+", (ROOT / folder / "__init__.py").read_text(encoding="utf-8")))
+    assert {path.stem for path in (ROOT / folder).glob("[a-z]*.py")} - words == set()
