@@ -58,7 +58,8 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})
     solution = _best_correlation(_solved(linear_model, x, newton.can_profile(nesting, held)), known)
     is_linear = model.equations.is_linear and model.equations.is_gaussian
-    return Start(solution.best(is_linear), solution.descend().u * is_linear, solution)
+    u = solution.descend(second_order=has_quick_newton).u if is_linear else np.zeros(model.rows.n_effects)
+    return Start(solution.best(is_linear), u, solution)
 
 
 def _solved(linear_model: LinearModel, x: Array, profile: bool) -> Solution:
@@ -111,7 +112,9 @@ def _scored(solution: Solution) -> Array:
     for block in solution.model.space.covariances:
         expected = block_information(posterior.information, block.strata, block.span)
         observed = (posterior.observed / posterior.counts)[block.strata, block.span, block.span].mean(axis=0)
-        root = np.linalg.cholesky(expected + np.diag(1e-3 * expected.diagonal()))
+        root = np.linalg.cholesky(expected + np.diag(1e-7 * expected.diagonal()))
+        if (root.diagonal() ** 2 / expected.diagonal()).min() < 0.02:  # the effects' columns are nearly collinear
+            root = np.linalg.cholesky(expected + np.diag(1e-3 * expected.diagonal()))
         inverse = np.linalg.inv(root)
         values, vectors = np.linalg.eigh(root.T @ block.matrix(x) @ root + inverse @ (observed - expected) @ inverse.T)
         half = inverse.T @ vectors * np.sqrt(np.maximum(values, 0.02))
