@@ -179,6 +179,12 @@ class Solution:
         self.__dict__["step"] = step
         return self
 
+    def with_multiplier(self, multiplier: float) -> Solution:
+        """Makes the posterior that at a given multiplier."""
+        self.multiplier = multiplier
+        self.__dict__.pop("_posterior", None)
+        return self
+
     @property
     def offset(self) -> float:
         """The squared length of `step` in standard errors."""

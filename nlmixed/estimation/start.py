@@ -50,13 +50,17 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     if solution.is_singular:
         _refuse_if_structural(solution, held)
     identifiability.check_absorbed(solution, held)
-    x = _with_error_scale(solution, known)
+    x, profile = _with_error_scale(solution, known), newton.can_profile(nesting, held)
     has_quick_newton = model.equations.is_linear and nesting.has_analytic_hessian
-    for _ in range(0 if not space.q else 1 if has_quick_newton else 2):
-        x = _scored(_solved(linear_model, x, False))
+    if has_quick_newton and profile and not known and all(k < space.n_fixed for k in given):
+        # Newton's method needs only D / sigma^2, which one step from the solution at hand gives well enough.
+        x = _scored(solution.with_multiplier(math.exp(x[space.sigmas[0]] - solution.x[space.sigmas[0]])))
+    else:
+        for _ in range(2 if space.q else 0):
+            x = _scored(_solved(linear_model, x, False))
     x = _with_given_covariances(model, x)
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})
-    solution = _best_correlation(_solved(linear_model, x, newton.can_profile(nesting, held)), known)
+    solution = _best_correlation(_solved(linear_model, x, profile), known)
     is_linear = model.equations.is_linear and model.equations.is_gaussian
     u = solution.descend(second_order=has_quick_newton).u if is_linear else np.zeros(model.rows.n_effects)
     return Start(solution.best(is_linear), u, solution)
