@@ -110,7 +110,7 @@ class Chart:
 
         A logarithm would stretch that into a long arm, as it does where one variance can stand in for another.
         """
-        z = coefficient(len(self.starts))
+        z: Any = coefficient(len(self.starts))
         if math.isinf(high):
             self.starts.append(math.asinh(math.sqrt((near - low) / unit if near - low > 1e-6 * unit else 0.01)))
             self.terms.append(log(np.sinh(2 * z)))

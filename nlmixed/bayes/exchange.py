@@ -81,7 +81,7 @@ class PosteriorExchange(PosteriorCriteria):
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'nlmixed[bayes]'") from None
         compiled, shape = self._compiled, self._x.shape[:2]
-        groups = {"posterior": {self._names[k]: self._values[..., k].copy() for k in self._free}}
+        groups: dict[str, Any] = {"posterior": {self._names[k]: self._values[..., k].copy() for k in self._free}}
         coords: dict[str, list[Any]] = {}
         dims: dict[str, list[str]] = {}
         if log_likelihood:

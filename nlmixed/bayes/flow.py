@@ -84,9 +84,9 @@ class Flow:
                 break
             log_scale = spread @ candidates[:m]
             weights = np.exp(-2 * (log_scale - log_scale.mean()))
-        self.terms.extend([Term(k, False, 0, 0, middle), Term(k, True, 0, 0, -np.mean(spread @ candidates[:m]))])
+        self.terms.extend([Term(k, False, 0, 0, middle), Term(k, True, 0, 0, -float(np.mean(spread @ candidates[:m])))])
         for is_spread, found in ((False, shift), (True, spread)):
-            self.terms.extend(Term(k, is_spread, *pairs[j], found[j]) for j in np.flatnonzero(found))
+            self.terms.extend(Term(k, is_spread, pairs[j, 0], pairs[j, 1], found[j]) for j in np.flatnonzero(found))
         self.shape[k] = _quantile_curve(rest * np.sqrt(weights), n)
 
     def fitted(self, draws: Array) -> Flow:

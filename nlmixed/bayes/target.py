@@ -73,7 +73,7 @@ class Target:
             self.reference[:] = point.spherical()
             if is_settled:
                 break
-        root = np.linalg.qr(axes.T, mode="r").T
+        root = np.transpose(np.linalg.qr(axes.T, mode="r"))
         return z, root * np.sign(root.diagonal())
 
 
