@@ -4,38 +4,39 @@ theme: readthedocs
 
 nav:
   - Start: index.md
-  - Formulas: formulas.md
-  - Data: data.md
   - Coming from nlme: from-nlme.md
-  # Models
-  - Covariance structures: structures.md
-  - Several outcomes: outcomes.md
-  - Dosing: dosing.md
-  - Working with a model: models.md
-  - Families: families.md
-  - Heavy tails: tails.md
+  - Models:
+      - Formulas: formulas.md
+      - Data: data.md
+      - Covariance structures: structures.md
+      - Several outcomes: outcomes.md
+      - Dosing: dosing.md
+      - Families: families.md
+      - Heavy tails: tails.md
+      - Working with a model: models.md
+  - Methods:
+      - Choosing a method: methods.md
+      - Linearised methods: linearised.md
+      - Integrated likelihoods: integrated.md
+      - Two-stage methods: two-stage.md
+      - Bayesian fits: bayes.md
+      - Troubleshooting: troubleshooting.md
+  - Results:
+      - Results: results.md
+      - Tests and intervals: inference.md
+      - Degrees of freedom: small-samples.md
+      - Comparing fits: comparing.md
+      - Profiles, bootstrap and influence: resampling.md
+      - Prediction and simulation: prediction.md
+      - Diagnostics and plots: diagnostics.md
+      - Tables and saving: reporting.md
+  - Reference:
+      - Limits: limits.md
+      - File format: file-format.md
+      - API: api.md
 
-  # Fitting
-  - Choosing a method: methods.md
-  - When a fit struggles: troubleshooting.md
-  - Linearised methods: linearised.md
-  - Integrated likelihoods: integrated.md
-  - Two-stage methods: two-stage.md
-  - Bayesian fits: bayes.md
-
-  # Results
-  - Results: results.md
-  - Tests and intervals: inference.md
-  - Small-sample degrees of freedom: small-samples.md
-  - Comparing fits: comparing.md
-  - Profiles, bootstrap and influence: resampling.md
-  - Prediction and simulation: prediction.md
-  - Diagnostics and plots: diagnostics.md
-  - Tables and saving: reporting.md
-
-  # Reference
-  - Limits: limits.md
-  - API: api.md
+validation:
+  anchors: warn
 
 markdown_extensions:
   - tables
@@ -52,6 +53,7 @@ plugins:
             docstring_style: numpy
             docstring_options:
               warnings: false
+            extensions: [scripts/docstrings.py]
             filters: ["!^_"]
             allow_inspection: false
             show_bases: false

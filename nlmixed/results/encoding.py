@@ -1,4 +1,4 @@
-"""Plain values, arrays and frames as JSON with arrays set aside. docs/reporting.md describes the result.
+"""Plain values, arrays and frames as JSON with arrays set aside. docs/file-format.md describes them.
 
 Decoding builds only the types in the tables here, so a file cannot make it run other code.
 """
