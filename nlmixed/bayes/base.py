@@ -107,7 +107,13 @@ class PosteriorBase:
         return found.iloc[: self.k_fe].reindex(self._names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Central credible intervals with the probability 1 - `alpha`, in the columns 0 and 1 as in statsmodels."""
+        """Central credible intervals with the probability 1 - `alpha`, in the columns 0 and 1 as in statsmodels.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
+        """
         tail = require_alpha(alpha) / 2
         ends = np.quantile(self._flat[:, self._free], [tail, 1 - tail], axis=0)
         return pd.concat(map(self._of_free, ends), axis=1)
@@ -185,7 +191,13 @@ class PosteriorBase:
         return self._by_group(lambda: self._effect_moments[0], level)
 
     def ranef_sd(self, level: int | str | None = None) -> Any:
-        """The posterior standard deviations of the random effects, laid out as in `ranef`."""
+        """The posterior standard deviations of the random effects, laid out as in `ranef`.
+
+        Parameters
+        ----------
+        level : int or str, optional
+            As in `ranef`.
+        """
         return self._by_group(lambda: self._effect_moments[1], level)
 
     # Convergence

@@ -161,18 +161,36 @@ class PosteriorPrediction:
         """A column for each draw of the mean response, or with `obs` of one response.
 
         The means of different rows are drawn jointly. The new errors of different rows are independent.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new response, and not for the curve.
         """
         values = self._responses if obs else self._means
         return table_by_row(self._model, self._target, values.T, range(len(values)))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise central intervals with the probability 1 - `alpha`: for the mean, or with `obs` one response."""
+        """Pointwise central intervals with the probability 1 - `alpha`: for the mean, or with `obs` one response.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new response, and not for the curve.
+        alpha : float
+            One less the intervals' coverage.
+        """
         return table_by_row(self._model, self._target, self._limits(obs, alpha).T, ["lower", "upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The columns of a fit's: mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
 
         The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
         """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
         values = [self._means.mean(axis=0), self._means.std(axis=0, ddof=1), *self._limits(False, alpha)]

@@ -72,6 +72,11 @@ class Profile(Tabulated):
 
         A limit is the end of the parameter's range if the likelihood never falls far enough, and NaN
         if refits failed before it did.
+
+        Parameters
+        ----------
+        alpha : float, optional
+            One less the intervals' coverage.
         """
         if not self._sides:
             raise ModelError("A profile on a grid has no intervals. Leave `grid` out.")

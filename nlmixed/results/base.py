@@ -319,6 +319,11 @@ class ResultsBase(LikelihoodModelResults):
         """Wald intervals, with the coverage 1 - `alpha`.
 
         Those of the variance parameters are symmetric on the log or logit scale, so they stay within range.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
         """
         return wald.intervals(self.params, self.bse, wald.quantile(alpha, self._df), *wald.ranges(self._compiled))
 

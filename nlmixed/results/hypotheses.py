@@ -56,7 +56,13 @@ class HypothesisResults(InferenceResults):
         return result
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None, *, df: str | None = None) -> ContrastResults:
-        """Test linear hypotheses jointly, by `wald_test` with an F statistic."""
+        """Test linear hypotheses jointly, by `wald_test` with an F statistic.
+
+        Parameters
+        ----------
+        r_matrix, cov_p, invcov, df
+            As in `wald_test`.
+        """
         return self.wald_test(r_matrix, cov_p, invcov, use_f=True, df=df)
 
     def wald_test(

@@ -105,6 +105,13 @@ class Plots(Predictions, Diagnostics):
 
         The dashed line is the 97.5% point under normal tails. Up to `n_labels` subjects past it are named, and so
         are those whose weight is under 0.6 of the median.
+
+        Parameters
+        ----------
+        n_labels : int
+            The most subjects to name.
+        fig : Figure or SubFigure, optional
+            To draw in.
         """
         from nlmixed.plots.subjects import plot_outliers
 
@@ -119,7 +126,17 @@ class Plots(Predictions, Diagnostics):
         alpha: float = 0.05,
         ax: Axes | None = None,
     ) -> Axes:
-        """The table of `acf`, with the band that independent residuals would leave with probability `alpha`."""
+        """The table of `acf`, with the band that independent residuals would leave with probability `alpha`.
+
+        Parameters
+        ----------
+        max_lag, kind, time
+            As in `acf`.
+        alpha : float
+            One less the band's coverage.
+        ax : Axes, optional
+            To draw in.
+        """
         from nlmixed.plots.residuals import plot_acf
 
         return plot_acf(self.acf(max_lag, kind, time=time), alpha, ax)
@@ -130,6 +147,13 @@ class Plots(Predictions, Diagnostics):
         """The table of `variogram`, which takes the `options`, with the curve of the fitted correlation.
 
         A marker's area grows with its number of pairs.
+
+        Parameters
+        ----------
+        time, kind, **options
+            As in `variogram`.
+        ax : Axes, optional
+            To draw in.
         """
         from nlmixed.plots.residuals import plot_variogram
 
@@ -178,6 +202,13 @@ class Plots(Predictions, Diagnostics):
 
         This is the trace plot of the stochastic methods. `params` names the columns; the default is every
         estimated parameter, and the log-likelihood if the method follows it.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            Names from `params`.
+        fig : Figure or SubFigure, optional
+            To draw in.
         """
         from nlmixed.plots.history import plot_history
 

@@ -133,7 +133,15 @@ class PredictionResults:
         return np.where(is_blank, np.nan, limits)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response."""
+        """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new response, and not for the curve.
+        alpha : float
+            One less the intervals' coverage.
+        """
         limits = self._response_limits(alpha) if obs else self._mean_limits(alpha)
         return table_by_row(self._model, self._target, limits.T, ["lower", "upper"])
 
@@ -142,6 +150,11 @@ class PredictionResults:
 
         The columns are statsmodels': mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
         The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
         """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
         values = [self._on_scale(self._eta), self._se, *self._mean_limits(alpha)]

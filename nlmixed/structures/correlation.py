@@ -57,7 +57,15 @@ class Correlation(Structure):
     _is_rescaled: ClassVar[bool] = False  # works in units of the typical spacing; see _change_unit
 
     def correlation(self, distance: Array, *values: float) -> Array:
-        """The correlation of two different rows at each distance, given the parameters in order."""
+        """The correlation of two different rows at each distance, given the parameters in order.
+
+        Parameters
+        ----------
+        distance : ndarray
+            Between pairs of rows.
+        *values : float
+            One for each of `parameters`, in order.
+        """
         raise ModelError(f"{type(self).__name__} must define correlation(self, distance, ...).")
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:

@@ -38,7 +38,15 @@ class Variance(Structure):
     _replaces_sigma: ClassVar[bool] = False  # sd is proportional to its parameters, so sigma is held at 1
 
     def sd(self, v: Any, *values: Any) -> Any:
-        """The relative standard deviation, written with NumPy's functions and the parameters in order."""
+        """The relative standard deviation, written with NumPy's functions and the parameters in order.
+
+        Parameters
+        ----------
+        v : ndarray
+            The covariate.
+        *values
+            One for each of `parameters`, in order.
+        """
         raise ModelError(f"{type(self).__name__} must define sd(self, v, ...).")
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
