@@ -1,0 +1,111 @@
+"""What a user does with a fit. Each step raises if its result is wrong."""
+
+import io
+import re
+
+import matplotlib.pyplot as plt
+import numpy as np
+from cases import ENV
+from numpy.testing import assert_allclose, assert_array_equal
+
+import nlmixed as nm
+
+
+def _finite(values):
+    assert np.isfinite(np.asarray(values, dtype=float)).all(), "not finite"
+
+
+def _visits(fit):
+    """The rows of three subjects, without doses."""
+    data = fit.model.data.frame
+    return data[(data.id < 3) & (data.dose.isna() if "dose" in data else True)]
+
+
+def summary(fit):
+    table = fit.summary()
+    for text in (table.as_text(), table.as_html(), table.as_latex()):
+        assert not re.search(r"\b(nan|inf)\b", text, re.IGNORECASE), "prints NaN"
+
+
+def predict(fit):
+    new, fitted = _visits(fit), fit.fittedvalues
+    _finite(fit.predict(new, level=0))
+    shared = new.index.intersection(fitted.index)
+    expected, found = fitted.loc[shared].to_numpy(), fit.predict(new).loc[shared].to_numpy()
+    assert_allclose(found[~np.isnan(expected)], expected[~np.isnan(expected)], rtol=1e-6 if is_ml(fit) else 0.1, atol=0.01)
+
+
+def get_prediction(fit):
+    for level in (0, None):
+        prediction = fit.get_prediction(_visits(fit), level, n_draws=512)
+        _finite(prediction.summary_frame())
+        assert np.all(np.asarray(prediction.se_mean) >= 0)
+
+
+def simulate(fit):
+    _finite(fit.simulate(2, new=_visits(fit), seed=1))
+
+
+def residuals(fit):
+    for kind in ("response", "pearson", "normalized", "deviance"):
+        assert np.isfinite(np.asarray(fit.residuals(kind))).sum() == fit.nobs
+
+
+def ranef(fit):
+    if len(fit.cov_re):
+        _finite(fit.ranef(1))
+        if is_ml(fit):
+            _finite(fit.ranef_table(1).select_dtypes(float))
+            _finite(fit.outliers())
+
+
+def likelihood(fit):
+    if np.isfinite(fit.llf):
+        assert_allclose(np.sum(fit.llfobs), fit.llf, atol=1e-5)
+    found = fit.marginal_likelihood("laplace").llf
+    _finite(found)
+    if fit.likelihood in ("exact", "Laplace") and not fit.reml:
+        assert_allclose(found, fit.llf, atol=1e-3)
+
+
+def _cov_type(name):
+    def step(fit):
+        other = fit.with_inference(name)
+        summary(other)
+        ratio = (other.bse_fe / fit.bse_fe).dropna()
+        assert len(ratio) == (fit.bse_fe > 0).sum(), "no standard errors"
+        assert ratio.between(0.45, 2.2).all(), f"standard errors differ by {ratio.round(2).tolist()}"
+
+    step.__name__ = name
+    return step
+
+
+def save(fit):
+    file = io.BytesIO()
+    fit.save(file)
+    loaded = nm.load(io.BytesIO(file.getvalue()), env=ENV)
+    for name in ("params", "bse", "fittedvalues"):
+        assert_array_equal(getattr(loaded, name), getattr(fit, name))
+    assert str(loaded.summary()) == str(fit.summary())
+
+
+def plot(name, **options):
+    def step(fit):
+        if len(fit.cov_re) or name != "plot_ranef":
+            getattr(fit, name)(**options)
+        plt.close("all")
+
+    step.__name__ = name
+    return step
+
+
+def is_ml(fit):
+    return hasattr(fit, "llf")
+
+
+STEPS = [summary, predict, get_prediction, simulate, residuals, ranef, likelihood, save]
+STEPS += map(_cov_type, ("expected", "observed", "sandwich"))
+PLOTS = [plot("plot_fits", subjects=[0, 1], band="confidence"), plot("plot_vpc", n_sim=40)]
+PLOTS += map(plot, ("plot_residuals", "plot_ranef", "plot_acf", "plot_variogram", "plot_outliers", "plot_history"))
+POSTERIOR_STEPS = [summary, predict, get_prediction, ranef, save]
+POSTERIOR_PLOTS = [plot("plot_trace"), plot("plot_density")]
