@@ -10,7 +10,7 @@ from itertools import islice
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation import diagnosis, restarts, restricted, search, separation, staged, start
 from nlmixed.estimation.estimate import Estimate, Settings
@@ -98,7 +98,9 @@ def _searched(nesting: Nesting, settings: Settings) -> Estimate:
         return restarts.best_of(
             [estimate, *_runs(islice(others, settings.n_starts - 1), settings)], model.space.n_fixed
         )
-    if estimate.converged or _was_cut_short(estimate, settings) or METHODS[settings.method].draws:
+    if estimate.converged:
+        return _on_the_highest_peak(nesting, settings, estimate, given)
+    if _was_cut_short(estimate, settings) or METHODS[settings.method].draws:
         return estimate
     failed = [estimate]
     for other in _runs(islice(others, _RESCUES), settings):
@@ -109,6 +111,15 @@ def _searched(nesting: Nesting, settings: Settings) -> Estimate:
                 break  # the start is not at fault
             failed.append(other)
     return max(failed, key=restarts.merit)
+
+
+def _on_the_highest_peak(nesting: Nesting, settings: Settings, estimate: Estimate, given: Held) -> Estimate:
+    with suppress(ModelError):
+        if (higher := restarts.higher_peak(nesting, estimate, given)) is not None:
+            other = _checked_run(higher, settings)
+            if other.converged and restarts.merit(other) > restarts.merit(estimate):
+                return other
+    return estimate
 
 
 def _was_cut_short(estimate: Estimate, settings: Settings) -> bool:

@@ -94,6 +94,8 @@ class MStep:
         for block in [] if expand else self.blocks:
             others = others[:, ~others[block.where].any(axis=0)]
         self.chart = Chart(space, solution.x, held, np.hstack([fixed * grouping.n_subjects**0.5, others]))
+        # Those that move a log sigma alone. A variance function's axis moves one too, but not the errors' mean size.
+        self.sigma_axes = ~np.delete(self.chart.axes, space.sigmas, axis=0).any(axis=0)
         self.inverse = np.zeros((self.chart.size, self.chart.size))
 
     def expectation(self, x: Array, sample: Sample) -> Expectation | None:
@@ -130,12 +132,12 @@ class MStep:
         chart = self.chart.moved(x)
         step = self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
         step *= -gain / max([1.0, *(2 * abs(part) for part in step.tolist())])
+        if is_annealing:
+            step[self.sigma_axes] = np.maximum(step[self.sigma_axes], -0.025)
         following = chart.point(step)
         while not (np.isfinite(following).all() and self.model.correlated.whitener(following).is_valid):
             step /= 2
             following = chart.point(step)
-        if is_annealing:
-            following[space.sigmas] = np.maximum(following[space.sigmas], x[space.sigmas] - 0.025)
         factor = space.factor(following)
         shift = self._centred_step(following, factor, found, gain, 0.05 if is_annealing else gain)
         if self.expand:

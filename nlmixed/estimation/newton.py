@@ -28,11 +28,11 @@ def variance_chart(solution: Solution, held: Held, may_profile: bool = True) -> 
     profile = may_profile and can_profile(solution.nesting, held)
     places = model.equations.variance_places
     axes = np.eye(space.size)
-    if len(places) > 1 and solution.nesting.has_one_scale and not any(k in held for k in space.sigmas):
+    if model.equations.variance_terms and len(places) > 1:
         slopes = dict(zip(places, solution.reduction.log_sd_slopes, strict=True))
         for term in model.equations.variance_terms:
-            sigma = model.equations.sigma_of[term.outcome]
-            for k in term.places:
+            sigma = model.equations.sigma_of.get(term.outcome)
+            for k in term.places if sigma is not None and sigma not in held else ():
                 if k in slopes and np.isfinite(slopes[k]).all():
                     axes[sigma, k] = -slopes[k].sum() / slopes[sigma].sum()
                     spread = math.sqrt(np.mean((slopes[k] + axes[sigma, k] * slopes[sigma]) ** 2))

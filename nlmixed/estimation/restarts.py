@@ -11,10 +11,12 @@ import numpy as np
 
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
-from nlmixed.estimation import search, start
+from nlmixed.estimation import newton, search, start
 from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear_model import LinearModel, Solution
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
+from nlmixed.structures.correlation import CorLin, CorSpher
 
 _PATIENCE = 30  # starts in a row at which the model cannot be computed
 
@@ -48,6 +50,33 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
             failures = 0
         except ModelError:
             failures += 1
+
+
+def higher_peak(nesting: Nesting, estimate: Estimate, given: Held) -> Start | None:
+    """A correlation that ends at its range has a peak between each two distances, and a start can mislead.
+
+    So the model as linearised at the estimate climbs a few steps from each range of the grid.
+    """
+    model, held = nesting.model, estimate.held
+    serial, within = model.spec.serial, model.correlation.within
+    if serial is None or within is None or not isinstance(serial.structure, CorLin | CorSpher):
+        return None
+    if (k := within.where.start) in model.given_starts | given | held:
+        return None
+
+    def climbed(x: Array) -> Solution:
+        solution = linear_model.solve(x, newton.can_profile(nesting, held))
+        if solution.deviance == math.inf:
+            return solution
+        return newton.maximise(solution, newton.variance_chart(solution, held), 4, 0.05, confirm=False)[0].point
+
+    linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
+    own = best = climbed(estimate.x)
+    for value in serial.structure._other_starts(model.correlation.spacing):
+        x = estimate.x.copy()
+        x[k] = within.parameters[0]._unconstrain(value, "")
+        best = min(best, climbed(x), key=lambda solution: solution.deviance)
+    return start.resume(nesting, best.best(), best.descend().u, held) if best.deviance < own.deviance - 0.1 else None
 
 
 def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:

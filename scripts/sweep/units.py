@@ -9,7 +9,7 @@ MODELS = [
     {},
     {"weights": "varPower()"},
     {"weights": "varConstProp()", "correlation": "corCAR1(form = ~ t)"},
-    {"weights": "varExp()", "dist": "t"},
+    {"weights": "varExp()", "dist": "t(4)"},
     {"resid_dist": "t(4)", "re_dist": "slash(2)"},
     {"random": "pdDiag(a + b ~ 1, by = arm)", "formula": ["y ~ a * exp(b * s) + c * x", "y2 ~ c2 * a"]},
     {"random": {"id": "a + b ~ 1", "visit": "a ~ 1"}, "groups": None},
@@ -20,11 +20,11 @@ MODELS = [
 def models(options):
     """Each unit, with the model whose first response is in it."""
     random = "nested" if "groups" in options else "pdSymm"
-    data = cases.simulate(cases.PLAIN | {"random": random, "weights": "varPower", "tails": "t"}, 0)
+    data = cases.simulate(cases.PLAIN | {"random": random, "weights": "varPower"}, 0)
     for unit in (1, 1e8, 1e-8):
         start = {"a": 1.5 * unit, "b": -0.3, "c": 0.2 * unit} | ({"c2": 0.5 / unit} if "formula" in options else {})
         plain = {"formula": "y ~ a * exp(b * s) + c * x", "random": "a + b ~ 1", "groups": "id", "start": start}
-        yield unit, nm.nlme(data=data.assign(y=data.y.abs() * unit), **(plain | options))
+        yield unit, nm.nlme(data=data.assign(y=data.y * unit), **(plain | options))
 
 
 def difference(fit, plain, unit):
