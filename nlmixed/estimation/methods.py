@@ -24,7 +24,7 @@ from nlmixed.errors import (
 )
 from nlmixed.estimation import integrated, linearised, mcem, saem, two_stage
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.marginal import lacks_likelihood
+from nlmixed.estimation.marginal import default_points, lacks_likelihood, quadrature_rule
 from nlmixed.estimation.start import Start
 
 Option = Callable[[str, Any], Any]  # checks a value, and returns it
@@ -161,6 +161,8 @@ def settings_for(
             remedy = f"It belongs to {', '.join(owners)}." if owners else suggestion(option, known)
             raise ModelError(f"method={name!r} has no option {option!r}. {remedy}")
         options[option] = chosen.options[option](option, value)
+    if name == "agq":
+        quadrature_rule(model, options.get("n_points", default_points(model)))  # refuses a grid that is too large
     if not isinstance(reml, bool | np.bool_ | None) and not (isinstance(reml, str) and reml == "full"):
         raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
     if reml and not chosen.has_reml:

@@ -1,8 +1,8 @@
 """Fits every pair of features by every method that takes it, uses the fits, and prints whatever looks wrong.
 
-    python scripts/sweep            all cases
-    python scripts/sweep 0:20 57    some of them
-    python scripts/sweep units      the response in huge and tiny units
+python scripts/sweep            all cases
+python scripts/sweep 0:20 57    some of them
+python scripts/sweep units      the response in huge and tiny units
 """
 
 import os
@@ -13,10 +13,11 @@ import warnings
 from itertools import combinations
 
 os.environ["MPLBACKEND"] = "Agg"
+sys.path.append(os.path.join(os.path.dirname(__file__), "..", "..", "tests"))
 
-import cases
 import checks
 import numpy as np
+import sweep_cases as cases
 import units
 
 import nlmixed as nm
@@ -141,7 +142,9 @@ def main(arguments):
     if arguments == ["units"]:
         return run_units()
     design = list(pairwise(cases.FACTORS | {"method": COSTLY}, cases.is_defined))
-    spans = [slice(*map(int, text.split(":"))) if ":" in text else slice(int(text), int(text) + 1) for text in arguments]
+    spans = [
+        slice(*map(int, text.split(":"))) if ":" in text else slice(int(text), int(text) + 1) for text in arguments
+    ]
     for span in spans or [slice(None)]:
         for number in range(len(design))[span]:
             case = design[number]

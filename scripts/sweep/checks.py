@@ -5,8 +5,8 @@ import re
 
 import matplotlib.pyplot as plt
 import numpy as np
-from cases import ENV
 from numpy.testing import assert_allclose, assert_array_equal
+from sweep_cases import ENV
 
 import nlmixed as nm
 
@@ -32,7 +32,9 @@ def predict(fit):
     _finite(fit.predict(new, level=0))
     shared = new.index.intersection(fitted.index)
     expected, found = fitted.loc[shared].to_numpy(), fit.predict(new).loc[shared].to_numpy()
-    assert_allclose(found[~np.isnan(expected)], expected[~np.isnan(expected)], rtol=1e-6 if is_ml(fit) else 0.1, atol=0.01)
+    assert_allclose(
+        found[~np.isnan(expected)], expected[~np.isnan(expected)], rtol=1e-6 if is_ml(fit) else 0.1, atol=0.01
+    )
 
 
 def get_prediction(fit):

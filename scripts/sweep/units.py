@@ -1,7 +1,7 @@
 """A change in the response's unit must rescale each fit, and change nothing else."""
 
-import cases
 import numpy as np
+import sweep_cases as cases
 
 import nlmixed as nm
 
@@ -34,4 +34,6 @@ def difference(fit, plain, unit):
     ratios = (fit.fe_params / fit.bse_fe) / (plain.fe_params / plain.bse_fe)
     is_same = not is_ml or fit.converged == plain.converged and len(fit.boundary) == len(plain.boundary)
     if not (is_same and abs(gap) < 0.01 and np.abs(ratios - 1).max() < (0.01 if is_ml else 0.3)):
-        return f"converged={fit.converged}, llf moves by {gap:.4f}, and t values by the factors {ratios.round(3).tolist()}"
+        return (
+            f"converged={fit.converged}, llf moves by {gap:.4f}, and t values by the factors {ratios.round(3).tolist()}"
+        )
