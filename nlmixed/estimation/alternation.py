@@ -112,7 +112,9 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
     best: tuple[float, Solution] = (math.inf, start.solution)
     retreat: tuple[Array, Array] | None = None
     failure = diagnosis.stopped_short(settings.maxiter, settings.maxiter)
+    last = start.solution
     for _ in range(settings.maxiter):
+        last.linear_model.shrink()
         found = run.settle(x, u, min(1e-2, max(0.03 * math.sqrt(change / n_subjects), 1e-7)))
         if found is None:  # not finite: go back halfway
             if retreat is None:
@@ -123,7 +125,7 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
         solution, modes, fall = found
         retreat = solution.x, modes
         minimum, _ = run.refit(solution, max(settings.tol / 10, min(1e-3 * change, 0.01)), False)
-        last: Solution = minimum.point
+        last = minimum.point
         is_near = penalised.is_near(last) or model.equations.is_linear or run.has_tails
         image = last.best(move_fixed=is_near), (last.descend().u if is_near else modes / last.multiplier)
         if run.entry_weights is not None and is_near:

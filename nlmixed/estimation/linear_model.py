@@ -19,6 +19,7 @@ from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.nesting import Nesting
 
+_LARGE = 100_000  # rows
 _ALIASED = 1e-8  # the share of a column that must be left once the earlier ones are taken out
 
 
@@ -52,12 +53,26 @@ class LinearModel:
     def __init__(self, nesting: Nesting, columns: Array, fitted: Supplied) -> None:
         self.nesting, self.model, self.columns, self.fitted = nesting, nesting.model, columns, fitted
         self._last: _Reduction | None = None
+        self._point: tuple[Array, Array | None] | None = None
 
     @classmethod
     def at(cls, nesting: Nesting, x: Array, b: Array | None, fitted: Supplied | None = None) -> LinearModel:
         model = nesting.model
         columns = model.rows.evaluate(nesting.outputs, x, b, by_entry=True)
-        return cls(nesting, columns, model.fitted_columns(x, b) if fitted is None else fitted)
+        made = cls(nesting, columns, model.fitted_columns(x, b) if fitted is None else fitted)
+        made._point = x.copy(), b
+        return made
+
+    @cached_property
+    def columns(self) -> Array:
+        """Found again, after `shrink`."""
+        assert self._point
+        return self.model.rows.evaluate(self.nesting.outputs, *self._point, by_entry=True)
+
+    def shrink(self) -> None:
+        """Frees the columns of a large model that is kept only as a fallback."""
+        if self._point and self.model.rows.n > _LARGE:
+            self.__dict__.pop("columns", None)
 
     def weighted(self, by_subject: Array) -> LinearModel:
         """With each subject's whole covariance divided by a weight, apart from a constant."""
