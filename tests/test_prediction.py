@@ -254,7 +254,7 @@ def test_intervals_cover_in_a_nonlinear_model():
             start={"a": 2, "k": -1},
         )  # fmt: skip
         res = model.fit()
-        subject, population = res.get_prediction(new, n_draws=512), res.get_prediction(new, 0, n_draws=512)
+        subject, population = res.get_prediction(new, n_draws=2048), res.get_prediction(new, 0, n_draws=2048)
         pairs = (subject.conf_int(), own), (subject.conf_int(True), y), (population.conf_int(True), y_other)
         hits.append(
             [pd.Series(truth)[is_held_out].between(band["lower"], band["upper"]).mean() for band, truth in pairs]
