@@ -33,6 +33,7 @@ nav:
   - Reference:
       - Limits: limits.md
       - File format: file-format.md
+      - Architecture: architecture.md
       - API: api.md
 
 validation:
