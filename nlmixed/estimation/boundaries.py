@@ -65,7 +65,8 @@ def _flag_scalars(model: CompiledModel, estimate: Estimate, flat: Array) -> None
     for block in space.scalars:
         for k, parameter in enumerate(block.parameters, block.where.start):
             turns = {"closed": math.sin(2 * x[k]), "closed-log": math.sin(2 * x[k]), "mirror": x[k]}
-            is_closed_end = abs(turns.get(parameter.ends, 1)) < 2e-3
+            reach = 0.01 * math.sqrt(np.fmax(estimate.covariance[k, k], 0))  # an optimiser may stop that far short
+            is_closed_end = abs(turns.get(parameter.ends, 1)) < min(max(2e-3, 2 * reach), 0.1)
             if k in estimate.held or not (is_closed_end or drifting[k] or estimate.covariance[k, k] > 1e4):
                 continue
             estimate.boundary.append(k)

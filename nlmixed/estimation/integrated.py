@@ -49,12 +49,20 @@ class MarginalObjective(JointObjective):
         if here is None:
             return np.full((len(z), len(z)), np.nan)
         rows = trust_region.differenced(slopes, z, here, range(len(z)), _STEP)
+        if _asymmetry(rows) > 0.003:  # rounding, as when the errors are minute beside the random effects
+            ahead, behind = (trust_region.differenced(slopes, z, here, range(len(z)), h) for h in (0.02, -0.02))
+            rows = min(rows, (ahead + behind) / 2, key=_asymmetry)
         return (rows + rows.T) / 2
 
     def guess(self, point: Integral) -> Array | None:
         """The outer product of the scores, where there are enough subjects for it to be near the Hessian."""
         scores = point.scores @ self.chart.jacobian(np.zeros(self.chart.size))
         return scores.T @ scores / 2 + 0.01 * np.eye(self.chart.size) if len(scores) > 30 * self.chart.size else None
+
+
+def _asymmetry(rows: Array) -> float:
+    size = np.sqrt(np.abs(rows.diagonal()) + 1)
+    return float(np.max(np.abs(rows - rows.T) / np.outer(size, size), initial=0))
 
 
 def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
