@@ -6,8 +6,8 @@ import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from nlmixed.bayes import exchange
 from nlmixed.bayes.posterior import Posterior
+from nlmixed.bayes.saving import restored as restored_run
 from nlmixed.errors import DataWarning, FileError, ModelError, listing
 from nlmixed.model import NonlinearMixedLM
 from nlmixed.results import saving, storage
@@ -21,7 +21,7 @@ def _fit(model: NonlinearMixedLM, content: Any) -> Any:
 
 LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], Any]] = {
     "fit": _fit,
-    "posterior": lambda model, content: Posterior(model, exchange.restored(model._compiled, content)),
+    "posterior": lambda model, content: Posterior(model, restored_run(model._compiled, content)),
 }
 
 

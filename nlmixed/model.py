@@ -18,7 +18,7 @@ from nlmixed.bayes.posterior import Posterior
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
-from nlmixed.errors import ConvergenceWarning, ModelError, require_count, warn
+from nlmixed.errors import ConvergenceWarning, ModelError, Seed, require_count, warn
 from nlmixed.estimation import advice, earlier, information, likelihood, search
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.methods import settings_for
@@ -117,7 +117,7 @@ class NonlinearMixedLM(LikelihoodModel):
         *,
         maxiter: int | None = None,
         tol: float | None = None,
-        seed: int | None = None,
+        seed: Seed = None,
         hold: Mapping[str, float] | None = None,
         n_starts: int | None = None,
         cov_type: str | None = None,
@@ -146,7 +146,7 @@ class NonlinearMixedLM(LikelihoodModel):
             The most iterations. The default depends on the method.
         tol : float, optional
             The change in the deviance that counts as none.
-        seed : int, optional
+        seed : int or Generator, optional
             For a method that draws random numbers, or for `n_starts`.
         hold : dict, optional
             Values at which to fix parameters, by the names in `param_names`.
@@ -194,8 +194,8 @@ class NonlinearMixedLM(LikelihoodModel):
         warmup: int = 1000,
         chains: int = 4,
         priors: Mapping[Any, Any] | None = None,
-        seed: int | None = None,
         *,
+        seed: Seed = None,
         thin: int = 1,
         hold: Mapping[str, float] | None = None,
         n_threads: int | None = None,
@@ -217,7 +217,7 @@ class NonlinearMixedLM(LikelihoodModel):
             By parameter name, as text such as ``{"lKa": "normal(0, 2)"}`` or as objects from `nlmixed.priors`. The
             keys "sd(g)", "var(g)", "cor(g)" and "cov(g)" reach all the effects of the group g, or with "Residual"
             the errors. The rest get weak priors that are scaled to the data, and that the summary prints.
-        seed : int, optional
+        seed : int or Generator, optional
             Gives the same draws again, with any number of threads.
         thin : int
             Keep one iteration in this many.

@@ -53,7 +53,7 @@ def test_no_modules_import_each_other():
     graphlib.TopologicalSorter({module: {name[:2] for name in names} for module, names in imports().items()}).prepare()
 
 
-@pytest.mark.parametrize("folder", ["estimation", "prediction", "results"])
+@pytest.mark.parametrize("folder", ["core", "estimation", "prediction", "results", "bayes"])
 def test_a_large_folder_has_a_map(folder):
     words = set(re.findall(r"\w+", (ROOT / folder / "__init__.py").read_text(encoding="utf-8")))
     assert {path.stem for path in (ROOT / folder).glob("[a-z]*.py")} - words == set()

@@ -102,6 +102,16 @@ def test_the_record_holds_the_subjects_posterior_weights():
     pd.testing.assert_frame_equal(nm.load(edited(saved(results), forget_internal)).outliers(), results.outliers())
 
 
+@pytest.mark.filterwarnings("ignore::nlmixed.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["nested", "strata", "no groups"])
+def test_a_posterior_is_restored_from_its_record_alone(name):
+    posterior = MODELS[name]().model.sample(20, 10, 2, seed=1)
+    for file, is_exact in ((saved(posterior), True), (edited(saved(posterior), forget_internal), False)):
+        loaded = nm.load(file)
+        pd.testing.assert_frame_equal(loaded.draws, posterior.draws, check_exact=is_exact)
+        pd.testing.assert_series_equal(loaded.fittedvalues, posterior.fittedvalues, check_exact=is_exact)
+
+
 def test_the_record_rules_once_the_internal_form_means_something_else(rail):
     def swap(document):
         internal = document["content"]["internal"]
@@ -218,3 +228,11 @@ def test_a_file_of_version_1(change):
     fresh = MODELS["nonlinear"]()
     assert_allclose(results.predict(load("Theoph", factors=True)), fresh.fittedvalues, atol=1e-3)
     assert "-177.02" in str(results.summary())
+
+
+@pytest.mark.parametrize("change", [lambda document: None, forget_internal])
+def test_a_posterior_of_version_1(change):
+    """The file is never written again. It holds 2 x 25 draws for the rails, whose means the data determine well."""
+    posterior = nm.load(edited(Path(__file__).parent / "reference" / "version1_posterior.zip", change))
+    assert (posterior.n_chains, posterior.n_draws, posterior.seed) == (2, 25, 1)
+    assert_allclose(posterior.fittedvalues, load("Rail").groupby("Rail")["travel"].transform("mean"), atol=1.5)

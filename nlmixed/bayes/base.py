@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from nlmixed.bayes import convergence
 from nlmixed.bayes.sampling import Run
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.labelled import covariance_frame, effects_frame
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, listing
+from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.prediction.targets import read_level
-from nlmixed.results.wald import require_alpha
 
 MOST_RHAT, LEAST_BULK, LEAST_TAIL = 1.02, 400, 200
 
@@ -39,9 +38,7 @@ class PosteriorBase:
     @cached_property
     def _values(self) -> Array:
         """(chains, draws, parameters), as they are reported."""
-        values = self._compiled.space.natural(self._x)
-        values[..., list(self._run.held)] = list(self._run.held.values())
-        return values
+        return self._compiled.space.reported(self._x, self._run.held)
 
     @property
     def _flat(self) -> Array:
@@ -125,17 +122,14 @@ class PosteriorBase:
     @property
     def cov_re(self) -> pd.DataFrame:
         """The posterior mean of the random effects' covariance, or of their scale matrix under heavy tails."""
-        blocks = self._compiled.space.covariances
-        has_several = len({block.group for block in blocks}) > 1
-        names = [f"{name} | {block.group}" if has_several else name for block in blocks for name in block.effects]
-        means = [block.matrix(self._x).mean(axis=(0, 1)) for block in blocks]
-        return pd.DataFrame(block_diag(*means) if blocks else np.empty((0, 0)), names, names)
+        means = [block.matrix(self._x).mean(axis=(0, 1)) for block in self._compiled.space.covariances]
+        return covariance_frame(self._compiled, means)
 
     @property
     def cov_resid(self) -> pd.DataFrame:
         """The posterior mean of the outcomes' covariance at one visit, before any variance function."""
         compiled, flat = self._compiled, self._flat
-        names, places = [outcome.name for outcome in compiled.spec.outcomes], compiled.equations.sigma_of
+        names, places = compiled.spec.outcome_names, compiled.equations.sigma_of
         sds = [flat[:, places[k]] if k in places else np.ones(len(flat)) for k in range(len(names))]
         matrix = np.diag(np.mean(np.square(sds), axis=1))
         for k, (i, j) in enumerate(compiled.correlation.outcome_pairs, compiled.correlation.between.where.start):
@@ -172,8 +166,7 @@ class PosteriorBase:
             return {own.name: self._by_group(values, own.name) for own in levels}
         if (k := read_level(compiled, level) - 1) < 0:
             raise ModelError("There are no random effects at the level of the population. See `fe_params`.")
-        names = [effect.name for block in compiled.design.blocks if block.level == k for effect in block.effects]
-        return pd.DataFrame(values()[compiled.rows.places[k]], compiled.rows.grouping.index(k), names)
+        return effects_frame(compiled, values(), k)
 
     def ranef(self, level: int | str | None = None) -> Any:
         """The posterior means of the random effects, with a row for each group.

@@ -13,6 +13,7 @@ import pandas as pd
 from nlmixed import limits
 from nlmixed._kernels.integrate import Rule
 from nlmixed.bayes.base import PosteriorBase
+from nlmixed.core.labelled import subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
 from nlmixed.estimation import marginal
@@ -50,8 +51,8 @@ class PosteriorCriteria(PosteriorBase):
     def _rule(self) -> tuple[Rule, str]:
         """The coarsest grid that the next finer one confirms at some draws. Importance sampling if none is."""
         compiled, flat = self._compiled, self._x.reshape(-1, len(self._names))
-        tails, size = compiled.spec.tails, compiled.rows.layout.most_effects
-        if not size or compiled.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared):
+        size = compiled.rows.layout.most_effects
+        if marginal.is_exact(compiled):
             return marginal.quadrature_rule(compiled, 1), "in closed form"
         probes, last = flat[:: 1 + len(flat) // 6], None
         grids = [n for n in _POINTS if size * math.log(n) <= math.log(_MOST_NODES)]
@@ -70,14 +71,6 @@ class PosteriorCriteria(PosteriorBase):
         error = np.mean([np.linalg.norm(found.errors) for found in self._integrals(probes, rule)])
         return rule, f"by importance sampling, with an error of {error:.1g} in the deviance"
 
-    @property
-    def _subjects(self) -> pd.Index:
-        """With no groups each row is a subject, under its label in the caller's frame."""
-        rows = self._compiled.rows
-        if rows.order.levels:
-            return rows.grouping.index()
-        return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
-
     def log_likelihood(self) -> pd.DataFrame:
         """Each subject's log-likelihood, with its random effects integrated out, at each draw.
 
@@ -86,7 +79,7 @@ class PosteriorCriteria(PosteriorBase):
         DataFrame
             A column for each subject, and the rows of `draws`.
         """
-        flat, subjects = self._x.reshape(-1, len(self._names)), self._subjects
+        flat, subjects = self._x.reshape(-1, len(self._names)), subject_index(self._compiled)
         if len(flat) * len(subjects) > limits.DRAWS:
             raise ModelError(
                 f"{len(flat):,} draws for each of {len(subjects):,} subjects are over the limit of {limits.DRAWS:,} "
@@ -142,7 +135,7 @@ class PosteriorCriteria(PosteriorBase):
     @property
     def log_cpo(self) -> pd.Series:
         """The log density of each subject's responses given the other subjects, by the harmonic mean."""
-        return pd.Series(self._criteria.log_cpo, self._subjects, name="log_cpo", copy=True)
+        return pd.Series(self._criteria.log_cpo, subject_index(self._compiled), name="log_cpo", copy=True)
 
     @property
     def lpml(self) -> float:

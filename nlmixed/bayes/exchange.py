@@ -1,41 +1,16 @@
-"""A posterior to a file and back, and to ArviZ."""
+"""A posterior to a file, and to ArviZ."""
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from nlmixed._version import __version__
-from nlmixed.bayes.chains import Draws
+from nlmixed.bayes import saving
 from nlmixed.bayes.criteria import PosteriorCriteria
-from nlmixed.bayes.sampling import Run
-from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import ModelError, UnsupportedError, listing
-from nlmixed.results import saving, storage
-
-
-def _check(model: CompiledModel, draws: Draws) -> list[float]:
-    x = np.array(draws.x[0, 0])
-    return list(saving._check(model, x, model.effects(x, draws.u[0, 0])).values())
-
-
-def restored(model: CompiledModel, content: dict[str, Any]) -> Run:
-    names, draws = model.space.names, Draws(**content["internal"])
-    if list(content["draws"]) != names:
-        odd = sorted(set(content["draws"]) ^ set(names)) or names
-        raise storage.FileError(f"The saved posterior and its model, built again, do not agree on {listing(odd)}.")
-    is_same = np.allclose(model.space.natural(draws.x), np.stack(list(content["draws"].values()), -1), 1e-6, 1e-12)
-    if not is_same or not np.allclose(_check(model, draws), content["check"], 1e-6, 1e-6, equal_nan=True):
-        raise ModelError(
-            "The model, built again, does not give the values that it gave when it was saved. Pass in `env` the "
-            "same functions and structures that it was sampled with."
-        )
-    held = {names.index(name): value for name, value in content["held"].items()}
-    priors = [(name, text, is_default) for name, text, is_default in content["priors"]]
-    return Run(draws, held, priors, *(content[name] for name in ("seed", "warmup", "thin", "notes")))
+from nlmixed.errors import UnsupportedError, listing
+from nlmixed.results import storage
 
 
 def _labels(index: pd.Index) -> list[Any]:
@@ -45,28 +20,19 @@ def _labels(index: pd.Index) -> list[Any]:
 
 
 class PosteriorExchange(PosteriorCriteria):
-    def save(self, fname: storage.File) -> None:
+    def save(self, path: storage.File) -> None:
         """Write the posterior, with its model and its whole data frame, for `nlmixed.load`.
 
         The file is a zip of JSON and NumPy arrays with no pickle in it.
 
         Parameters
         ----------
-        fname : str, path or binary file
+        path : str, path or binary file
             Where to write. An existing file is replaced only once the new one is whole.
         """
-        run, names = self._run, self._names
-        content = {
-            "draws": {name: np.ascontiguousarray(self._values[..., k]) for k, name in enumerate(names)},
-            "held": {names[k]: value for k, value in run.held.items()},
-            "priors": [list(row) for row in run.priors],
-            **{name: getattr(run, name) for name in ("seed", "warmup", "thin", "notes")},
-            "internal": {field.name: getattr(run.draws, field.name) for field in dataclasses.fields(run.draws)},
-            "check": _check(self._compiled, run.draws),
-        }
-        storage.write(fname, "posterior", self.model, content)
+        storage.write(path, "posterior", self.model, saving.content_of(self._compiled, self._run))
 
-    def to_arviz(self, log_likelihood: bool = True, random_effects: bool = False) -> Any:
+    def to_arviz(self, *, log_likelihood: bool = True, random_effects: bool = False) -> Any:
         """The draws for ArviZ: an InferenceData before its version 1, and a DataTree from then on.
 
         Parameters
@@ -95,7 +61,7 @@ class PosteriorExchange(PosteriorCriteria):
                     f"To save memory, the random effects were kept at only one draw in {every}. Sample with fewer "
                     "`draws` and a larger `thin`, or use `ranef` and `ranef_sd`."
                 )
-            b = np.array([compiled.effects(x, u) for x, u in self._joint_draws()]).reshape(*shape, -1)
+            b = saving.effect_draws(compiled, self._run.draws)
             for k, level in enumerate(compiled.design.levels):
                 name, means = self._unused(f"b_{level.name}"), self.ranef(k + 1)
                 groups["posterior"][name] = b[..., compiled.rows.places[k]]

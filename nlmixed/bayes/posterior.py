@@ -40,7 +40,7 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
         super().__init__(model, run)
         register_with_stargazer(type(self))
 
-    def summary(self, title: str | None = None, alpha: float = 0.05, *, criteria: bool = True) -> Summary:
+    def summary(self, *, title: str | None = None, alpha: float = 0.05, criteria: bool = True) -> Summary:
         """The model, the run, the estimates and the priors on one page.
 
         Parameters
@@ -169,8 +169,8 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
     def plot_density(
         self,
         params: str | Sequence[str] | None = None,
-        alpha: float = 0.05,
         *,
+        alpha: float = 0.05,
         ncols: int | None = None,
         fig: Any = None,
     ) -> Any:

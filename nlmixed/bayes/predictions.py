@@ -11,22 +11,16 @@ from nlmixed import limits
 from nlmixed.bayes.base import PosteriorBase
 from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, curves, given_history
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, require_choice, require_count
+from nlmixed.errors import ModelError, Seed, require_choice, require_count, require_seed
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, new_target, read_level
+from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, match
 from nlmixed.results.labelling import by_row
 
 N_DRAWS = 2000
 
 
 class PosteriorPredictions(PosteriorBase):
-    def _target(self, new: Any, level: Any, which: str, unseen: str) -> Target:
-        require_choice("which", which, ("mean", "linear"))
-        require_choice("unseen", unseen, UNSEEN)
-        model, level = self._compiled, read_level(self._compiled, level)
-        return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
-
     def _mean_curve(self, target: Target, which: str) -> Array:
         total, n = np.zeros(target.rows.n), 0
         for curve in curves(self._compiled, target, self._joint_draws(), which):
@@ -35,7 +29,7 @@ class PosteriorPredictions(PosteriorBase):
 
     @cached_property
     def _fitted(self) -> tuple[Target, Array]:
-        target = self._target(None, None, "mean", "raise")
+        target = chosen_target(self._compiled, None, None, "mean", "raise")
         return target, self._mean_curve(target, "mean")
 
     @property
@@ -71,14 +65,14 @@ class PosteriorPredictions(PosteriorBase):
         Series or DataFrame
             On the index of `new`. With several outcomes, a column for each.
         """
-        target = self._target(new, level, which, unseen)
+        target = chosen_target(self._compiled, new, level, which, unseen)
         return by_row(self._compiled, target, self._mean_curve(target, which))
 
     def _prediction(
-        self, target: Target, which: str, has_history: bool, n_draws: int, seed: int
+        self, target: Target, which: str, has_history: bool, n_draws: int, seed: Seed
     ) -> PosteriorPrediction:
         model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
-        rng = np.random.default_rng([require_count("seed", seed, 0), self.seed])
+        rng = np.random.default_rng([require_seed(seed), self.seed])
         if (
             n_draws * (width := max(target.rows.n, target.known.n_effects * isinstance(target, Forecast)))
             > limits.DRAWS
@@ -106,7 +100,7 @@ class PosteriorPredictions(PosteriorBase):
         which: str = "mean",
         unseen: str = "raise",
         n_draws: int = N_DRAWS,
-        seed: int = 0,
+        seed: Seed = 0,
     ) -> PosteriorPrediction:
         """The curve with credible intervals, and with predictive intervals for one new response.
 
@@ -126,10 +120,10 @@ class PosteriorPredictions(PosteriorBase):
         PosteriorPrediction
             Its `summary_frame()` has the means and both kinds of interval.
         """
-        return self._prediction(self._target(new, level, which, unseen), which, False, n_draws, seed)
+        return self._prediction(chosen_target(self._compiled, new, level, which, unseen), which, False, n_draws, seed)
 
     def forecast(
-        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: int = 0
+        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: Seed = 0
     ) -> PosteriorPrediction:
         """Predict subjects' responses from those that they have given so far.
 
@@ -155,7 +149,7 @@ class PosteriorPredictions(PosteriorBase):
         target = forecast_target(self._compiled, new, history, unseen)
         return self._prediction(target, "mean", history is not None, n_draws, seed)
 
-    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: int = 0) -> PosteriorPrediction:
+    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: Seed = 0) -> PosteriorPrediction:
         """Predict each missing response from all that its subject has, the visit's other outcomes included.
 
         Parameters

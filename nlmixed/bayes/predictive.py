@@ -4,25 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nlmixed._kernels.effect_moves import Effects
-from nlmixed.bayes.target import has_normal_effects, value_terms
+from nlmixed.bayes.target import value_terms
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
-from nlmixed.errors import DataError, UnsupportedError
+from nlmixed.errors import DataError, require_alpha
 from nlmixed.prediction import bands, simulation
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.targets import Target
 from nlmixed.prediction.weights import Weights
-from nlmixed.results.labelling import by_row, table_by_row
-from nlmixed.results.wald import require_alpha
+from nlmixed.results.labelling import table_by_row
+from nlmixed.results.prediction_results import PredictionBase
 
 JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a target's known rows
 
@@ -33,7 +32,7 @@ def given_history(
     model: CompiledModel, over: CorrelatedRows, points: list[Array], rng: np.random.Generator
 ) -> JointDraws:
     """For each x, effects drawn given the responses of other rows. Each chain goes on from the last one's state."""
-    rows, equations, is_normal = over.rows, model.equations, has_normal_effects(model)
+    rows, equations, is_normal = over.rows, model.equations, model.is_normal
     reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
     values, strides, last = value_terms(model, rows), np.ones(rows.grouping.n_subjects), None
     for x in points:
@@ -57,7 +56,7 @@ def curves(model: CompiledModel, target: Target, draws: JointDraws, which: str) 
         yield at(x, target.carried(model.effects(x, u, target.known)) if level else none)[0]
 
 
-class PosteriorPrediction:
+class PosteriorPrediction(PredictionBase):
     """What a posterior's `get_prediction`, `forecast` and `impute` return.
 
     With several outcomes, each Series becomes a frame with a column for each outcome, and each frame has the
@@ -69,9 +68,6 @@ class PosteriorPrediction:
     ) -> None:
         self._model, self._target, self._joint, self._which, self._rng = model, target, list(draws), which, rng
         self._over = target.over if isinstance(target, Forecast) else None
-
-    def __repr__(self) -> str:
-        return f"<PosteriorPrediction for {len(self._target.index)} rows: see summary_frame()>"
 
     def _repr_html_(self) -> str | None:
         return self.summary_frame()._repr_html_()
@@ -94,17 +90,11 @@ class PosteriorPrediction:
         model, target = self._model, self._target
         means = np.array(list(curves(model, target, self._joint, self._which)))
         if self._kriging is not None:
-            at = repeatedly(target.rows, [model.equations.log_sd])
+            at = repeatedly(target.rows, [simulation.normal_log_sd(model)])
             for mean, shift, (x, u) in zip(means, self._kriging[0], self._joint, strict=True):
                 log_sd = at(x, target.carried(model.effects(x, u, target.known)))[0]
                 mean += np.where(shift == 0, 0, simulation.error_sd(log_sd, mean)) * shift
         return means
-
-    @cached_property
-    def _needs(self) -> tuple[str | None, Any]:
-        if self._which == "linear" and not self._model.equations.is_gaussian:
-            return "a response has no value on the scale of the link", None
-        return bands.response_needs(self._model, self._target.rows, bool((self._target.source < 0).any()))
 
     def _weights(self, x: Array, u: Array) -> tuple[Array, Array]:
         """A draw of the errors' and the effects' weights, given each known subject's errors and effects."""
@@ -118,12 +108,10 @@ class PosteriorPrediction:
 
     @cached_property
     def _responses(self) -> Array:
-        (lack, is_blank), model, target, rng = self._needs, self._model, self._target, self._rng
-        if lack:
-            raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
+        is_blank, model, target, rng = self._blank_responses(), self._model, self._target, self._rng
         rows, trials, is_new = target.rows, bands.trials_of(model, target.rows), target.source < 0
         assert trials is not None
-        at = repeatedly(rows, [model.equations.mean(), model.equations.log_sd])
+        at = repeatedly(rows, [model.equations.mean(), simulation.normal_log_sd(model)])
         found = np.empty((len(self._joint), rows.n))
         for k, (x, u) in enumerate(self._joint):
             error_weight, effect_weight = self._weights(x, u)
@@ -148,14 +136,12 @@ class PosteriorPrediction:
         return np.where(len(values) - known > tail * len(values) / 10, np.nan, limits)
 
     @property
-    def predicted_mean(self) -> Any:
-        """The posterior means."""
-        return by_row(self._model, self._target, self._means.mean(axis=0))
+    def _mean(self) -> Array:
+        return self._means.mean(axis=0)
 
     @property
-    def se_mean(self) -> Any:
-        """The posterior standard deviations of the mean response."""
-        return by_row(self._model, self._target, self._means.std(axis=0, ddof=1))
+    def _se(self) -> Array:
+        return self._means.std(axis=0, ddof=1)
 
     def draws(self, obs: bool = False) -> pd.DataFrame:
         """A column for each draw of the mean response, or with `obs` of one response.
@@ -169,30 +155,3 @@ class PosteriorPrediction:
         """
         values = self._responses if obs else self._means
         return table_by_row(self._model, self._target, values.T, range(len(values)))
-
-    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise central intervals with the probability 1 - `alpha`: for the mean, or with `obs` one response.
-
-        Parameters
-        ----------
-        obs : bool
-            For a new response, and not for the curve.
-        alpha : float
-            One less the intervals' coverage.
-        """
-        return table_by_row(self._model, self._target, self._limits(obs, alpha).T, ["lower", "upper"])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The columns of a fit's: mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
-
-        The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the intervals' coverage.
-        """
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        values = [self._means.mean(axis=0), self._means.std(axis=0, ddof=1), *self._limits(False, alpha)]
-        values += [] if self._needs[0] else [*self._limits(True, alpha)]
-        return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])

@@ -17,7 +17,7 @@ from nlmixed.bayes.defaults import add_defaults
 from nlmixed.bayes.target import Target
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Held
-from nlmixed.errors import ModelError, UnsupportedError, listing, require_count, require_seed
+from nlmixed.errors import ModelError, Seed, UnsupportedError, listing, require_count, require_seed
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.marginal import lacks_likelihood
@@ -54,7 +54,7 @@ def sample(
     warmup: int,
     chains: int,
     priors: Mapping[Any, Any] | None,
-    seed: int | None,
+    seed: Seed,
     thin: int,
     hold: Mapping[str, float] | None,
     progress: bool,

@@ -22,11 +22,6 @@ _ROUGH = 0.7  # posterior sds of the effects at which their mode is near enough 
 _FINE = 1e-3
 
 
-def has_normal_effects(compiled: CompiledModel) -> bool:
-    """Whether the effects are exactly normal, given the data and the parameters."""
-    return compiled.equations.is_linear_in_effects and compiled.spec.tails.is_normal
-
-
 def value_terms(compiled: CompiledModel, rows: Rows) -> Terms:
     """The joint density's terms over some rows, with no derivatives."""
     joint = compiled.equations.joint
@@ -54,7 +49,7 @@ class Target:
         density = compiled.density(self.x, compiled.equations.joint, compiled.tails(self.x), with_slopes=False)
         if density is None:
             raise ModelError("The errors' correlation matrix is singular at the start. Use a simpler structure.")
-        for_effects = value_terms(compiled, compiled.rows), self.reference, tolerance, has_normal_effects(compiled)
+        for_effects = value_terms(compiled, compiled.rows), self.reference, tolerance, compiled.is_normal
         return Point(density, self.program, self.whitener_at, compiled.correlation.where, for_effects)
 
     def approximate(self) -> tuple[Array, Array]:

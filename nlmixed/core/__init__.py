@@ -1,1 +1,9 @@
-"""The compiled model: a design joined to its structures, as functions of one parameter vector x."""
+"""The compiled model: a design joined to its structures, as functions of one parameter vector x.
+
+compiled             joins the rest
+space                x, and its map to the reported parameters
+equations            the mean, the variance and the density as expressions; error_variance adds a variance function
+error_correlation    the correlation's parameters; correlated_rows lays them over some rows
+variants             the same model on resampled or shifted data
+labelled             its data and effects under the caller's labels
+"""

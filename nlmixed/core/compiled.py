@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from nlmixed._kernels.conditional import Density
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import Equations, Joint
-from nlmixed.core.error_correlation import CorrelatedRows, ErrorCorrelation
+from nlmixed.core.error_correlation import ErrorCorrelation
 from nlmixed.core.space import Array, ParameterSpace, ScalarBlock
 from nlmixed.design.columns import level_text
 from nlmixed.design.design import Design

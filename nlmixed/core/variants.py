@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.columns import Columns
 from nlmixed.design.grouping import Grouping, owners

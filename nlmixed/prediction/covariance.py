@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.prediction.evidence import Evidence

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import WEIGHT
-from nlmixed.core.error_correlation import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.modes import find_modes

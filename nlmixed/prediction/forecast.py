@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design import doses
 from nlmixed.design.columns import Columns, names_in

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes
 from nlmixed.design.table import Index

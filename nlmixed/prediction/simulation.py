@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.error_correlation import CorrelatedRows
+from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, UnsupportedError

@@ -100,6 +100,14 @@ def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise
     return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
 
 
+def chosen_target(model: CompiledModel, new: Any, level: Any, which: str, unseen: str) -> Target:
+    """From the arguments of `predict`."""
+    require_choice("which", which, ("mean", "linear"))
+    require_choice("unseen", unseen, UNSEEN)
+    level = read_level(model, level)
+    return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
+
+
 def usable(model: CompiledModel, table: Table, level: int | None, with_errors: bool) -> Mask:
     """(rows, outcomes): where the table has all that the curve needs, and perhaps all that the errors need."""
     design = model.design

@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, UnsupportedError, require_count
+from nlmixed.errors import ModelError, UnsupportedError, require_count, require_flag
 from nlmixed.prediction import bands
 from nlmixed.prediction.average import average_with_slopes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
+from nlmixed.prediction.targets import Target
 from nlmixed.results import wald
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.structures.family import LINKS
@@ -23,7 +25,83 @@ if TYPE_CHECKING:
 _LEAST_IN_TAIL = 10  # draws
 
 
-class PredictionResults:
+class PredictionBase:
+    """What the predictions of a fit and of a posterior share. A subclass gives the numbers, by entry."""
+
+    _model: CompiledModel
+    _target: Target
+    _which: str
+
+    @property
+    def _mean(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _se(self) -> Array:
+        raise NotImplementedError
+
+    def _limits(self, obs: bool, alpha: float) -> Array:
+        raise NotImplementedError
+
+    @cached_property
+    def _needs(self) -> tuple[str | None, Any]:
+        if self._which == "linear" and not self._model.equations.is_gaussian:
+            return "a response has no value on the scale of the link", None
+        return bands.response_needs(self._model, self._target.rows, bool((self._target.source < 0).any()))
+
+    def _blank_responses(self) -> Any:
+        """The entries that lack a value which their response needs. Refuses if no response has a distribution."""
+        lack, is_blank = self._needs
+        if lack:
+            raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
+        return is_blank
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} for {len(self._target.index)} rows: see summary_frame()>"
+
+    @property
+    def predicted_mean(self) -> Any:
+        """The predictions. From a posterior they are its means."""
+        return by_row(self._model, self._target, self._mean)
+
+    @property
+    def se_mean(self) -> Any:
+        """Their standard errors or posterior standard deviations, from the fixed and the random effects together."""
+        return by_row(self._model, self._target, self._se)
+
+    predicted, se = predicted_mean, se_mean  # statsmodels has both spellings
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response.
+
+        Parameters
+        ----------
+        obs : bool
+            For a new response, and not for the curve.
+        alpha : float
+            One less the intervals' coverage.
+        """
+        limits = self._limits(require_flag("obs", obs), alpha)
+        return table_by_row(self._model, self._target, limits.T, ["lower", "upper"])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions with their standard errors, and intervals for the mean and for one response.
+
+        The columns are statsmodels': mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
+        The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the intervals' coverage.
+        """
+        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+        values = [self._mean, self._se, *self._limits(False, alpha)]
+        values += [] if self._needs[0] else [*self._limits(True, alpha)]
+        return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])
+
+
+class PredictionResults(PredictionBase):
     """What `get_prediction`, `forecast` and `impute` return. Everything is computed when it is first asked for.
 
     With several outcomes, each Series becomes a frame with a column for each outcome, and each frame has the
@@ -36,9 +114,6 @@ class PredictionResults:
         self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
         self._n_draws, self._seed = require_count("n_draws", options["n_draws"], 100), options["seed"]
         self._rows, self._target = predictive.rows, predictive.target
-
-    def __repr__(self) -> str:
-        return f"<PredictionResults for {len(self._target.index)} rows: see summary_frame()>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._call, ()
@@ -66,6 +141,10 @@ class PredictionResults:
         return eta if self._which == "linear" else inverse_link(self._model, self._rows, eta)
 
     @property
+    def _mean(self) -> Array:
+        return self._on_scale(self._eta)
+
+    @property
     def _se(self) -> Array:
         eta, se = self._eta, self._eta_se
         return se if self._which == "linear" else se * link_slope(self._model, self._rows, eta)
@@ -86,38 +165,18 @@ class PredictionResults:
         return self._small_sample(True)
 
     @property
-    def predicted_mean(self) -> Any:
-        """The predictions."""
-        return by_row(self._model, self._target, self._on_scale(self._eta))
-
-    predicted = predicted_mean
-
-    @property
-    def se_mean(self) -> Any:
-        """The predictions' standard errors, from the fixed and the random effects together."""
-        return by_row(self._model, self._target, self._se)
-
-    se = se_mean
-
-    @property
     def df(self) -> Any:
         """Satterthwaite's degrees of freedom for the confidence intervals. Infinite where they are normal."""
         return by_row(self._model, self._target, self._of_mean.df)
 
-    def _mean_limits(self, alpha: float) -> Array:
+    def _limits(self, obs: bool, alpha: float) -> Array:
+        if obs:
+            return self._response_limits(alpha)
         eta, se = self._eta, self._eta_se
         return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * se)), axis=0)
 
-    @cached_property
-    def _needs(self) -> tuple[str | None, Any]:
-        if self._which == "linear" and not self._model.equations.is_gaussian:
-            return "a response has no value on the scale of the link", None
-        return bands.response_needs(self._model, self._rows, bool((self._target.source < 0).any()))
-
     def _response_limits(self, alpha: float) -> Array:
-        (lack, is_blank), predictive = self._needs, self._predictive
-        if lack:
-            raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
+        is_blank, predictive = self._blank_responses(), self._predictive
         centre, z, (df, extra) = predictive.centre, wald.quantile(alpha, np.inf), self._of_response
         if self._model.is_normal:
             limits = centre + np.outer([-z, z], np.sqrt(predictive.response_variance))
@@ -131,32 +190,3 @@ class PredictionResults:
             share = np.divide(extra, predictive.response_variance, out=np.zeros(len(extra)), where=extra > 0)
             limits = centre + (limits - centre) * np.sqrt(1 + share) * wald.quantile(alpha, df) / z
         return np.where(is_blank, np.nan, limits)
-
-    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response.
-
-        Parameters
-        ----------
-        obs : bool
-            For a new response, and not for the curve.
-        alpha : float
-            One less the intervals' coverage.
-        """
-        limits = self._response_limits(alpha) if obs else self._mean_limits(alpha)
-        return table_by_row(self._model, self._target, limits.T, ["lower", "upper"])
-
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The predictions with their standard errors, confidence intervals and prediction intervals.
-
-        The columns are statsmodels': mean, mean_se, mean_ci_lower, mean_ci_upper, obs_ci_lower and obs_ci_upper.
-        The last two are left out where a response has no distribution, and ``conf_int(obs=True)`` then says why.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the intervals' coverage.
-        """
-        names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        values = [self._on_scale(self._eta), self._se, *self._mean_limits(alpha)]
-        values += [] if self._needs[0] else [*self._response_limits(alpha)]
-        return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])

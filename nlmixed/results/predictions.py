@@ -19,7 +19,7 @@ from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.forecast import correlated_rows, forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.predictive import Predictive
-from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, new_target, read_level
+from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, new_target, read_level
 from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.results.prediction_results import PredictionResults
@@ -38,13 +38,9 @@ class Predictions(RandomEffects):
         return self.predict()
 
     def _target(self, new: Any, level: Any, which: str, marginal: bool, unseen: str) -> Target:
-        model = self._compiled
-        require_choice("which", which, ("mean", "linear"))
-        require_choice("unseen", unseen, UNSEEN)
         if require_flag("marginal", marginal) and (level not in (None, 0) or which != "mean"):
             raise ModelError("marginal=True averages the mean over all random effects. Leave `level` and `which` out.")
-        level = 0 if marginal else read_level(model, level)
-        return fitted_target(model, level) if new is None else new_target(model, new, level, unseen)
+        return chosen_target(self._compiled, new, 0 if marginal else level, which, unseen)
 
     def predict(
         self,

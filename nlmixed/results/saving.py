@@ -7,6 +7,7 @@ it, which gives the same digits to the last. That is used only while it still me
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -75,7 +76,7 @@ def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
         "history": {"llf": [llf for llf, _ in estimate.history], "params": _named(model, estimate.history)},
         "optima": {"llf": [o[0] for o in estimate.optima], "n_starts": [o[1] for o in estimate.optima]}
         | {"params": _named(model, estimate.optima)},
-        "check": _check(model, x, b),
+        "check": check(model, x, b),
     }
 
 
@@ -84,7 +85,7 @@ def _named(model: CompiledModel, steps: list[Any]) -> pd.DataFrame:
     return pd.DataFrame(model.space.natural(points) if steps else points, columns=model.space.names)
 
 
-def _check(model: CompiledModel, x: Array, b: Array) -> dict[str, float]:
+def check(model: CompiledModel, x: Array, b: Array) -> dict[str, float]:
     """Numbers that change if the model is built again with another meaning, and not with the order of the rows."""
     mean, log_sd = model.rows.evaluate([model.equations.mean(), model.equations.log_sd], x, b)
     whitener = model.correlated.whitener(x)
@@ -105,19 +106,25 @@ def _inverse_jacobian(model: CompiledModel, x: Array) -> Array:
     return size[:, None] * np.linalg.pinv(scaled / norms[:, None], 1e-6) / norms
 
 
-def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
-    record = content["estimate"]
-    if set(record["params"]) != set(model.space.names):
-        odd = sorted(set(record["params"]) ^ set(model.space.names))
-        raise FileError(f"The saved fit and its model, built again, do not agree on {listing(odd)}.")
-    estimate = _from_internal(model, content) or _from_record(model, record)
-    found = _check(model, estimate.x, model.effects(estimate.x, estimate.u))
-    wanted = [record["check"][name] for name in found]
-    if not np.allclose(list(found.values()), wanted, 1e-6, [0, 1e-6, 1e-6], equal_nan=True):
+def require_names(model: CompiledModel, saved: Iterable[str]) -> None:
+    if odd := sorted(set(saved) ^ set(model.space.names)):
+        raise FileError(f"The saved parameters and the model, built again, do not agree on {listing(odd)}.")
+
+
+def require_check(model: CompiledModel, x: Array, u: Array, saved: dict[str, float]) -> None:
+    found = check(model, x, model.effects(x, u))
+    if not np.allclose([*found.values()], [saved[name] for name in found], 1e-6, [0, 1e-6, 1e-6], equal_nan=True):
         raise ModelError(
             "The model, built again, does not give the values that it gave when it was saved. Pass in `env` the "
             "same functions and structures that it was fitted with."
         )
+
+
+def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
+    record = content["estimate"]
+    require_names(model, record["params"])
+    estimate = _from_internal(model, content) or _from_record(model, record)
+    require_check(model, estimate.x, estimate.u, record["check"])
     return estimate
 
 
@@ -154,7 +161,7 @@ def _in_order(labelled: Any, index: pd.Index) -> Array:
 
 def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
     space, rows = model.space, model.rows
-    names, subjects, x = space.names, rows.grouping.index(), _point(model, record["params"])
+    names, subjects, x = space.names, rows.grouping.index(), point_of(model, record["params"])
     inverse = _inverse_jacobian(model, x)
     llfobs, scores, history, optima = (record[name] for name in ("llfobs", "scores", "history", "optima"))
     moments = record.get("subject_moments")
@@ -162,7 +169,7 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
         scores = _in_order(scores[names], subjects) @ wald.jacobian(space, x, 1e-6 * np.maximum(np.abs(x), 1e-3))
 
     def points(frame: pd.DataFrame) -> list[Array]:
-        return [_point(model, row) for row in frame.to_dict("records")]
+        return [point_of(model, row) for row in frame.to_dict("records")]
 
     return Estimate(
         x=x,
@@ -179,7 +186,7 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
     )
 
 
-def _point(model: CompiledModel, params: dict[str, float]) -> Array:
+def point_of(model: CompiledModel, params: dict[str, float]) -> Array:
     """x, from values that rounding may have put on an open end of their range, or just past a closed one."""
     space = model.space
     values = np.clip([params[name] for name in space.names], space.lower, space.upper)
