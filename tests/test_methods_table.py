@@ -114,3 +114,16 @@ def test_a_range_ends_on_its_highest_peak():
     model = cases.build(cases.PLAIN | changes | {"correlation": "corLin"}, seed=8)[0]
     lower = model.update(correlation="corLin(2.4, form = ~ t)").fit()
     assert lower.converged and model.fit().llf > lower.llf + 5
+
+
+def test_a_stochastic_fit_names_the_end_that_it_stops_short_of():
+    counts = cases.simulate(cases.PLAIN | {"family": "poisson"}, seed=2)
+    model = cases.build(cases.PLAIN | {"family": "negative.binomial"}, seed=2)[0].update(data=counts)
+    fit = model.fit("saem", seed=1, n_draws=100, n_iter=(40, 20), n_chains=4)
+    assert list(fit.boundary) == ["negative.binomial.theta"]
+
+
+def test_standard_errors_survive_minute_errors(monkeypatch):
+    monkeypatch.setattr(cases, "SIGMA", 1e-6)
+    model = cases.build(cases.PLAIN, seed=2)[0]
+    np.testing.assert_allclose(model.fit("agq", n_points=5).bse, model.fit().bse, rtol=0.02)

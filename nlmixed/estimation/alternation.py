@@ -18,6 +18,7 @@ from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
 
 FIRST_ORDER = ("fo", "mql")
+_SETBACK = 2.0  # a rise in the deviance under heavy tails, for which an extrapolation is taken back
 _EM_CRAWLS = "EM slowed to a crawl, as it does near a boundary, so Newton's method took the last steps."
 _EM_HELD = "EM has no step for a covariance matrix that is partly held, so Newton's method took its place."
 
@@ -31,6 +32,8 @@ class Alternation:
         self.has_tails = settings.method == "ecm" and tails.is_shared and not tails.is_normal
         self.is_direct = equations.is_linear and not equations.frozen_levels and not self.has_tails
         self.profile = newton.can_profile(nesting, self.held)
+        sizes = {k: v for k, v in self.held.items() if v and not model.space.names[k].startswith("cor(")}
+        self.may_rescale = newton.can_profile(nesting, sizes)  # a held correlation or 0 survives a change of scale
         self.chart: Chart | None = None
         self.hessian: Array | None = None
         self.history: list[tuple[float, Array]] = []
@@ -54,7 +57,7 @@ class Alternation:
                 return None
             u, b, self.modes_converged = modes.u, modes.b, bool(modes.converged.all())
             if self.has_tails:
-                x, multiplier, fall = shared_weight.best_tails(model, x, modes.value, self.held, self.profile)
+                x, multiplier, fall = shared_weight.best_tails(model, x, modes.value, self.held, self.may_rescale)
                 u, distances = u / multiplier, modes.value / multiplier**2
                 weights = shared_weight.radial(model, x, distances)[1]
         linear_model = LinearModel.at(self.nesting, x, b)
@@ -112,7 +115,8 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
     best: tuple[float, Solution] = (math.inf, start.solution)
     retreat: tuple[Array, Array] | None = None
     failure = diagnosis.stopped_short(settings.maxiter, settings.maxiter)
-    last = start.solution
+    unleapt: tuple[Array, Array] | None = None  # the plain step, where an extrapolation took its place
+    last, deviance = start.solution, math.inf
     for _ in range(settings.maxiter):
         last.linear_model.shrink()
         found = run.settle(x, u, min(1e-2, max(0.03 * math.sqrt(change / n_subjects), 1e-7)))
@@ -122,7 +126,11 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
             x, u = (x + retreat[0]) / 2, (u + retreat[1]) / 2
             extrapolation.forget()
             continue
-        solution, modes, fall = found
+        if unleapt is not None and run.has_tails and (run.mixture_deviance or 0) > deviance + _SETBACK:
+            (x, u), unleapt = unleapt, None
+            extrapolation.forget()
+            continue
+        (solution, modes, fall), deviance, unleapt = found, run.mixture_deviance or 0, None
         retreat = solution.x, modes
         minimum, _ = run.refit(solution, max(settings.tol / 10, min(1e-3 * change, 0.01)), False)
         last = minimum.point
@@ -169,7 +177,7 @@ def alternate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceO
             point = np.concatenate([x, u])
             point[nesting.free] = solution.x[nesting.free]
             following = extrapolation.next(point, np.concatenate(image), measure, damping)
-            x, u = model.space.impose(following[:size], run.held), following[size:]
+            x, u, unleapt = model.space.impose(following[:size], run.held), following[size:], image
     else:
         failure = diagnosis.NO_FIXED_POINT if stalls > 5 else failure
     run.chart = None if failure else run.chart

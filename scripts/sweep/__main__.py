@@ -21,7 +21,7 @@ import sweep_cases as cases
 import units
 
 import nlmixed as nm
-from nlmixed.errors import UnsupportedError
+from nlmixed.errors import DataError, UnsupportedError
 
 QUICK = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "sts", "gts", "mql", "pql", "laplace", "agq")
 COSTLY = ("mcem", "isem", "saem", "px-saem", "sample")
@@ -56,13 +56,12 @@ def _pairs(case):
     return set(map(frozenset, pairs))
 
 
-def attempt(label, action, *args, refusal=UnsupportedError, **options):
+def attempt(label, action, *args, **options):
     began = time.process_time()
     try:
         return action(*args, **options)
-    except refusal as error:
-        if os.environ.get("REFUSALS") and not str(error).startswith("method="):
-            print(f"  {label} is refused: {error}")
+    except UnsupportedError:
+        return None
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         text = " ".join(str(error).split())[:260]
@@ -77,7 +76,11 @@ def fit_by(model, method, hold):
         return model.sample(100, 100, 1, seed=1, hold=hold)
     options = {"seed": 1, "n_draws": 100} if method in COSTLY else {"n_points": 5} if method == "agq" else {}
     options |= {"n_iter": (40, 20), "n_chains": 4} if "saem" in method else {}
-    return model.fit(method, False, hold=hold, n_threads=1, **options)
+    try:
+        return model.fit(method, False, hold=hold, n_threads=1, **options)
+    except DataError:
+        if method not in ("sts", "gts"):  # which refuse a subject that has too few rows left
+            raise
 
 
 def compare(fits, truth, hold):
@@ -103,7 +106,8 @@ def compare(fits, truth, hold):
         low, high = best.conf_int(1e-4).to_numpy().T
         for name in truth.index[((truth < low - 1e-8) | (truth > high + 1e-8)) & (truth != 0)]:
             fall = best.llf - fit_by(best.model, best.method, hold | {name: truth[name]}).llf
-            print(f"  {best.method}: {name} is {best.params[name]:.3g}, truly {truth[name]:.3g}: llf {fall:+.1f}")
+            if not -0.01 < fall < 7.5:  # the likelihood ratio is the surer guide
+                print(f"  {best.method}: {name} is {best.params[name]:.3g}, truly {truth[name]:.3g}: llf {fall:+.1f}")
 
 
 def run(number, case):
