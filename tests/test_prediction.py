@@ -260,3 +260,14 @@ def test_intervals_cover_in_a_nonlinear_model():
             [pd.Series(truth)[is_held_out].between(band["lower"], band["upper"]).mean() for band, truth in pairs]
         )
     assert_allclose(np.mean(hits, axis=0), 0.95, atol=0.035)  # three standard errors
+
+
+def test_bands_under_proportional_errors_do_not_follow_the_mode_downwards():
+    """With sd = f / 4 and f = exp(b), the least-squares b solves sum(y / f - 1) * 16 = b."""
+    data = pd.DataFrame({"id": [0, 0, 1, 1, 2, 2], "y": [0.8, 1.3, 2.0, 3.1, 0.5, 0.4]})
+    model = nm.nlme("y ~ exp(a)", data, random="a ~ 1 | id", weights="varPower(fixed = 1)", start={"a": 0})
+    res = model.fit("agq", hold={"a": 0, "sd(a | id)": 1, "sd(Residual)": 0.25})
+    frame = res.get_prediction(data[2:3]).summary_frame().iloc[0]
+    b = optimize.brentq(lambda b: (5.1 / np.exp(b) - 2) * 16 - b, -3, 3)
+    assert_allclose((frame["mean_ci_lower"] + frame["mean_ci_upper"]) / 2, np.exp(b), rtol=1e-5)
+    assert_allclose(frame["mean"], res.fittedvalues[2])

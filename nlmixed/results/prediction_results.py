@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,9 +11,12 @@ import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, UnsupportedError, require_count, require_flag
+from nlmixed.errors import DataError, ModelError, UnsupportedError, require_count, require_flag
+from nlmixed.estimation.methods import METHODS
+from nlmixed.formula.expression import leaves
 from nlmixed.prediction import bands
 from nlmixed.prediction.average import average_with_slopes
+from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
 from nlmixed.prediction.targets import Target
 from nlmixed.results import wald
@@ -109,7 +113,7 @@ class PredictionResults(PredictionBase):
     """
 
     def __init__(self, results: Predictions, predictive: Predictive, call: partial[Any]) -> None:
-        self._results, self._predictive, self._model = results, predictive, predictive.model
+        self._results, self._at_modes, self._model = results, predictive, predictive.model
         self._call, options = call, call.keywords  # the call that made these results, and can make them again
         self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
         self._n_draws, self._seed = require_count("n_draws", options["n_draws"], 100), options["seed"]
@@ -117,6 +121,19 @@ class PredictionResults(PredictionBase):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._call, ()
+
+    @cached_property
+    def _predictive(self) -> Predictive:
+        """What the intervals are built on. Where the variance follows a subject's mean, the mode of its effects leans
+        towards small variances and away from the bulk of their distribution. The least-squares effects lie nearer.
+        """
+        model, own = self._model, self._at_modes
+        follows_mean = model.equations.is_gaussian and leaves([model.equations.log_sd], "effect")
+        if own.level and follows_mean and METHODS[self._results.method].integrates:
+            with suppress(DataError):  # those effects need not exist
+                u = conditional_modes(model, own.x, own.evidence.over, own.evidence.u, reweighted=True)
+                return Predictive(Evidence(model, own.x, u, own.evidence.over), own.target, own.covariance)
+        return own
 
     @cached_property
     def _average(self) -> tuple[Array, Array]:
@@ -142,7 +159,7 @@ class PredictionResults(PredictionBase):
 
     @property
     def _mean(self) -> Array:
-        return self._on_scale(self._eta)
+        return self._on_scale(self._eta if self._marginal else self._at_modes.centre)
 
     @property
     def _se(self) -> Array:
