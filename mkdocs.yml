@@ -31,6 +31,7 @@ nav:
       - Diagnostics and plots: diagnostics.md
       - Tables and saving: reporting.md
   - Reference:
+      - Validation: validation.md
       - Limits: limits.md
       - File format: file-format.md
       - Architecture: architecture.md

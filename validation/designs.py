@@ -232,7 +232,7 @@ DESIGNS = {
     "viral-50": planned(viral_normal(50), 2, lb=100, fo=20, laplace=100, agq=100, bayes=1),
     "t-mcar-50": planned(viral_t(50, at_random), 1, ecm=30, laplace=20, agq=100, bayes=1),
     "t-mar-50": planned(viral_t(50, by_last_seen), ecm=30, laplace=20, agq=100),
-    "sparse-100": planned(sparse(100), 2, lb=100, fo=30, laplace=100, agq=150),
+    "sparse-100": planned(sparse(100), 2, lb=100, fo=30, laplace=100, agq=300),
     "binary-100": planned(binary(100), 3, mql=40, pql=40, laplace=200, agq=300, bayes=4),
     "decay-12": planned(decay(12), lb=400, agq=400, bayes=6),
     "decay-50": planned(decay(50), lb=200, fo=30, sts=60, gts=60, agq=300),

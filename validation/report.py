@@ -76,7 +76,8 @@ def estimates(cell: Cell) -> list[str]:
 
 
 def bands(cell: Cell) -> list[str]:
-    return [*cell.runs[:2], *(mean(100 * cell.band(name)) for name in BANDS)]
+    shown = BANDS if len(cell.kept) >= _LEAST else BANDS[1:]  # a data set tests the population's band only once
+    return [*cell.runs[:2], *(mean(100 * cell.band(name)) if name in shown else "" for name in BANDS)]
 
 
 def distances(cell: Cell, exact: dict[int, Record]) -> tuple[Array, Array]:
@@ -121,7 +122,7 @@ def tables(store: Store, chosen: Sequence[tuple[str, str]], by_parameter: bool =
             [*runs, "bias of β, in SDs", "bias of an sd, %", "β covered, %", "others covered, %"],
             [estimates(cell) for cell in many],
         ),
-        ([*runs[:2], *BANDS], [bands(cell) for cell in many if cell.method not in STOCHASTIC]),
+        ([*runs[:2], *BANDS], [bands(cell) for cell in cells if len(cell.band(BANDS[1])) > 1]),
         (
             [*runs, "gap in β", "gap in the others", "ratio of standard errors"],
             [agreement(cell, store) for cell in cells if cell.method in DRAWN or cell not in many],
