@@ -127,14 +127,13 @@ def test_theophylline_agrees_with_jags():
     assert_jags(case, {name: by_chain(posterior, values) for name, values in draws.items()})
 
 
-@pytest.mark.xfail(strict=False, reason="a run this short can miss part of the left tail of b3; see docs/bayes.md")
 def test_a_bivariate_t_model_with_missing_outcomes_agrees_with_jags():
     case = json.loads((REFERENCE / "bayes_bivariate.json").read_text())
     frame = pd.DataFrame(case["data"], dtype=float).assign(week=lambda d: d.day / 7)
     model = nm.nlme(MARKERS, frame, random="b1 + b4 ~ 1 | id", correlation="AR1", time="week", dist="t", start=START)
     given = {name: nm.priors.Normal(START[name], sd) for name, sd in zip(START, (2, 1, 1, 2, 0.5, 0.25), strict=True)}
     given |= {("cov(id)", "cov(Residual)"): "inverse_wishart(4, diag(2))", "corCAR1.phi": "uniform(0, 1)"}
-    posterior = model.sample(1200, 400, 2, given, seed=1, n_threads=1)
+    posterior = model.sample(2500, 1000, 2, given, seed=1, n_threads=1)
     names = [*START, "sd1[1]", "sd2[1]", "cor[1]", "sd1[2]", "sd2[2]", "cor[2]", "phi", "share"]
     draws = dict(zip(names, posterior.draws.to_numpy().T, strict=True))
     draws["share"] = 1 / (1 + draws["share"])
