@@ -116,7 +116,7 @@ def mangled_call(rng):
 
 def test_mangled_and_random_text_raises_only_our_own_errors():
     rng, built = random.Random(0), 0
-    for _ in range(2000):
+    for _ in range(3000):
         kind, arguments = mangled_call(rng)
         with warnings.catch_warnings(), contextlib.suppress(ModelError):
             warnings.simplefilter("ignore", UserWarning)

@@ -2,6 +2,7 @@
 
 import _thread
 import multiprocessing
+import signal
 import subprocess
 import sys
 import threading
@@ -116,8 +117,16 @@ def test_each_unit_is_run_once_and_an_error_reaches_the_caller(n_units, cost):
             threads.run(lambda first, last: 1 / first, n_units, cost)
 
 
+@pytest.fixture
+def interruptible():
+    """A shell's background job starts with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("n_units", [1, 50])
-def test_an_interrupt_does_not_wait_for_a_long_slice(n_units):
+def test_an_interrupt_does_not_wait_for_a_long_slice(n_units, interruptible):
     release, started, finished = threading.Event(), [], []
 
     def kernel(first, last):
