@@ -33,10 +33,10 @@ class Order:
     schedule: Schedule | None = None
 
 
-def _is_sorted(keys: Sequence[NDArray[np.generic]]) -> bool:
-    tied = np.True_
+def _is_sorted(keys: Sequence[NDArray[Any]]) -> bool:
+    tied: Any = np.True_
     for key in keys:
-        if np.any(tied & (key[1:] < key[:-1])):  # type: ignore[operator]
+        if np.any(tied & (key[1:] < key[:-1])):
             return False
         if key is not keys[-1]:
             tied = tied & (key[1:] == key[:-1])

@@ -11,13 +11,12 @@ from nlmixed.core.space import Array
 from nlmixed.estimation import diagnosis, em, identifiability, newton, penalised, shared_weight
 from nlmixed.estimation.acceleration import Extrapolation
 from nlmixed.estimation.chart import Chart
-from nlmixed.estimation.estimate import Settings
+from nlmixed.estimation.estimate import FIRST_ORDER, Settings
 from nlmixed.estimation.linear_model import LinearModel, Solution
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 from nlmixed.estimation.trust_region import Minimum
 
-FIRST_ORDER = ("fo", "mql")
 _SETBACK = 2.0  # a rise in the deviance under heavy tails, for which an extrapolation is taken back
 _EM_CRAWLS = "EM slowed to a crawl, as it does near a boundary, so Newton's method took the last steps."
 _EM_HELD = "EM has no step for a covariance matrix that is partly held, so Newton's method took its place."

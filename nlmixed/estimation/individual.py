@@ -133,13 +133,13 @@ class Individuals:
         return deviations
 
 
-class PooledErrors:
+class PooledErrors(trust_region.DifferencedObjective):
     """The deviance in the errors' parameters, with each subject's own at their best in its linearised curve.
 
     `is_restricted` allows for the degrees of freedom that those take, as REML does.
     """
 
-    has_cheap_hessian = False
+    has_cheap_hessian, hessian_step = False, 2e-4
 
     def __init__(self, individuals: Individuals, chart: Chart, columns: Array, is_restricted: bool) -> None:
         self.individuals, self.chart, self.columns, self.is_restricted = individuals, chart, columns, is_restricted
@@ -155,10 +155,3 @@ class PooledErrors:
         deviance += grams[:, -1, -1].sum() - np.vdot(step, grams[:, :-1, -1])
         deviance += np.linalg.slogdet(grams[:, :-1, :-1])[1].sum() if self.is_restricted else 0
         return SimpleNamespace(x=x, deviance=deviance if math.isfinite(deviance) else math.inf)
-
-    def gradient(self, z: Array, point: Any = None) -> Array:
-        return np.array([self.at(z + h).deviance - self.at(z - h).deviance for h in 1e-4 * np.eye(len(z))]) / 2e-4
-
-    def hessian(self, z: Array, point: Any) -> Array:
-        rows = trust_region.differenced(self.gradient, z, self.gradient(z), range(len(z)), 2e-4)
-        return (rows + rows.T) / 2

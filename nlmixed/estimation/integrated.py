@@ -78,7 +78,7 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
     """Laplace's, at the better of the start and the point that a few linearised steps reach from it."""
     model = joint.model
     rule = marginal.quadrature_rule(model, 1)
-    points = [linearised.first_point(model, start, settings), (start.x, start.u)]
+    points = [linearised.rough_fit(model, start, settings.held)[1:], (start.x, start.u)]
     best = min((marginal.integral(joint, rule, x, u, False, 1e-2) for x, u in points), key=lambda found: found.deviance)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))

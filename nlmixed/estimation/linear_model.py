@@ -211,11 +211,11 @@ class Solution:
         x[self.nesting.free] += self.step * move_fixed
         return x
 
-    def descend(self, to_leaves: bool = False, second_order: bool = False) -> Posterior:
+    def descend(self, to_leaves: bool = False, second_order: bool = False) -> EffectsPosterior:
         """The random effects' posterior. `to_leaves` also keeps each leaf's, which the errors' scores need."""
-        known: Posterior | None = self.__dict__.get("_posterior")
+        known: EffectsPosterior | None = self.__dict__.get("_posterior")
         if known is None or to_leaves and known.leaves is None or second_order and known.second_order is None:
-            known = self.__dict__["_posterior"] = Posterior(self, to_leaves, second_order)
+            known = self.__dict__["_posterior"] = EffectsPosterior(self, to_leaves, second_order)
         return known
 
     def gradient(self, errors: bool) -> Array:
@@ -267,7 +267,7 @@ class Solution:
         )
 
 
-class Posterior:
+class EffectsPosterior:
     """`expected` and `observed` are (stratum, q, q) sums over groups, whose difference is the derivative in D."""
 
     def __init__(self, solution: Solution, to_leaves: bool, second_order: bool) -> None:

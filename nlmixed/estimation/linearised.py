@@ -51,11 +51,6 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     return diagnosis.examined(model, estimate, solution, flat)
 
 
-def first_point(model: CompiledModel, start: Start, settings: Settings) -> tuple[Array, Array]:
-    """A rough x and u, for a method that goes on from there."""
-    return rough_fit(model, start, settings.held)[1:]
-
-
 def rough_fit(model: CompiledModel, start: Start, held: Held) -> tuple[float, Array, Array]:
     """The log-likelihood, x and u after a few rounds. Separate tails count as normal."""
     tails = model.spec.tails

@@ -81,8 +81,8 @@ class MStep:
         for block in self.blocks:
             self.is_free[block.strata, block.span, block.span] = True
         self.shifted, self.shifts = _shifts(model, self.is_free, held)
-        self.stratum = np.zeros(grouping.n_subjects, np.intp) if model.stratum is None else model.stratum
-        self.node_strata = [self.stratum[grouping.ancestors(0, k)] for k in range(len(model.design.sizes))]
+        self.stratum = model.strata_at(0)
+        self.node_strata = [model.strata_at(k) for k in range(len(model.design.sizes))]
         self.nodes = [np.flatnonzero(np.isin(self.node_strata[b.level], b.strata)) for b in self.blocks]
         self.cells = [_moment_cells(model, *pair) for pair in zip(self.blocks, self.nodes, strict=True)]
 

@@ -10,7 +10,8 @@ import numpy as np
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import trust_region
 from nlmixed.estimation.chart import Chart, covariance_axes, in_a_round_valley
-from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, free_places
+from nlmixed.estimation.linear_model import LinearModel, Solution, free_places
+from nlmixed.estimation.nesting import Nesting
 
 _STEP = 1e-6
 
@@ -32,7 +33,9 @@ def variance_chart(solution: Solution, held: Held, may_profile: bool = True) -> 
         slopes = dict(zip(places, solution.reduction.log_sd_slopes, strict=True))
         for term in model.equations.variance_terms:
             sigma = model.equations.sigma_of.get(term.outcome)
-            for k in term.places if sigma is not None and sigma not in held else ():
+            if sigma is None or sigma in held:
+                continue
+            for k in term.places:
                 if k in slopes and np.isfinite(slopes[k]).all():
                     axes[sigma, k] = -slopes[k].sum() / slopes[sigma].sum()
                     spread = math.sqrt(np.mean((slopes[k] + axes[sigma, k] * slopes[sigma]) ** 2))

@@ -9,8 +9,9 @@ import numpy as np
 from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
-from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, error_scales, triangle
+from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales, triangle
 from nlmixed.estimation.modes import Modes, find_modes
+from nlmixed.estimation.nesting import Nesting
 
 
 def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, tol: float) -> Modes | None:

@@ -30,10 +30,10 @@ def subject_deviances(model: CompiledModel, x: Array, log_det: Array, distances:
     return sizes * math.log(2 * math.pi) + log_det + radial(model, x, distances)[0]
 
 
-class _TailObjective:
+class _TailObjective(trust_region.DifferencedObjective):
     """In the free tail parameters, and then the log of a common scale, which is strongly tied to them."""
 
-    has_cheap_hessian = True
+    has_cheap_hessian, hessian_step = True, 1e-3
 
     def __init__(self, model: CompiledModel, x: Array, distances: Array, places: list[int], rescale: bool) -> None:
         self.model, self.x, self.distances, self.places, self.rescale = model, x, distances, places, rescale
@@ -44,13 +44,6 @@ class _TailObjective:
         distances = self.distances * math.exp(-2 * log_scale)
         deviance = radial(self.model, x, distances)[0].sum() + 2 * log_scale * self.model.rows.n
         return SimpleNamespace(deviance=deviance, x=x, multiplier=math.exp(log_scale))
-
-    def gradient(self, z: Array, point: Any = None) -> Array:
-        return np.array([self.at(z + h).deviance - self.at(z - h).deviance for h in 1e-4 * np.eye(len(z))]) / 2e-4
-
-    def hessian(self, z: Array, point: Any) -> Array:
-        rows = trust_region.differenced(self.gradient, z, self.gradient(z), range(len(z)), 1e-3)
-        return (rows + rows.T) / 2
 
 
 def best_tails(

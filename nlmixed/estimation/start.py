@@ -12,7 +12,8 @@ from nlmixed.core.space import Array, Held
 from nlmixed.errors import DataError, ModelError
 from nlmixed.estimation import diagnosis, identifiability, newton
 from nlmixed.estimation.chart import block_information
-from nlmixed.estimation.linear_model import LinearModel, Nesting, Solution, triangle
+from nlmixed.estimation.linear_model import LinearModel, Solution, triangle
+from nlmixed.estimation.nesting import Nesting
 from nlmixed.structures.text import numbers
 
 

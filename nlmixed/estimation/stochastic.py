@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
@@ -54,7 +55,7 @@ class StochasticRun:
                 x[block.where] = block.pattern._project(block.matrix(x) + np.diag(floor))
         return x
 
-    def _objective(self, rule: marginal.Rule, u: Array) -> MarginalObjective:
+    def _objective(self, rule: Rule, u: Array) -> MarginalObjective:
         u = marginal.integral(self.joint, marginal.quadrature_rule(self.model, 1), self.x, u, False, 1e-2).u
         self._solution = integrated.linearised_at(self.nesting, self.x, u)
         return MarginalObjective(self.joint, self._solution, u, self.settings.held, rule)

@@ -26,6 +26,22 @@ class Objective(Protocol):
     def hessian(self, z: Array, point: Any) -> Array: ...
 
 
+class DifferencedObjective:
+    """For a deviance with no derivatives of its own. A subclass gives `at`, and the step for the Hessian."""
+
+    hessian_step: float
+
+    def at(self, z: Array) -> Any:
+        raise NotImplementedError
+
+    def gradient(self, z: Array, point: Any = None) -> Array:
+        return np.array([self.at(z + h).deviance - self.at(z - h).deviance for h in 1e-4 * np.eye(len(z))]) / 2e-4
+
+    def hessian(self, z: Array, point: Any) -> Array:
+        rows = differenced(self.gradient, z, self.gradient(z), range(len(z)), self.hessian_step)
+        return (rows + rows.T) / 2
+
+
 @dataclass
 class Minimum:
     z: Array
