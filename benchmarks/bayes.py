@@ -1,4 +1,4 @@
-"""The smallest effective sample size per second on theophylline, beside JAGS: python benchmarks/bayes.py
+"""The smallest effective sample size per second on theophylline, beside JAGS.
 
 Both run four chains on one thread, with the same priors. The time includes building the model and the warm-up, and
 one estimator measures both sets of draws. JAGS needs R with rjags.
@@ -78,8 +78,8 @@ def report(name, draws, wall, cpu):
     return least / np.array([wall, cpu])
 
 
-if __name__ == "__main__":
-    print(f"{'':8}{'min ESS':>9}{'wall s':>8}{'CPU s':>8}{'ESS / s':>9}{'per CPU s':>11}   posterior means")
+def compare():
+    print(f"\n{'':8}{'min ESS':>9}{'wall s':>8}{'CPU s':>8}{'ESS / s':>9}{'per CPU s':>11}   posterior means")
     ours = report("nlmixed", *with_nlmixed())
     if has_jags():
         wall, cpu = ours / report("JAGS", *with_jags())

@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 
+import bayes
 import evaluator
 import peers
 import workloads
@@ -152,6 +153,7 @@ print(time.perf_counter() - begin)"""
 
 
 SECTIONS = {f.__name__: f for f in (classic, large, stochastic, two_threads, scaling, million, curve, importing)}
+SECTIONS["bayes"] = bayes.compare
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):

@@ -5,6 +5,7 @@ from libc.math cimport copysign, sqrt
 ctypedef Py_ssize_t index
 
 cdef extern from "simd.h" nogil:
+    bint is_known(index n)
     bint wide_is_on()
     void wide_reflect(double* a, index rows, index columns, index ld, index count)
     void wide_multiply(
@@ -73,7 +74,7 @@ cdef inline void multiply(
     # out = a b. Each operand comes with its two strides, so swapping them transposes it.
     cdef index i, j, k
     cdef double total
-    if b_across == 1 and columns > 1 and wide_is_on():
+    if b_across == 1 and columns > 1 and not is_known(inner) and wide_is_on():
         wide_multiply(out, rows, inner, columns, a, a_down, a_across, b, b_down)
         return
     for i in range(rows):

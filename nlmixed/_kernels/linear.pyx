@@ -14,6 +14,17 @@ from nlmixed._kernels.dense cimport (
 from nlmixed._kernels.layout cimport Layout, Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
+cdef extern from *:
+    """
+    /* Calls step(q, ...) in a copy compiled for that number of effects, if it is a usual one. */
+    #define BY_SIZE(step, q, ...) \\
+        (q == 1 ? step(1, __VA_ARGS__) : q == 2 ? step(2, __VA_ARGS__) : q == 3 ? step(3, __VA_ARGS__) : step(q, __VA_ARGS__))
+    #if defined(__GNUC__) && defined(__OPTIMIZE__)
+    #undef CYTHON_INLINE
+    #define CYTHON_INLINE inline __attribute__((always_inline))
+    #endif
+    """
+    void BY_SIZE(...) nogil
 
 cdef enum:
     BLOCKED = 64  # the width from which LAPACK's blocked QR is the faster
@@ -32,7 +43,7 @@ cdef Stack new_stack(Scratch memory, index width) except *:
     return Stack(memory.take(capacity * padded(width)), work, 0, capacity, width, padded(width))
 
 
-cdef inline void fold(Stack* stack) noexcept nogil:
+cdef void fold(Stack* stack) noexcept nogil:
     cdef int width = stack.width, count = stack.count, ld = stack.ld, size = BLOCKED * width, info, i
     if stack.work == NULL:
         reflect(stack.rows, count, width, ld, width)
@@ -52,7 +63,7 @@ cdef inline void push(Stack* stack, const double* rows, index count, index ld) n
         stack.count += 1
 
 
-cdef inline void drain(Stack* stack, double* triangle) noexcept nogil:
+cdef void drain(Stack* stack, double* triangle) noexcept nogil:
     cdef index i
     fold(stack)
     fill(triangle, stack.width * stack.width, 0)
@@ -118,6 +129,15 @@ cdef inline double factor_of_identity_plus(double* out, const double* a, index d
     return product
 
 
+cdef inline void absorb_node(
+    index q, index k, const double* top, const double* factor, double* work, double* rows, double* log_det
+) noexcept nogil:
+    multiply(work, q, q, q, top, k, 1, factor, q, 1)
+    log_det[0] = -2 * log(factor_of_identity_plus(work + q * q, work, q, 1, q))
+    copy(rows, top, q * k)
+    solve_lower(work + q * q, q, rows, k, k)
+
+
 def absorb(
     const double[:, :, ::1] top,  # (nodes, q or more, k): rows past the first q are free of the node's effects
     const double[:, :, ::1] rest,  # (parents, k - q, k - q), or None
@@ -132,24 +152,51 @@ def absorb(
 ):
     cdef index q = factor.shape[1], k = top.shape[2], parent, node
     cdef Scratch memory = Scratch()
-    cdef double* scaled = memory.take(q * q)
-    cdef double* t = memory.take(q * q)
+    cdef double* work = memory.take(2 * q * q)
     cdef Stack stack = new_stack(memory, k - q)
-    cdef double* rows
+    cdef const double* lam
     with nogil:
         for parent in range(first, last):
             if rest is not None:
                 push(&stack, &rest[parent, 0, 0], k - q, k - q)
             for node in range(child_start[parent], child_start[parent + 1]):
-                multiply(scaled, q, q, q, &top[node, 0, 0], k, 1, &factor[0 if stratum is None else stratum[node], 0, 0], q, 1)
-                log_det[node] = -2 * log(factor_of_identity_plus(t, scaled, q, 1, q))
-                rows = &reduced[node, 0, 0]
-                copy(rows, &top[node, 0, 0], q * k)
-                solve_lower(t, q, rows, k, k)
-                push(&stack, rows + q, q, k)
+                lam = &factor[0 if stratum is None else stratum[node], 0, 0]
+                BY_SIZE(absorb_node, q, k, &top[node, 0, 0], lam, work, &reduced[node, 0, 0], &log_det[node])
+                push(&stack, &reduced[node, 0, 0] + q, q, k)
                 if top.shape[1] > q:
                     push(&stack, &top[node, q, q], top.shape[1] - q, k)
             drain(&stack, &outer[parent, 0, 0])
+
+
+cdef inline void sum_node(
+    index q, index k, index w, index used, const double* rows, const double* factor, const double* outer,
+    double* work, double* mode, double* sums, double* second,
+) noexcept nogil:
+    # Adds a node's part to the sums of `descend`, and leaves [v | C] at the start of `work`.
+    cdef double* cross = work
+    cdef double* residual = work + q * w
+    cdef double* gram = residual + q * w
+    cdef double* moment = gram + q * q
+    cdef index a, b, c
+    cdef double square, spread
+    multiply(residual, q, k - q, w, rows + q, k, 1, outer, w, 1)
+    multiply(cross, q, q, w, rows, 1, k, residual, w, 1)
+    multiply(gram, q, q, q, rows, 1, k, rows, k, 1)
+    multiply(mode, q, q, 1, factor, 1, q, cross, w, 1)
+    for a in range(q):
+        for b in range(q):
+            square, spread = cross[a * w] * cross[b * w], 0
+            for c in range(1, used):
+                spread += cross[a * w + c] * cross[b * w + c]
+            sums[a * q + b] += gram[a * q + b] - spread
+            sums[q * q + a * q + b] += square
+            moment[a * q + b] = 2 * (spread + square) - gram[a * q + b]
+    if second:
+        for a in range(q * q):
+            add_scaled(second + a * q * q, gram[a], moment, q * q)
+        for a in range(q):
+            for c in range(used):
+                add_scaled(second + q * q * q * q + (a * used + c) * q * w, cross[a * w + c], cross, q * w)
 
 
 def descend(
@@ -174,45 +221,25 @@ def descend(
     """
     cdef index q = factor.shape[1], k = reduced.shape[2], w = outer.shape[2], wide = used + q
     cdef Scratch memory = Scratch()
-    cdef double* residual = memory.take(q * w)
-    cdef double* cross = memory.take(q * w)
-    cdef double* gram = memory.take(q * q)
-    cdef double* moment = memory.take(q * q)
+    cdef double* cross = memory.take(2 * q * (w + q))
     cdef double* spherical = memory.take(q * used)
     cdef double* scaled = memory.take(q * q)
     cdef double* t = memory.take(q * q)
-    cdef const double* rows
     cdef const double* posterior
     cdef const double* lam
     cdef double* sums
-    cdef index chunk, node, s, a, b, c
-    cdef double square
+    cdef index chunk, node, s, a, b
     with nogil:
         for chunk in range(first, last):
             for node in range(chunk_start[chunk], chunk_start[chunk + 1]):
                 s = 0 if stratum is None else stratum[node]
-                rows, lam = &reduced[node, 0, 0], &factor[s, 0, 0]
+                lam = &factor[s, 0, 0]
                 posterior = &outer[0 if parent is None else parent[node], 0, 0]
-                multiply(residual, q, k - q, w, rows + q, k, 1, posterior, w, 1)
-                multiply(cross, q, q, w, rows, 1, k, residual, w, 1)
-                multiply(gram, q, q, q, rows, 1, k, rows, k, 1)
-                multiply(moment, q, used - 1, q, cross + 1, w, 1, cross + 1, 1, w)
-                multiply(&modes[node, 0], q, q, 1, lam, 1, q, cross, w, 1)
-                sums = &first_order[chunk, s, 0, 0]
-                for a in range(q):
-                    for b in range(q):
-                        square = cross[a * w] * cross[b * w]
-                        sums[a * q + b] += gram[a * q + b] - moment[a * q + b]
-                        sums[q * q + a * q + b] += square
-                        moment[a * q + b] = 2 * (moment[a * q + b] + square) - gram[a * q + b]
-                if second_order is not None:
-                    sums = &second_order[chunk, s, 0]
-                    for a in range(q * q):
-                        add_scaled(sums + a * q * q, gram[a], moment, q * q)
-                    sums += q * q * q * q
-                    for a in range(q):
-                        for c in range(used):
-                            add_scaled(sums + (a * used + c) * q * w, cross[a * w + c], cross, q * w)
+                sums = NULL if second_order is None else &second_order[chunk, s, 0]
+                BY_SIZE(
+                    sum_node, q, k, w, used, &reduced[node, 0, 0], lam, posterior,
+                    cross, &modes[node, 0], &first_order[chunk, s, 0, 0], sums,
+                )
                 if inner is not None:
                     sums = &inner[node, 0, 0]
                     fill(sums, k * wide, 0)

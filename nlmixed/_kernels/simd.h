@@ -18,6 +18,13 @@ enum {
     OP_TANH, OP_FLOOR, OP_LGAMMA, OP_DIGAMMA, OP_LOG_PNORM, OP_QNORM
 };
 
+/* Whether the compiler knows n, so that it can unroll a loop over it. */
+#ifdef __GNUC__
+#define is_known(n) __builtin_constant_p(n)
+#else
+#define is_known(n) 0
+#endif
+
 #define EXPREL_TERMS 11   /* an odd number of them in the series, which is used where |x| < EXPREL_RADIUS */
 #define EXPREL_RADIUS 0.2
 static const double inverse_factorial[14] = {
