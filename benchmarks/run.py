@@ -55,9 +55,8 @@ def classic() -> None:
     found = [(case, timed(case.run), theirs) for case, theirs in zip(cases, peers.in_r(cases), strict=True)]
     table(COMPARISON, (compared(case, "nlme", ours, theirs) for case, ours, theirs in found))
     if ratios := [theirs.seconds / ours.seconds for _, ours, theirs in found if not isinstance(theirs, str)]:
-        print(
-            f"\nOver {len(ratios)} models: geometric mean {statistics.geometric_mean(ratios):.2f}, least {min(ratios):.2f}"
-        )
+        mean = statistics.geometric_mean(ratios)
+        print(f"\nOver {len(ratios)} models: geometric mean {mean:.2f}, least {min(ratios):.2f}")
 
 
 def large() -> None:
