@@ -52,7 +52,7 @@ def test_a_seed_gives_the_same_fit_on_any_number_of_threads(method):
 
 def test_without_the_last_stage_the_estimate_is_ems_own_and_converged_is_still_true():
     model = theophylline(resid_dist="t(4)")
-    result = model.fit(seed=1, refine=False, n_iter=(60, 60), n_draws=400)
+    result = model.fit(seed=1, refine=False, n_iter=(60, 60), n_chains=48, n_draws=400)
     assert result.method == "saem" and result.converged and result.n_iter == 120
     np.testing.assert_allclose(result.params, result.history.iloc[-1][result.params.index])
     with pytest.warns(nm.ConvergenceWarning, match="refine=False"):
