@@ -212,3 +212,8 @@ def test_plots(posterior):
     assert np.sum(grid * density) * (grid[1] - grid[0]) == pytest.approx(posterior.params["age"], rel=0.01)
     with pytest.raises(nm.ModelError, match="Did you mean"):
         posterior.plot_trace("aeg")
+
+
+def test_stargazer_takes_a_posterior(posterior):
+    table = pytest.importorskip("stargazer.stargazer").Stargazer([posterior]).render_html()
+    assert f"{posterior.params['age']:.3f}" in table and f"({posterior.bse['age']:.3f})" in table

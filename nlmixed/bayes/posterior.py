@@ -11,18 +11,17 @@ import pandas as pd
 
 from nlmixed.bayes.exchange import PosteriorExchange
 from nlmixed.bayes.predictions import PosteriorPredictions
-from nlmixed.bayes.sampling import Run
 from nlmixed.errors import ModelError
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.report import Summary, Table, number_column
-from nlmixed.results.tables import register_with_stargazer
+from nlmixed.results.tables import ReadByStargazer
 
 
 def _text(value: float, form: str) -> str:
     return "" if math.isnan(value) else format(value, form)
 
 
-class Posterior(PosteriorExchange, PosteriorPredictions):
+class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 
     Attributes
@@ -35,10 +34,6 @@ class Posterior(PosteriorExchange, PosteriorPredictions):
     seed : int
         Gives these draws again.
     """
-
-    def __init__(self, model: Any, run: Run) -> None:
-        super().__init__(model, run)
-        register_with_stargazer(type(self))
 
     def summary(self, *, title: str | None = None, alpha: float = 0.05, criteria: bool = True) -> Summary:
         """The model, the run, the estimates and the priors on one page.

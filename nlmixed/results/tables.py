@@ -51,14 +51,19 @@ class TableResults(ResultsBase):
         return pd.DataFrame([row | {name: getattr(self, name) for name in names}])
 
 
-def register_with_stargazer(results_class: type) -> None:
+class ReadByStargazer:
     """If stargazer is in use, gives it a reader for this class.
 
     Its reader for statsmodels awards three stars to a p-value of NaN, and derives a residual standard error
     from the residuals, which holds only for least squares.
     """
-    if (stargazer := sys.modules.get("stargazer.stargazer")) is not None:
-        getattr(stargazer, "RESULTS_CLASSES", {}).setdefault(results_class, _for_stargazer)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        # stargazer may be imported after the fit, and reads only this before it chooses how to read the results.
+        if (stargazer := sys.modules.get("stargazer.stargazer")) is not None:
+            getattr(stargazer, "RESULTS_CLASSES", {}).setdefault(type(self), _for_stargazer)
+        return type(self)
 
 
 def _for_stargazer(results: Any) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
 from nlmixed.results.saving import SavedResults
-from nlmixed.results.tables import register_with_stargazer
+from nlmixed.results.tables import ReadByStargazer
 
 _BY_PARAMETER = frozenset(("params", "bse", "tvalues", "pvalues"))
 
@@ -20,7 +20,7 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-class NonlinearMixedLMResultsWrapper(ResultsWrapper):
+class NonlinearMixedLMResultsWrapper(ReadByStargazer, ResultsWrapper):
     def __init__(self, results: Any) -> None:
         self.__dict__.update(_results=results, __doc__=results.__doc__)
 
@@ -39,12 +39,6 @@ class NonlinearMixedLMResultsWrapper(ResultsWrapper):
         if name in ("cov_type", "df_method", "use_t"):
             raise AttributeError(f"{name} cannot be set. Use with_inference(cov_type=..., df=...).")
         super().__setattr__(name, value)
-
-    @property  # type: ignore[misc]
-    def __class__(self) -> type:
-        # stargazer may be imported after the fit, and reads only this before it chooses how to read the results.
-        register_with_stargazer(type(self))
-        return type(self)
 
     def __repr__(self) -> str:
         return repr(self._results)
