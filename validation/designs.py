@@ -226,17 +226,17 @@ def planned(design: Design, stochastic: int = 0, **replicates: int) -> Design:
 
 
 DESIGNS = {
-    "lines-25": planned(two_lines(25, 0.9), newton=60),
-    "lines-50": planned(two_lines(50, 0.5), 1, newton=200, laplace=40),
+    "lines-25": planned(two_lines(25, 0.9), newton=300),
+    "lines-50": planned(two_lines(50, 0.5), 1, newton=200, laplace=100),
     "viral-25": planned(viral_normal(25), lb=100, laplace=100, agq=30),
-    "viral-50": planned(viral_normal(50), 2, lb=100, fo=20, laplace=100, agq=100, bayes=1),
-    "t-mcar-50": planned(viral_t(50, at_random), 1, ecm=30, laplace=20, agq=100, bayes=1),
-    "t-mar-50": planned(viral_t(50, by_last_seen), ecm=30, laplace=20, agq=100),
+    "viral-50": planned(viral_normal(50), 2, lb=100, fo=20, laplace=100, agq=150, bayes=1),
+    "t-mcar-50": planned(viral_t(50, at_random), 1, ecm=60, laplace=60, agq=150, bayes=1),
+    "t-mar-50": planned(viral_t(50, by_last_seen), ecm=50, laplace=40, agq=200),
     "sparse-100": planned(sparse(100), 2, lb=100, fo=30, laplace=100, agq=300),
     "binary-100": planned(binary(100), 3, mql=40, pql=40, laplace=200, agq=300, bayes=4),
-    "decay-12": planned(decay(12), lb=400, agq=400, bayes=6),
+    "decay-12": planned(decay(12), lb=400, agq=400, bayes=40),
     "decay-50": planned(decay(50), lb=200, fo=30, sts=60, gts=60, agq=300),
     "two-weights-50": planned(decay(50, resid_dist="t(4)", re_dist="t(4)"), laplace=40, agq=100, saem=3),
     "serial-50": planned(serial(50), newton=100),
-    "counts-50": planned(counts(50), laplace=100),
+    "counts-50": planned(counts(50), laplace=500),
 }
