@@ -32,6 +32,7 @@ nav:
       - Tables and saving: reporting.md
   - Reference:
       - Validation: validation.md
+      - Performance: performance.md
       - Limits: limits.md
       - File format: file-format.md
       - Architecture: architecture.md

@@ -147,8 +147,11 @@ def importing() -> None:
 import time, statsmodels.base.model, formulaic
 begin = time.perf_counter()
 import nlmixed
+print(time.perf_counter() - begin)
+nlmixed.nlme
 print(time.perf_counter() - begin)"""
-    print(f"\nimport nlmixed adds {duration(statistics.median(in_new_process(code)[0] for _ in range(5)))}")
+    bare, whole = map(statistics.median, zip(*(in_new_process(code) for _ in range(5)), strict=True))
+    print(f"\nimport nlmixed adds {duration(bare)}, and {duration(whole)} with all that the first model loads")
 
 
 SECTIONS = {f.__name__: f for f in (classic, large, stochastic, two_threads, scaling, million, curve, importing)}

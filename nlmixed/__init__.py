@@ -1,10 +1,9 @@
 """Linear, nonlinear and generalized mixed-effects models in statsmodels' style."""
 
-from nlmixed import datasets, priors, structures
+import importlib
+from typing import TYPE_CHECKING
+
 from nlmixed._version import __version__
-from nlmixed.api import glmm, gls, gnls, lme, nlme
-from nlmixed.bayes.posterior import Posterior
-from nlmixed.comparison.anova import anova
 from nlmixed.errors import (
     ConvergenceWarning,
     DataError,
@@ -15,10 +14,39 @@ from nlmixed.errors import (
     SeparationWarning,
     UnsupportedError,
 )
-from nlmixed.loading import load
-from nlmixed.model import NonlinearMixedLM
-from nlmixed.results.results import NonlinearMixedLMResults
-from nlmixed.separate_fits import lmList, nlsList
+
+# The other names are imported on first use, from these modules.
+_HOMES = {
+    **dict.fromkeys(("glmm", "gls", "gnls", "lme", "nlme"), "api"),
+    **dict.fromkeys(("lmList", "nlsList"), "separate_fits"),
+    **{name: name for name in ("datasets", "priors", "structures")},
+    "NonlinearMixedLM": "model",
+    "NonlinearMixedLMResults": "results.results",
+    "Posterior": "bayes.posterior",
+    "anova": "comparison.anova",
+    "load": "loading",
+}
+
+if TYPE_CHECKING:
+    from nlmixed import datasets, priors, structures
+    from nlmixed.api import glmm, gls, gnls, lme, nlme
+    from nlmixed.bayes.posterior import Posterior
+    from nlmixed.comparison.anova import anova
+    from nlmixed.loading import load
+    from nlmixed.model import NonlinearMixedLM
+    from nlmixed.results.results import NonlinearMixedLMResults
+    from nlmixed.separate_fits import lmList, nlsList
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'nlmixed' has no attribute {name!r}")
+        module = importlib.import_module(f"nlmixed.{_HOMES[name]}")
+        return globals().setdefault(name, module if _HOMES[name] == name else getattr(module, name))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 __all__ = [
     "ConvergenceWarning",

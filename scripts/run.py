@@ -1,6 +1,7 @@
 #!/usr/bin/env python3
 """Runs a task of this checkout, after setting up `.venv` and building the kernels. Needs only Python and a C compiler.
 
+setup       install the dependencies, and those of any extras that are named
 example     fit the theophylline model and print its summary
 test        run the tests; further arguments go to pytest
 kernels     run the kernel tests with bounds checks, and without vector instructions
@@ -60,6 +61,10 @@ def pytest(*args, **environment):
     python(
         "-P", "-m", "pytest", "--quiet", "--numprocesses=auto", "--maxprocesses=8", *args, **one_thread, **environment
     )
+
+
+def run_setup(*extras):
+    install(*extras)
 
 
 def run_example(*args):

@@ -295,7 +295,8 @@ def test_a_fixed_point_far_below_the_maximum_is_not_accepted():
     assert fit.converged and fit.llf > -113
 
 
-def test_a_link_that_reaches_the_edge_of_its_range_is_named():
-    model = nm.glmm("y ~ lbase + (1 | subject)", load("epil"), family="poisson(link = 'identity')")
-    with pytest.warns(ConvergenceWarning, match="the identity link takes the mean to 0 in rows"):
+@pytest.mark.parametrize("terms", ["lbase", "trt", "lbase + V4"])
+def test_a_link_that_reaches_the_edge_of_its_range_is_named(terms):
+    model = nm.glmm(f"y ~ {terms} + (1 | subject)", load("epil"), family="poisson(link = 'identity')")
+    with pytest.warns(ConvergenceWarning, match="the identity link takes the mean to 0 in row"):
         assert not model.fit("pql").converged

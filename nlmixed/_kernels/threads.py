@@ -48,7 +48,8 @@ def run(kernel: Callable[..., Any], n_units: int, cost: float, *args: Any) -> No
         kernel(*args, 0, n_units)
         return
     n_threads = int(min(count(), n_units, cost / _WORTH_A_THREAD))
-    n_slices = min(n_units, n_threads * (1 + int(cost / (n_threads * _SLICE))))
+    share = cost / n_threads  # in several slices, so that a thread that wakes late does less
+    n_slices = min(n_units, n_threads * int(max(1 + share / _SLICE, min(4, share / _WORTH_A_THREAD))))
     waiting = [(k * n_units // n_slices, (k + 1) * n_units // n_slices) for k in range(n_slices)]
 
     def work() -> None:

@@ -79,6 +79,8 @@ def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat:
         estimate.converged, estimate.failure = False, ran_off(solution) if solution.is_singular else flatness
     elif estimate.failure and not is_separated:
         estimate.failure += _likely_cause(model, estimate)
+    elif estimate.converged and (cause := _vanishing_mean(model, estimate, 1e-6)):
+        estimate.converged, estimate.failure = False, f"it stopped where some responses have no variance{cause}"
     boundaries.flag(estimate, solution, flat)
     _make_canonical(model, estimate)
     return estimate
@@ -94,15 +96,23 @@ def _has_ridge(covariance: Array) -> bool:
     return bool(np.linalg.eigvalsh(own / np.outer(sd, sd))[0] < 5e-4)
 
 
+def _vanishing_mean(model: CompiledModel, estimate: Estimate, share: float) -> str:
+    """A clause on the rows whose mean a link has taken under this share of the usual one, or nothing."""
+    equations = model.equations
+    for k, family in enumerate(equations.families):
+        if family._range and family.link in ("identity", "sqrt", "inverse"):
+            mean = model.rows.evaluate([equations.mean()], estimate.x, model.effects(estimate.x, estimate.u))[0]
+            is_own = model.rows.outcome == k
+            if (is_low := is_own & ~(mean > share * np.nanmedian(mean[is_own]))).any():
+                rows = model.rows.rows_text(is_low)
+                return f"; the {family.link} link takes the mean to 0 in {rows}, as 'log' would not"
+    return ""
+
+
 def _likely_cause(model: CompiledModel, estimate: Estimate) -> str:
     """A clause to follow the failure, or nothing."""
-    equations = model.equations
-    mean = model.rows.evaluate([equations.mean()], estimate.x, model.effects(estimate.x, estimate.u))[0]
-    for k, family in enumerate(equations.families):
-        own = np.where(model.rows.outcome == k, mean, np.inf)
-        is_low = ~(own > 0.01 * np.nanmedian(own[model.rows.outcome == k]))
-        if family._range and family.link in ("identity", "sqrt", "inverse") and is_low.any():
-            return f"; the {family.link} link takes the mean to 0 in {model.rows.rows_text(is_low)}, as 'log' would not"
+    if cause := _vanishing_mean(model, estimate, 0.01):
+        return cause
     for outcome in model.spec.outcomes if estimate.failure.startswith(UNSETTLED) else ():
         for node in nodes_in_order([outcome.curve]):
             is_about_data = node.op in ("less", "less_equal", "abs") and leaves([node], "column")
