@@ -47,7 +47,7 @@ def install(*extras):
     installed = set(record.read_text().splitlines())
     if not wanted <= installed:
         print("Installing the dependencies", file=sys.stderr)
-        python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", *sorted(wanted))
+        python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", *sorted(wanted))
         record.write_text("\n".join(sorted(wanted | installed)))
 
 

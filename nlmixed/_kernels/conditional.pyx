@@ -170,8 +170,8 @@ def find_modes(
     int most_steps,
     double[::1] u,  # in and out
     double[::1] b,  # out
-    double[:, ::1] summary,  # out (subjects, 4): value, the errors' and the effects' distances, converged
-    double[:, ::1] precision,  # out (effects, q), or None
+    double[::1] values,  # out, by subject
+    double[::1] converged,  # out, by subject
     index first,  # subjects
     index last,
 ):
@@ -181,9 +181,7 @@ def find_modes(
         for i in range(first, last):
             subject.select(i)
             start, size = subject.tree.first_effect, subject.tree.size
-            summary[i, 3] = subject.find_mode(&u[start] if size else NULL, tolerance, most_steps)
-            summary[i, 0], summary[i, 1], summary[i, 2] = subject.value, subject.error_distance, subject.effect_distance
+            converged[i] = subject.find_mode(&u[start] if size else NULL, tolerance, most_steps)
+            values[i] = subject.value
             if size:
                 copy(&b[start], subject.b, size)
-                if precision is not None:
-                    copy(&precision[start, 0], subject.precision, size * subject.q)

@@ -24,7 +24,7 @@ class Modes:
 def find_modes(density: conditional.Density, rows: Rows, u: Array, tol: float, maxiter: int = 100) -> Modes:
     """From the spherical effects u, until the step left is under `tol` posterior standard deviations."""
     n_subjects, q = rows.grouping.n_subjects, rows.layout.q
-    u, b, summary = u.copy(), np.empty_like(u), np.empty((n_subjects, 4))
+    found = u.copy(), np.empty_like(u), np.empty(n_subjects), np.empty(n_subjects)
     cost = 3 * (n_subjects * 400 + rows.columns.size * (density.slopes.cost + q * q))
-    threads.run(conditional.find_modes, n_subjects, cost, density, tol, maxiter, u, b, summary, None)
-    return Modes(u, b, summary[:, 0], summary[:, 3])
+    threads.run(conditional.find_modes, n_subjects, cost, density, tol, maxiter, *found)
+    return Modes(*found)

@@ -16,6 +16,8 @@ import numpy as np
 from statsmodels.iolib import summary
 from statsmodels.iolib.table import SimpleTable
 
+from nlmixed.errors import UnsupportedError
+
 _WIDTH = 78
 _MOST_DECIMALS = 6
 _LATEX = {
@@ -92,6 +94,11 @@ class Summary(summary.Summary):
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         """Add notes of your own, from a list."""
         self._notes += [etext] if isinstance(etext, str) else etext
+
+    def _refuse_table(self, *args: object, **options: object) -> None:
+        raise UnsupportedError("Tables cannot be added to this summary. Use add_extra_txt, or build one from tidy().")
+
+    add_table_2cols = add_table_params = _refuse_table
 
     def as_text(self) -> str:
         """Plain text."""
