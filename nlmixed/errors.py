@@ -13,6 +13,8 @@ from types import FrameType
 import numpy as np
 from statsmodels.tools import sm_exceptions
 
+from nlmixed import limits
+
 Seed = int | np.random.Generator | None
 
 
@@ -111,3 +113,12 @@ def require_seed(seed: object) -> int:
     if seed is None or isinstance(seed, np.random.Generator):
         return int(np.random.default_rng(seed).integers(2**31))
     return require_count("seed", seed, 0)
+
+
+def require_draws(count: int, width: int, option: str) -> None:
+    """Refuse `count` draws of `width` numbers each if they are over the limit."""
+    if count * width > limits.DRAWS:
+        raise ModelError(
+            f"{count:,} draws of {width:,} values are over the limit of {limits.DRAWS:,} numbers. Use a smaller "
+            f"`{option}`, or fewer rows at a time."
+        )

@@ -11,5 +11,6 @@ DENSE_BLOCK = 4_000  # rows that one correlation matrix spans
 DENSE_CELLS = 200_000_000  # entries of all distinct correlation matrices and their derivatives
 QUADRATURE_NODES = 250_000  # per subject
 EFFECT_DRAWS = 25_000_000  # numbers in a posterior's draws of the random effects; past it they are thinned
-DRAWS = 200_000_000  # numbers in a posterior's draws of the parameters
+DRAWS = 200_000_000  # numbers in the draws of a posterior, a prediction, a simulation or SAEM's chains
+REFITS = 1_000_000  # replicates of a bootstrap
 CHAINS = 256

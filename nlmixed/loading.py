@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from nlmixed.bayes.posterior import Posterior
 from nlmixed.bayes.saving import restored as restored_run
-from nlmixed.errors import DataWarning, FileError, ModelError, listing
+from nlmixed.errors import DataWarning, FileError, ModelError, warn
 from nlmixed.model import NonlinearMixedLM
-from nlmixed.results import saving, storage
+from nlmixed.results import recipe, saving, storage
 from nlmixed.results.results import wrapped_results
 
 
@@ -47,21 +47,26 @@ def load(path: storage.File, env: Mapping[str, Any] | None = None) -> Any:
     """
     if env is not None and not isinstance(env, Mapping):
         raise ModelError("`env` must be a dict with names as its keys.")
-    kind, arguments, content = storage.read(path)
-    with storage.reporting_damage(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was first built
-        if kind not in LOADERS:
-            raise FileError(f"The file holds a {kind!r}, which this version cannot read. Upgrade nlmixed.")
-        options, env = arguments["options"], dict(env or {})
-        if lacking := [name for name in arguments["needs"] if not callable(env.get(name))]:
-            example = ", ".join(f"{name!r}: {name}" for name in lacking)
-            raise ModelError(
-                f"The model uses your own {listing(lacking)}, and a saved file holds no code. "
-                f"Pass it again: load(path, env={{{example}}})."
-            )
-        # Only what the model needs is taken, so that no other name changes its meaning.
-        if env := options.get("env", {}) | {name: env[name] for name in arguments["needs"]}:
-            options["env"] = env
-        return LOADERS[kind](
-            NonlinearMixedLM(arguments["formula"], arguments["data"], arguments["kind"], **options), content
-        )
+    saved = storage.read(path)
+    with storage.reporting_damage():
+        if saved.kind not in LOADERS:
+            raise FileError(f"The file holds a {saved.kind!r}, which this version cannot read. Upgrade nlmixed.")
+        as_version_1 = saved.version == 1 or saved.arguments["as_version_1"]
+        as_saved = _loaded(saved, env or {}, as_version_1)
+        if not as_version_1:
+            return as_saved
+        with suppress(ModelError):
+            as_today = _loaded(saved, env or {}, False)
+            if recipe.has_same_rows(as_today._compiled, as_saved._compiled):
+                return as_today
+    warn(
+        "This model was built by a version that misread its formula or its rows. It opens as it was fitted, but its "
+        "numbers are probably wrong. Build and fit it again, as with results.model.update().fit().",
+        DataWarning,
+    )
+    return as_saved
+
+
+def _loaded(saved: storage.Saved, env: Mapping[str, Any], as_version_1: bool) -> Any:
+    model = NonlinearMixedLM._of(recipe.rebuilt(saved.arguments, env, as_version_1))
+    return LOADERS[saved.kind](model, saved.content)

@@ -64,9 +64,15 @@ class NonlinearMixedLM(LikelihoodModel):
         before = options.pop("start") if hasattr(options.get("start"), "_estimate") else None
         self._compiled = compiled = CompiledModel(kind, formula, data, options)
         self.formula = compiled.spec.formula
-        self._resumes = before is not None  # `start` holds an earlier fit's estimates
         if before is not None:
             compiled.spec.options["start"] = earlier.carried_over(compiled, before.model._compiled, before._estimate)
+
+    @classmethod
+    def _of(cls, compiled: CompiledModel) -> NonlinearMixedLM:
+        model = cls.__new__(cls)
+        model._compiled = compiled
+        model.formula = compiled.spec.formula
+        return model
 
     @classmethod
     def from_formula(cls, formula: Formula, data: Any, kind: str = "nlme", **options: Any) -> NonlinearMixedLM:
@@ -180,10 +186,7 @@ class NonlinearMixedLM(LikelihoodModel):
         n_threads = None if n_threads is None else require_count("n_threads", n_threads)
         with threads.limit(n_threads), progress_bar(progress, settings.method) as tick:
             settings = replace(settings, tick=tick)
-            if self._resumes:
-                estimate = earlier.fit_from_earlier(compiled, settings, compiled.spec.options["start"])
-            else:
-                estimate = fit(compiled, settings)
+            estimate = fit(compiled, settings)
             results = wrapped_results(self, estimate, cov_type)
         advice.warn_of(compiled, settings, estimate)
         return results
@@ -280,7 +283,6 @@ class NonlinearMixedLM(LikelihoodModel):
         )
         if start:
             model._compiled.spec.options["start"] = earlier.matched(model._compiled, self._compiled, start)
-            model._resumes = self._resumes
         return model
 
     def loglikeobs(self, params: Any, **options: Any) -> Array:
@@ -339,10 +341,10 @@ class NonlinearMixedLM(LikelihoodModel):
 
     def _description(self) -> tuple[str, list[tuple[str, str]]]:
         compiled = self._compiled
-        grouping, dropped = compiled.rows.grouping, compiled.design.n_dropped
+        grouping = compiled.rows.grouping
         groups = zip(compiled.design.order.levels, grouping.counts, strict=False)
         sizes = [f"{compiled.rows.n:,} observations", *(f"{n:,} groups by {name}" for (name, _), n in groups if name)]
-        sizes += [f"{dropped:,} row{'s' * (dropped > 1)} dropped as missing"] * bool(dropped)
+        sizes += compiled.design.selection.counts()
         counts = f"{compiled.space.n_fixed} fixed effects of {compiled.space.size}"
         lines = [*described(compiled.spec), ("data", ", ".join(sizes)), ("parameters", counts)]
         return f"{type(self).__name__} ({compiled.spec.kind})", lines

@@ -9,7 +9,7 @@ import sweep_cases as cases
 
 import nlmixed as nm
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation import staged
+from nlmixed.estimation import given_start, staged
 from nlmixed.estimation.methods import METHODS
 
 ROWS = {
@@ -67,6 +67,7 @@ def no_fitting(monkeypatch):
         raise Began
 
     monkeypatch.setattr(staged, "first_start", stop)
+    monkeypatch.setattr(given_start, "opening", stop)
 
 
 @pytest.mark.parametrize("row", ROWS)

@@ -13,6 +13,10 @@ from nlmixed._kernels.mixtures cimport prepare, radial, read_tails
 from nlmixed._kernels.tree cimport ancestor, tree_cholesky, tree_solve, tree_solve_transposed
 
 cdef double HALF = 0.5
+cdef double PROBE_REACH = 2  # prior standard deviations from 0, at which other searches for a mode begin
+cdef double PROBE_TOLERANCE = 0.1  # posterior standard deviations: the value is then within 0.01 of its least
+cdef double PROBE_GAIN = 0.02  # in the value, from which a point counts as another and higher mode
+cdef int PROBE_STEPS = 20
 
 
 cdef class Density:
@@ -185,3 +189,36 @@ def find_modes(
             values[i] = subject.value
             if size:
                 copy(&b[start], subject.b, size)
+
+
+def probe_modes(
+    Density density,
+    const index[::1] subjects,
+    double[::1] u,  # in: modes. Out: the highest that were found
+    double[::1] gains,  # in as 0 and out, by subject: the fall in the value
+    index first,  # places in `subjects`
+    index last,
+):
+    """Searches from 0, from the mode's mirror image, and from both sides along each effect of a leaf's path."""
+    cdef Subject subject = Subject(density)
+    cdef double* trial = subject.memory.take(density.layout.most_effects)
+    cdef double* mode
+    cdef double best
+    cdef index k, probe, e, size
+    with nogil:
+        for k in range(first, last):
+            subject.select(subjects[k])
+            size, mode = subject.tree.size, &u[subject.tree.first_effect]
+            copy(trial, mode, size)
+            subject.find_mode(trial, PROBE_TOLERANCE, PROBE_STEPS)
+            best = subject.value
+            for probe in range(2 * subject.q + 2):
+                for e in range(size):
+                    trial[e] = -mode[e] if probe == 1 else 0
+                    if subject.tree.depth[e] == probe // 2 - 1:
+                        trial[e] = PROBE_REACH if probe % 2 else -PROBE_REACH
+                subject.find_mode(trial, PROBE_TOLERANCE, PROBE_STEPS)
+                if subject.value < best - PROBE_GAIN and subject.find_mode(trial, 1e-6, 10 * PROBE_STEPS):
+                    gains[subjects[k]] += best - subject.value
+                    best = subject.value
+                    copy(mode, trial, size)

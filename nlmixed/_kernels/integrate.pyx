@@ -5,35 +5,66 @@ With the curvature H = L' L at the mode, a rule's nodes e go to u = mode + L^-1 
     deviance = log |H| - 2 log(sum of w exp(-value(u) / 2) / sum of w exp(-reference(e) / 2)) + the reference's own,
 
 where w is a node's weight for integrating over e. The reference is the linearised model, whose integral is known,
-so every rule is exact for it. Under separate heavy tails it is the normal density.
+so every rule is exact for it.
 One node is Laplace's method, a Gauss-Hermite grid is adaptive quadrature, and random nodes are importance sampling.
+
+Under separate heavy tails the effects' posterior has long ridges and often two modes, which no such rule follows. Given
+the ratio of the two weights it has neither, so the rule is applied at each node of a grid of ratios (weight_grid.pxd).
 """
-from libc.math cimport INFINITY, exp, isfinite, log, log1p, sqrt
+from libc.math cimport INFINITY, exp, fabs, isfinite, log, log1p, sqrt
 from libc.stdint cimport uint64_t
 
 from nlmixed._kernels.conditional cimport Density
 from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, index, multiply, rescale
 from nlmixed._kernels.draws cimport Draws, Places, Terms
 from nlmixed._kernels.evaluator cimport MOST_DRAWS, Evaluator
-from nlmixed._kernels.mixtures cimport Radial, Tails, is_normal, prepare, radial
+from nlmixed._kernels.mixtures cimport NORMAL, Radial, Tails, is_normal, prepare, radial
 from nlmixed._kernels.streams cimport Stream, gamma, normal, open_stream
 from nlmixed._kernels.tree cimport (
     ancestor, tree_cholesky_adjoint, tree_solve, tree_solve_transposed,
 )
+from nlmixed._kernels.weight_grid cimport count_lines, has_steps, tails_at_node
 
 cdef double ENVELOPE_DF = 4  # of the t distribution that random nodes come from
 cdef double STEP = 1e-4  # of the differences, in posterior standard deviations or relative to a distance
+cdef double NEGLIGIBLE = 26  # in deviance: a node of the weights' grid so far behind the best has a share of 2e-6
+cdef double MINOR = 14  # and one so far behind has 1e-3, for which Laplace's method will do
+cdef index MOST_STEPS = 2000  # along a line of that grid; a normal tail beside a very heavy one takes some hundreds
+cdef index GRID_SHARE = 16  # each of its nodes gets 1 / this of the random draws, for about the error of them all at one
+cdef index LEAST_DRAWS = 20
+cdef double OUTLYING = 3  # a squared distance per dimension, past which the grid may have a second mode far out
+
+cpdef enum:  # the columns of a subject's summary
+    DEVIANCE
+    ERROR  # the deviance's Monte Carlo standard error
+    HAS_MODE
+    EFFECTIVE_SHARE  # the effective number of nodes, 1 / the sum of their squared shares, over their number
+    MOMENTS  # the posterior means of the errors' and the effects' weights, then of their distances
+    N_COLUMNS = 8
 
 
 cdef class Rule:
-    """The product of a rule in one dimension. Or, with `states`, `count` random nodes in opposite pairs."""
+    """The product of a rule in one dimension. Or, with `states`, `count` random nodes in opposite pairs.
 
-    cdef const double[::1] nodes, log_weights
+    `counts` and `widths` give each subject its own number of random nodes, and a multiplier of their spread.
+    `grid` is where the grid of separate weights begins, in steps. With None there is no grid.
+    """
+    cdef const double[::1] nodes, log_weights, widths
     cdef const uint64_t[:, ::1] states
+    cdef const index[::1] counts
     cdef readonly index count  # the most that any subject has
+    cdef readonly bint has_grid
+    cdef double grid
 
-    def __init__(self, index count, nodes=None, log_weights=None, states=None):
+    def __init__(self, index count, nodes=None, log_weights=None, states=None, counts=None, widths=None, grid=None):
         self.count, self.nodes, self.log_weights, self.states = count, nodes, log_weights, states
+        self.counts, self.widths = counts, widths
+        self.has_grid, self.grid = grid is not None, grid or 0
+
+
+cdef inline bint has_weight(const Tails* tails) noexcept nogil:
+    # Whether the reference has one random weight. If not it is normal.
+    return tails.is_shared and tails.errors.kind != NORMAL
 
 
 cdef class Integrator(Draws):
@@ -43,6 +74,7 @@ cdef class Integrator(Draws):
     cdef Stream stream
     cdef uint64_t state[4]
     cdef index count
+    cdef double width
     cdef double moments[4]
 
     # By node.
@@ -57,6 +89,11 @@ cdef class Integrator(Draws):
     cdef double* work
     cdef double* rows
     cdef double* other_score
+    # At a node of the weights' grid.
+    cdef double last_log_ratio
+    cdef double* node_mode
+    cdef double* first_mode
+    cdef double* node_score
 
     def __init__(self, Density density, Terms terms, Terms curvature, Places places, Rule rule):
         Draws.__init__(self, density, terms, places)
@@ -65,7 +102,9 @@ cdef class Integrator(Draws):
         self.log_weights = self.memory.take(3 * rule.count)
         self.squares, self.shares = self.log_weights + rule.count, self.log_weights + 2 * rule.count
         self.nodes, self.points = self.memory.take(size * MOST_DRAWS), self.memory.take(size * MOST_DRAWS)
+        self.node_mode, self.first_mode = self.memory.take(size), self.memory.take(size)
         if places is not None:
+            self.node_score = self.memory.take(places.size)
             self.curvature_evaluator = Evaluator(curvature.program, density.x)
             self.by_mode, self.by_precision = self.memory.take(size), self.memory.take(size * q)
             self.work, self.other_score = self.memory.take(4 * size + 4 * q * q), self.memory.take(places.size)
@@ -76,20 +115,23 @@ cdef class Integrator(Draws):
         cdef double stretch, square
         for d in range(m):
             self.log_weights[first + d] = square = 0
-            if self.rule.states is None:
+            if self.count == 1:
+                fill(self.nodes, size, 0)
+            elif self.rule.states is None:
                 rest = first + d
                 for e in range(size):
                     digit, rest = rest % self.rule.nodes.shape[0], rest // self.rule.nodes.shape[0]
                     self.nodes[e * m + d] = self.rule.nodes[digit]
                     self.log_weights[first + d] += self.rule.log_weights[digit]
             else:
-                stretch = 0 if d % 2 else sqrt(ENVELOPE_DF / 2 / gamma(&self.stream, ENVELOPE_DF / 2))
+                stretch = 0 if d % 2 else self.width * sqrt(ENVELOPE_DF / 2 / gamma(&self.stream, ENVELOPE_DF / 2))
                 for e in range(size):
                     self.nodes[e * m + d] = -self.nodes[e * m + d - 1] if d % 2 else stretch * normal(&self.stream)
             for e in range(size):
                 square += self.nodes[e * m + d] * self.nodes[e * m + d]
             self.squares[first + d] = square
             if self.rule.states is not None:
+                square /= self.width * self.width
                 self.log_weights[first + d] = (ENVELOPE_DF + size) / 2 * (log1p(square / ENVELOPE_DF) - log1p(size / ENVELOPE_DF))
 
     cdef double sum_nodes(self, const double* mode, double* score) except -1 nogil:
@@ -132,44 +174,50 @@ cdef class Integrator(Draws):
             rescale(self.by_precision, size * self.q, 1 / total)
         return total
 
-    cdef double reference_share(self, const Tails* tails, index node, double distance, Radial centre) noexcept nogil:
+    cdef double reference_share(
+        self, const Tails* tails, index node, double errors, double effects, Radial centre
+    ) noexcept nogil:
         cdef double rise = self.squares[node]
-        if tails.is_shared:
-            rise = radial(tails, distance + rise / centre.error_weight, 0).value - centre.value
+        if has_weight(tails):
+            rise = radial(tails, errors + rise / centre.error_weight, effects).value - centre.value
         return exp(self.log_weights[node] - rise / 2)
 
-    cdef double correction(self, const Tails* tails, double distance, double* error) noexcept nogil:
+    cdef double correction(self, const Tails* tails, double errors, double effects, double* error) noexcept nogil:
         # The reference's deviance less the rule's estimate of it. With `error`, also the Monte Carlo error, from
         # the shares once they sum to 1.
-        cdef Radial centre = radial(tails, distance, 0)
+        cdef Radial centre = radial(tails, errors, effects)
         cdef Tails marginal = tails[0]
-        cdef double total = 0, gap
+        cdef double total = 0, gap, share = 0
         cdef index node
         for node in range(self.count):
-            total += self.reference_share(tails, node, distance, centre)
+            if node == 0 or self.squares[node] != self.squares[node - 1] or self.rule.states is None:
+                share = self.reference_share(tails, node, errors, effects, centre)
+            total += share
         if error and self.rule.states is not None:
-            for node in range(0, self.count, 2):
-                gap = self.shares[node] + self.shares[node + 1] - 2 * self.reference_share(tails, node, distance, centre) / total
+            for node in range(0, self.count - 1, 2):
+                share = self.reference_share(tails, node, errors, effects, centre) / total
+                gap = self.shares[node] + self.shares[node + 1] - 2 * share
                 error[0] += gap * gap
             error[0] = 2 * sqrt(error[0])
-        if not tails.is_shared:
+        if not has_weight(tails):
             return 2 * log(total)
         prepare(&marginal, self.n, 0)
-        gap = radial(&marginal, distance, 0).value - centre.value - self.tree.size * log(centre.error_weight)
-        return 2 * log(total) + gap
+        gap = radial(&marginal, errors, effects).value - centre.value
+        return 2 * log(total) + gap - self.tree.size * log(centre.error_weight / tails.error_scale)
 
     cdef double through_weights(self, const Tails* tails, double errors, double effects, const double* on) noexcept nogil:
         # The part of the deviance that the distances at the mode give, with `on` its derivatives in H's two weights.
         cdef Radial at = radial(tails, errors, effects)
         cdef double total = on[0] * at.error_weight + on[1] * at.effect_weight
-        return total + self.correction(tails, errors + effects, NULL) if tails.is_shared else total
+        return total + self.correction(tails, errors, effects, NULL) if has_weight(tails) else total
 
     cdef int pull_tails(self, const double* mode, const double* on, double* score) except -1 nogil:
         cdef double errors = self.error_distance, effects = self.effect_distance, nothing = 0
-        cdef double h = STEP * (1 + errors), by_errors, by_effects
+        cdef double h = STEP * (1 / self.tails.error_scale + errors), by_errors, by_effects
         cdef index k
         by_errors = self.through_weights(&self.tails, errors + h, effects, on)
-        by_errors = by_effects = (by_errors - self.through_weights(&self.tails, errors - h, effects, on)) / (2 * h)
+        by_errors = (by_errors - self.through_weights(&self.tails, errors - h, effects, on)) / (2 * h)
+        by_effects = by_errors * self.tails.effect_scale / self.tails.error_scale
         if not self.tails.is_shared:
             h = STEP * (1 + effects)
             by_effects = self.through_weights(&self.tails, errors, effects + h, on)
@@ -285,23 +333,115 @@ cdef class Integrator(Draws):
             add_scaled(direction, 1, residual, size)
         return change
 
-    cdef int integrate(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
-        cdef index size, e
-        cdef double total, product = 1, deviance
-        self.select(subject)
-        size = self.tree.size
-        summary[0], summary[1], summary[2] = INFINITY, 0, self.find_mode(mode, tolerance, 200)
-        if self.value == INFINITY:
-            return 0
-        self.count = self.rule.count
+    cdef void choose_nodes(self, index subject, uint64_t stream) noexcept nogil:
+        # Sets `count`, and opens the subject's stream of that number.
+        cdef index e
         if self.rule.states is None:
             self.count = 1
-            for e in range(size):
+            for e in range(self.tree.size):
                 self.count *= self.rule.nodes.shape[0]
-        else:
-            for e in range(4):
-                self.state[e] = self.rule.states[subject, e]
-            self.stream = open_stream(self.state)
+            return
+        self.count = self.rule.count if self.rule.counts is None else self.rule.counts[subject]
+        self.width = 1 if self.rule.widths is None else self.rule.widths[subject]
+        for e in range(4):
+            self.state[e] = self.rule.states[subject, e] * (2 * stream + 1)
+        self.stream = open_stream(self.state)
+
+    cdef int integrate(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
+        self.select(subject)
+        if self.rule.has_grid:
+            return self.over_grid(subject, mode, tolerance, summary, score)
+        self.choose_nodes(subject, 0)
+        return self.apply_rule(mode, tolerance, summary, score)
+
+    cdef int over_grid(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
+        # Walks each line of the weights' grid outwards from its middle, until the nodes no longer count.
+        # `summary` and `score` collect sums of shares, relative to the least deviance so far.
+        cdef Tails own = self.tails
+        cdef Tails own_moved[8]
+        cdef double node[N_COLUMNS]
+        cdef double least = INFINITY, total = 0, previous, middle, reach
+        cdef index n_moved = 0 if self.places is None else 2 * self.places.tail_places.shape[0]
+        cdef index size = self.tree.size, line, side, step, k
+        cdef bint is_minor, is_rising
+        for k in range(n_moved):
+            own_moved[k] = self.moved_tails[k]
+        fill(summary, N_COLUMNS, 0)
+        summary[HAS_MODE] = self.find_mode(mode, tolerance, 200)
+        reach = (self.error_distance + self.effect_distance) / (self.n + size)
+        reach = 2 * log1p(reach) if reach > OUTLYING else 0  # in the log ratio
+        for line in range(count_lines(&own) if self.value < INFINITY else 0):
+            copy(self.node_mode, mode, size)
+            middle = INFINITY
+            for side in range(2 if has_steps(&own) else 1):
+                previous, is_minor, self.last_log_ratio = middle, False, INFINITY
+                for k in range(side, MOST_STEPS if has_steps(&own) else 1):
+                    step = -k if side else k
+                    self.move_to_node(&own, own_moved, n_moved, line, step + self.rule.grid)
+                    self.choose_nodes(subject, 1 + line + 4 * (step + MOST_STEPS))
+                    if is_minor:
+                        self.count = 1
+                    elif self.rule.states is not None and has_steps(&own):
+                        self.count = min(self.count, max(2 * (self.count // (2 * GRID_SHARE)), LEAST_DRAWS))
+                    if score:
+                        fill(self.node_score, self.places.size, 0)
+                    self.apply_rule(self.node_mode, tolerance, node, self.node_score if score else NULL)
+                    if step == 0:
+                        middle = node[DEVIANCE]
+                        copy(self.first_mode, self.node_mode, size)
+                    if node[DEVIANCE] == INFINITY:
+                        break
+                    total = self.add_node(node, least, total, summary, score)
+                    least = min(least, node[DEVIANCE])
+                    is_rising = node[DEVIANCE] > previous
+                    is_minor = node[DEVIANCE] > least + (MINOR if is_rising else 2 * NEGLIGIBLE)
+                    if is_rising and node[DEVIANCE] > least + NEGLIGIBLE and self.is_past(reach):
+                        break
+                    previous = node[DEVIANCE]
+                copy(self.node_mode, self.first_mode, size)
+        self.tails = own
+        summary[DEVIANCE] = least - 2 * log(total) if total else INFINITY
+        if total:
+            summary[ERROR] = sqrt(summary[ERROR]) / total
+            summary[EFFECTIVE_SHARE] = total / summary[EFFECTIVE_SHARE]
+            rescale(summary + <index> MOMENTS, 4, 1 / total)
+            if score:
+                rescale(score, self.places.size, 1 / total)
+        return 0
+
+    cdef bint is_past(self, double reach) noexcept nogil:
+        # Or at the end of a half line, where the ratio no longer moves.
+        cdef double log_ratio = log(self.tails.effect_scale / self.tails.error_scale)
+        cdef bint has_ended = fabs(log_ratio - self.last_log_ratio) < STEP
+        self.last_log_ratio = log_ratio
+        return fabs(log_ratio) >= reach or has_ended
+
+    cdef void move_to_node(self, const Tails* own, const Tails* moved, index n_moved, index line, double step) noexcept nogil:
+        # The nodes follow the tail parameters, so the differences in those are of the rule itself.
+        cdef index k
+        self.tails = tails_at_node(own, line, step, self.n, self.tree.size)
+        for k in range(n_moved):
+            self.moved_tails[k] = tails_at_node(moved + k, line, step, self.n, self.tree.size)
+
+    cdef double add_node(self, const double* node, double least, double total, double* summary, double* score) noexcept nogil:
+        # Returns the new total of the shares.
+        cdef double kept = exp(min(node[DEVIANCE] - least, 0) / 2), share = exp(min(least - node[DEVIANCE], 0) / 2)
+        summary[ERROR] = summary[ERROR] * kept * kept + (share * node[ERROR]) ** 2
+        summary[EFFECTIVE_SHARE] = summary[EFFECTIVE_SHARE] * kept + share / node[EFFECTIVE_SHARE]
+        rescale(summary + <index> MOMENTS, 4, kept)
+        add_scaled(summary + <index> MOMENTS, share, node + <index> MOMENTS, 4)
+        if score:
+            rescale(score, self.places.size, kept)
+            add_scaled(score, share, self.node_score, self.places.size)
+        return total * kept + share
+
+    cdef int apply_rule(self, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
+        cdef index size = self.tree.size, e
+        cdef double total, product = 1, deviance
+        summary[DEVIANCE], summary[ERROR] = INFINITY, 0
+        summary[HAS_MODE] = self.find_mode(mode, tolerance, 200)
+        if self.value == INFINITY:
+            return 0
         if score:
             fill(self.by_mode, size, 0)
             fill(self.by_precision, size * self.q, 0)
@@ -309,19 +449,20 @@ cdef class Integrator(Draws):
         if not total:
             return 0
         rescale(self.shares, self.count, 1 / total)
-        copy(summary + 3, self.moments, 4)
+        summary[EFFECTIVE_SHARE] = 1 / (self.count * dot(self.shares, self.shares, self.count))
+        copy(summary + <index> MOMENTS, self.moments, 4)
         deviance = self.value + self.log_det(score)
         for e in range(size):
             product *= self.precision[e * self.q + self.tree.depth[e]]
             if not 1e-100 < product < 1e100:
                 deviance, product = deviance + 2 * log(product), 1
         deviance += 2 * log(product / total)
-        deviance += self.correction(&self.tails, self.error_distance + self.effect_distance, summary + 1)
+        deviance += self.correction(&self.tails, self.error_distance, self.effect_distance, summary + <index> ERROR)
         if score and size:
             self.pull_curvature(mode, score)
             deviance += self.pull_mode(mode, score)
         if isfinite(deviance + (dot(score, score, self.places.size) if score else 0)):
-            summary[0] = deviance
+            summary[DEVIANCE] = deviance
         return 0
 
 
@@ -333,8 +474,7 @@ def integrate(
     Rule rule,
     double tolerance,  # of the modes
     double[::1] u,  # in and out: the modes
-    double[:, ::1] summary,  # out (subjects, 7): deviance, its Monte Carlo error, whether the mode was found, and the
-                             # posterior means of the errors' and the effects' weights, then of their distances
+    double[:, ::1] summary,  # out (subjects, N_COLUMNS)
     double[:, ::1] scores,  # in as 0 and out (subjects, x): the deviance's derivatives
     index first,  # subjects
     index last,

@@ -17,6 +17,10 @@ cdef struct Mixture:
 cdef struct Tails:
     bint is_shared  # then `errors` is the mixture of errors and effects together
     Mixture errors, effects
+    # Separate weights at a given ratio are one shared weight times two scales. See weight_grid.pxd.
+    bint is_scaled
+    double error_scale, effect_scale
+    double shift, offset  # added to the scaled distance, and to the value
 
 
 cdef struct Radial:
@@ -30,7 +34,7 @@ cdef Tails read_tails(tuple description) except *
 
 
 cdef inline bint is_normal(const Tails* tails) noexcept nogil:
-    return tails.errors.kind == NORMAL and tails.effects.kind == NORMAL
+    return tails.errors.kind == NORMAL and tails.effects.kind == NORMAL and not tails.is_scaled
 
 
 cdef inline Radial radial(const Tails* tails, double errors, double effects) noexcept nogil:

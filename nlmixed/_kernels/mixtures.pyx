@@ -53,7 +53,12 @@ cdef double density(const Mixture* mixture, double distance, double* weight) noe
 
 cdef Radial heavy_radial(const Tails* tails, double errors, double effects) noexcept nogil:
     cdef Radial result
-    if tails.is_shared:
+    if tails.is_scaled:
+        errors = tails.error_scale * errors + tails.effect_scale * effects + tails.shift
+        result.value = density(&tails.errors, errors, &result.error_weight) + tails.offset
+        result.effect_weight = result.error_weight * tails.effect_scale
+        result.error_weight *= tails.error_scale
+    elif tails.is_shared:
         result.value = density(&tails.errors, errors + effects, &result.error_weight)
         result.effect_weight = result.error_weight
     else:
@@ -66,6 +71,8 @@ cdef Tails read_tails(tuple description) except *:
     # (is_shared, (kind, first, second) of the errors, the same of the effects)
     cdef Tails tails
     tails.is_shared = description[0]
+    tails.is_scaled = False
+    tails.error_scale = tails.effect_scale = 1
     tails.errors.kind, tails.errors.first, tails.errors.second = description[1]
     tails.effects.kind, tails.effects.first, tails.effects.second = description[2]
     return tails

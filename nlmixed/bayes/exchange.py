@@ -30,7 +30,7 @@ class PosteriorExchange(PosteriorCriteria):
         path : str, path or binary file
             Where to write. An existing file is replaced only once the new one is whole.
         """
-        storage.write(path, "posterior", self.model, saving.content_of(self._compiled, self._run))
+        storage.write(path, "posterior", self._compiled, saving.content_of(self._compiled, self._run), saving.restored)
 
     def to_arviz(self, *, log_likelihood: bool = True, random_effects: bool = False) -> Any:
         """The draws for ArviZ: an InferenceData before its version 1, and a DataTree from then on.

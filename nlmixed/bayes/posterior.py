@@ -56,7 +56,7 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
         chains = f"{self.n_chains} chain{'s' * (self.n_chains > 1)} of {self.n_draws:,} draws"
         chains += f", thinned by {run.thin}" * (run.thin > 1) + f", after {run.warmup:,} of warm-up (seed={run.seed})"
         facts = [*model_facts(compiled), ("Sampling", chains), ("Converged", self._verdict())]
-        notes = self.notes
+        notes = [*compiled.doubts, *self.notes]
         if criteria:
             facts += [
                 ("DIC", "not available" if math.isnan(self.dic) else f"{self.dic:.2f} (pD = {self.p_dic:.2f})"),

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed import limits
 from nlmixed.bayes.base import PosteriorBase
 from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, curves, given_history
 from nlmixed.core.space import Array
-from nlmixed.errors import ModelError, Seed, require_choice, require_count, require_seed
+from nlmixed.errors import Seed, require_choice, require_count, require_draws, require_seed
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, match
@@ -73,14 +72,7 @@ class PosteriorPredictions(PosteriorBase):
     ) -> PosteriorPrediction:
         model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
         rng = np.random.default_rng([require_seed(seed), self.seed])
-        if (
-            n_draws * (width := max(target.rows.n, target.known.n_effects * isinstance(target, Forecast)))
-            > limits.DRAWS
-        ):
-            raise ModelError(
-                f"{n_draws:,} draws of {width:,} values are over the limit of {limits.DRAWS:,} numbers. Use a smaller "
-                "`n_draws`, or fewer rows at a time. `predict` has no such limit."
-            )
+        require_draws(n_draws, max(target.rows.n, target.known.n_effects * isinstance(target, Forecast)), "n_draws")
         draws: JointDraws = self._joint_draws(n_draws)
         if isinstance(target, Forecast) and has_history:
             assert target.over

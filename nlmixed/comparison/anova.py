@@ -78,7 +78,7 @@ def anova(
 
     table = pd.DataFrame([[getattr(fit, name) for name in ("n_params", "aic", "bic", "llf")] for fit in fits])
     table.columns = ["n_params", "aic", "bic", "llf"]
-    if any(fit.llf_error for fit in fits):
+    if any(fit._estimate.llf_error for fit in fits):
         table["llf_error"] = [fit.llf_error for fit in fits]
     tests: list[dict[str, Any]] = [{"reference": ""}]
     for pair in pairwise(range(len(fits))):

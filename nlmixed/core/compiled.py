@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
@@ -14,15 +15,18 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import Equations, Joint
 from nlmixed.core.error_correlation import ErrorCorrelation
 from nlmixed.core.space import Array, ParameterSpace, ScalarBlock
-from nlmixed.design.columns import level_text
+from nlmixed.design.columns import TableReader
 from nlmixed.design.design import Design
+from nlmixed.design.doubts import doubts_about
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index, Table
-from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError
+from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError, warn
+from nlmixed.formula.array_function import changed
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ZERO, Expr, column
+from nlmixed.formula.expression import ZERO, Expr, column, leaves
+from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import quoted
-from nlmixed.specification.specification import specify
+from nlmixed.specification.specification import specify, used_env
 from nlmixed.structures.tails import Normal
 from nlmixed.structures.text import number
 
@@ -31,9 +35,15 @@ NORMAL_TAILS = (False, (Normal._kind, 0.0, 0.0), (Normal._kind, 0.0, 0.0))
 
 
 class CompiledModel:
-    def __init__(self, kind: str, formula: Any, data: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, kind: str, formula: Any, data: Any, options: Mapping[str, Any], as_version_1: bool = False
+    ) -> None:
         table = Table(data)
-        self._assemble(Design(specify(kind, formula, table.columns, options), table))
+        self._assemble(Design(specify(kind, formula, table.columns, options, TableReader(table), as_version_1), table))
+        self.design.require_defined()
+        self.doubts = doubts_about(self.design)
+        for doubt in self.doubts:
+            warn(doubt, DataWarning)
 
     def _assemble(self, design: Design) -> None:
         self.spec, self.design, self.rows = design.spec, design, design.rows
@@ -64,16 +74,40 @@ class CompiledModel:
         spec, options = self.spec, dict(self.spec.options)
         if not spec.is_linear and "fixed" not in options and "start" in options:  # which may not name them all
             options["fixed"] = " + ".join(map(quoted, spec.fixed)) + " ~ 1"
-        return {"kind": spec.kind, "formula": spec.formula, "data": self.design.table.frame, "options": options}
+        recipe = {"kind": spec.kind, "formula": spec.formula, "data": self.design.table.frame, "options": options}
+        return recipe | {"as_version_1": spec.as_version_1}
+
+    def _fingerprints(self) -> dict[str, Array]:
+        """By name, some values of each function and structure of the user's own."""
+        found = {f.name: f.witness_values for f in self.spec.translator.functions}
+        if (serial := self.spec.serial) and not serial.structure._is_built_in():
+            distances = self.correlation.spacing.typical * np.arange(1.0, 4)
+            found[serial.structure._name()] = self.correlation.serial_values(self.space.default(), distances, False)[0]
+        return found
 
     def __getstate__(self) -> dict[str, Any]:
-        """Expressions and kernels cannot be pickled, so they are compiled again on loading."""
-        return self.recipe()
+        """Expressions and kernels cannot be pickled, so they are compiled again on loading.
 
-    def __setstate__(self, recipe: dict[str, Any]) -> None:
+        The model's copies of the user's functions go by value, with what they read.
+        """
+        state = self.recipe() | {"fingerprints": self._fingerprints()}
+        if "env" in state["options"]:
+            import cloudpickle
+
+            state["env"] = cloudpickle.dumps(used_env(self.spec.formula, self.spec.options))
+            del state["options"]["env"]
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        options = state["options"] | ({"env": pickle.loads(state["env"])} if "env" in state else {})
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)
-            CompiledModel.__init__(self, **recipe)
+            as_version_1 = state.get("as_version_1", True)
+            CompiledModel.__init__(self, state["kind"], state["formula"], state["data"], options, as_version_1)
+        found = self._fingerprints()
+        for name, values in state.get("fingerprints", {}).items():
+            if found[name].shape != values.shape or not np.allclose(found[name], values, atol=0, equal_nan=True):
+                raise changed(name)
 
     def __copy__(self) -> CompiledModel:
         twin = object.__new__(type(self))
@@ -135,10 +169,13 @@ class CompiledModel:
             if not all(map(self.rows.is_constant_within, self.design.parameter_columns(expression))):
                 raise UnsupportedError(
                     f"{node.value} needs parameters that stay the same within a subject, but a covariate of theirs "
-                    "changes or is missing in a dose row. Use its baseline value, or use bolus1, infusion1 or oral1."
+                    "changes or is missing in a dose row. Use its baseline value in every row."
                 )
         if self.rows.is_entry is not None and len(self.spec.outcomes) == 1:
-            for data in self.design.parameter_columns(self.spec.outcomes[0].curve):
+            covariates = self.design.parameter_columns(self.spec.outcomes[0].curve)
+            if not self.spec.as_version_1:  # a factor's columns would read a missing level as the reference
+                covariates += [column(key) for key in leaves(covariates, "column")]
+            for data in covariates:
                 if (is_missing := np.isnan(self.rows.columns.array(data))).any():
                     raise DataError(
                         f"A covariate is missing in dose {self.rows.columns.rows_text(is_missing)}. Fill it in: "

@@ -66,7 +66,7 @@ class Equations:
             for weighting in outcome.weights:
                 self.variance_terms.append(VarianceTerm(weighting, k, self.design, space))
                 starts |= self.variance_terms[-1].starts
-                if weighting.structure._replaces_sigma and k in self.sigma_of:
+                if self.variance_terms[-1].replaces_sigma and k in self.sigma_of:
                     space.held[self.sigma_of[k]] = 1.0
             self.shapes.append(ONE)
             if shape := outcome.family._shape():
@@ -96,6 +96,14 @@ class Equations:
             values = {parameter(name): value for name, value in self.parameters(n_levels).items()}
             self._curves[n_levels] = [substitute(outcome.curve, values) for outcome in self.design.spec.outcomes]
         return self._curves[n_levels]
+
+    def of_population(self, expression: Expr) -> Expr:
+        """An expression in the curve's parameters, with random effects of 0."""
+        return substitute(expression, self._population)
+
+    @cached_property
+    def _population(self) -> dict[Expr, Expr]:
+        return {parameter(name): value for name, value in self.parameters(0).items()}
 
     def predictor(self, n_levels: int | None = None) -> Expr:
         return self.pick(self.curves(n_levels))
@@ -167,6 +175,15 @@ class Equations:
     @property
     def fixed_slopes(self) -> tuple[Expr, ...]:
         return self._mean_slopes[len(self.effects) :]
+
+    def linear_places(self, free: Iterable[int]) -> list[int]:
+        """Some of the `free` fixed effects in which, taken together, the predictor is linear."""
+        slopes = gradient(self.predictor(0), tuple(map(coefficient, range(self.space.n_fixed))))
+        places: list[int] = []
+        for k in free:
+            if not {k, *places} & set(leaves([slopes[k]], "coefficient")):
+                places.append(k)
+        return places
 
     @cached_property
     def is_linear(self) -> bool:

@@ -12,6 +12,7 @@ from nlmixed.design.grouping import changes, owners
 from nlmixed.design.rows import Rows
 from nlmixed.errors import DataError, ModelError
 from nlmixed.formula.expression import Expr
+from nlmixed.formula.snapshot import snapshot
 from nlmixed.structures.correlation import Spacing
 from nlmixed.structures.covariance import lower_triangle
 from nlmixed.structures.family import Gaussian
@@ -71,6 +72,7 @@ class ErrorCorrelation:
     def _add_serial(self, rows: Rows, space: ParameterSpace) -> None:
         assert self.serial and self.visits
         structure, visits = self.serial.structure, self.visits
+        self._formula = structure.correlation if structure._is_built_in() else snapshot(structure.correlation)
         name, times = structure._name(), visits.coordinates
         if not len(visits.follows):
             raise ModelError(f"{name} cannot be identified: no group has two rows. Drop it, or check the groups.")
@@ -122,7 +124,7 @@ class ErrorCorrelation:
 
         def at(point: Array) -> Array:
             values = within.working(point)
-            result = np.asarray(structure.correlation(separations, *values[: self.n_own]), float)
+            result = np.asarray(self._formula(separations, *values[: self.n_own]), float)
             if result.shape != separations.shape:
                 if result.ndim:
                     raise ModelError(f"{structure._name()} must return one value for each distance that it is given.")

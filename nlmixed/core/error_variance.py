@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from nlmixed.core.space import Held, ParameterSpace
-from nlmixed.design.columns import level_text
 from nlmixed.design.design import Design
 from nlmixed.design.variables import factor_codes, finite, source_of
 from nlmixed.errors import ModelError, UnsupportedError, suggestion
-from nlmixed.formula import user_function
+from nlmixed.formula import tracing
+from nlmixed.formula.array_function import ArrayFunction
 from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, coefficient, column, log, parameter, substitute
+from nlmixed.formula.labels import level_text, match
+from nlmixed.formula.snapshot import snapshot
 from nlmixed.formula.syntax import Syntax
 from nlmixed.specification.error_model import Weighting
 from nlmixed.specification.random_effects import group_name
@@ -34,8 +36,7 @@ class VarianceTerm:
             marked = self._mark_fitted(weighting.covariate, len(design.levels))
             if self.fitted_levels:
                 names = [f"fitted {level}" for level in self.fitted_levels]
-                reader = type(translator)(translator.columns, translator.env, translator.define, names)
-                self.covariate = reader(marked)
+                self.covariate = translator.with_parameters(names)(marked)
             else:
                 self.covariate = finite(marked, translator, rows)
                 typical = rows.array(self.covariate)
@@ -48,7 +49,9 @@ class VarianceTerm:
         starts = self._by_place(self.structure._starts(), [p.name for p in parameters])
         held = self._by_place(self.structure.fixed, [p.name for p in parameters])
         self.starts: Held = {}
-        reference = self._reference({*starts, *held})
+        self.reference = reference = self._reference({*starts, *held})
+        # A fixed part that is not 0 sets the scale of the others, and so leaves sigma to be estimated.
+        self.replaces_sigma = self.structure._replaces_sigma and not any(held.values())
         suffix = [design.spec.outcomes[outcome].name] if len(design.spec.outcomes) > 1 else []
         values = []
         for k, own in enumerate(parameters):
@@ -66,7 +69,11 @@ class VarianceTerm:
             values.append(by_code(code, by_stratum))
         self.places = range(space.size - len(parameters) * (len(self.strata) - (reference is not None)), space.size)
         args = [self.covariate, *values]
-        self._log_sd = log(user_function.call(self.name, self.structure.sd, args, [None] * len(args)))
+        if self.structure._is_built_in():
+            sd = tracing.call(ArrayFunction(self.name, self.structure.sd, [None] * len(args)), args, None)
+        else:
+            sd = translator.user_call(ArrayFunction(self.name, snapshot(self.structure.sd), [None] * len(args)), args)
+        self._log_sd = log(sd)
 
     def _mark_fitted(self, node: Syntax, n_levels: int) -> Syntax:
         """The covariate with a name in place of each call of fitted(.)."""
@@ -104,9 +111,9 @@ class VarianceTerm:
             if len(flat) not in (1, len(strata)):
                 raise ModelError(f"{self.name} needs one {name}, or one for each of its {len(strata)} strata.")
             for stratum, number in zip(strata, flat * len(strata), strict=False):
-                if stratum not in self.strata:
+                if (place := int(match([stratum], self.strata)[0])) < 0:
                     raise ModelError(f"{stratum!r} is not a stratum of {self.name}. {suggestion(stratum, self.strata)}")
-                found[names.index(name), self.strata.index(stratum)] = number
+                found[names.index(name), place] = number
         return found
 
     def _reference(self, given: set[tuple[int, int]]) -> int | None:

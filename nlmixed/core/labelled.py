@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,10 +13,12 @@ from statsmodels.base.data import PandasData
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.frames import as_frame
 from nlmixed.design.matrix import Coefficient
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError, listing
 from nlmixed.formula.expression import ONE
+from nlmixed.formula.labels import match
 
 
 class LabelledData(PandasData):
@@ -25,7 +27,7 @@ class LabelledData(PandasData):
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
         self._cache: dict[str, Any] = {}  # statsmodels' properties read it
-        self.frame, self.formula = model.design.table.frame, model.spec.formula
+        self.formula = model.spec.formula
         names = model.spec.outcome_names
         self.ynames = names if len(names) > 1 else names[0]
         self.xnames = model.space.names[: model.space.n_fixed]
@@ -35,8 +37,13 @@ class LabelledData(PandasData):
         raise TypeError("A model's `data` cannot be pickled by itself. Pickle the model.")
 
     @cached_property
+    def frame(self) -> pd.DataFrame:
+        """A copy, so that a change to it does not reach the model."""
+        return as_frame(self._model.design.table.frame)
+
+    @cached_property
     def row_labels(self) -> pd.Index:
-        return self.frame.index[self._model.design.used.positions]
+        return self._model.design.table.frame.index[self._model.design.used.positions]
 
     @cached_property
     def _row_of_entry(self) -> Index:
@@ -92,9 +99,8 @@ def subject_number(index: pd.Index, subject: Any) -> int:
     labels = index.tolist()
     if subject is None and len(labels) == 1:
         return 0
-    for candidates, wanted in ((labels, subject), (list(map(str, labels)), str(subject))):
-        if wanted in candidates:
-            return candidates.index(wanted)
+    if isinstance(subject, Hashable) and (place := int(match([subject], labels)[0])) >= 0:
+        return place
     raise DataError(
         f"{subject!r} is not a subject: the rows used have no {index.name or 'row'} {subject!r}, but {listing(labels)}."
     )

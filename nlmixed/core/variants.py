@@ -140,5 +140,6 @@ def _extended(model: CompiledModel, design: Any, added: list[Coefficient], marks
     """The new effects follow the old fixed ones in x."""
     rows = _with_own_programs(model.rows, {(_SHIFT,): marks})
     new = object.__new__(CompiledModel)
+    new.doubts = model.doubts
     new._assemble(_changed(design, fixed=[*design.fixed, *added], rows=rows))
     return new

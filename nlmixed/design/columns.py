@@ -1,7 +1,7 @@
 """Values for the column leaves of an expression, on chosen rows of a table.
 
 A leaf's key says how to read it: a plain name is a numeric column, `Membership` is an indicator,
-and `Codes` numbers a factor's levels. So the expressions of a fit can be read on new data.
+and `Codes` and `Position` number a factor's levels. So the expressions of a fit can be read on new data.
 """
 
 from __future__ import annotations
@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from nlmixed.design.table import Index, Labels, Table, label_numbers
 from nlmixed.errors import DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, evaluate, leaves
-from nlmixed.formula.translate import Membership
+from nlmixed.formula.labels import match
+from nlmixed.formula.translate import Membership, Position
 
 Array = NDArray[np.float64]
 Source = tuple[str | Expr, ...]  # a factor: the combinations of these columns or data expressions
@@ -46,20 +47,19 @@ def names_in(sources: Iterable[str | Expr]) -> list[str]:
         for key in [source] if isinstance(source, str) else leaves([source], "column"):
             if isinstance(key, Codes):
                 names += names_in(key.source)
-            elif isinstance(key, str | Membership):
+            elif isinstance(key, str | Membership | Position):
                 names.append(key if isinstance(key, str) else key.name)
     return list(dict.fromkeys(names))
-
-
-def level_text(level: Any) -> str:
-    return "*".join(map(str, level)) if isinstance(level, tuple) else str(level)
 
 
 class Columns:
     """Rows `source` of a table, in that order; None is all of them. Missing values read as NaN."""
 
-    def __init__(self, table: Table, source: Index | None = None, is_new: bool = False) -> None:
+    def __init__(
+        self, table: Table, source: Index | None = None, is_new: bool = False, allows_infinity: bool = False
+    ) -> None:
         self.table, self.source, self.is_new = table, source, is_new
+        self.allows_infinity = allows_infinity  # as a condition that leaves such rows out must
         self.size = table.size if source is None else len(source)
         self.given: dict[Hashable, Array] = {}  # columns that the design computes
         self._arrays: dict[Expr, Array] = {}
@@ -85,8 +85,10 @@ class Columns:
             return self._codes(key)
         if isinstance(key, Membership):
             return self._membership(key)
+        if isinstance(key, Position):
+            return 1 + self._codes(Codes(key.name, (key.name,), key.levels))
         values = self.take(self.table.numbers(key))
-        if np.isinf(values).any():
+        if not self.allows_infinity and np.isinf(values).any():
             at = np.isinf(values)
             raise DataError(
                 f"The column {key!r} holds {values[at][0]} in {self.rows_text(at)}. "
@@ -126,20 +128,39 @@ class Columns:
 
     def _codes(self, key: Codes) -> Array:
         codes, levels = self.labels(key.source)
-        known = {level: k for k, level in enumerate(key.levels)}
-        by_text = {level_text(level): k for level, k in known.items()}  # as in R, the number 2 names the level "2"
-        found = [known.get(level, by_text.get(level_text(level), np.nan)) for level in levels.tolist()]
-        if self.is_new and (unseen := [level for level, k in zip(levels, found, strict=True) if k != k]):
+        found = match(levels.tolist(), key.levels)
+        if self.is_new and (unseen := levels[found < 0].tolist()):
             raise DataError(
                 f"{key.name} has the level {listing(unseen)}, which the model was not fitted with. "
                 f"Its levels are {listing(key.levels, 10)}."
             )
-        return np.array([*found, np.nan], float)[codes]
+        return np.append(np.where(found < 0, np.nan, found), np.nan)[codes]
 
     def _membership(self, key: Membership) -> Array:
         codes, levels = self.table.labels(key.name)
         texts = [str(level) for level in levels]
-        for label in key.labels:
-            if label not in texts and not self.is_new:
-                raise DataError(f"The column {key.name!r} never has the value {label!r}. {suggestion(label, texts)}")
-        return np.array([*(text in key.labels for text in texts), np.nan], float)[self.take(codes)]
+        places = match(key.labels, texts)
+        if not self.is_new and (places < 0).any():
+            label = key.labels[int(np.argmin(places))]
+            raise DataError(f"The column {key.name!r} never has the value {label!r}. {suggestion(label, texts)}")
+        members = {texts[k] for k in places if k >= 0}
+        return np.array([*(text in members for text in texts), np.nan], float)[self.take(codes)]
+
+
+@dataclass(frozen=True)
+class TableReader:
+    """What a translator may ask of the data."""
+
+    table: Table
+
+    def is_categorical(self, name: str) -> bool:
+        return self.table.kind(name) == "category"
+
+    def levels(self, name: str) -> tuple[Any, ...]:
+        return tuple(self.table.labels(name).levels.tolist())
+
+    def values(self, expression: Expr) -> Array | None:
+        try:
+            return Columns(self.table, allows_infinity=True).array(expression)
+        except DataError:  # it is reported where the rows to use are known
+            return None

@@ -5,25 +5,27 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed import limits
-from nlmixed.design import doses
 from nlmixed.design.columns import Codes, Columns, Source, names_in
-from nlmixed.design.lookalikes import warn_of_twins
 from nlmixed.design.matrix import Coefficient, coefficients
 from nlmixed.design.response import read_response
 from nlmixed.design.rows import Order, Rows
+from nlmixed.design.selection import Needs, complete, select
 from nlmixed.design.table import Table
 from nlmixed.design.variables import factor_codes, finite, source_of
-from nlmixed.errors import DataError, ModelError, UnsupportedError, listing
+from nlmixed.errors import DataError, ModelError, UnsupportedError
 from nlmixed.formula.expression import ONE, Expr, column, leaves
 from nlmixed.formula.parser import parse
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.terms import Terms
+from nlmixed.formula.translate import Membership
+from nlmixed.formula.unknown import can_hide_nan, unknown_rows
 from nlmixed.specification.random_effects import Block, Group, Level, group_name
 from nlmixed.specification.specification import Outcome, Specification
 
@@ -47,7 +49,10 @@ class Design:
     def __init__(self, spec: Specification, table: Table) -> None:
         self.spec, self.table, self.translator = spec, table, spec.translator
         self.uses = [set(leaves([outcome.curve], "parameter")) for outcome in spec.outcomes]
-        self.wanted, self.n_dropped = self._usable()
+        self.selection = select(spec, table, [self.needs(k) for k in range(len(spec.outcomes))])
+        self.wanted = self.selection.wanted
+        if self.selection.doses_left_out.any():
+            self.table = table.without_doses(self.selection.doses_left_out)
         self._views: dict[tuple[int, ...], Columns] = {}
         self.used = self.view(range(len(spec.outcomes)))
         self.responses = [read_response(o, self.translator, self.view([k])) for k, o in enumerate(spec.outcomes)]
@@ -64,11 +69,17 @@ class Design:
 
         serial = spec.serial
         nodes = serial.coordinates if serial else ()
-        self.coordinates = [finite(node, self.translator, self.used) for node in nodes]
-        self.time = None if spec.time is None else finite(spec.time, self.translator, self.used)
+        self.coordinates = [self._time(node) for node in nodes]
+        self.time = None if spec.time is None else self._time(spec.time)
         self.order = self._order()
-        self.rows = Rows(table, self.wanted, self.order, self.sizes)
+        self.rows = Rows(self.table, self.wanted, self.order, self.sizes)
         self._check_groups()
+
+    def _time(self, node: Syntax) -> Expr:
+        name = column_name(node)
+        if name is not None and name in self.table.columns:
+            self.table.refuse_labels_as_time(name)
+        return finite(node, self.translator, self.used)
 
     def view(self, outcomes: Iterable[int]) -> Columns:
         """The rows in which any of these outcomes is used."""
@@ -80,14 +91,7 @@ class Design:
 
     def names(self, nodes: Iterable[Syntax]) -> list[str]:
         """The table's columns that these formulas mention, through `define` too."""
-        found: dict[str | None, None] = {}
-        waiting = list(nodes)
-        while waiting:
-            for node in waiting.pop().walk():
-                if (name := column_name(node)) and name not in found and name in self.translator.define:
-                    waiting.append(self.translator.define[name])
-                found[name] = None
-        return [name for name in self.table.columns if name in found]
+        return self.translator.columns_in(nodes)
 
     def curve_names(self, k: int, n_levels: int | None = None) -> list[str]:
         """The columns that outcome k's curve needs, with the random effects of the first `n_levels` levels."""
@@ -108,34 +112,71 @@ class Design:
         nodes += [node for group in (*spec.groups, *(spec.serial.groups if spec.serial else ())) for node in group]
         return self.names([node for node in nodes if node] + list(spec.serial.coordinates if spec.serial else ()))
 
-    def complete(self, table: Table, names: Iterable[str]) -> NDArray[np.bool_]:
-        is_missing = np.zeros(table.size, bool)
-        for name in set(names):
-            is_missing |= table.is_missing(name)
-        return ~is_missing
+    def needs(self, k: int) -> Needs:
+        outcome = self.spec.outcomes[k]
+        return Needs(self.names([outcome.response]), [*self.curve_names(k), *self.error_names(outcome)])
 
-    def _usable(self) -> tuple[NDArray[np.bool_], int]:
-        table, schedule = self.table, self.translator.schedule
-        chosen = np.ones(table.size, bool)
-        if "subset" in self.spec.options:
-            condition = self.translator.data(parse(self.spec.options["subset"], "subset"))
-            chosen = (Columns(table).array(condition) != 0) & self.complete(table, names_in([condition]))
-        is_visit = chosen & ~doses.is_dose(Columns(table), schedule) if schedule else chosen
-        wanted = np.empty((table.size, len(self.spec.outcomes)), bool, order="F")
-        for k, outcome in enumerate(self.spec.outcomes):
-            names = [*self.names([outcome.response]), *self.curve_names(k), *self.error_names(outcome)]
-            wanted[:, k] = chosen & self.complete(table, names)
-            if self.spec.options.get("missing") == "raise":
-                for name in names:
-                    if (at := np.flatnonzero(table.is_missing(name) & is_visit)).size:
-                        raise DataError(f"{name!r} is missing in {table.rows_text(at)}. Use missing='drop' to go on.")
-            if not wanted[:, k].any():
-                empty = [name for name in names if table.size and table.is_missing(name).all()]
-                cause = f"{listing(empty)} is missing throughout" if empty else "each is missing a value or left out"
+    @property
+    def n_dropped(self) -> int:
+        """For a missing value."""
+        return int(np.count_nonzero(self.selection.missing))
+
+    @cached_property
+    def subset_names(self) -> list[str]:
+        return self.names([parse(self.spec.options["subset"], "subset")]) if "subset" in self.spec.options else []
+
+    @cached_property
+    def column_names(self) -> list[str]:
+        """All that the model reads."""
+        needs = [self.needs(k) for k in range(len(self.spec.outcomes))]
+        dosing = names_in(part for part in self.translator.schedule or () if part is not None)
+        names = [name for own in needs for name in (*own.response, *own.others)]
+        return list(dict.fromkeys([*names, *dosing, *self.subset_names]))
+
+    @cached_property
+    def group_names(self) -> set[str]:
+        """The columns that label groups."""
+        sources = [*(source for _, source in self.order.levels), *self.order.blocks]
+        dosed = {self.order.schedule.subject} if self.order.schedule else set()
+        return {part for source in sources for part in source if isinstance(part, str)} | dosed
+
+    @cached_property
+    def compared_names(self) -> set[str]:
+        """The columns that a formula compares with a label."""
+        keys = leaves([expression for _, expression in self._expressions()], "column")
+        return {key.name for key in keys if isinstance(key, Membership)}
+
+    @cached_property
+    def label_names(self) -> list[str]:
+        """The columns that hold labels, or whose numbers serve as such."""
+        keys = leaves([c.column for c in (*self.fixed, *self.effects)], "column")
+        factors = {part for key in keys if isinstance(key, Codes) for part in key.source if isinstance(part, str)}
+        as_labels = factors | self.group_names | self.compared_names
+        names = [name for name in self.column_names if name not in self.subset_names or name in as_labels]
+        return [name for name in names if name in as_labels or self.table.kind(name) in ("text", "category")]
+
+    def _expressions(self) -> list[tuple[str, Expr]]:
+        curves = [(f"The curve of {outcome.name!r}", outcome.curve) for outcome in self.spec.outcomes]
+        return [(str(node), expression) for node, expression in self.translator.of_data.items()] + curves
+
+    def undefined(self, table: Table) -> dict[str, NDArray[np.bool_]]:
+        """By expression, the rows in which it compares a NaN, as log(x) > 0 does for a negative x."""
+        found = {}
+        for text, expression in () if self.spec.as_version_1 else self._expressions():
+            if can_hide_nan(expression) and set(names := names_in([expression])) <= set(table.columns):
+                rows = Columns(table, is_new=True, allows_infinity=True)
+                events = [key for key in leaves([expression], "column") if type(key) is tuple]
+                rows.given = dict.fromkeys(events, np.ones(table.size))
+                found[text] = unknown_rows(expression, rows.array) & complete(table, names)
+        return found
+
+    def require_defined(self) -> None:
+        for text, is_undefined in self.undefined(self.table).items():
+            if (at := np.flatnonzero(is_undefined & self.wanted.any(axis=1))).size:
                 raise DataError(
-                    f"No rows are left for {outcome.name!r}: {cause}." if table.size else "The data have no rows."
+                    f"{text} rests on a value that is NaN in {self.table.rows_text(at)}, such as the logarithm of a "
+                    "negative number. Drop or correct those rows, or change the expression."
                 )
-        return wanted, int(np.count_nonzero(is_visit & ~wanted.any(axis=1)))
 
     def _coefficients(self, parameter: str, terms: Terms) -> list[Coefficient]:
         outcomes = [k for k, names in enumerate(self.uses) if parameter in names]
@@ -187,8 +228,7 @@ class Design:
             if len(self.used.labels(self._source(outer.group + inner.group)).levels) > counts[inner.name]:
                 raise UnsupportedError(
                     f"{outer.name!r} and {inner.name!r} are crossed, and crossed random effects are not supported. "
-                    f"If {inner.name} is numbered afresh within each {outer.name}, "
-                    f"write (1 | {outer.name}/{inner.name}). Otherwise make one of them a fixed effect."
+                    + _instead_of_crossing(outer, inner)
                 )
         seen: set[Syntax] = set()
         for k, level in enumerate(ordered):  # a/b is called b, as in nlme
@@ -223,11 +263,17 @@ class Design:
 
     def _check_groups(self) -> None:
         for name, source in self.order.levels:
-            if len(source) == 1 and isinstance(source[0], str) and self.table.kind(source[0]) in ("text", "category"):
-                warn_of_twins(name, self.used.labels(source).levels.tolist(), are_groups=True)
+            if (
+                any(isinstance(part, Expr) for part in source)
+                and (is_blank := self.used.labels(source).codes < 0).any()
+            ):
+                raise DataError(
+                    f"The group {name} is NaN in {self.used.rows_text(is_blank)}. Drop or correct those rows."
+                )
         if self.levels and self.rows.grouping.n_subjects < 2:
             raise DataError(
-                f"{self.levels[0].name!r} has one level, so its random effects cannot be estimated. Use gls or gnls."
+                f"{self.levels[0].name!r} has one level, so its random effects cannot be estimated. Without them, use "
+                "gls or gnls. Crossed random effects, as by one group and pdBlocked, are not supported."
             )
         for block in self.blocks:
             if block.by and not self.rows.is_constant_within(column(block.by), 0):
@@ -238,3 +284,19 @@ class Design:
         names = set(leaves([expression], "parameter"))
         own = [column(key) for key in leaves([expression], "column")]
         return own + [c.column for c in (*self.fixed, *self.effects) if c.parameter in names]
+
+
+def _instead_of_crossing(first: Level, second: Level) -> str:
+    shared = tuple(node for node in first.group if node in second.group)
+    if not shared:
+        return (
+            f"If {second.name} is numbered afresh within each {first.name}, write (1 | {first.name}/{second.name}). "
+            "Otherwise make one of them a fixed effect."
+        )
+    own = (":".join(f"factor({node})" for node in level.group if node not in shared) for level in (first, second))
+    blocks = ", ".join(f"pdIdent(~ 0 + {factors})" for factors in own)
+    return (
+        f"They cross only within {group_name(shared)}, so leave the random terms out of the formula and give "
+        f"random='pdBlocked(list(~ 1, {blocks}))', groups='{group_name(shared)}'. Its `~ 1` is the effect of "
+        f"{group_name(shared)} itself. Test with df='kenward-roger', as the default degrees of freedom do not suit."
+    )

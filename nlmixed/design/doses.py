@@ -30,7 +30,9 @@ def _optional(rows: Columns, schedule: Schedule, name: str) -> Array:
 
 def is_dose(frame: Columns, schedule: Schedule) -> NDArray[np.bool_]:
     """A dose of 0 is no dose, since some formats fill the column with it."""
-    return np.nan_to_num(frame.array(schedule.dose)) != 0
+    is_given = np.nan_to_num(frame.array(schedule.dose)) != 0
+    left_out = frame.table.doses_left_out
+    return is_given if left_out is None else is_given & ~frame.take(left_out)
 
 
 def find_events(frame: Columns, schedule: Schedule, observed: Index) -> Events:
@@ -70,7 +72,7 @@ def event_columns(
     if is_first.sum() > subject.max() + 1 or np.any(np.diff(time)[~is_first[1:]] < 0):
         raise DataError(
             f"The doses of one {schedule.subject} span several groups of the random effects or the correlation. "
-            "For effects by occasion use a factor, as in pdIdent(Cl ~ 0 + factor(occasion))."
+            "If each occasion's doses wash out before the next, give each occasion its own subject label in the curve."
         )
     is_given = is_event & ~is_end
     amount, duration, interval = (_optional(rows, schedule, name) for name in ("dose", "duration", "interval"))

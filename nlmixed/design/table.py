@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import unicodedata
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -11,12 +12,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
+from nlmixed.design.frames import arrow_dictionary, as_frame
 from nlmixed.design.lookalikes import disguise
 from nlmixed.errors import DataError, listing
 
 Index = NDArray[np.intp]
 
-_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
 
@@ -24,36 +25,6 @@ _DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
 class Labels(NamedTuple):
     codes: Index  # -1 where missing
     levels: pd.Index
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas frame that later changes to the caller's cannot reach."""
-    if isinstance(data, pd.DataFrame):
-        return data.copy(deep=not _COPIES_ON_WRITE)
-    if isinstance(data, dict):
-        try:
-            return pd.DataFrame(data)
-        except ValueError as error:
-            raise DataError(f"The dict cannot be made into a data frame: {error}.") from None
-    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema") and hasattr(data, "to_pandas"):
-        return data.to_pandas(integer_object_nulls=True, ignore_metadata=True)  # keeps a dictionary's order
-    import narwhals
-
-    frame = narwhals.from_native(data, pass_through=True)
-    if isinstance(frame, narwhals.LazyFrame):
-        frame = frame.collect()
-    if not isinstance(frame, narwhals.DataFrame):
-        raise DataError(f"The data must be a pandas, polars or Arrow data frame, not {type(data).__name__}.")
-    columns: dict[str, Any] = {}
-    for name, dtype in frame.schema.items():
-        values = frame[name]
-        if isinstance(dtype, narwhals.Categorical | narwhals.Enum):
-            columns[name] = pd.Categorical(values.to_list(), getattr(dtype, "categories", None))
-        elif dtype.is_nested() or (dtype.is_integer() or dtype == narwhals.Boolean) and values.null_count():
-            columns[name] = pd.Series(values.to_list(), dtype=object)  # as floats, long labels would run together
-        else:
-            columns[name] = pd.Series(values.to_numpy())
-    return pd.DataFrame(columns)
 
 
 def collation_key(label: Any) -> tuple[Any, ...]:
@@ -82,10 +53,17 @@ class Table:
         self.frame = as_frame(data)
         self.columns = [name for name in self.frame.columns.tolist() if isinstance(name, str)]
         self.size = len(self.frame)
+        self.doses_left_out: NDArray[np.bool_] | None = None
         self._series: dict[str, pd.Series] = {}
         self._kinds: dict[str, str] = {}
         self._numbers: dict[str, NDArray[np.float64]] = {}
         self._labels: dict[str, Labels] = {}
+
+    def without_doses(self, rows: NDArray[np.bool_]) -> Table:
+        """The same table, in which these rows count as no doses."""
+        table = copy.copy(self)
+        table.doses_left_out = rows
+        return table
 
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
@@ -93,7 +71,9 @@ class Table:
             if count != 1:
                 problem = "is not in the data. Add it." if count == 0 else "is in the data twice. Rename one of them."
                 raise DataError(f"The column {name!r} {problem}")
-            self._series[name] = self.frame[name]
+            series = self.frame[name]
+            categorical = arrow_dictionary(series)
+            self._series[name] = series if categorical is None else categorical
         return self._series[name]
 
     def kind(self, name: str) -> str:
@@ -154,6 +134,15 @@ class Table:
         if self.kind(name) == "date" or self.kind(name) == "text" and disguise(*self.labels(name)):
             raise self._not_numbers(name)
 
+    def refuse_labels_as_time(self, name: str) -> None:
+        kind = self.kind(name)
+        is_named = kind == "category" and not types.is_numeric_dtype(self.series(name).cat.categories)
+        if (kind == "text" or is_named) and not disguise(*self.labels(name)):
+            raise DataError(
+                f"The column {name!r} holds labels, and a time must be a number. To number the visits in the order "
+                f"{listing(self.labels(name).levels.tolist(), 12)}, write as.numeric(factor({name}))."
+            )
+
     def _not_numbers(self, name: str) -> DataError:
         example = str(self.series(name).dropna().iloc[0]) if self.series(name).notna().any() else ""
         as_factor = f"If the values are categories, write factor({name})."
@@ -170,7 +159,7 @@ class Table:
             )
         return DataError(
             f"The column {name!r} holds labels, such as {example!r}, and is used as a number. Compare it, as in "
-            f'{name} == "{example}", or put it in a linear formula.'
+            f'{name} == "{example}", or for the number of its level write as.numeric(factor({name})).'
         )
 
     def rows_text(self, positions: Sequence[int] | Index) -> str:

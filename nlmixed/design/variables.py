@@ -12,10 +12,10 @@ from formulaic.transforms import contrasts
 
 from nlmixed import limits
 from nlmixed.design.bases import BASES
-from nlmixed.design.columns import Codes, Columns, Source, level_text
-from nlmixed.design.lookalikes import warn_of_twins
+from nlmixed.design.columns import Codes, Columns, Source
 from nlmixed.errors import DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, column, constant, select
+from nlmixed.formula.labels import level_text, match, spelling
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.translate import Translator
 from nlmixed.structures.text import literal
@@ -111,10 +111,7 @@ def factor_codes(name: str, source: Source, rows: Columns) -> Codes:
             f"{name} has {len(levels)} levels, and a factor may have {limits.FIXED_EFFECTS}. "
             "If it is a number, convert it. If it labels subjects, make it a random effect."
         )
-    codes = Codes(name, source, tuple(levels.tolist()))
-    if levels.dtype.kind not in "iuf":
-        warn_of_twins(name, codes.levels, are_groups=False)
-    return codes
+    return Codes(name, source, tuple(levels.tolist()))
 
 
 def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor | Named:
@@ -169,11 +166,11 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
         """With `counts`, a number is a place among the levels, as in R."""
         if counts and isinstance(wanted, float) and wanted in range(1, len(levels) + 1):
             return int(wanted) - 1
-        text = level_text(wanted).removesuffix(".0") if isinstance(wanted, float) else level_text(wanted)
-        text = text.title() if text in ("TRUE", "FALSE") and text not in texts else text
-        if text not in texts:
+        place = int(match([spelling(wanted) if isinstance(wanted, float) else level_text(wanted)], texts)[0])
+        if place < 0:
+            text = spelling(wanted)
             raise where.error(f"{x} has no level {text!r} in the rows used. {suggestion(text, texts)}")
-        return texts.index(text)
+        return place
 
     order = list(range(len(levels)))
     if (given := bound.get("levels")) is not None:

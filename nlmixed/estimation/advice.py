@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import ConvergenceWarning, SeparationWarning, warn
-from nlmixed.estimation import separation
+from nlmixed.errors import ConvergenceWarning, DataWarning, SeparationWarning, warn
+from nlmixed.estimation import idle_rows, separation
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.methods import METHODS
 
 
 def warn_of(model: CompiledModel, settings: Settings, estimate: Estimate) -> None:
-    if separation.is_separated(estimate):
+    for note in estimate.notes:
+        if note.startswith(idle_rows.IDLE):
+            warn(note, DataWarning)
+    if estimate.failure.startswith(idle_rows.UNBOUNDED):
+        warn(f"The fit has no maximum: {estimate.failure}.", ConvergenceWarning)
+    elif separation.is_separated(estimate):
         warn(f"The fit has no maximum, as {estimate.failure}.", SeparationWarning)
     elif not estimate.converged:
         remedy = _remedy(model, settings, estimate)

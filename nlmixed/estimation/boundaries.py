@@ -12,8 +12,10 @@ from nlmixed.errors import listing
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear_model import Solution
+from nlmixed.formula.unknown import Mask
 from nlmixed.structures.parameter import Parameter
 
+_PERFECT = 1 - 1e-4  # a correlation that prints as 1
 _NEGLIGIBLE = 1e-6  # a variance, against that with which one group estimates its effect
 
 
@@ -44,18 +46,34 @@ def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Ar
     correlations = [k for k in places if names[k].startswith("cor(") and k not in flagged and k not in estimate.held]
     if correlations and np.linalg.eigvals(d[kept] @ information[kept]).real.min() < _NEGLIGIBLE:
         values = block.natural(estimate.x)
-        extreme = [k for k in correlations if abs(values[k - first]) > 1 - 1e-4]
+        extreme = [k for k in correlations if abs(values[k - first]) > _PERFECT]
         flagged += extreme or (correlations if len(places) == 2 else [])
-        shares = (d.diagonal() * information.diagonal())[~is_zero]
-        involved = np.abs(np.linalg.eigh(d[kept] / np.sqrt(np.outer(d.diagonal(), d.diagonal()))[kept])[1][:, 0]) > 0.1
-        weakest = np.array(block.effects)[~is_zero][np.argmin(np.where(involved, shares, np.inf))]
-        problem = (
-            f"{names[extreme[0]]} is {values[extreme[0] - first]:+.0f}"
-            if extreme
-            else (f"The covariance matrix by {block.group} is singular")
+        estimate.notes.append(
+            _singular_note(block, d, information, ~is_zero, [(names[k], k - first) for k in extreme], values)
         )
-        estimate.notes.append(f"{problem}, on the boundary. Consider dropping {str(weakest)!r}, or using pdDiag.")
     estimate.boundary += [k for k in flagged if k not in estimate.held]
+
+
+def _singular_note(
+    block: CovarianceBlock, d: Array, information: Array, is_kept: Mask, extreme: list[tuple[str, int]], values: Array
+) -> str:
+    """It names the weakest of the effects that are tied. Each pair with a correlation of 1 must lose a member."""
+    kept = np.flatnonzero(is_kept)
+    sd = np.sqrt(d.diagonal()[kept])
+    correlation = d[np.ix_(kept, kept)] / np.outer(sd, sd)
+    shares = (d.diagonal() * information.diagonal())[kept]
+    if extreme:
+        is_tied = np.abs(correlation) > _PERFECT
+        rank = np.argsort(np.argsort(shares))
+        dropped = [k for k in range(len(kept)) if np.any(is_tied[k] & (rank > rank[k]))] or [int(np.argmin(shares))]
+        problem = " and ".join(f"{name} is {values[k]:+.0f}" for name, k in extreme[:3])
+        problem += f", as are {len(extreme) - 3} more" if len(extreme) > 3 else ""
+    else:
+        is_involved = np.abs(np.linalg.eigh(correlation)[1][:, 0]) > 0.1
+        dropped = [int(np.argmin(np.where(is_involved, shares, np.inf)))]
+        problem = f"The covariance matrix by {block.group} is singular"
+    effects = " and ".join(repr(block.effects[kept[k]]) for k in dropped)
+    return f"{problem}, on the boundary. Consider dropping {effects}, or using pdDiag."
 
 
 def _flag_scalars(model: CompiledModel, estimate: Estimate, flat: Array) -> None:

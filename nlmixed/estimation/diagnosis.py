@@ -7,7 +7,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, ModelError, listing
-from nlmixed.estimation import boundaries, separation
+from nlmixed.estimation import boundaries, idle_rows, scale_notes, separation
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.identifiability import check_identified, describe_singular
 from nlmixed.estimation.linear_model import Solution, error_scales
@@ -53,10 +53,12 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
             return DataError(
                 f"The family's variance is 0 or not finite in {rows.rows_text(is_bad)}. Give another `start`."
             )
+        remedy = "Drop those rows, or use varConstPower or varConstProp, which allow a covariate of 0."
+        if idle_rows.are_met_exactly(model, x, b)[is_bad].all():
+            remedy = f"The response is 0 there too, so no variance function suits them. {idle_rows.remedy(model)}"
         return DataError(
             f"{' and '.join(names)} gives no positive, finite variance for {rows.subject_text(first)} "
-            f"({rows.rows_text(is_bad)}): its covariate is 0 there, or out of range. Drop those rows, or use "
-            "varConstPower or varConstProp, which allow a covariate of 0."
+            f"({rows.rows_text(is_bad)}): its covariate is 0 there, or out of range. {remedy}"
         )
     if not model.correlated.whitener(x).is_valid:
         return ModelError("The errors' correlation matrix is not positive definite at its start. Give another `value`.")
@@ -66,6 +68,9 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
 def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     """The estimate with its faults and boundaries named. `flat` has the directions in x in which llf does not curve."""
     separation.examine(model, estimate)
+    if cause := idle_rows.unbounded(model, estimate):
+        estimate.converged, estimate.failure = False, cause
+        return estimate
     is_separated, p = separation.is_separated(estimate), model.space.n_fixed
     if not is_separated and (flat.shape[1] or not estimate.converged or _has_ridge(estimate.covariance[p:, p:])):
         check_identified(solution, estimate.held)
@@ -83,6 +88,7 @@ def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat:
         estimate.converged, estimate.failure = False, f"it stopped where some responses have no variance{cause}"
     boundaries.flag(estimate, solution, flat)
     _make_canonical(model, estimate)
+    estimate.notes += scale_notes.notes(model, estimate)
     return estimate
 
 

@@ -2,17 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-
-import numpy as np
-
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Held
-from nlmixed.errors import ModelError
-from nlmixed.estimation import search, start
-from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.fit import fit
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.estimate import Estimate
 
 
 def carried_over(model: CompiledModel, earlier: CompiledModel, estimate: Estimate) -> dict[str, float]:
@@ -54,19 +46,3 @@ def _error_scale(model: CompiledModel) -> list[tuple[object, ...]]:
         (o.name, o.family, *((type(w.structure), w.covariate, w.strata) for w in o.weights))
         for o in model.spec.outcomes
     ]
-
-
-def fit_from_earlier(model: CompiledModel, settings: Settings, values: Mapping[str, float]) -> Estimate:
-    """Goes straight on from the values, with no search. If that fails, they are tried as an ordinary `start`."""
-    given, held = search.read_start(model, values), settings.held
-    known = {c.parameter for k, c in enumerate(model.design.fixed) if k in given or k in held}
-    if settings.n_starts == 1 and not model.equations.is_linear and known >= {c.parameter for c in model.design.fixed}:
-        beta = np.array([(given | held).get(k, 0.0) for k in range(model.space.n_fixed)])
-        try:
-            with np.errstate(all="ignore"):
-                first = start.from_fixed_effects(Nesting(model, held, settings.reml), beta, given, held)
-            if (estimate := fit(model, settings, (first.x, first.u))).converged:
-                return estimate
-        except ModelError:
-            pass
-    return fit(model, settings)

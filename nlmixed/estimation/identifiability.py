@@ -14,6 +14,10 @@ from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales,
 from nlmixed.estimation.nesting import Nesting
 
 
+class UnidentifiedError(ModelError):
+    """No data could tell some variance parameters apart, so no other start will help."""
+
+
 def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[str]]:
     """The columns of a triangular factor that are 0, and those in the weakest combination of the others."""
     norms = np.linalg.norm(root, axis=0)
@@ -52,11 +56,17 @@ def check_aliasing(model: CompiledModel, held: Held) -> None:
         root = triangle(np.column_stack([rows.array(c.column) for c in own])) if own else np.eye(0)
         if np.any(np.abs(root.diagonal()) <= 1e-7 * np.linalg.norm(root, axis=0)):
             flat, tied = dependent_columns(root, [c.name for c in own])
+            is_cell = any(":" in c.term and c.name in (flat or tied[-1:]) for c in own)
+            hold = {model.space.names[k]: value for k, value in held.items() if k < len(design.fixed)}
+            hold |= dict.fromkeys(flat or tied[-1:], 0)
+            by_holding = f"For an empty cell, keep the rest of the term with fit(hold={hold}). " if is_cell else ""
             if flat:
-                raise ModelError(f"The column {listing(flat)} is 0 in every row used. Drop the term, or merge levels.")
+                raise ModelError(
+                    f"The column {listing(flat)} is 0 in every row used. {by_holding}Drop the term, or merge levels."
+                )
             raise ModelError(
                 f"The columns {listing(tied, 8)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
-                "used. Drop one of these terms, or centre a covariate whose values are far from 0."
+                f"used. {by_holding}Drop one of these terms, or centre a covariate whose values are far from 0."
             )
 
 
@@ -74,6 +84,19 @@ def check_absorbed(solution: Solution, held: Held) -> None:
                     f"The variance by {block.group} cannot be identified: the fixed effects already give each "
                     f"{block.group} its own {name!r}. Keep it as a fixed effect or as a random one."
                 )
+
+
+def check_before_fitting(start: Solution, held: Held) -> None:
+    """A curve is linearised at drawn effects, since subjects that differ can identify what equal ones cannot."""
+    model = start.model
+    if not model.equations.is_linear:
+        u = np.random.default_rng(0).standard_normal(model.rows.n_effects)
+        start = LinearModel.at(start.nesting, start.x, model.effects(start.x, u)).solve(start.x)
+    if start.deviance < math.inf:
+        try:
+            check_identified(start, held)
+        except ModelError as error:
+            raise UnidentifiedError(*error.args) from None
 
 
 def check_identified(solution: Solution, held: Held) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation import diagnosis, linearised, marginal, trust_region
+from nlmixed.estimation import accuracy, diagnosis, linearised, marginal, trust_region
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.joint import JointObjective
@@ -34,7 +34,8 @@ class MarginalObjective(JointObjective):
         self.chart.axes[:, : self.nesting.p] *= math.sqrt(self.model.rows.grouping.n_subjects)
 
     def at(self, z: Array, rule: Rule | None = None) -> Integral:
-        return marginal.integral(self.joint, rule or self.rule, self.chart.point(z), self.u, True)
+        rule = marginal.cheapest_equal(self.model, rule or self.rule)
+        return marginal.integral(self.joint, rule, self.chart.point(z), self.u, True)
 
     def gradient(self, z: Array, point: Integral) -> Array:
         self.u = point.u  # only an accepted point is asked for its gradient
@@ -91,8 +92,8 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     nesting, first = start.solution.nesting, first_integral(joint, start, settings)
     objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
     history, guess = [(-first.deviance / 2, first.x)], None
-    if rule.count > 50:  # Laplace's method costs far less, and comes near
-        objective.rule = marginal.quadrature_rule(model, 1)
+    if rule.count > 50 or rule.has_grid:  # one point costs far less, and comes near
+        objective.rule = marginal.quadrature_rule(model, 1, marginal.grid_of(model))
         near = trust_region.minimise(objective, objective.chart.size, min(settings.maxiter, 100), 1e-5, confirm=False)
         objective.rule, objective.u = rule, near.point.u if near.converged else first.u
         if near.converged:
@@ -101,7 +102,14 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
     estimate.likelihood = name
     if settings.method == "agq":
         estimate.options["n_points"] = n_points
-    if n_points == 1:
+    if n_points > 1:
+        estimate.llf_error = accuracy.rule_error(model, estimate.x, estimate.u, estimate.llf, n_points)
+        if estimate.llf_error > accuracy.WORTH_A_NOTE:
+            estimate.notes.append(
+                f"With {n_points} points the log-likelihood is off by about {estimate.llf_error:.2g}. Use a larger "
+                "`n_points`, or method='saem'."
+            )
+    else:
         estimate.subject_moments = None
         if model.space.q and not model.spec.tails.is_normal and not model.spec.tails.is_shared:
             estimate.notes.append("With separate tails Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
@@ -127,7 +135,9 @@ def maximise(
     point = _on_the_boundary(objective, minimum.point) if minimum.point.errors.any() else minimum.point
     failure = "" if minimum.converged else diagnosis.stopped_short(len(history) - 1, settings.maxiter)
     failure = failure if point.modes_converged else diagnosis.MODES_NOT_FOUND
-    is_exact = marginal.is_exact(model)
+    is_exact, moments = marginal.is_exact(model), point.moments
+    if marginal.cheapest_equal(model, objective.rule) is not objective.rule:
+        moments = marginal.integral(objective.joint, objective.rule, point.x, point.u, False).moments
     estimate = Estimate(
         point.x.copy(),
         point.u,
@@ -142,8 +152,8 @@ def maximise(
         cov_type="observed",
         llfobs=-point.deviances / 2,
         scores=-point.scores / 2,
-        subject_moments=point.moments,
-        llf_error=0.0 if is_exact else float(np.linalg.norm(point.errors)) / 2,
+        subject_moments=moments,
+        llf_error=0.0 if is_exact else point.error,
         failure=failure,
     )
     return diagnosis.examined(model, estimate, linearised_at(objective.nesting, point.x, point.u), flat)
@@ -162,4 +172,4 @@ def _on_the_boundary(objective: MarginalObjective, point: Integral) -> Integral:
     if np.array_equal(x, point.x):
         return point
     there = marginal.integral(objective.joint, objective.rule, x, point.u, True)
-    return there if there.deviance - point.deviance < np.linalg.norm(point.errors) / 2 else point
+    return there if there.deviance - point.deviance < point.error else point

@@ -90,6 +90,9 @@ class Method:
         return next(filter(None, (requirement(model) for requirement in self.requires)), None)
 
 
+_ELSEWHERE = dict.fromkeys(
+    ("start", "start_params"), "Give the model its `start`, as in model.update(start=...).fit()."
+)
 _NORMAL = (_gaussian, _normal_tails)
 _two_stage = partial(
     Method, fit=two_stage.fit, requires=(*_NORMAL, two_stage.objection), options={"pooling": two_stage.read_pooling}
@@ -159,6 +162,7 @@ def settings_for(
             owners = [other for other, candidate in METHODS.items() if option in candidate.options]
             known = ["maxiter", "tol", "seed", "hold", "n_starts", "n_threads", "progress", "cov_type", *chosen.options]
             remedy = f"It belongs to {', '.join(owners)}." if owners else suggestion(option, known)
+            remedy = _ELSEWHERE.get(option, remedy)
             raise ModelError(f"method={name!r} has no option {option!r}. {remedy}")
         options[option] = chosen.options[option](option, value)
     if name == "agq":

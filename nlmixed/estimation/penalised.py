@@ -6,21 +6,36 @@ import math
 
 import numpy as np
 
+from nlmixed._kernels.conditional import Density
 from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
+from nlmixed.estimation import orientation
 from nlmixed.estimation.linear_model import LinearModel, Solution, error_scales, triangle
-from nlmixed.estimation.modes import Modes, find_modes
+from nlmixed.estimation.modes import Modes, find_modes, higher_modes
 from nlmixed.estimation.nesting import Nesting
 
 
-def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, tol: float) -> Modes | None:
-    """The modes with the errors' variances held at the `fitted` values. None if a subject has no finite value."""
+def weighted_density(model: CompiledModel, x: Array, fitted: Supplied) -> Density | None:
+    """Least squares, with the errors' variances held at the `fitted` values."""
     with np.errstate(over="ignore"):
         weights = np.exp(-error_scales(model, x, fitted)[0])
-    density = model.density(x, model.equations.weighted, NORMAL_TAILS, {WEIGHT.value: weights})
+    return model.density(x, model.equations.weighted, NORMAL_TAILS, {WEIGHT.value: weights})
+
+
+def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, tol: float) -> Modes | None:
+    """Those of `weighted_density`. None if a subject has no finite value."""
+    density = weighted_density(model, x, fitted)
     modes = None if density is None else find_modes(density, model.rows, u, tol, 30)
     return modes if modes is not None and math.isfinite(modes.value.sum()) else None
+
+
+def higher_subject_modes(model: CompiledModel, x: Array, u: Array, own: Density | None = None) -> Array | None:
+    """The modes u with any higher ones in their place, or None. They are of least squares, or of the `own` density."""
+    if not model.space.q or model.spec.is_linear and model.spec.tails.is_normal or model.is_normal:
+        return None
+    squares = weighted_density(model, x, model.fitted_columns(x, model.effects(x, u)))
+    return None if squares is None else higher_modes(own or squares, model.rows, u, squares)
 
 
 def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
@@ -29,7 +44,9 @@ def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
     for _ in range(50 if model.equations.frozen_levels else 1):
         if (modes := weighted_modes(model, x, u, model.fitted_columns(x, b), 1e-7)) is None:
             return None
-        change, u, b = np.abs(modes.u - u).max(initial=0), modes.u, modes.b
+        higher = higher_subject_modes(model, x, modes.u)
+        found = modes.u if higher is None else higher
+        change, u, b = np.abs(found - u).max(initial=0), found, model.effects(x, found)
         if change < 1e-6:
             break
     return u
@@ -68,7 +85,11 @@ def descend(
             linear_model.columns[:, :q] = slopes
         return linear_model.solve(x)
 
+    sides = orientation.sides(model, x)
+
     def attempt(x: Array, u: Array) -> tuple[float, Array, Array | None]:
+        if (sides * orientation.sides(model, x) < 0).any():
+            return math.inf, u, None
         if at_zero:
             solution = linearised(x, None)
             return (solution.squares + solution.offset if solution.deviance < math.inf else math.inf), u, None

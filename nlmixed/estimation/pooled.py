@@ -18,9 +18,10 @@ from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index
 from nlmixed.estimation.linear_model import error_scales, free_places, triangle
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import Expr, coefficient, effect, leaves, select, substitute
+from nlmixed.formula.expression import Expr, coefficient, effect, select, substitute
 from nlmixed.structures.family import LINKS
 
+_DISTINCT = 1e-7  # the share of a column that must be left once the earlier ones are taken out
 TARGET, ROOT_WEIGHT = supplied_column("target"), supplied_column("root weight")
 
 
@@ -76,7 +77,7 @@ class LeastSquares:
         curve = substitute(model.equations.predictor(0), {coefficient(k): unknowns[k] for k in range(p)})
         residual = select(ROOT_WEIGHT, (curve - TARGET) * ROOT_WEIGHT, 0)
         self.outputs: Sequence[Expr] = (residual, *gradient(residual, unknowns))
-        self.layout, self.taken = _layout(rows, p, subjects)
+        self.layout, self.n_leaves, self.taken = _layout(rows, p, subjects)
         self.target = linked_response(model)
         self.reweight(root_weights)
 
@@ -87,13 +88,12 @@ class LeastSquares:
         arrays = arrays if self.taken is None else [array[self.taken] for array in arrays]
         self.program = evaluator.BoundProgram(program, arrays, self.layout)
 
-    def linear_places(self, free: Sequence[int]) -> list[int]:
-        """Some of the `free` coefficients in which, taken together, the curve is linear."""
-        places: list[int] = []
-        for k in free:
-            if not {k, *places} & set(leaves([self.outputs[1 + k]], "effect")):
-                places.append(k)
-        return places
+    def is_degenerate(self, values: Array, free: Sequence[int]) -> bool:
+        """Whether the pooled rows cannot tell the `free` coefficients apart at these values."""
+        out = np.empty((self.layout.most_entries, self.p + 1))
+        evaluator.evaluate(self.program, np.empty(0), np.ascontiguousarray(values), out, 0, self.n_leaves)
+        root = triangle(out[:, 1:][:, free])
+        return not np.all(np.abs(root.diagonal()) > _DISTINCT * np.linalg.norm(root, axis=0))
 
     def fit(self, starts: Array, free: Sequence[int], maxiter: int, tol: float = 1e-8, damping: float = 1e-3) -> Fits:
         """One fit from each row of `starts`; or, if subjects are not pooled, one for each subject."""
@@ -108,8 +108,8 @@ class LeastSquares:
         return Fits(values, squares, converged.astype(bool))
 
 
-def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index | None]:
-    """The layout with p effects for each problem, and the rows that it takes if not all."""
+def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, int, Index | None]:
+    """The layout with p effects for each problem, its number of leaves, and the rows that it takes if not all."""
     grouping = rows.grouping
     row_start, entry_start, entry_of_row = grouping.row_starts[-1], grouping.entry_starts[-1], grouping.entry_of_row
     leaf_start, taken = grouping.children(0, len(grouping.counts) - 1), None
@@ -124,4 +124,5 @@ def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index |
     n = len(leaf_start) - 1
     path = owners(leaf_start)[:, None] * p + np.arange(p)
     owner, depth = np.repeat(leaf_start[:-1], p), np.tile(np.arange(p), n)
-    return Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth), taken
+    layout = Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth)
+    return layout, len(path), taken

@@ -121,8 +121,9 @@ def best_of(estimates: Sequence[Estimate], n_fixed: int) -> Estimate:
 
 
 def _is_level(a: Estimate, b: Estimate) -> bool:
-    is_random = a.seed is not None and a.llf_error > 0
-    return abs(merit(a) - merit(b)) < 0.005 + 4 * math.hypot(a.llf_error, b.llf_error) + 0.25 * is_random
+    is_random = a.likelihood == "importance sampling"
+    noise = 4 * math.hypot(a.llf_error, b.llf_error) + 0.25 if is_random else 0
+    return abs(merit(a) - merit(b)) < 0.005 + noise
 
 
 def _is_same(a: Estimate, b: Estimate, n_fixed: int) -> bool:

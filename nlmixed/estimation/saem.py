@@ -12,6 +12,7 @@ import numpy as np
 
 from nlmixed._kernels import e_steps, threads
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import require_draws
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.m_step import Sample
 from nlmixed.estimation.start import Start
@@ -26,6 +27,7 @@ _WARMTH = 1.5
 class _Chains:
     def __init__(self, run: StochasticRun, n_chains: int) -> None:
         self.run, n_blocks = run, math.ceil(n_chains / 16)
+        require_draws(n_chains, len(run.modes), "n_chains")
         self.sample = Sample(np.tile(run.modes[:, None], (n_blocks, 1, math.ceil(n_chains / n_blocks))))
         self.count = self.sample.u.size // len(run.modes)
         self.scales = np.full((len(run.modes), 2), 0.5)

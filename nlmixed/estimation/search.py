@@ -10,15 +10,17 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, suggestion
-from nlmixed.estimation import diagnosis
+from nlmixed.estimation import diagnosis, orientation
 from nlmixed.estimation.candidates import WIDE, Candidates, level_places
 from nlmixed.estimation.linear_model import free_places
-from nlmixed.estimation.pooled import Fits, LeastSquares
+from nlmixed.estimation.pooled import Fits, LeastSquares, linked_response
 from nlmixed.structures.text import numbers
 
 _POOLED_ROWS = 1500
 _NEARBY_KEPT, _WIDE_KEPT = 4, 24  # how many of the drawn candidates are refined
 _RIVALS = 3
+_DEGENERATE = 8.0  # in deviance: a bend outside the data, say, must lose to a fit that stopped on a kink
+_AWKWARD = 3.0  # in deviance: enough to put a fit behind an equivalent one, and too little to hide it as a rival
 
 
 def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
@@ -48,12 +50,19 @@ def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
     return given
 
 
+def values_text(model: CompiledModel, x: Array) -> str:
+    """The fixed effects, as `start` takes them."""
+    names = model.space.names[: model.space.n_fixed]
+    return "{" + ", ".join(f"{name!r}: {value:.4g}" for name, value in zip(names, x, strict=False)) + "}"
+
+
 class Optima(NamedTuple):
     best: Array
     others: list[Array]  # distinct from it and from each other, the better ones first
     rivals: list[Array]  # the best, and the few others that fit about as well
     merit: float  # the best one's deviance, apart from a constant
     is_wide: bool
+    is_plain: bool  # the user's start was so near an optimum that no other point was tried
 
 
 class _Search:
@@ -61,7 +70,7 @@ class _Search:
         self.model = model
         rows, fixed = model.rows, model.design.fixed
         self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
-        self.held, self.is_wide = held, False
+        self.held, self.is_wide, self.is_plain = held, False, True
         n = rows.grouping.n_subjects
         count = min(n, max(1, -(-n * max(_POOLED_ROWS, 20 * len(fixed)) // rows.n)))
         subjects = np.arange(n) if count == n else np.sort(np.random.default_rng(0).choice(n, count, replace=False))
@@ -69,6 +78,13 @@ class _Search:
         self.candidates = Candidates(model, self.given, held, self.problem.target, seed)
         self.levels, self.is_known = self.candidates.levels, self.candidates.is_known
         self.n_rows = self.problem.layout.most_entries
+
+    def free_places(self, names: list[str]) -> list[int]:
+        return free_places([k for k, c in enumerate(self.model.design.fixed) if c.parameter in names], self.held)
+
+    def merit(self, fits: Fits) -> Array:
+        """The deviance, apart from a constant. Running off counts as worse."""
+        return self.n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged
 
     def _if_good(self, start: Array, free: list[int], outcome: int) -> Fits | None:
         """The fit from a start that explains most of the response, and needs no more than a few steps."""
@@ -82,15 +98,15 @@ class _Search:
 
     def for_outcome(self, base: Array, names: list[str], outcome: int, wide: bool) -> tuple[Fits, Array]:
         """Refined fits and the candidates they came from, the preferred ones first."""
-        fixed, problem = self.model.design.fixed, self.problem
-        free = free_places([k for k, c in enumerate(fixed) if c.parameter in names], self.held)
+        problem, free = self.problem, self.free_places(names)
         if not wide and all(self.is_known[name] for name in names) and (fits := self._if_good(base, free, outcome)):
             return fits, base[None]
         candidates, n_origins = self.candidates.around(base, names, outcome, wide)
         is_wide = len(candidates) > WIDE
         self.is_wide |= is_wide
+        self.is_plain = False
         levels = [k for name in names for k in self.levels[name] if k in free]
-        screened = problem.fit(candidates, problem.linear_places(levels), 1, damping=1e-10)
+        screened = problem.fit(candidates, self.model.equations.linear_places(levels), 1, damping=1e-10)
         screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
         ranked = n_origins + np.argsort(screened.squares[n_origins:], kind="stable")
         if is_wide:  # a few steps tell more than the value at a rough guess
@@ -122,6 +138,25 @@ def is_undefined(model: CompiledModel, given: Held, held: Held) -> bool:
     return False
 
 
+def is_useless(model: CompiledModel, given: Held, held: Held) -> bool:
+    """Whether the user's start fits worse than a constant, and so says nothing of which solution is meant."""
+    x, target = model.space.default(), linked_response(model)
+    for beta in as_given(model, given, held):
+        x[: len(beta)] = beta
+        return not np.mean((target - model.rows.evaluate([model.equations.predictor()], x)[0]) ** 2) < target.var()
+    return False
+
+
+def pooled_merit(model: CompiledModel, beta: Array, held: Held) -> float:
+    """That of the pooled fit from these fixed effects, on the scale of `Optima.merit`."""
+    search, total = _Search(model, {}, held), 0.0
+    for outcome in range(len(model.design.uses)):
+        if len(model.design.uses) > 1:
+            search.problem.reweight((model.rows.outcome == outcome) * 1.0)
+        total += search.merit(search.problem.fit(beta, free_places(range(len(beta)), held), 40, 1e-6, 0.01))[0]
+    return total
+
+
 def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = False, seed: int = 0) -> Optima:
     """Outcomes are fitted one by one, as in Wang (2015, 2.7).
 
@@ -145,7 +180,12 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
             x = model.space.default()
             x[: len(base)] = candidates[0]
             raise diagnosis.not_finite(model, x, None)
-        merit = search.n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged  # running off counts as worse
+        merit = search.merit(fits)
+        if len(merit) > _WIDE_KEPT:
+            free = search.free_places(names)
+            merit += _DEGENERATE * np.array([search.problem.is_degenerate(values, free) for values in fits.values])
+        if len(merit) > 1:
+            merit += _AWKWARD * np.array([_awkwardness(model, values, not is_given) for values in fits.values])
         first, *rest = _preferred(fits, merit, candidates[0] if is_given else None, len(candidates) > _WIDE_KEPT)
         changed = fits.values[first] != base
         others = [(gap, np.where(changed, fits.values[first], other)) for gap, other in others]
@@ -154,7 +194,13 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
         total += merit[first]
     others.sort(key=lambda pair: round(pair[0], 2))
     rivals = [values for gap, values in others[:_RIVALS] if gap < 10 + 0.02 * search.n_rows]
-    return Optima(base, [values for _, values in others], [base, *rivals], total, search.is_wide)
+    return Optima(base, [values for _, values in others], [base, *rivals], total, search.is_wide, search.is_plain)
+
+
+def _awkwardness(model: CompiledModel, beta: Array, wants_convention: bool) -> int:
+    """Counts the reasons to prefer another pooled fit that is about as good."""
+    is_unusual = wants_convention and not orientation.is_conventional(model, beta)
+    return int(is_unusual) + int(not orientation.is_consistent(model, beta))
 
 
 def _preferred(fits: Fits, merit: Array, given: Array | None, is_wide: bool) -> list[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,7 @@ class Start:
     x: Array
     u: Array
     solution: Solution  # of the model linearised there
+    notes: Sequence[str] = ()  # on how it was chosen
 
 
 def resume(nesting: Nesting, x: Array, u: Array, held: Held) -> Start:
@@ -106,7 +108,7 @@ def _with_error_scale(solution: Solution, known: Held) -> Array:
     for k in model.space.sigmas:
         x[k] += 0 if k in known else math.log(multiplier)
     for term in model.equations.variance_terms:
-        if term.structure._replaces_sigma:
+        if term.replaces_sigma:
             x[[k for k in term.places if k not in known]] *= multiplier
     return x
 
@@ -166,6 +168,6 @@ def _refuse_if_structural(solution: Solution, held: Held) -> None:
             solution = nearby
     raise ModelError(
         "The fixed effects cannot be identified: at the start and all around it "
-        f"{identifiability.describe_singular(solution)}. If the start is far off, give a better one. Otherwise drop "
-        "a parameter, or fix it with `hold`."
+        f"{identifiability.describe_singular(solution)}. If other values would identify them, give those in `start`. "
+        "Otherwise drop a parameter, or fix it with `hold`."
     )

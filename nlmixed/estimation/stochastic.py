@@ -1,7 +1,8 @@
 """What the stochastic EM methods share: their start, a measure of distance, and their last stage.
 
 EM's own steps shrink long before it arrives, so they cannot show convergence. The last stage can: one importance
-sample gives the log-likelihood, its gradient and Louis's information, and Newton's method maximises it.
+sample gives the log-likelihood, its gradient and Louis's information, and Newton's method maximises it. A fresh
+sample must then agree, or the stage is run again with more draws.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.estimation import integrated, marginal
+from nlmixed.estimation import importance, integrated, marginal, penalised, separation
 from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.integrated import MarginalObjective
@@ -25,6 +26,10 @@ from nlmixed.estimation.start import Start
 
 SETTLED = 0.01  # a squared distance, in standard errors, that no longer matters
 _NEAR = 0.5  # the decrement within which EM's own last point counts as converged
+_MOST_NEWTON_STEPS = 30  # one to three are usual, and many more mean that the sample is too rough
+_ATTEMPTS = 3  # at the last stage, each with _GROWTH times the draws of the one before
+_GROWTH = 4
+_UNCONFIRMED = "two importance samples do not agree on the maximum. Use a larger `n_draws`, or method='agq'"
 
 
 class StochasticRun:
@@ -32,7 +37,7 @@ class StochasticRun:
         self.model, self.settings, self.nesting = model, settings, start.solution.nesting
         self.joint = JointDensity(model, settings.held)
         self.n_draws = settings.options.get("n_draws", marginal.default_draws(model))
-        self.rule = marginal.importance_rule(model, self.n_draws, settings.seed)
+        marginal.importance_rule(model, self.n_draws, settings.seed)  # refuses too many draws before EM begins
         self.states = stream_states(model.rows.grouping.n_subjects, settings.seed, 1)
         first = integrated.first_integral(self.joint, start, settings)
         self.x = self._off_the_boundary(first.x, first.u)
@@ -57,6 +62,8 @@ class StochasticRun:
 
     def _objective(self, rule: Rule, u: Array) -> MarginalObjective:
         u = marginal.integral(self.joint, marginal.quadrature_rule(self.model, 1), self.x, u, False, 1e-2).u
+        higher = penalised.higher_subject_modes(self.model, self.x, u, self.joint.at(self.x))
+        u = u if higher is None else higher
         self._solution = integrated.linearised_at(self.nesting, self.x, u)
         return MarginalObjective(self.joint, self._solution, u, self.settings.held, rule)
 
@@ -75,18 +82,56 @@ class StochasticRun:
 
     def finish(self, **options: object) -> Estimate:
         """`options` are the method's own, as used."""
-        settings, objective = self.settings, self._objective(self.rule, self.modes)
-        objective.hessian_rule = marginal.importance_rule(self.model, min(self.n_draws, 100), settings.seed)
-        guess = objective.hessian(np.zeros(objective.chart.size), None) if self.n_draws > 250 else None
-        quarter = max(self.n_draws // 4, min(self.n_draws, 250))
-        objective.hessian_rule = marginal.importance_rule(self.model, quarter, settings.seed)
-        if not settings.options.get("refine", True):
-            settings = replace(settings, maxiter=self.n_iter, tol=_NEAR)
-        estimate = integrated.maximise(objective, settings, self.history, guess)
-        if settings is not self.settings and not estimate.converged:
-            estimate.failure = "EM's last point is over half a standard error from the maximum. Leave out refine=False"
-        estimate.options |= {"n_draws": self.n_draws, **options}
+        design = importance.Design.plain(self.model, self.settings.seed, self.n_draws)
+        for _ in range(_ATTEMPTS):
+            estimate, is_final = self._last_stage(design)
+            estimate.options |= {"n_draws": design.n_draws, **options}
+            if is_final:
+                return estimate
+            design = design.enlarged(_GROWTH)
+        if estimate.converged:
+            estimate.converged, estimate.failure = False, _UNCONFIRMED
         return estimate
+
+    def _last_stage(self, design: importance.Design) -> tuple[Estimate, bool]:
+        """From EM's last point. Also says whether more draws would change nothing."""
+        model, refines = self.model, self.settings.options.get("refine", True)
+        objective = self._objective(design.rule(), self.modes)
+        is_random = not marginal.is_exact(model) and not model.equations.is_linear_in_effects
+        if is_random:
+            design = importance.adapted(design, self.joint, self.x, objective.u)
+        quarter = max(design.n_draws // 4, min(design.n_draws, 250))
+        objective.rule, objective.hessian_rule = design.rule(), design.rule(min(design.n_draws, 100))
+        guess = objective.hessian(np.zeros(objective.chart.size), None) if design.n_draws > 250 else None
+        objective.hessian_rule = design.rule(quarter)
+        most = min(self.settings.maxiter, self.n_iter + _MOST_NEWTON_STEPS) if is_random else self.settings.maxiter
+        settings = (
+            replace(self.settings, maxiter=most) if refines else replace(self.settings, maxiter=self.n_iter, tol=_NEAR)
+        )
+        estimate = integrated.maximise(objective, settings, list(self.history), guess)
+        if not refines and not estimate.converged:
+            estimate.failure = "EM's last point is over half a standard error from the maximum. Leave out refine=False"
+        if not (refines and is_random) or estimate.n_iter >= self.settings.maxiter or separation.is_separated(estimate):
+            return estimate, True
+        if estimate.n_iter >= most:
+            estimate.failure = _UNCONFIRMED
+        return estimate, estimate.converged and self._is_confirmed(estimate, design, quarter)
+
+    def _is_confirmed(self, estimate: Estimate, design: importance.Design, n_for_curvature: int) -> bool:
+        """The curvature is checked too where some subject's envelope did not suit."""
+        fresh = design.fresh()
+        if not importance.is_confirmed(estimate, self.joint, fresh.rule()):
+            return False
+        if design.is_plain:
+            return True
+        solution = integrated.linearised_at(self.nesting, estimate.x, estimate.u)
+        objective = MarginalObjective(self.joint, solution, estimate.u, self.settings.held, fresh.rule(n_for_curvature))
+        covariance = objective.minimise(0, self.settings.tol, lambda point: None)[1]
+        p = self.model.space.n_fixed
+        is_compared = (estimate.covariance.diagonal() > 0) & (
+            (np.arange(len(estimate.x)) < p) | (not estimate.boundary)
+        )
+        return importance.have_same_errors(estimate.covariance, covariance, is_compared)
 
 
 def _left_inverse(axes: Array) -> Array:

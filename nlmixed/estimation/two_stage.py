@@ -10,12 +10,12 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, require_choice
-from nlmixed.estimation import diagnosis, newton, penalised, trust_region
+from nlmixed.estimation import accuracy, diagnosis, newton, penalised, trust_region
 from nlmixed.estimation.chart import Chart
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.individual import Individuals, PooledErrors
 from nlmixed.estimation.linear_model import LinearModel, Solution, triangle
-from nlmixed.estimation.marginal import marginal_log_likelihood
+from nlmixed.estimation.marginal import default_points, marginal_log_likelihood
 from nlmixed.estimation.nesting import Nesting
 from nlmixed.estimation.start import Start
 
@@ -111,7 +111,9 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
         *(x, u, llf, likelihood, covariance, settings.method, False, settings.held, not failure),
         history=[*first.history, (llf, x)],
         llfobs=llfobs,
-        llf_error=float(np.linalg.norm(errors)),
+        llf_error=float(np.linalg.norm(errors))
+        if is_exact or is_drawn
+        else accuracy.rule_error(model, x, u, llf, default_points(model)),
         failure=failure,
         notes=[*notes, "The log-likelihood is that at the two-stage estimates, which do not maximise it."],
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from nlmixed.formula.curves import decay_difference, exprel
+from nlmixed.formula.curves import Convention, decay_difference, exprel, fast_absorption
 from nlmixed.formula.expression import ZERO, Expr, apply, column, exp, select, total
 
 
@@ -32,6 +32,7 @@ class Compartments(NamedTuple):
     arguments: tuple[str, ...]  # all are required, but a last `interval`
     build: Callable[..., Expr]  # takes the doses, then the parameters by name
     needs_constant_parameters: bool = False
+    convention: Callable[..., Convention] | None = None  # from the parameters, by name
 
 
 def _state(doses: Doses, decay: Expr, gain: Expr) -> Expr:
@@ -69,11 +70,17 @@ def _one(doses: Doses, V: Expr, Cl: Expr, ka: Expr | None = None) -> Expr:
     return _intravenous(doses, Cl / V, V) if ka is None else _oral(doses, Cl / V, V, ka)
 
 
-def _two(doses: Doses, V: Expr, Cl: Expr, V2: Expr, Q: Expr, ka: Expr | None = None) -> Expr:
+def _two_rates(V: Expr, Cl: Expr, V2: Expr, Q: Expr) -> tuple[Expr, Expr, Expr]:
+    """The fast and the slow one, and their difference."""
     k10, k12, k21 = Cl / V, Q / V, Q / V2
     gap = ((k10 + k12 - k21) ** 2 + 4 * k12 * k21) ** 0.5
     fast = (k10 + k12 + k21 + gap) / 2
-    slow = k10 * k21 / fast
+    return fast, k10 * k21 / fast, gap
+
+
+def _two(doses: Doses, V: Expr, Cl: Expr, V2: Expr, Q: Expr, ka: Expr | None = None) -> Expr:
+    fast, slow, gap = _two_rates(V, Cl, V2, Q)
+    k21 = Q / V2
     return total(
         share * (_intravenous(doses, rate, V) if ka is None else _oral(doses, rate, V, ka))
         for rate, share in ((fast, (fast - k21) / gap), (slow, (k21 - slow) / gap))
@@ -84,14 +91,28 @@ def _logged(doses: Doses, lV: Expr, lCl: Expr, lKa: Expr | None = None) -> Expr:
     return _one(doses, exp(lV), exp(lCl), None if lKa is None else exp(lKa))
 
 
+def _oral_one(ka: Expr, V: Expr, Cl: Expr) -> Convention:
+    return fast_absorption(ka, Cl / V)
+
+
+def _oral_two(ka: Expr, V: Expr, Cl: Expr, V2: Expr, Q: Expr) -> Convention:
+    return fast_absorption(ka, _two_rates(V, Cl, V2, Q)[1])
+
+
+def _oral_logged(lV: Expr, lKa: Expr, lCl: Expr) -> Convention:
+    return fast_absorption(lKa, lCl - lV)
+
+
 _ROWS = ("Subject", "time", "dose")
 COMPARTMENTS: dict[str, Compartments] = {
     "bolus1": Compartments((*_ROWS, "V", "Cl", "interval"), _one),
     "infusion1": Compartments((*_ROWS, "duration", "V", "Cl", "interval"), _one),
-    "oral1": Compartments((*_ROWS, "ka", "V", "Cl", "interval"), _one),
+    "oral1": Compartments((*_ROWS, "ka", "V", "Cl", "interval"), _one, False, _oral_one),
     "bolus2": Compartments((*_ROWS, "V", "Cl", "V2", "Q", "interval"), _two, True),
     "infusion2": Compartments((*_ROWS, "duration", "V", "Cl", "V2", "Q", "interval"), _two, True),
-    "oral2": Compartments((*_ROWS, "ka", "V", "Cl", "V2", "Q", "interval"), _two, True),
+    "oral2": Compartments((*_ROWS, "ka", "V", "Cl", "V2", "Q", "interval"), _two, True, _oral_two),
     "phenoModel": Compartments((*_ROWS, "lCl", "lV"), _logged, True),
-    "quinModel": Compartments(("Subject", "time", "conc", "dose", "interval", "lV", "lKa", "lCl"), _logged),
+    "quinModel": Compartments(
+        ("Subject", "time", "conc", "dose", "interval", "lV", "lKa", "lCl"), _logged, False, _oral_logged
+    ),
 }

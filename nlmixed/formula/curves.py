@@ -14,11 +14,23 @@ Array = NDArray[np.float64]
 Guesses = list[tuple[float, ...]]
 
 
+class Convention(NamedTuple):
+    """Of two solutions that give one curve, the usual one makes an expression in the parameters `positive`."""
+
+    positive: Expr
+    otherwise: str  # what holds at the other one
+
+
+def fast_absorption(absorption: Expr, elimination: Expr) -> Convention:
+    return Convention(absorption - elimination, "absorption is slower than elimination (flip-flop)")
+
+
 class Curve(NamedTuple):
     inputs: tuple[str, ...]
     parameters: tuple[str, ...]
     build: Callable[..., Expr]
     rule: Callable[..., Guesses]  # (response, *inputs) -> candidate parameter values
+    convention: Callable[..., Convention] | None = None  # from the parameters
 
 
 def exprel(x: Expr) -> Expr:
@@ -126,8 +138,11 @@ CURVES: dict[str, Curve] = {
         ("A1", "lrc1", "A2", "lrc2"),
         lambda x, a1, k1, a2, k2: a1 * exp(-exp(k1) * x) + a2 * exp(-exp(k2) * x),
         _biexp,
+        lambda a1, k1, a2, k2: Convention(k1 - k2, "the first exponential is slower than the second"),
     ),
-    "SSfol": Curve(("Dose", "input"), ("lKe", "lKa", "lCl"), _first_order, _fol),
+    "SSfol": Curve(
+        ("Dose", "input"), ("lKe", "lKa", "lCl"), _first_order, _fol, lambda ke, ka, cl: fast_absorption(ka, ke)
+    ),
     "SSfpl": Curve(_X, ("A", "B", "xmid", "scal"), lambda x, a, b, m, s: a + (b - a) / (1 + exp((m - x) / s)), _fpl),
     "SSgompertz": Curve(("x",), ("Asym", "b2", "b3"), lambda x, a, b, c: a * exp(-b * c**x), _gompertz),
     "SSlogis": Curve(_X, ("Asym", "xmid", "scal"), lambda x, a, m, s: a / (1 + exp((m - x) / s)), _logis),

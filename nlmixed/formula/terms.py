@@ -19,6 +19,7 @@ class Terms:
     terms: tuple[Term, ...]  # main effects first, then interactions by order
     offsets: tuple[Syntax, ...] = ()
     bars: tuple[Syntax, ...] = ()  # lme4's `(x | g)`
+    idle_powers: tuple[Syntax, ...] = ()  # `x^2`, which crosses x with itself and so is only x
 
     @property
     def variables(self) -> tuple[Syntax, ...]:
@@ -37,7 +38,7 @@ def _expand_cached(node: Syntax, source: str) -> Terms:
     found = expansion.expand(node, adding=True)
     rank = {variable: k for k, variable in enumerate(expansion.variables)}
     terms = tuple(tuple(sorted(term, key=rank.__getitem__)) for term in sorted(found, key=len))
-    return Terms(expansion.intercept, terms, tuple(expansion.offsets), tuple(expansion.bars))
+    return Terms(expansion.intercept, terms, tuple(expansion.offsets), tuple(expansion.bars), tuple(expansion.idle))
 
 
 def expand_terms(node: Syntax) -> Terms:
@@ -53,6 +54,7 @@ class _Expansion:
         self.variables: dict[Syntax, None] = {}
         self.offsets: list[Syntax] = []
         self.bars: list[Syntax] = []
+        self.idle: list[Syntax] = []
 
     def expand(self, node: Syntax, adding: bool | None) -> _Set:
         """`adding` is True or False under a top-level `+` or `-`, and None inside a product."""
@@ -96,6 +98,8 @@ class _Expansion:
             power = node.args[1]
             if power.kind != "number" or power.value < 1 or power.value % 1:
                 raise power.error("Here `^` crosses terms and needs a whole number. For a power write I(x^2).")
+            if len(left) == 1 and power.value > 1:
+                self.idle.append(node)
             terms = left
             for _ in range(min(int(power.value), len(left)) - 1):
                 terms, count = _cross(left, terms, node), len(terms)

@@ -4,22 +4,39 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 from nlmixed import limits
 from nlmixed.errors import FormulaError, listing, nearest
-from nlmixed.formula import user_function
+from nlmixed.formula import tracing
+from nlmixed.formula.array_function import Array, ArrayFunction
 from nlmixed.formula.compartments import COMPARTMENTS, DOSES
-from nlmixed.formula.curves import CURVES, Curve
+from nlmixed.formula.curves import CURVES, Convention, Curve
 from nlmixed.formula.expression import ZERO, Expr, column, constant, parameter, total
 from nlmixed.formula.functions import FOLDS, FUNCTIONS, OPERATORS
+from nlmixed.formula.labels import spelling
 from nlmixed.formula.syntax import Syntax, column_name
 
 _NUMBERS = {"pi": math.pi, "np.pi": math.pi, "TRUE": 1, "True": 1, "FALSE": 0, "False": 0}
 _NUMBERS |= {"Inf": math.inf, "np.inf": math.inf, "np.e": math.e}
 _WHOLE_COLUMN = ("mean", "sd", "min", "max", "sum", "median", "var", "length", "cumsum", "diff")
+_TO_NUMBER = ("as.numeric", "as.double", "as.integer")
+_TO_FACTOR = ("factor", "as.factor", "ordered")
+_RISING, _FALLING = ("<", "<="), (">", ">=")
+_COMPARISONS = (*_RISING, *_FALLING, "==", "!=")
+_LONGEST_RANGE = 1000  # of `a:b` after %in%, which becomes that many comparisons
+
+
+class DataReader(Protocol):
+    """The little of the data on which a formula's meaning depends."""
+
+    def is_categorical(self, name: str) -> bool: ...
+
+    def levels(self, name: str) -> tuple[Any, ...]: ...
+
+    def values(self, expression: Expr) -> Array | None: ...
 
 
 class Membership(NamedTuple):
@@ -27,6 +44,13 @@ class Membership(NamedTuple):
 
     name: str
     labels: tuple[str, ...]
+
+
+class Position(NamedTuple):
+    """The key of a column that numbers the `levels` of the data column `name` from 1."""
+
+    name: str
+    levels: tuple[Any, ...]
 
 
 class Schedule(NamedTuple):
@@ -58,10 +82,16 @@ class Translator:
     env: Mapping[str, Any]
     define: Mapping[str, Syntax]
     parameters: Collection[str] | None = ()
+    reader: DataReader | None = None
+    as_version_1: bool = False  # see Specification
+    functions: list[ArrayFunction] = field(default_factory=list)  # the user's own that have been called
     found: dict[str, Syntax] = field(default_factory=dict)  # the parameters met, and where
     self_starts: list[SelfStart] = field(default_factory=list)
+    conventions: list[Convention] = field(default_factory=list)
     schedule: Schedule | None = None
     constant_in_subject: list[tuple[Syntax, Expr]] = field(default_factory=list)
+    dosing_parameters: list[tuple[Syntax, Expr]] = field(default_factory=list)  # the others, which may change
+    of_data: dict[Syntax, Expr] = field(default_factory=dict)  # what `data` has given
     expanded: dict[str, Expr | None] = field(default_factory=dict)  # None while it is being expanded
 
     def __call__(self, node: Syntax, depth: int = 0) -> Expr:
@@ -85,12 +115,30 @@ class Translator:
             raise node.error('Text can only be compared with a column, as in Sex == "Male".')
         return self._operator(node, inner)
 
+    def with_parameters(self, parameters: Collection[str]) -> Translator:
+        """One that starts afresh, but shares the list of functions."""
+        return Translator(
+            self.columns, self.env, self.define, parameters, self.reader, self.as_version_1, self.functions
+        )
+
     def data(self, node: Syntax) -> Expr:
         """An expression that may use only the data."""
         expression = self(node)
         if not expression.is_data:
             raise node.error(f"{node} must be computed from the data alone, with no parameter in it.")
+        self.of_data[node] = expression
         return expression
+
+    def columns_in(self, nodes: Iterable[Syntax]) -> list[str]:
+        """The columns that these formulas mention, through `define` too."""
+        found: set[str | None] = set()
+        waiting = list(nodes)
+        while waiting:
+            for node in waiting.pop().walk():
+                if (name := column_name(node)) and name not in found and name in self.define:
+                    waiting.append(self.define[name])
+                found.add(name)
+        return [name for name in self.columns if name in found]
 
     def _name(self, name: str, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         if name in self.define:
@@ -128,18 +176,28 @@ class Translator:
         if len(node.args) == 1 and symbol != "~":
             operand = inner(node.args[0])
             return -operand if symbol == "-" else operand == 0 if symbol == "!" else operand
+        if symbol in _COMPARISONS and node.args[0].is_operator(*_COMPARISONS) and not self.as_version_1:
+            return self._chain(node, inner)
         if symbol in ("==", "!=", "%in%"):
             left, right = sorted(node.args, key=lambda arg: arg.kind == "string" and symbol != "%in%")
-            choices = right.args if symbol == "%in%" and right.is_call("c") else (right,)
+            choices = _listed(right) if symbol == "%in%" else (right,)
             if any(choice.kind == "string" for choice in choices):
-                name = self.column(left)
-                member = column(Membership(name, tuple(str(choice.value) for choice in choices)))
+                labels = tuple(c.value if c.kind == "string" else spelling(inner(c).value) for c in choices)
+                member = column(Membership(self.column(_without_conversion(left)), labels))
                 return 1 - member if symbol == "!=" else member
             if symbol == "%in%":
                 return total(inner(left) == inner(choice) for choice in choices) > 0
         if symbol not in OPERATORS:
             raise node.error(f"`{symbol}` has no meaning in an arithmetic expression.")
         return OPERATORS[symbol](inner(node.args[0]), inner(node.args[1]))
+
+    def _chain(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
+        """`a < x < b` means between, as in Python. R has no such expression."""
+        earlier = node.args[0]
+        symbols = {earlier.value, node.value}
+        if not (symbols <= set(_RISING) or symbols <= set(_FALLING)):
+            raise node.error("These comparisons cannot be chained. Join them with `&`, as in a < x & x == b.")
+        return OPERATORS["&"](inner(earlier), OPERATORS[node.value](inner(earlier.args[1]), inner(node.args[1])))
 
     def column(self, node: Syntax) -> str:
         """The name of the column that `node` must be."""
@@ -152,12 +210,18 @@ class Translator:
 
     def _call(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         if callable(self.env.get(node.value)):
-            return user_function.call(node.value, self.env[node.value], [inner(a) for a in node.args], node.keys)
+            function = ArrayFunction(node.value, self.env[node.value], node.keys)
+            return self.user_call(function, [inner(arg) for arg in node.args])
         name = node.value.removeprefix("np.").removeprefix("numpy.")
+        if name in _TO_NUMBER and len(node.args) == 1 and not self.as_version_1:
+            if (position := self._position(node.args[0].bare())) is not None:
+                return position
+            if node.args[0].is_call("as.character"):
+                return FUNCTIONS[name].build(x=inner(_without_conversion(node.args[0])))
         if name in FUNCTIONS:
-            function = FUNCTIONS[name]
-            bound = node.bind(function.arguments, function.required)
-            return function.build(**{key: inner(arg) for key, arg in bound.items()})
+            builtin = FUNCTIONS[name]
+            bound = node.bind(builtin.arguments, builtin.required)
+            return builtin.build(**{key: inner(arg) for key, arg in bound.items()})
         if name in FOLDS:
             if not node.args or any(node.keys):
                 raise node.error(f"{name} takes one or more arguments, with no names.")
@@ -168,16 +232,37 @@ class Translator:
             bound = node.bind(names, len(names))
             args = tuple(inner(bound[key]) for key in names)
             self.self_starts.append(SelfStart(curve, args[: len(curve.inputs)], args[len(curve.inputs) :]))
+            if curve.convention:
+                self.conventions.append(curve.convention(*args[len(curve.inputs) :]))
             return curve.build(*args)
         if name in COMPARTMENTS:
             return self._dosing(node, inner)
+        raise node.error(f"{node.value!r} is not a function that can be used here. {self._function_remedy(name)}")
+
+    def _function_remedy(self, name: str) -> str:
         if name in _WHOLE_COLUMN:
-            remedy = "Compute it first, and pass it as a column or in `env`. For row-wise limits use pmin or pmax."
-        elif close := nearest(name, [*FUNCTIONS, *FOLDS, *CURVES, *COMPARTMENTS, *self.env]):
-            remedy = f"Did you mean {close!r}? A function of your own goes in `env`."
-        else:
-            remedy = "A function of your own goes in `env`."
-        raise node.error(f"{node.value!r} is not a function that can be used here. {remedy}")
+            return "Compute it first, and pass it as a column or in `env`. For row-wise limits use pmin or pmax."
+        if name == "is.na":
+            return "It can stand only in `subset`. To keep rows that lack a value, fill the column in first."
+        if close := nearest(name, [*FUNCTIONS, *FOLDS, *CURVES, *COMPARTMENTS, *self.env]):
+            return f"Did you mean {close!r}? A function of your own goes in `env`."
+        return "A function of your own goes in `env`."
+
+    def user_call(self, function: ArrayFunction, args: list[Expr]) -> Expr:
+        self.functions.append(function)
+        if self.as_version_1:
+            return tracing.call(function, args, None)
+        return tracing.call(function, args, self.reader.values if self.reader else lambda expression: None)
+
+    def _position(self, node: Syntax) -> Expr | None:
+        """The number of a factor's level, which is what R makes of a factor. None if the node is no factor."""
+        is_declared = node.is_call(*_TO_FACTOR) and len(node.args) == 1
+        name = column_name(node.args[0].bare() if is_declared else node)
+        if self.reader is None or name is None or name not in self.columns or name in (self.parameters or ()):
+            return None
+        if not (is_declared or self.reader.is_categorical(name)):
+            return None
+        return column(Position(name, self.reader.levels(name)))
 
     def _dosing(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         model = COMPARTMENTS[node.value.rpartition(".")[2]]
@@ -191,7 +276,27 @@ class Translator:
             raise node.error("All dosing curves of a model must read the same subject, time and dose columns.")
         self.schedule = schedule
         values = {key: inner(arg) for key, arg in bound.items()}
-        if model.needs_constant_parameters:
-            self.constant_in_subject += [(node, value) for value in values.values()]
+        if model.convention:
+            self.conventions.append(model.convention(**values))
+        uses = self.constant_in_subject if model.needs_constant_parameters else self.dosing_parameters
+        uses += [(node, value) for value in values.values()]
         doses = DOSES if duration is not None else DOSES._replace(duration=ZERO, rate=ZERO)
         return model.build(doses if interval is not None else doses._replace(interval=ZERO), **values)
+
+
+def _without_conversion(node: Syntax) -> Syntax:
+    """A column has the same labels as a factor and as text."""
+    node = node.bare()
+    return node.args[0] if node.is_call("as.character", *_TO_FACTOR) and len(node.args) == 1 else node
+
+
+def _listed(node: Syntax) -> tuple[Syntax, ...]:
+    """The values after %in%: one, c(...) or a range of whole numbers."""
+    node = node.bare()
+    if node.is_call("c"):
+        return tuple(choice for arg in node.args for choice in _listed(arg))
+    if node.is_operator(":") and all(arg.kind == "number" and arg.value % 1 == 0 for arg in node.args):
+        first, last = sorted(int(arg.value) for arg in node.args)
+        if last - first < _LONGEST_RANGE:
+            return tuple(Syntax("number", float(value)) for value in range(first, last + 1))
+    return (node,)

@@ -13,6 +13,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.columns import Columns, names_in
 from nlmixed.design.rows import Rows
+from nlmixed.design.selection import complete
 from nlmixed.design.table import Table
 from nlmixed.errors import listing
 from nlmixed.formula.expression import ONE
@@ -20,6 +21,10 @@ from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
 
 _BATCH_CELLS = 2_000_000
+UNDEFINED_AT_DRAWS = (
+    "the curve or its variance is undefined at some draws of the random effects, as log(e) is for a negative e. "
+    "Write a parameter that must be positive as exp(...), so that its random effect is on the log scale"
+)
 
 
 class SmallSample(NamedTuple):
@@ -85,7 +90,7 @@ def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> t
         names = names_in([curve, *terms])
         if absent := [name for name in names if name not in table.columns]:
             return f"the variance depends on {listing(absent)}, which the new data lack", is_blank
-        is_blank |= (rows.outcome == k) & ~model.design.complete(table, names)[rows.visit]
+        is_blank |= (rows.outcome == k) & ~complete(table, names)[rows.visit]
     if trials_of(model, rows) is None:
         return f"the new data lack {listing(names_in([equations.trials]))}, for the number of trials", is_blank
     return None, is_blank

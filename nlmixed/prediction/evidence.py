@@ -14,7 +14,7 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, listing
-from nlmixed.estimation.modes import find_modes
+from nlmixed.estimation.modes import find_modes, higher_modes
 from nlmixed.prediction.layout import paths, strata, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
@@ -181,6 +181,8 @@ def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: A
         if density is None:
             raise DataError("The fitted correlation is not positive definite at the history's times. Check them.")
         modes = find_modes(density, rows, u, 1e-7, 500)
+        if step == 0 and not model.is_normal and (higher := higher_modes(density, rows, modes.u, density)) is not None:
+            modes = find_modes(density, rows, higher, 1e-7, 500)
         is_moving = np.bincount(subject_of_effect(rows), (modes.u - u) ** 2) * reweighted > 1e-12
         is_lost = (modes.converged == 0) | ~np.isfinite(modes.value)
         if not (is_moving | is_lost).any():

@@ -13,10 +13,11 @@ from nlmixed.core.space import Array
 from nlmixed.design import doses
 from nlmixed.design.columns import Columns, names_in
 from nlmixed.design.grouping import changes, owners
+from nlmixed.design.new_data import read_new
 from nlmixed.design.rows import Rows
+from nlmixed.design.selection import complete, filled_responses
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, UnsupportedError
-from nlmixed.formula.parser import parse
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.targets import Mask, match, new_rows, placed, stacked, usable, with_fitted_doses
 from nlmixed.structures.correlation import CorSymm
@@ -24,10 +25,10 @@ from nlmixed.structures.correlation import CorSymm
 
 def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen: str = "raise") -> Forecast:
     """The rows of `new`, after the responses in `history`, or else those of the fit. Those in `new` are not read."""
-    future, past = Table(new), model.design.table if history is None else Table(history)
+    past, observed, _ = _history(model, history)
+    future = read_new(model.design, new, past)
     wanted = usable(model, future, None, True)
-    observed = model.design.wanted if history is None else _observed(model, past)
-    table = Table(stacked(past.frame, future.frame))
+    table = Table(stacked(model, past.frame, future.frame))
     _refuse_repeated_doses(model, table, past.size)
     table, first = with_fitted_doses(model, table)
     observed, wanted = placed(observed, first, table), placed(wanted, first + past.size, table)
@@ -37,15 +38,11 @@ def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen:
 
 def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     """The responses that are missing in the fit's frame, or in `data`, where all else that they need is there."""
-    design, schedule = model.design, model.design.order.schedule
-    table = design.table if data is None else Table(data)
-    observed = design.wanted if data is None else _observed(model, table)
-    wanted = usable(model, table, None, True) & ~observed
+    schedule = model.design.order.schedule
+    table, observed, chosen = _history(model, data)
+    wanted = usable(model, table, None, True) & ~observed & chosen[:, None]
     if schedule and set(names_in([schedule.dose])) <= set(table.columns):
         wanted &= ~doses.is_dose(Columns(table), schedule)[:, None]
-    if data is None and "subset" in model.spec.options:
-        condition = design.translator.data(parse(model.spec.options["subset"], "subset"))
-        wanted &= ((Columns(table).array(condition) != 0) & design.complete(table, names_in([condition])))[:, None]
     positions = np.flatnonzero(wanted.any(axis=1))
     if not len(positions):
         raise DataError("There is nothing to impute: no row lacks only its response. Add such rows, or use `forecast`.")
@@ -54,10 +51,22 @@ def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     return _joined(model, table, observed, wanted, first + positions, index, "population")
 
 
+def _history(model: CompiledModel, data: Any) -> tuple[Table, Mask, Mask]:
+    """The fitted rows or else these data, with the responses that are observed and the rows that are chosen."""
+    design, selection = model.design, model.design.selection
+    if data is not None:
+        table = read_new(design, data)
+        return table, _observed(model, table), np.ones(table.size, bool)
+    is_kept = ~selection.doses_left_out
+    table = design.table if is_kept.all() else Table(design.table.frame[is_kept])
+    return table, selection.wanted[is_kept], selection.chosen[is_kept]
+
+
 def _observed(model: CompiledModel, table: Table) -> Mask:
     design, observed = model.design, usable(model, table, None, True)
     for k, (outcome, response) in enumerate(zip(model.spec.outcomes, design.responses, strict=True)):
-        observed[:, k] &= design.complete(table, design.names([outcome.response]))
+        names = design.names([outcome.response])
+        observed[:, k] &= complete(table, names) & ~filled_responses(table, design.order.schedule, names)
         columns = Columns(table, np.flatnonzero(observed[:, k]), is_new=True)
         with np.errstate(invalid="ignore"):
             is_invalid = ~outcome.family._is_valid(columns.array(response.y), columns.array(response.trials))

@@ -15,9 +15,12 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design import doses
 from nlmixed.design.columns import Columns, names_in
+from nlmixed.design.new_data import read_new
 from nlmixed.design.rows import Order, Rows
+from nlmixed.design.selection import complete
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, ModelError, UnsupportedError, listing, require_choice
+from nlmixed.formula import labels
 
 Mask = NDArray[np.bool_]
 UNSEEN = ("raise", "population", "nan")
@@ -92,12 +95,23 @@ def fitted_target(model: CompiledModel, level: int) -> Target:
 
 def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise", with_errors: bool = False) -> Target:
     """Rows of other data. They need the groups of `level` only, unless they are to have errors of their own."""
-    design, table = model.design, Table(data)
+    design, table = model.design, read_new(model.design, data)
+    _require_groups(model, table, level)
     index, wanted = table.frame.index, usable(model, table, None if with_errors else level, with_errors)
     table, first = with_fitted_doses(model, table)
     positions, wanted = first + np.arange(len(index)), placed(wanted, first, table)
     rows = new_rows(model, table, wanted, design.order if with_errors else _cut_order(model, table, level))
     return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
+
+
+def _require_groups(model: CompiledModel, table: Table, level: int) -> None:
+    for k, own in enumerate(model.design.levels[:level]):
+        if absent := [name for name in model.design.names(own.group) if name not in table.columns]:
+            whose = f"the curve of each {model.design.levels[k - 1].name}" if k else "the population's curve"
+            raise DataError(
+                f"The column {absent[0]!r} is not in the data. For {whose} give level={k}. For a group's own, add "
+                "the column."
+            )
 
 
 def chosen_target(model: CompiledModel, new: Any, level: Any, which: str, unseen: str) -> Target:
@@ -115,7 +129,9 @@ def usable(model: CompiledModel, table: Table, level: int | None, with_errors: b
         design.curve_names(k, level) + (design.error_names(outcome) if with_errors else [])
         for k, outcome in enumerate(model.spec.outcomes)
     ]
-    wanted = np.column_stack([design.complete(table, own) for own in names])
+    wanted = np.column_stack([complete(table, own) for own in names])
+    for is_undefined in design.undefined(table).values():
+        wanted[is_undefined] = False
     if not wanted.any():
         needed = list(dict.fromkeys(name for own in names for name in own))
         raise DataError(f"No row of the new data has a value for each of {listing(needed, 10)}. Fill them in.")
@@ -131,6 +147,10 @@ def new_rows(model: CompiledModel, table: Table, wanted: Mask, order: Order) -> 
                 f"{node.value} needs parameters that stay the same within a subject, but in the new data a covariate "
                 "of theirs changes or is missing in a dose row. Give each subject one value."
             )
+    if order.schedule and len(model.spec.outcomes) == 1:
+        for name in model.design.curve_names(0, 0):
+            if (is_missing := table.is_missing(name)[rows.columns.positions]).any():
+                raise DataError(f"{name!r} is missing in the dose {rows.columns.rows_text(is_missing)}. Fill it in.")
     return rows
 
 
@@ -160,7 +180,7 @@ def with_fitted_doses(model: CompiledModel, table: Table) -> tuple[Table, int]:
     responses = pd.Series(np.where(model.design.wanted.any(axis=1), number, -1))
     last = responses.groupby([fitted.labels(schedule.subject).codes, columns.array(schedule.time)]).transform("max")
     is_early = is_kept & (last.to_numpy() > number)
-    frame = stacked(fitted.frame[is_early], table.frame, fitted.frame[is_kept & ~is_early])
+    frame = stacked(model, fitted.frame[is_early], table.frame, fitted.frame[is_kept & ~is_early])
     return Table(frame), int(is_early.sum())
 
 
@@ -169,15 +189,13 @@ def placed(mask: Mask, first: int, table: Table) -> Mask:
     return np.pad(mask, [(first, table.size - first - len(mask)), (0, 0)])
 
 
-def stacked(*frames: pd.DataFrame) -> pd.DataFrame:
-    """Frames below each other, with the columns of all."""
-    parts = [frame.loc[:, ~frame.columns.duplicated()] for frame in frames]
+def stacked(model: CompiledModel, *frames: pd.DataFrame) -> pd.DataFrame:
+    """Frames below each other, with the columns of all that the model reads."""
+    parts = [
+        frame.loc[:, ~frame.columns.duplicated() & frame.columns.isin(model.design.column_names)] for frame in frames
+    ]
     columns = list(dict.fromkeys(name for part in parts for name in part.columns))
     return pd.concat([part for part in parts if len(part)]).reindex(columns=columns)
-
-
-def _as_text(label: Any) -> tuple[str, ...]:
-    return tuple(map(str, label)) if isinstance(label, tuple) else (str(label),)
 
 
 def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
@@ -185,17 +203,12 @@ def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
     require_choice("unseen", unseen, UNSEEN)
     nodes = []
     for level in range(depth):
-        labels = rows.grouping.index(level).tolist()
-        number = {label: k for k, label in enumerate(known.grouping.index(level).tolist())}
-        found = [number.get(label, -1) for label in labels]
-        if -1 in found:  # as in R, the number 1 names the group "1"
-            by_text = {_as_text(label): k for label, k in number.items()}
-            found = [by_text.get(_as_text(label), -1) if k < 0 else k for label, k in zip(labels, found, strict=True)]
-        nodes.append(np.array(found, np.intp))
-        if unseen == "raise" and (new := [label for label, k in zip(labels, found, strict=True) if k < 0]):
+        own, theirs = rows.grouping.index(level).tolist(), known.grouping.index(level).tolist()
+        nodes.append(labels.match(own, theirs))
+        if unseen == "raise" and (new := [own[k] for k in np.flatnonzero(nodes[-1] < 0)]):
             raise DataError(
                 f"{rows.grouping.names[level]} {listing(new)} has not been observed; those that have are "
-                f"{listing(list(number), 3)}. Choose unseen='population' to give a new group random effects of 0, "
+                f"{listing(theirs, 3)}. Choose unseen='population' to give a new group random effects of 0, "
                 "or unseen='nan' to leave it blank."
             )
     return nodes

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from nlmixed import limits
 from nlmixed._kernels import threads
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
@@ -125,6 +126,8 @@ def require_maximised(estimate: Estimate, what: str) -> None:
 
 def streams(seed: Seed, count: int) -> tuple[int, list[np.random.SeedSequence]]:
     """The seed as used, and a stream for each replicate that depends on nothing else."""
+    if count > limits.REFITS:
+        raise ModelError(f"n_boot may be at most {limits.REFITS:,}. A few thousand replicates are usual.")
     seed = require_seed(seed)
     return seed, np.random.SeedSequence(seed).spawn(count)
 
@@ -137,7 +140,10 @@ def repeat(
 
     if n_jobs is not None and (isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0):
         raise ModelError(f"n_jobs must be a number of workers, or -1 for one on each core, not {n_jobs!r}.")
-    parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator", batch_size=1)
+    except ValueError:  # "multiprocessing" returns all results at once, so its progress shows only at the end
+        parallel = joblib.Parallel(n_jobs, batch_size=1)
     n_workers = joblib.effective_n_jobs(n_jobs)
     size = 1 if n_workers == 1 else -(-len(items) // max(_BATCHES, 4 * n_workers))
     batches = [items[first : first + size] for first in range(0, len(items), max(size, 1))]

@@ -20,7 +20,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import covariance_frame, subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation import information, linearised
+from nlmixed.estimation import accuracy, information, linearised
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
 from nlmixed.estimation.restricted import reported_point
 from nlmixed.results import wald
@@ -130,10 +130,17 @@ class ResultsBase(LikelihoodModelResults):
         """What `llf` is: "exact", or the name of the approximation."""
         return self._estimate.likelihood
 
-    @property
+    @cached_property
     def llf_error(self) -> float:
-        """The Monte Carlo standard error of `llf`, or 0."""
-        return float(self._estimate.llf_error)
+        """How far `llf` may be from the integral that it approximates.
+
+        It is the Monte Carlo standard error, or for quadrature and Laplace's method the distance from a better rule.
+        It is 0 for an exact or a linearised likelihood, and where the error would change no printed digit.
+        """
+        estimate = self._estimate
+        if estimate.likelihood == "Laplace":  # found only now, since it can take longer than the fit
+            return accuracy.rule_error(self._compiled, estimate.x, estimate.u, estimate.llf, 1)
+        return float(estimate.llf_error)
 
     @cached_property
     def _llfobs(self) -> Array:
@@ -190,7 +197,7 @@ class ResultsBase(LikelihoodModelResults):
         """What the fit has to say about itself, such as why it did not converge or which term to drop."""
         estimate = self._estimate
         failure = [] if self.converged else [f"The fit did not converge: {estimate.failure}."]
-        return list(dict.fromkeys(filter(None, [*failure, estimate.warning, *estimate.notes])))
+        return list(dict.fromkeys(filter(None, [*failure, estimate.warning, *self._compiled.doubts, *estimate.notes])))
 
     @property
     def history(self) -> pd.DataFrame:
@@ -257,6 +264,7 @@ class ResultsBase(LikelihoodModelResults):
         """
         if cov_p is None:
             cov_p = self.cov_params_default * (1 if scale is None else scale / self.scale)
+        cov_p = wald.in_order(cov_p, self._names, "cov_p")
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, None, np.asarray(cov_p), other)
         return wald.quadratic(r_matrix, np.asarray(cov_p), other)

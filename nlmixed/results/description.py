@@ -48,9 +48,7 @@ def _observations(model: CompiledModel) -> str:
     if len(model.spec.outcomes) > 1:
         counts = zip(model.spec.outcomes, design.wanted.sum(axis=0), strict=True)
         text += f" in {design.used.size:,} rows ({', '.join(f'{n:,} of {outcome.name}' for outcome, n in counts)})"
-    if design.n_dropped:
-        text += f"; {design.n_dropped:,} row{'s' * (design.n_dropped > 1)} dropped for missing values"
-    return text
+    return "; ".join([text, *design.selection.counts()])
 
 
 def _groups(name: str, sizes: np.ndarray) -> str:

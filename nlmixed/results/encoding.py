@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import datetime
 import decimal
+import json
 import math
 import uuid
 from collections.abc import Callable, Mapping
@@ -16,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from nlmixed.design.frames import arrow_dictionary
 from nlmixed.errors import UnsupportedError
 
 # By tag: the type, its parts, and how to build it from them. A subclass comes before its base.
@@ -54,6 +56,10 @@ class Encoder:
             if all(isinstance(key, str) and key != "$" for key in value):
                 return {key: self(item) for key, item in value.items()}
             return {"$": "dict", "parts": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, range) or isinstance(value, np.ndarray) and value.dtype.kind == "O":
+            return self(np.asarray(value).tolist())
+        if isinstance(value, np.datetime64 | np.timedelta64):
+            return self(pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value))
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.arrays.append(value)
             return {"$": "array", "number": len(self.arrays) - 1}
@@ -78,6 +84,8 @@ class Encoder:
         return {"column": self.column(index)} | ({"has_frequency": True} if has_frequency else {})
 
     def column(self, values: pd.Series | pd.Index) -> dict[str, Any]:
+        if (categorical := arrow_dictionary(pd.Series(values.array, copy=False))) is not None:
+            values = categorical
         dtype, array = values.dtype, values.array
         if isinstance(dtype, pd.CategoricalDtype):
             return {"codes": self(array.codes), "categories": self(dtype.categories), "ordered": bool(dtype.ordered)}
@@ -121,6 +129,16 @@ class Decoder:
         if tag == "series":
             return _column(own["column"]).set_axis(own["index"]).rename(own["name"])
         return _index(own).set_names(own["names"]) if tag == "index" else _SCALARS[tag][2](*own["parts"])
+
+
+def can_be_saved(value: Any) -> bool:
+    """Whether it can be both written and read."""
+    try:
+        encode = Encoder()
+        Decoder(encode.arrays.__getitem__)(json.loads(json.dumps(encode(value), allow_nan=False)))
+    except Exception:  # whatever a column's own type raises
+        return False
+    return True
 
 
 def _index(own: dict[str, Any]) -> pd.Index:

@@ -15,8 +15,14 @@ from nlmixed.errors import ModelError, listing, require_count
 from nlmixed.results import wald
 from nlmixed.results.expressions import Constraints, read_constraints
 from nlmixed.results.inference import InferenceResults
+from nlmixed.results.report import TextTable
 
 _DEPENDENT = 1e-10  # the smallest eigenvalue of the constraints' correlation matrix that counts
+
+
+class _TTest(ContrastResults):
+    def summary(self, *args: Any, **options: Any) -> TextTable:
+        return TextTable.like(super().summary(*args, **options))
 
 
 class HypothesisResults(InferenceResults):
@@ -48,10 +54,10 @@ class HypothesisResults(InferenceResults):
         statistic = (effect - values) / sd
         degrees = np.array([fit._reference(row[None])[0] for row in matrix])
         if np.isinf(degrees).all() or not (use_t is None or use_t):
-            result = ContrastResults(effect=effect, statistic=statistic, sd=sd, distribution="norm")
+            result = _TTest(effect=effect, statistic=statistic, sd=sd, distribution="norm")
         else:
             shared = degrees[0] if (degrees == degrees[0]).all() else degrees
-            result = ContrastResults(effect=effect, t=statistic, sd=sd, df_denom=shared)
+            result = _TTest(effect=effect, t=statistic, sd=sd, df_denom=shared)
         result.c_names = labels
         return result
 
@@ -115,7 +121,7 @@ class HypothesisResults(InferenceResults):
         """The constraints, and the covariance of their left sides."""
         constraints, covariance = read_constraints(given, self._names, self.k_fe), self._reported_covariance
         if cov_p is not None:
-            own = _square(cov_p, "cov_p", [self.k_fe, len(self._names)])
+            own = _square(wald.in_order(cov_p, self._names, "cov_p"), "cov_p", [self.k_fe, len(self._names)])
             covariance = np.pad(own, (0, len(self._names) - len(own)), constant_values=np.nan)
         if not (np.isfinite(constraints.matrix).all() and np.isfinite(constraints.values).all()):
             raise ModelError("The hypothesis holds a number that is not finite.")

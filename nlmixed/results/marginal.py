@@ -5,11 +5,10 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 
 from nlmixed.errors import Seed
-from nlmixed.estimation import marginal
+from nlmixed.estimation import accuracy, marginal
 from nlmixed.estimation.joint_density import JointDensity
 from nlmixed.results.base import ResultsBase
 
@@ -21,7 +20,7 @@ class MarginalLikelihood:
     Attributes
     ----------
     llf, llf_error : float
-        The log-likelihood, and its Monte Carlo standard error or 0.
+        The log-likelihood, and an estimate of its error: see a fit's `llf_error`.
     aic, bic : float
         The criteria that follow from it.
     likelihood : str
@@ -62,8 +61,12 @@ class MarginalResults(ResultsBase):
         """
         compiled, estimate = self._compiled, self._estimate
         rule, name = marginal.chosen_rule(compiled, method, n_points, n_draws, seed)
-        found = marginal.integral(JointDensity(compiled, {}), rule, estimate.x, estimate.u, False)
+        found = marginal.integral(
+            JointDensity(compiled, {}), marginal.cheapest_equal(compiled, rule), estimate.x, estimate.u, False
+        )
         aic, bic = (found.deviance + penalty * self.n_params for penalty in (2, math.log(self.nobs)))
-        error = 0.0 if name == "exact" else float(np.linalg.norm(found.errors)) / 2
+        error = 0.0 if name == "exact" else found.error
+        if (n_points := marginal.points_of(name)) is not None:
+            error = accuracy.rule_error(compiled, estimate.x, found.u, -found.deviance / 2, n_points)
         terms = pd.Series(-found.deviances / 2, self._subject_index, name="llf")
         return MarginalLikelihood(-found.deviance / 2, error, aic, bic, name, terms)

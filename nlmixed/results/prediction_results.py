@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
@@ -11,7 +12,16 @@ import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.errors import DataError, ModelError, UnsupportedError, require_count, require_flag
+from nlmixed.errors import (
+    DataError,
+    DataWarning,
+    ModelError,
+    UnsupportedError,
+    require_count,
+    require_draws,
+    require_flag,
+    warn,
+)
 from nlmixed.estimation.methods import METHODS
 from nlmixed.formula.expression import leaves
 from nlmixed.prediction import bands
@@ -26,6 +36,7 @@ from nlmixed.structures.family import LINKS
 if TYPE_CHECKING:
     from nlmixed.results.predictions import Predictions
 
+N_DRAWS = 8192
 _LEAST_IN_TAIL = 10  # draws
 
 
@@ -60,6 +71,27 @@ class PredictionBase:
             raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
         return is_blank
 
+    def _explained_limits(self, obs: bool, alpha: float) -> Array:
+        """With a warning that says why, if some are NaN."""
+        limits = self._limits(obs, alpha)
+        is_nan = np.isnan(limits[0]) | np.isnan(limits[1])
+        if not is_nan.any():
+            return limits
+        trials = bands.trials_of(self._model, self._target.rows) if obs else None
+        reasons = {
+            "the curve itself is undefined there": np.isnan(self._mean),
+            "a value that the response's variance needs is missing there": obs and self._blank_responses(),
+            "the number of trials is missing there": trials is not None and ~(trials > 0),
+            "the curve has no finite derivative there": np.isnan(self._se),
+            bands.UNDEFINED_AT_DRAWS: True,
+        }
+        for reason, applies in reasons.items():
+            if (is_own := is_nan & applies).any():
+                kind, rows = "prediction" if obs else "confidence", self._target.rows.rows_text(is_own)
+                warn(f"The {kind} interval is NaN in {rows}: {reason}.", DataWarning)
+            is_nan &= ~is_own
+        return limits
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} for {len(self._target.index)} rows: see summary_frame()>"
 
@@ -85,7 +117,7 @@ class PredictionBase:
         alpha : float
             One less the intervals' coverage.
         """
-        limits = self._limits(require_flag("obs", obs), alpha)
+        limits = self._explained_limits(require_flag("obs", obs), alpha)
         return table_by_row(self._model, self._target, limits.T, ["lower", "upper"])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -100,8 +132,8 @@ class PredictionBase:
             One less the intervals' coverage.
         """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        values = [self._mean, self._se, *self._limits(False, alpha)]
-        values += [] if self._needs[0] else [*self._limits(True, alpha)]
+        values = [self._mean, self._se, *self._explained_limits(False, alpha)]
+        values += [] if self._needs[0] else [*self._explained_limits(True, alpha)]
         return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])
 
 
@@ -200,6 +232,9 @@ class PredictionResults(PredictionBase):
         else:
             if self._n_draws * alpha / 2 < _LEAST_IN_TAIL:
                 raise ModelError(f"alpha={alpha:g} needs n_draws of at least {2 * _LEAST_IN_TAIL / alpha:.0f}.")
+            # Only the tails' draws are kept, so the default number is allowed on more rows than would fit at once.
+            kept = self._rows.n if self._n_draws > N_DRAWS else math.ceil(alpha * self._rows.n)
+            require_draws(self._n_draws, max(kept, predictive.n_uniforms), "n_draws")
             trials = bands.trials_of(self._model, self._rows)
             assert trials is not None
             limits = bands.response_quantiles(predictive, trials, alpha / 2, self._n_draws, self._seed)

@@ -9,12 +9,22 @@ import numpy as np
 import pandas as pd
 
 from nlmixed.core.space import Array
-from nlmixed.design.table import as_frame
-from nlmixed.errors import DataError, ModelError, Seed, require_choice, require_count, require_flag, require_seed
+from nlmixed.design.frames import as_frame
+from nlmixed.errors import (
+    DataError,
+    DataWarning,
+    ModelError,
+    Seed,
+    require_choice,
+    require_count,
+    require_draws,
+    require_flag,
+    require_seed,
+    warn,
+)
 from nlmixed.estimation.methods import METHODS
-from nlmixed.prediction import simulation
+from nlmixed.prediction import bands, simulation
 from nlmixed.prediction.average import averaged
-from nlmixed.prediction.bands import trials_of
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.forecast import correlated_rows, forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
@@ -22,9 +32,7 @@ from nlmixed.prediction.predictive import Predictive
 from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, new_target, read_level
 from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
-from nlmixed.results.prediction_results import PredictionResults
-
-N_DRAWS = 8192
+from nlmixed.results.prediction_results import N_DRAWS, PredictionResults
 
 
 def _own_copy(data: Any) -> pd.DataFrame | None:
@@ -50,6 +58,7 @@ class Predictions(RandomEffects):
         which: str = "mean",
         marginal: bool = False,
         unseen: str = "raise",
+        exog: Any = None,
     ) -> Any:
         """Predict the mean response.
 
@@ -67,12 +76,18 @@ class Predictions(RandomEffects):
             ``level=0`` when the mean is not linear in them.
         unseen : {"raise", "population", "nan"}
             What to do with a group that was not in the fit: refuse it, set its random effects to 0, or give NaN.
+        exog : DataFrame, optional
+            statsmodels' name for `new`. As in its MixedLM, the default `level` is then 0.
 
         Returns
         -------
         Series or DataFrame
             On the index of `new`. With several outcomes, a column for each.
         """
+        if exog is not None:
+            if new is not None:
+                raise ModelError("`exog` is another name for `new`. Give one of them.")
+            new, level = exog, 0 if level is None else level
         model, x = self._compiled, self._estimate.x
         target = self._target(new, level, which, marginal, unseen)
         if marginal:
@@ -230,11 +245,18 @@ class Predictions(RandomEffects):
         target = fitted_target(model, level) if new is None else new_target(model, new, level, unseen, with_errors=True)
         rows, kept = target.rows, target.carried(self._b)
         over, weights = correlated_rows(model, rows), self._evidence.weights.of(target.subjects)
-        if (trials := trials_of(model, rows)) is None:
+        if (trials := bands.trials_of(model, rows)) is None:
             raise DataError("The new data do not give the binomial's number of trials. Add the columns in cbind().")
+        require_draws(n_sim, max(rows.n, target.rows.table.size * rows.n_outcomes), "n_sim")
         draws = np.empty((n_sim, rows.n))
         for draw in draws:
             error_weight, effect_weight = weights.draw(rng)
             b = np.where(target.source < 0, simulation.draw_effects(model, x, rows, effect_weight, rng), kept)
             draw[:] = simulation.draw_response(model, x, b, error_weight, rng, over, trials)
+        if (is_lost := ~np.isfinite(draws) & np.isfinite(trials)).any():
+            warn(
+                f"{is_lost.sum():,} simulated values, in {rows.rows_text(np.nonzero(is_lost)[1])}, are not finite: "
+                f"{bands.UNDEFINED_AT_DRAWS}.",
+                DataWarning,
+            )
         return table_by_row(model, target, draws.T, range(n_sim))

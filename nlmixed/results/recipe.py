@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.errors import DataWarning, UnsupportedError, listing, warn
+from nlmixed.errors import DataWarning, ModelError, UnsupportedError, listing, warn
 from nlmixed.formula.syntax import Syntax
-from nlmixed.results.encoding import Encoder
+from nlmixed.results.encoding import can_be_saved
 from nlmixed.structures.family import from_statsmodels
 from nlmixed.structures.text import Structure
 
@@ -24,21 +26,59 @@ def model_arguments(model: CompiledModel) -> dict[str, Any]:
     env = options.pop("env", {})
     formula, options = _as_data(recipe["formula"], needs), _as_data(options, needs)
     text = "\n".join(_texts([formula, options]))
-    constants = {}
+    constants: dict[str, Any] = {}
     for name, value in env.items():
         if isinstance(value, type) and issubclass(value, Structure):
             needs |= {name} if _mentions(text, name) or _mentions(text, value._name()) else set()
         elif callable(value):
             needs |= {name} if _mentions(text, name, r"`?\s*\(") else set()
-        elif _mentions(text, name) and _can_encode(value):
-            constants[name] = value
+        elif _mentions(text, name):
+            plain = float(value) if isinstance(value, Real) and not can_be_saved(value) else value
+            constants |= {name: plain} if can_be_saved(plain) else {}  # if the model needs it, `save` finds out
     return {
         "kind": recipe["kind"],
         "formula": formula,
         "options": options | ({"env": constants} if constants else {}),
         "needs": sorted(needs),
-        "data": _storable(recipe["data"], text),
+        "data": _storable(recipe["data"], model.design.column_names),
+        "as_version_1": recipe["as_version_1"],
     }
+
+
+def rebuilt(arguments: Mapping[str, Any], env: Mapping[str, Any], as_version_1: bool) -> CompiledModel:
+    """From what `model_arguments` gave. Only what it needs is taken from `env`, lest a name change meaning."""
+    if lacking := [name for name in arguments["needs"] if not callable(env.get(name))]:
+        example = ", ".join(f"{name!r}: {name}" for name in lacking)
+        raise ModelError(
+            f"The model uses your own {listing(lacking)}, and a saved file holds no code. "
+            f"Pass it again: load(path, env={{{example}}})."
+        )
+    options = dict(arguments["options"])
+    if own := options.get("env", {}) | {name: env[name] for name in arguments["needs"]}:
+        options["env"] = own
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # they were given when the model was first built
+        return CompiledModel(arguments["kind"], arguments["formula"], arguments["data"], options, as_version_1)
+
+
+def own_code(model: CompiledModel) -> dict[str, Any]:
+    """The `env` that `load` will need: the model's, with the classes of the structures that were given as objects."""
+    spec = model.spec
+    structures: list[Structure] = [w.structure for outcome in spec.outcomes for w in outcome.weights]
+    structures += [spec.serial.structure] if spec.serial else []
+    return {type(structure).__name__: type(structure) for structure in structures} | spec.options.get("env", {})
+
+
+def has_same_rows(a: CompiledModel, b: CompiledModel) -> bool:
+    """Whether they fit the same responses in the same groups, after the same doses."""
+    return all(
+        np.array_equal(of(a), of(b))
+        for of in (
+            lambda model: np.sort(model.rows.columns.positions),
+            lambda model: model.rows.values(model.equations.y)[np.argsort(model.rows.visit, kind="stable")],
+            lambda model: model.rows.grouping.counts,
+        )
+    )
 
 
 def _as_data(value: Any, needs: set[str]) -> Any:
@@ -52,7 +92,7 @@ def _as_data(value: Any, needs: set[str]) -> Any:
     value = value() if isinstance(value, type) and issubclass(value, Structure) else value
     if isinstance(value, Structure):
         _as_data(list(vars(value).values()), needs)
-        needs |= set() if type(value).__module__.startswith("nlmixed.") else {type(value).__name__}
+        needs |= set() if value._is_built_in() else {type(value).__name__}
     return str(value) if isinstance(value, Structure | Syntax) else value
 
 
@@ -68,21 +108,22 @@ def _mentions(text: str, name: str, following: str = r"(?![\w.])") -> bool:
     return re.search(r"(?<![\w.])" + re.escape(name) + following, text) is not None
 
 
-def _can_encode(value: Any) -> bool:
-    try:
-        Encoder()(value)
-    except UnsupportedError:
-        return False
-    return True
-
-
-def _storable(frame: pd.DataFrame, text: str) -> pd.DataFrame:
+def _storable(frame: pd.DataFrame, used: list[str]) -> pd.DataFrame:
     """Without the columns of arbitrary objects, so long as the model does not use them."""
-    is_kept = np.array([dtype.kind != "O" or _can_encode(frame.iloc[:, k]) for k, dtype in enumerate(frame.dtypes)])
+    if not can_be_saved(frame.index):
+        warn("The frame's index holds objects that cannot be saved, and is saved as text.", DataWarning)
+        frame = frame.set_axis([str(label) for label in frame.index])
+
+    def is_storable(k: int) -> bool:
+        values = frame.iloc[:, k]
+        is_plain = isinstance(values.dtype, np.dtype) and not values.dtype.hasobject
+        return can_be_saved(frame.columns[k]) and (is_plain or can_be_saved(values.reset_index(drop=True)))
+
+    is_kept = np.array([is_storable(k) for k in range(frame.shape[1])])
     if is_kept.all():
         return frame
     left_out = frame.columns[~is_kept].tolist()
-    if used := [name for name in left_out if _mentions(text, str(name))]:
-        raise UnsupportedError(f"The column {listing(used)} holds objects that cannot be saved. Use .astype(str).")
+    if needed := [name for name in used if name in left_out]:
+        raise UnsupportedError(f"The column {listing(needed)} holds objects that cannot be saved. Use .astype(str).")
     warn(f"The column {listing(left_out)} holds objects that cannot be saved, and is left out.", DataWarning)
     return frame.loc[:, is_kept]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import csv
 import html
 import io
@@ -26,6 +27,7 @@ _LATEX = {
     **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "`": r"\textasciigrave{}", '"': r'\texttt{"}'},
     **{"~": r"$\sim$", "|": "$|$", "<": "$<$", ">": "$>$", "≤": r"$\leq$", "≥": r"$\geq$", "−": "$-$", "\n": " "},
 }
+_UNQUOTED = {"header": "%s", "stub": "%s"}  # the CSV writer does the quoting
 _GREEK = re.compile("[α-ξπρσ-ωΓΔΘΛΞΠΣΦΨΩ]")
 _NUMBER = re.compile(r"[-<]?[\d.]+(e[-+]\d+)?|-?inf")
 
@@ -76,6 +78,41 @@ def escape_latex(text: str) -> str:
     return _GREEK.sub(letter, "".join(_LATEX.get(character, character) for character in text))
 
 
+def _csv_text(rows: Iterable[Sequence[str]]) -> str:
+    """A spreadsheet runs a cell that begins like a formula, unless an apostrophe comes first."""
+
+    def as_text(cell: str) -> str:
+        is_formula = cell.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(cell.strip())
+        return "'" + cell if is_formula else cell
+
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows([as_text(cell) for cell in row] for row in rows)
+    return out.getvalue()
+
+
+class TextTable(SimpleTable):
+    """statsmodels' table, in whose HTML and CSV each cell stays text."""
+
+    @classmethod
+    def like(cls, table: SimpleTable) -> TextTable:
+        own = copy.copy(table)
+        own.__class__ = cls
+        return own
+
+    def as_html(self, **fmt_dict: Any) -> str:
+        escaped = copy.deepcopy(self)
+        escaped.title = self.title and html.escape(self.title)
+        for cell in (cell for row in escaped for cell in row if isinstance(cell.data, str)):
+            cell.data = html.escape(cell.data)
+        return SimpleTable.as_html(escaped, **fmt_dict)
+
+    def as_csv(self, **fmt_dict: Any) -> str:
+        """Each cell as it is printed."""
+        fmt = self._get_fmt("csv", **fmt_dict)
+        rows = [[cell.format(0, "csv", **fmt | _UNQUOTED).strip() for cell in row] for row in self]
+        return _csv_text([[self.title], *rows] if self.title else rows).removesuffix("\n")
+
+
 class Summary(summary.Summary):
     """A summary that prints as text, shows as HTML in a notebook, and has `as_latex` and `as_csv`."""
 
@@ -88,8 +125,8 @@ class Summary(summary.Summary):
     @property
     def tables(self) -> list[SimpleTable]:
         """The facts and then each table, as statsmodels has them."""
-        facts = SimpleTable([list(fact) for fact in self._facts], title=self._title)
-        return [facts, *(SimpleTable(table.cells[1:], table.cells[0]) for table in self._tables)]
+        facts = TextTable([list(fact) for fact in self._facts], title=self._title)
+        return [facts, *(TextTable(table.cells[1:], table.cells[0]) for table in self._tables)]
 
     def add_extra_txt(self, etext: Iterable[str]) -> None:
         """Add notes of your own, from a list."""
@@ -164,9 +201,7 @@ class Summary(summary.Summary):
         rows: list[Sequence[str]] = [[self._title], *self._facts]
         for table in self._tables:
             rows += [[], *table.cells]
-        out = io.StringIO()
-        csv.writer(out, lineterminator="\n").writerows([*rows, [], *([note] for note in self._notes)])
-        return out.getvalue()
+        return _csv_text([*rows, [], *([note] for note in self._notes)])
 
     def __repr__(self) -> str:
         return self.as_text()

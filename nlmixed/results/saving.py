@@ -32,7 +32,7 @@ class SavedResults(ResultsBase):
         """Write the fit, with its model and its whole data frame, for `nlmixed.load`.
 
         The file is a zip of JSON and NumPy arrays with no pickle in it. An existing file is replaced only once the
-        new one is whole.
+        new one is whole and has been read back.
 
         Parameters
         ----------
@@ -49,7 +49,7 @@ class SavedResults(ResultsBase):
             "inference": {"cov_type": self.cov_type, "df": self.df_method},
             "internal": {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)},
         }
-        storage.write(path, "fit", self.model, content)
+        storage.write(path, "fit", self._compiled, content, restored)
 
     @classmethod
     def load(cls, path: Any) -> NoReturn:

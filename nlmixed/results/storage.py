@@ -3,49 +3,89 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import json
 import os
 import secrets
+import shutil
+import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
-from typing import IO, Any
+from collections.abc import Callable, Iterator
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from nlmixed._version import __version__
-from nlmixed.errors import FileError, ModelError
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import FileError, ModelError, UnsupportedError
 from nlmixed.results.encoding import Decoder, Encoder
-from nlmixed.results.recipe import model_arguments
+from nlmixed.results.recipe import has_same_rows, model_arguments, own_code, rebuilt
 
-FORMAT, VERSION = "nlmixed", 1
+FORMAT, VERSION = "nlmixed", 2
 _DOCUMENT, _ARRAY = "content.json", "arrays/{:d}.npy"
+_IN_MEMORY = 2**26  # bytes of a file under way, past which it goes to the disk
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
-def write(path: File, kind: str, model: Any, content: Any) -> None:
-    """`content` is any nest of dicts, lists, numbers, text, arrays and pandas objects."""
+class Saved(NamedTuple):
+    version: int
+    kind: str
+    arguments: dict[str, Any]  # the model's
+    content: Any
+
+
+def write(
+    path: File, kind: str, model: CompiledModel, content: Any, restore: Callable[[CompiledModel, Any], object]
+) -> None:
+    """`content` is any nest of dicts, lists, numbers, text, arrays and pandas objects, which `restore` must accept."""
     encode = Encoder()
     document = {"format": FORMAT, "version": VERSION, "written_by": f"nlmixed {__version__}", "kind": kind}
-    document |= {"model": encode(model_arguments(model._compiled)), "content": encode(content)}
-    with _replacing(path) as file, zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
-        for number, array in enumerate(encode.arrays):
-            with archive.open(_ARRAY.format(number), "w", force_zip64=array.nbytes > 2**30) as member:
-                np.lib.format.write_array(member, array, allow_pickle=False)
+    document |= {"model": encode(model_arguments(model)), "content": encode(content)}
+    with _replacing(path) as file:
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
+            for number, array in enumerate(encode.arrays):
+                with archive.open(_ARRAY.format(number), "w", force_zip64=array.nbytes > 2**30) as member:
+                    np.lib.format.write_array(member, array, allow_pickle=False)
+        _verify(file, model, restore)
+
+
+def _verify(file: IO[bytes], model: CompiledModel, restore: Callable[[CompiledModel, Any], object]) -> None:
+    """Does what `load` will."""
+    try:
+        with reporting_damage("What was written"):
+            saved = read(file)
+            again = rebuilt(saved.arguments, own_code(model), model.spec.as_version_1)
+            restore(again, saved.content)
+        if not has_same_rows(again, model):
+            raise ModelError("The data, read back, give other rows or groups.")
+    except ModelError as error:
+        raise UnsupportedError(
+            "Nothing was saved, since the file could not be loaded again. Give the columns and the constants in "
+            f"`env` plain types, such as numbers, text and lists of those. Loading ended with: {error}"
+        ) from error
 
 
 @contextlib.contextmanager
 def _replacing(path: File) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole."""
+    """A file that takes the place of `path`, or is copied into it, only once it is whole."""
     if not isinstance(path, str | os.PathLike):
-        yield _require_file(path, "write")
+        destination = _require_file(path, "write")
+        with tempfile.SpooledTemporaryFile(_IN_MEMORY) as spooled:
+            yield spooled
+            spooled.seek(0)
+            shutil.copyfileobj(spooled, destination)
         return
     target = os.path.realpath(os.path.expanduser(path))
+    if os.path.exists(os.path.expanduser(path)) and not (os.path.isfile(target) or os.path.isdir(target)):
+        raise ModelError(f"{os.fspath(path)!r} is not an ordinary file. To write to it, pass open(path, 'wb').")
+    if os.path.isfile(target) and not os.access(target, os.W_OK):  # a rename would not notice
+        raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
     partial = os.path.join(os.path.dirname(target), f".nlmixed-{secrets.token_hex(8)}.part")
     try:
-        with open(partial, "xb") as file:
+        with open(partial, "x+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -65,8 +105,7 @@ def _require_file(file: Any, verb: str) -> IO[bytes]:
     return file
 
 
-def read(path: File) -> tuple[str, dict[str, Any], Any]:
-    """The kind, the model's arguments and the content."""
+def read(path: File) -> Saved:
     with contextlib.ExitStack() as stack:
         if isinstance(path, str | os.PathLike):
             name = repr(os.fspath(path))
@@ -90,7 +129,7 @@ def read(path: File) -> tuple[str, dict[str, Any], Any]:
                 return values
 
             decode = Decoder(array)
-            return document["kind"], decode(document["model"]), decode(document["content"])
+            return Saved(document["version"], document["kind"], decode(document["model"]), decode(document["content"]))
 
 
 @contextlib.contextmanager

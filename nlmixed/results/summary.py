@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from nlmixed.errors import ModelError
+from nlmixed.estimation import accuracy, marginal
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
 from nlmixed.estimation.methods import METHODS
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import Summary, Table, number_column, p_value_text
 
+_GOOD_PART = 0.5  # of a standard error: a bias of that size takes a 95% interval's coverage to 92%
+_MOST_FOR_QUADRATURE = 5  # random effects of a subject
 _COVARIANCES = {"expected": "expected information", "observed": "observed information", "sandwich": "sandwich"}
 _DEGREES = {
     "inner-outer": "t tests with nlme's degrees of freedom",
@@ -79,7 +83,8 @@ class SummaryResults(InferenceResults):
         iterations = f"{self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"
         kind = ["restricted"] * self.reml + [self.likelihood]
         if self.llf_error:
-            kind.append(f"Monte Carlo error {self.llf_error:.2g}")
+            source = "Monte Carlo error" if self.likelihood == "importance sampling" else "error about"
+            kind.append(f"{source} {self.llf_error:.2g}")
         if self.method in QUASI_LIKELIHOOD:
             kind.append("not maximised: not for comparing fits")
         errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
@@ -128,7 +133,7 @@ class SummaryResults(InferenceResults):
         return ["held" if k in held else "boundary" if k in boundary else "" for k in range(len(self._names))]
 
     def _summary_notes(self) -> list[str]:
-        notes, compiled = self.notes, self._compiled
+        notes, compiled = [*self.notes, *self._approximation_notes], self._compiled
         if np.isnan(self.bse[self._has_error]).any():
             notes.append("n/a: the likelihood does not curve enough at the estimate to give a standard error.")
         if np.isnan(self._fixed_df[self._has_error[: self.k_fe]]).any():
@@ -142,6 +147,29 @@ class SummaryResults(InferenceResults):
                 implied = implied if inflation < math.inf else "variances are infinite"
                 notes.append(f"The sd of the {part} is a scale: under these tails the {implied}.")
         return notes
+
+    @cached_property
+    def _approximation_notes(self) -> list[str]:
+        """Says if one step on the integrated likelihood would move an estimate by a good part of its error."""
+        compiled, estimate = self._compiled, self._estimate
+        is_rough = estimate.likelihood in ("linearised", "first-order", "Laplace")
+        if not (is_rough and self.converged and compiled.space.q) or marginal.lacks_likelihood(compiled):
+            return []
+        with np.errstate(all="ignore"):
+            x = accuracy.one_step(compiled, estimate, 1)
+            if x is None:
+                return []
+            moves = np.nan_to_num(np.abs(compiled.space.natural(x) - self.params) / self.bse)
+        worst = [k for k in np.argsort(-moves)[:3] if moves[k] > _GOOD_PART]
+        if not worst:
+            return []
+        shifts = ", ".join(f"{self._names[k]} by {moves[k]:.1f}" for k in worst)
+        exact = "agq" if compiled.rows.layout.most_effects <= _MOST_FOR_QUADRATURE else "saem"
+        return [
+            f"The approximation of method={self.method!r} matters here: one step on the integrated likelihood would "
+            f"move {shifts} standard errors. The estimates may be biased, and the intervals cover too seldom. Confirm "
+            f"the fit with method={exact!r}."
+        ]
 
     def __repr__(self) -> str:
         fit = f"method={self.method!r}, llf={self.llf:.3f}, converged={self.converged}"

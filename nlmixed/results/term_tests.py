@@ -10,12 +10,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
-from nlmixed.design.columns import Codes, level_text
-from nlmixed.errors import ModelError, require_alpha, require_choice, suggestion
+from nlmixed.design.columns import Codes, names_in
+from nlmixed.errors import DataWarning, ModelError, listing, require_alpha, require_choice, suggestion, warn
 from nlmixed.formula.expression import evaluate, leaves
+from nlmixed.formula.labels import level_text
 from nlmixed.results import wald
 from nlmixed.results.degrees import InnerOuter
 from nlmixed.results.hypotheses import HypothesisResults, f_tail, independent_squares
+
+_ADJUSTMENTS = ("holm", "hs", "bonferroni", "sidak", "hommel", "simes-hochberg", "fdr_bh", "fdr_by")
 
 
 class TermResults(HypothesisResults):
@@ -113,7 +116,7 @@ class TermResults(HypothesisResults):
         ----------
         term_name : str
             A factor's main effect, as `anova` names it. If it is also in interactions, the comparisons hold where
-            the other variables' columns are 0.
+            the other variables' columns are 0, and a warning says so.
         method : str or list of str
             The adjustment, as in statsmodels' `multipletests`.
         alpha : float
@@ -126,7 +129,7 @@ class TermResults(HypothesisResults):
         statsmodels.stats.contrast.MultiCompResult
             Its `result_frame` is the table.
         """
-        from statsmodels.stats.multitest import multipletests
+        from statsmodels.stats.multitest import multipletests, multitest_alias
 
         fixed = self._compiled.design.fixed
         require_choice("term_name", term_name, dict.fromkeys(c.term for c in fixed))
@@ -140,13 +143,28 @@ class TermResults(HypothesisResults):
         coding = np.zeros((len(levels), self.k_fe))
         for k, column in own.items():
             coding[:, k] = evaluate(column, lambda leaf: np.arange(len(levels), dtype=float))
+        self._warn_of_interactions(term_name, codes)
         pairs = list(combinations(range(len(levels)), 2))
         contrasts = np.array([coding[j] - coding[i] for i, j in pairs])
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         test = self.t_test(contrasts)
         frame = test.summary_frame(labels, require_alpha(alpha))
         for name in [method] if isinstance(method, str) else method:
+            if str(name).lower() not in multitest_alias:
+                raise ModelError(f"The adjustment {name!r} is not known. Choose from {listing(_ADJUSTMENTS, 12)}.")
             rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
             frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
         parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
         return MultiCompResult(result_frame=frame, term=term_name, **parts)
+
+    def _warn_of_interactions(self, term_name: str, codes: Codes) -> None:
+        fixed, columns = self._compiled.design.fixed, set(names_in(codes.source))
+        parameter = next(c.parameter for c in fixed if c.term == term_name)
+        others = [c for c in fixed if c.parameter == parameter and c.term != term_name]
+        if terms := list(dict.fromkeys(c.term for c in others if columns.intersection(names_in([c.column])))):
+            warn(
+                f"{term_name} is also in {listing(terms)}, so these differences hold only where the other variables' "
+                "columns are 0, which for a factor is its reference level. For differences of marginal means, code "
+                "the other factors as C(x, Sum), and centre the covariates.",
+                DataWarning,
+            )

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, ParameterSpace
-from nlmixed.errors import require_alpha
+from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.structures.correlation import CorARMA
 
 
@@ -71,3 +72,13 @@ def intervals(value: Array, se: Array, multiplier: Array, lower: Array, upper: A
             [value + reach, lower + above * np.exp(shift), upper - below * np.exp(-shift)],
             lower + (upper - lower) * special.expit(np.log(above / below) + shift),
         )
+
+
+def in_order(matrix: Any, names: list[str], option: str) -> Any:
+    """A frame of the first parameters in the order of their `names`. Anything else goes by position."""
+    if not isinstance(matrix, pd.DataFrame) or not any(label in names for label in matrix.index):
+        return matrix
+    wanted = names[: len(matrix)]
+    if set(matrix.index) != set(wanted) or set(matrix.columns) != set(wanted):
+        raise ModelError(f"The rows and columns of `{option}` must be labelled {listing(wanted, 12)}.")
+    return matrix.loc[wanted, wanted]

@@ -1,1 +1,1 @@
-"""The user's options, read and checked into one record. It sees the data's column names only."""
+"""The user's options, read and checked into one record. It sees little of the data but their names."""

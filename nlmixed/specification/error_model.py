@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from nlmixed.errors import ModelError, UnsupportedError, suggestion
 from nlmixed.formula.parser import parse, split_bar
-from nlmixed.formula.syntax import ONE, Syntax
+from nlmixed.formula.syntax import ONE, Syntax, quoted
 from nlmixed.specification.random_effects import Group, read_groups, read_name
 from nlmixed.structures import text
 from nlmixed.structures.correlation import CORRELATIONS, Correlation
-from nlmixed.structures.family import FAMILIES, Family, Gaussian, from_statsmodels
+from nlmixed.structures.family import FAMILIES, Binomial, Family, Gaussian, from_statsmodels
 from nlmixed.structures.tails import DISTRIBUTIONS, Distribution, Normal
 from nlmixed.structures.variance import VARIANCES, VarComb, VarFixed, Variance
 
@@ -80,15 +80,24 @@ def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], en
     return Serial(structure, coordinates, () if group is None else tuple(read_groups(group)), values)
 
 
-def read_weights(value: Any, columns: Sequence[str], env: Mapping[str, Any]) -> tuple[Weighting, ...]:
-    if isinstance(value, str) and value in columns:
-        raise ModelError(f"`weights` takes a variance function. For known weights write 'varFixed(~ 1 / {value})'.")
+def read_weights(value: Any, family: Family, columns: Sequence[str], env: Mapping[str, Any]) -> tuple[Weighting, ...]:
+    is_column = isinstance(value, str) and value in columns
+    if is_column or not isinstance(value, str | Syntax | Variance | type | None):
+        remedy = _instead_of_weights(quoted(value) if is_column else "w", family)
+        raise ModelError(f"`weights` takes a variance function. {remedy}")
     return () if value is None else tuple(_weighting(part, columns) for part in _variance(value, env)._parts())
 
 
+def _instead_of_weights(name: str, family: Family) -> str:
+    """With a family, a variance function is no prior weight: it leaves the model without a likelihood."""
+    if isinstance(family, Gaussian):
+        return f"For known weights write 'varFixed(~ 1 / {name})'."
+    if isinstance(family, Binomial):
+        return f"For a proportion p of {name} trials, write the response as cbind(p * {name}, (1 - p) * {name})."
+    return f"A family takes no prior weights. For an exposure add offset(log({name})); for a frequency repeat rows."
+
+
 def _variance(value: Any, env: Mapping[str, Any]) -> Variance:
-    if not isinstance(value, str | Syntax | Variance | type):
-        raise ModelError("`weights` takes a variance function. For known weights w, write 'varFixed(~ 1 / w)'.")
     if isinstance(value, str | Syntax):
         node = parse(value, "weights").bare()
         if node.is_operator("~"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,9 +12,10 @@ import pandas as pd
 from nlmixed.errors import FormulaError, ModelError, nearest, require_choice, suggestion
 from nlmixed.formula.expression import Expr, parameter, total
 from nlmixed.formula.parser import parse, sides
+from nlmixed.formula.snapshot import snapshot
 from nlmixed.formula.syntax import ONE, Syntax, column_name, label, quoted
 from nlmixed.formula.terms import Terms, expand_terms
-from nlmixed.formula.translate import Translator
+from nlmixed.formula.translate import DataReader, Translator
 from nlmixed.specification import error_model
 from nlmixed.specification.error_model import Serial, Tails, Weighting
 from nlmixed.specification.random_effects import (
@@ -28,6 +30,7 @@ from nlmixed.specification.random_effects import (
     read_parts,
 )
 from nlmixed.structures.family import Family, Gaussian
+from nlmixed.structures.text import Structure
 
 OPTIONS = (
     *("fixed", "random", "groups", "correlation", "time", "weights", "dist", "resid_dist", "re_dist", "family"),
@@ -79,6 +82,14 @@ class Specification:
         return list(dict.fromkeys([*self.fixed, *random]))
 
     @property
+    def as_version_1(self) -> bool:
+        """Whether formulas and rows are read as they were for version 1 of the file format, faults included.
+
+        Only a saved fit that would otherwise not be the same fit is read so. See docs/file-format.md.
+        """
+        return self.translator.as_version_1
+
+    @property
     def outcome_names(self) -> list[str]:
         return [outcome.name for outcome in self.outcomes]
 
@@ -94,8 +105,15 @@ class Specification:
         return None
 
 
-def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[str, Any]) -> Specification:
-    options = _checked(kind, options)
+def specify(
+    kind: str,
+    formula: Any,
+    columns: Sequence[str],
+    options: Mapping[str, Any],
+    reader: DataReader | None = None,
+    as_version_1: bool = False,
+) -> Specification:
+    options = _own_copy(formula, _checked(kind, options))
     env = options.get("env", {})
     define = {name: parse(text, f"define[{name!r}]") for name, text in options.get("define", {}).items()}
     for name in define:
@@ -107,14 +125,14 @@ def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[st
     if not names or len(set(names)) < len(names):
         raise FormulaError("Give one formula for each outcome, each with a different response.")
     text = tuple(formula) if isinstance(formula, list | tuple) else formula
-    spec = Specification(kind, text, options, Translator(columns, env, define), kind in ("lme", "gls", "glmm"))
+    translator = Translator(columns, env, define, (), reader, as_version_1)
+    spec = Specification(kind, text, options, translator, kind in ("lme", "gls", "glmm"))
 
     rights = [right for _, right in equations]
     curves = _read_linear(spec, names, rights) if spec.is_linear else _read_nonlinear(spec, rights)
     families = error_model.by_outcome(options.get("family"), "family", names, lambda v: error_model.read_family(v, env))
-    weights = error_model.by_outcome(
-        options.get("weights"), "weights", names, lambda v: error_model.read_weights(v, columns, env)
-    )
+    given = error_model.by_outcome(options.get("weights"), "weights", names, lambda value: value)
+    weights = [error_model.read_weights(*pair, columns, env) for pair in zip(given, families, strict=True)]
     spec.outcomes = list(map(Outcome, names, [left for left, _ in equations], curves, families, weights))
     spec.time = read_name(options["time"], "time", columns) if "time" in options else None
     spec.serial = error_model.read_correlation(options.get("correlation"), spec.time, columns, env)
@@ -127,7 +145,7 @@ def specify(kind: str, formula: Any, columns: Sequence[str], options: Mapping[st
 
 def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     require_choice("kind", kind, ("nlme", "lme", "glmm", "gnls", "gls"))
-    options = {name: _copied(value) for name, value in given.items() if value is not None}
+    options = {name: value for name, value in given.items() if value is not None}
     if "params" in options and "fixed" not in options:
         options["fixed"] = options.pop("params")
     if isinstance(table := options.get("start"), pd.DataFrame):
@@ -154,11 +172,24 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _copied(value: Any) -> Any:
-    """So that the caller's later changes to a list or dict do not reach the model."""
-    if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
-    return [_copied(item) for item in value] if type(value) is list else value
+def _own_copy(formula: Any, options: dict[str, Any]) -> dict[str, Any]:
+    """So that the caller's later changes do not reach the model. `env` may be globals(), so only its part is copied."""
+    copied = {name: value if name == "env" else snapshot(value) for name, value in options.items()}
+    if "env" in options:
+        copied["env"] = options["env"] | snapshot(used_env(formula, options))
+    return copied
+
+
+def used_env(formula: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The entries of `env` that the model may use. A structure goes by its own name too."""
+    written = [formula, *(value for name, value in options.items() if name not in ("env", "start"))]
+    text = re.sub(r"\\[nrt]", " ", str(written))  # the escapes of repr must not join the names after them
+
+    def is_used(name: str, value: Any) -> bool:
+        names = [name, value._name()] if isinstance(value, type) and issubclass(value, Structure) else [name]
+        return any(re.search(rf"(?<!\w){re.escape(own)}(?!\w)", text) for own in names)
+
+    return {name: value for name, value in options["env"].items() if is_used(name, value)}
 
 
 def _equation(node: Syntax) -> tuple[Syntax, Syntax]:
@@ -226,7 +257,7 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
     if "fixed" not in spec.options:
         _check_inferred(spec, {part.parameter for part in random})
 
-    translator = spec.translator = Translator(translator.columns, translator.env, translator.define, spec.parameters)
+    translator = spec.translator = translator.with_parameters(spec.parameters)
     curves = [translator(right) for right in rights]
     for part in parts + random:
         if part.parameter not in translator.found:

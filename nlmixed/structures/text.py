@@ -25,6 +25,10 @@ class Structure:
         name = cls.__name__
         return name[0].lower() + name[1:] if name[1:2].islower() else name
 
+    @classmethod
+    def _is_built_in(cls) -> bool:
+        return cls.__module__.startswith("nlmixed.")
+
     def __str__(self) -> str:
         given = [f for f in dataclasses.fields(self) if _spelling(getattr(self, f.name)) != _spelling(f.default)]
         arguments = (f"{f.name} = {_spelling(getattr(self, f.name))}" for f in given)

@@ -122,7 +122,7 @@ class VarConstPower(Variance):
 
 @dataclass(frozen=True, init=False)
 class VarConstProp(Variance):
-    """sd = sqrt(const^2 + prop^2 v^2). Sigma is held at 1, since the two parameters set the scale."""
+    """sd = sqrt(const^2 + prop^2 v^2). These set the scale, so sigma is held at 1 unless one of them is `fixed`."""
 
     const: Any = None
     prop: Any = None

@@ -1,0 +1,109 @@
+"""A user's Python function, called on numbers."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed.errors import ModelError
+
+Array = NDArray[np.float64]
+
+_DOMAIN = re.compile("math domain error|expected an? .*(input|number)")  # the math module's words, by Python version
+_WITNESSES = 3  # rows that go with every call, to show that the function is still the same
+_WITNESS_TRIALS = 12  # rows in which to look for them
+_SAME = 1e-6  # relative: a single number and an array may be rounded differently
+
+
+class ArrayFunction:
+    """Calls a function on blocks of rows, once it is seen to treat each row by itself.
+
+    An argument with a key goes by that name.
+    """
+
+    def __init__(self, name: str, function: Callable[..., Any], keys: Sequence[str | None]) -> None:
+        self.name, self.function, self.keys = name, function, tuple(keys)
+        self.takes_arrays: bool | None = None
+        self.witness_rows = np.empty((len(keys), 0))
+        self.witness_values = np.empty(0)
+
+    def invoke(self, *args: Any) -> Any:
+        args = tuple(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args)  # it may write to them
+        named = {key: arg for key, arg in zip(self.keys, args, strict=True) if key}
+        return self.function(*(arg for key, arg in zip(self.keys, args, strict=True) if not key), **named)
+
+    def witness(self, probes: Array) -> None:
+        """Remembers the values in a few of these rows. A copy cannot protect what a function reads from a module."""
+        trials = probes[:, :: max(probes.shape[1] // _WITNESS_TRIALS, 1)]
+        values = np.full(trials.shape[1], np.nan)
+        for k, row in enumerate(trials.T):
+            with suppress(ModelError):
+                values[k] = self.on_one_row(*row)
+        kept = np.flatnonzero(np.isfinite(values) & (values != 0))[-_WITNESSES:]
+        self.witness_rows = trials[:, kept]
+        self.witness_values = values[kept]
+
+    def __call__(self, *args: Any) -> Array:
+        if not args:
+            return np.array([self.on_one_row()])
+        given = np.array([np.ravel(arg) for arg in np.broadcast_arrays(*args)], float)
+        arrays = np.hstack([given, self.witness_rows])
+        if self.takes_arrays is None and arrays.shape[1] > 1:
+            self.takes_arrays = self._agrees_row_by_row(arrays)
+        values = self.on_arrays(arrays) if self.takes_arrays else None
+        if values is None:  # if a row is at fault, this finds it
+            values = np.array([self.on_one_row(*row) for row in arrays.T])
+        n = given.shape[1]
+        if not np.all(np.abs(values[n:] - self.witness_values) <= _SAME * np.abs(self.witness_values)):
+            raise changed(self.name)
+        return values[:n]
+
+    def on_arrays(self, arrays: Array) -> Array | None:
+        """None if it gives no value for each row."""
+        with suppress(Exception), np.errstate(all="ignore"):
+            return np.asarray(self.invoke(*arrays), float).reshape(arrays.shape[1])
+        return None
+
+    def on_one_row(self, *row: Any) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                try:
+                    return float(np.reshape(self.invoke(*row), ()))
+                except (TypeError, IndexError):  # written for arrays only
+                    return float(np.reshape(self.invoke(*(np.array([value]) for value in row)), ()))
+        except Exception as error:
+            if isinstance(error, ArithmeticError) or isinstance(error, ValueError) and _DOMAIN.match(str(error)):
+                return np.nan
+            raise ModelError(
+                f"The function {self.name!r} failed with {type(error).__name__}: {error}. "
+                "It must take numbers and return one number for each row."
+            ) from error
+
+    def _agrees_row_by_row(self, arrays: Array) -> bool:
+        try:
+            with np.errstate(all="ignore"):
+                whole = np.asarray(self.invoke(*arrays), float)
+        except Exception:  # written for single numbers, with `if` or the math module
+            return False
+        if whole.shape == arrays[0].shape:
+            rows = np.unique(np.linspace(0, len(whole) - 1, 16).astype(int))
+            alone = [self.on_one_row(*arrays[:, row]) for row in rows]
+            if np.allclose(whole[rows], alone, rtol=_SAME, atol=0, equal_nan=True):
+                return True
+        raise ModelError(
+            f"The function {self.name!r} does not give each row a value of its own: the result for a row depends on "
+            "the other rows, or on whether it is given an array. Compute such a quantity as a column of the data, or "
+            "wrap a function of single numbers in numpy.vectorize."
+        )
+
+
+def changed(name: str) -> ModelError:
+    return ModelError(
+        f"{name!r} no longer gives the values that it gave when the model was built: something that it reads from a "
+        "module or a class has changed. Restore that, or build the model again."
+    )
