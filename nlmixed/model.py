@@ -19,9 +19,11 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, require_count, warn
-from nlmixed.estimation import advice, earlier, information, likelihood, search
+from nlmixed.estimation.checks import advice, information
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.methods import settings_for
+from nlmixed.estimation.integration import likelihood
+from nlmixed.estimation.methods.table import settings_for
+from nlmixed.estimation.starts import earlier, search
 from nlmixed.progress import progress_bar
 from nlmixed.results.results import wrapped_results
 from nlmixed.specification.description import described, updated_formula

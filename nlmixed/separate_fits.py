@@ -20,8 +20,8 @@ from nlmixed.errors import (
     suggestion,
     warn,
 )
-from nlmixed.estimation import search
-from nlmixed.estimation.subject_fits import SubjectFits, fit_each
+from nlmixed.estimation.methods.subject_fits import SubjectFits, fit_each
+from nlmixed.estimation.starts import search
 from nlmixed.formula.parser import parse, sides, split_bar
 
 _OPTIONS = ("start", "define", "env", "subset", "missing")

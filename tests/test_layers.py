@@ -18,6 +18,8 @@ LAYERS = [
     *("estimation", "prediction", "resampling", "comparison", "plots", "results", "bayes"),
     *("model", "api", "separate_fits", "loading", "__init__"),
 ]
+MAPPED = [ROOT / name for name in ("core", "estimation", "prediction", "results", "bayes")]
+MAPPED += sorted(path.parent for path in ROOT.glob("estimation/*/__init__.py"))
 
 
 def imported_by(node):
@@ -50,10 +52,13 @@ def test_a_layer_imports_only_from_those_below_it():
 
 
 def test_no_modules_import_each_other():
-    graphlib.TopologicalSorter({module: {name[:2] for name in names} for module, names in imports().items()}).prepare()
+    def module_of(name):
+        return next(name[:k] for k in range(len(name), -1, -1) if name[:k] in imports() or not k)
+
+    graphlib.TopologicalSorter({module: set(map(module_of, names)) for module, names in imports().items()}).prepare()
 
 
-@pytest.mark.parametrize("folder", ["core", "estimation", "prediction", "results", "bayes"])
+@pytest.mark.parametrize("folder", MAPPED, ids=[folder.name for folder in MAPPED])
 def test_a_large_folder_has_a_map(folder):
-    words = set(re.findall(r"\w+", (ROOT / folder / "__init__.py").read_text(encoding="utf-8")))
-    assert {path.stem for path in (ROOT / folder).glob("[a-z]*.py")} - words == set()
+    words = set(re.findall(r"\w+", (folder / "__init__.py").read_text(encoding="utf-8")))
+    assert {path.stem for path in folder.glob("[a-z]*.py")} - words == set()

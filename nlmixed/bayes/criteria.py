@@ -16,8 +16,8 @@ from nlmixed.bayes.base import PosteriorBase
 from nlmixed.core.labelled import subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
-from nlmixed.estimation import marginal
-from nlmixed.estimation.joint_density import JointDensity
+from nlmixed.estimation.integration import marginal
+from nlmixed.estimation.integration.joint_density import JointDensity
 
 _POINTS = (3, 5, 7, 10, 15, 22, 32, 48)
 _MOST_NODES = 3500  # in a grid

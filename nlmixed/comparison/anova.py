@@ -17,7 +17,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_count, warn
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
-from nlmixed.estimation.linear_model import triangle
+from nlmixed.estimation.linear.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, streams

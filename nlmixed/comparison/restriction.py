@@ -20,10 +20,10 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import owners
 from nlmixed.design.rows import supplied_column
 from nlmixed.design.table import Index
-from nlmixed.estimation.chart import Chart, block_information, covariance_axes
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear_model import LinearModel, error_scales, free_places
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear.linear_model import LinearModel, error_scales, free_places
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.optimise.chart import Chart, block_information, covariance_axes
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Gaussian, NegativeBinomial, Poisson

@@ -13,26 +13,16 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
-from nlmixed.estimation import (
-    diagnosis,
-    given_start,
-    identifiability,
-    idle_rows,
-    orientation,
-    penalised,
-    restarts,
-    restricted,
-    search,
-    separation,
-    staged,
-    start,
-)
+from nlmixed.estimation import restricted
+from nlmixed.estimation.checks import diagnosis, identifiability, idle_rows, separation
 from nlmixed.estimation.estimate import FIRST_ORDER, TWO_STAGE, Estimate, Settings
-from nlmixed.estimation.joint_density import JointDensity
-from nlmixed.estimation.marginal import marginal_log_likelihood
-from nlmixed.estimation.methods import METHODS
-from nlmixed.estimation.nesting import Nesting
-from nlmixed.estimation.start import Start
+from nlmixed.estimation.integration.joint_density import JointDensity
+from nlmixed.estimation.integration.marginal import marginal_log_likelihood
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods import penalised
+from nlmixed.estimation.methods.table import METHODS
+from nlmixed.estimation.starts import given_start, orientation, restarts, search, staged, start
+from nlmixed.estimation.starts.start import Start
 
 _RESCUES = 4  # the other starts that a failed fit is given
 _MODE_ROUNDS = 3  # of moving subjects to higher modes; two that trade places with the estimates would never end

@@ -12,10 +12,10 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.estimation import newton
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.linear_model import LinearModel
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear import newton
+from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.nesting import Nesting
 
 
 def reported_point(model: CompiledModel, estimate: Estimate) -> Array:

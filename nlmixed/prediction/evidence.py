@@ -14,7 +14,7 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, listing
-from nlmixed.estimation.modes import find_modes, higher_modes
+from nlmixed.estimation.integration.modes import find_modes, higher_modes
 from nlmixed.prediction.layout import paths, strata, subject_of_effect
 from nlmixed.prediction.weights import Weights
 

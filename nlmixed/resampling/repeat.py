@@ -16,12 +16,12 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import Responses
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_seed, warn
-from nlmixed.estimation.chart import block_information
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE, Estimate
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.linear_model import LinearModel
-from nlmixed.estimation.methods import settings_of
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods.table import settings_of
+from nlmixed.estimation.optimise.chart import block_information
 from nlmixed.estimation.restricted import reported_point
 from nlmixed.progress import progress_bar
 

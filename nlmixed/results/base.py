@@ -20,8 +20,10 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import covariance_frame, subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation import accuracy, information, linearised
+from nlmixed.estimation.checks import information
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
+from nlmixed.estimation.integration import accuracy
+from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.restricted import reported_point
 from nlmixed.results import wald
 from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df

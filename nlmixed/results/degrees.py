@@ -14,7 +14,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, owners
 from nlmixed.design.table import Index
 from nlmixed.estimation.estimate import TWO_STAGE, Estimate
-from nlmixed.estimation.individual import Individuals
+from nlmixed.estimation.methods.individual import Individuals
 
 SMALL_SAMPLE = ("satterthwaite", "kenward-roger")
 DF_METHODS = ("inner-outer", "normal", *SMALL_SAMPLE)

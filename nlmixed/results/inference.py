@@ -11,7 +11,7 @@ import pandas as pd
 
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, UnsupportedError, require_choice
-from nlmixed.estimation import information
+from nlmixed.estimation.checks import information
 from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.degrees import DF_METHODS, default_df

@@ -20,9 +20,9 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, owners, run_starts
 from nlmixed.design.table import Index
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation.chart import Chart
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear_model import LinearModel, error_scales, free_places
+from nlmixed.estimation.linear.linear_model import LinearModel, error_scales, free_places
+from nlmixed.estimation.optimise.chart import Chart
 
 Sparse = Any
 _MOST_CELLS = 20_000_000

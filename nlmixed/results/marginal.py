@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from nlmixed.errors import Seed
-from nlmixed.estimation import accuracy, marginal
-from nlmixed.estimation.joint_density import JointDensity
+from nlmixed.estimation.integration import accuracy, marginal
+from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.results.base import ResultsBase
 
 

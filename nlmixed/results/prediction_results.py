@@ -22,7 +22,7 @@ from nlmixed.errors import (
     require_flag,
     warn,
 )
-from nlmixed.estimation.methods import METHODS
+from nlmixed.estimation.methods.table import METHODS
 from nlmixed.formula.expression import leaves
 from nlmixed.prediction import bands
 from nlmixed.prediction.average import average_with_slopes

@@ -22,7 +22,7 @@ from nlmixed.errors import (
     require_seed,
     warn,
 )
-from nlmixed.estimation.methods import METHODS
+from nlmixed.estimation.methods.table import METHODS
 from nlmixed.prediction import bands, simulation
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes

@@ -16,8 +16,8 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.estimate import TWO_STAGE, Estimate
-from nlmixed.estimation.linear_model import LinearModel
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.nesting import Nesting
 
 _STEP = 1e-4  # in standard errors
 

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from nlmixed.errors import ModelError
-from nlmixed.estimation import accuracy, marginal
 from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
-from nlmixed.estimation.methods import METHODS
+from nlmixed.estimation.integration import accuracy, marginal
+from nlmixed.estimation.methods.table import METHODS
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import Summary, Table, number_column, p_value_text

@@ -8,9 +8,9 @@ from scipy import integrate, optimize, special, stats
 import nlmixed as nm
 from nlmixed._kernels import e_steps
 from nlmixed._kernels.streams import stream_states
-from nlmixed.estimation import marginal
-from nlmixed.estimation.joint_density import JointDensity
-from nlmixed.estimation.modes import find_modes
+from nlmixed.estimation.integration import marginal
+from nlmixed.estimation.integration.joint_density import JointDensity
+from nlmixed.estimation.integration.modes import find_modes
 
 THEOPH = nm.datasets.load("Theoph120")
 CURVE = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)"

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import nlmixed as nm
-from nlmixed.estimation.pooled import LeastSquares
+from nlmixed.estimation.starts.pooled import LeastSquares
 
 ORANGE = nm.datasets.load("Orange")
 MODEL = nm.gnls("circumference ~ a / (1 + exp((m - age) / s))", ORANGE, params="a + m + s ~ 1", groups="Tree")._compiled

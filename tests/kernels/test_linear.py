@@ -8,10 +8,10 @@ from scipy.linalg import block_diag
 from statsmodels.tools.numdiff import approx_fprime, approx_hess3
 
 import nlmixed as nm
-from nlmixed.estimation import newton
-from nlmixed.estimation.chart import Chart, covariance_axes
-from nlmixed.estimation.linear_model import LinearModel, triangle
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear import newton
+from nlmixed.estimation.linear.linear_model import LinearModel, triangle
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.optimise.chart import Chart, covariance_axes
 
 MODELS = {
     "slope": {"random": "~ t | g"},

@@ -6,8 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlmixed as nm
-from nlmixed.estimation.linear_model import LinearModel
-from nlmixed.estimation.nesting import Nesting
+from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.nesting import Nesting
 
 # The Markov stage, the dense one, and both. Blocks from 48 rows go to LAPACK.
 CASES = pytest.mark.parametrize(

@@ -1,0 +1,150 @@
+"""Parameters that the data cannot tell apart, by name."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.errors import ModelError, listing
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, free_places, triangle
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.optimise.chart import block_information, covariance_axes
+
+
+class UnidentifiedError(ModelError):
+    """No data could tell some variance parameters apart, so no other start will help."""
+
+
+def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[str]]:
+    """The columns of a triangular factor that are 0, and those in the weakest combination of the others."""
+    norms = np.linalg.norm(root, axis=0)
+    flat = [name for name, norm in zip(names, norms, strict=True) if norm == 0]
+    if flat:
+        return flat, []
+    scaled = root / norms
+    first = int(np.argmax(np.abs(scaled.diagonal()) <= max(1e-7, np.abs(scaled.diagonal()).min())))
+    weakest = np.abs(np.linalg.svd(scaled[: first + 1, : first + 1])[2][-1])
+    return [], [name for name, share in zip(names, weakest, strict=False) if share > 1e-3 * weakest.max()]
+
+
+def separability(solution: Solution) -> float:
+    """From 1 for fixed effects whose estimates are uncorrelated, down to 0 for those that cannot be told apart."""
+    root = solution.unmended_root
+    return float(np.linalg.svd(root / (np.linalg.norm(root, axis=0) + 1e-300), compute_uv=False).min(initial=1))
+
+
+def has_run_off(solution: Solution, start: Solution) -> bool:
+    """Whether the fixed effects have gone to where the curve degenerates, as a logistic does into a line."""
+    return solution.is_singular or separability(solution) < min(1e-3, 0.05 * separability(start))
+
+
+def describe_singular(solution: Solution) -> str:
+    names = [solution.model.space.names[k] for k in solution.nesting.free]
+    flat, tied = dependent_columns(solution.unmended_root, names)
+    return f"the curve does not depend on {listing(flat)}" if flat else f"the data cannot tell {listing(tied, 8)} apart"
+
+
+def check_aliasing(model: CompiledModel, held: Held) -> None:
+    """Refuses design columns of one parameter that are combinations of each other."""
+    design = model.design
+    for parameter in design.spec.fixed:
+        own = [c for k, c in enumerate(design.fixed) if c.parameter == parameter and k not in held]
+        rows = design.view(k for k, names in enumerate(design.uses) if parameter in names)
+        root = triangle(np.column_stack([rows.array(c.column) for c in own])) if own else np.eye(0)
+        if np.any(np.abs(root.diagonal()) <= 1e-7 * np.linalg.norm(root, axis=0)):
+            flat, tied = dependent_columns(root, [c.name for c in own])
+            is_cell = any(":" in c.term and c.name in (flat or tied[-1:]) for c in own)
+            hold = {model.space.names[k]: value for k, value in held.items() if k < len(design.fixed)}
+            hold |= dict.fromkeys(flat or tied[-1:], 0)
+            by_holding = f"For an empty cell, keep the rest of the term with fit(hold={hold}). " if is_cell else ""
+            if flat:
+                raise ModelError(
+                    f"The column {listing(flat)} is 0 in every row used. {by_holding}Drop the term, or merge levels."
+                )
+            raise ModelError(
+                f"The columns {listing(tied, 8)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
+                f"used. {by_holding}Drop one of these terms, or centre a covariate whose values are far from 0."
+            )
+
+
+def check_absorbed(solution: Solution, held: Held) -> None:
+    """Refuses a random effect whose columns lie among the fixed effects', which REML projects away."""
+    model, nesting = solution.model, solution.nesting
+    if not nesting.reml or not nesting.levels or nesting.p < model.rows.grouping.n_subjects:
+        return
+    unrestricted = LinearModel(Nesting(model, held, False), solution.linear_model.columns, solution.linear_model.fitted)
+    left, whole = (np.einsum("sii->i", s.descend().expected) for s in (solution, unrestricted.solve(solution.x)))
+    for block in model.space.covariances:
+        for name, is_absorbed in zip(block.effects, (left < 1e-9 * whole)[block.span], strict=True):
+            if is_absorbed and not block.own(held):
+                raise ModelError(
+                    f"The variance by {block.group} cannot be identified: the fixed effects already give each "
+                    f"{block.group} its own {name!r}. Keep it as a fixed effect or as a random one."
+                )
+
+
+def check_before_fitting(start: Solution, held: Held) -> None:
+    """A curve is linearised at drawn effects, since subjects that differ can identify what equal ones cannot."""
+    model = start.model
+    if not model.equations.is_linear:
+        u = np.random.default_rng(0).standard_normal(model.rows.n_effects)
+        start = LinearModel.at(start.nesting, start.x, model.effects(start.x, u)).solve(start.x)
+    if start.deviance < math.inf:
+        try:
+            check_identified(start, held)
+        except ModelError as error:
+            raise UnidentifiedError(*error.args) from None
+
+
+def check_identified(solution: Solution, held: Held) -> None:
+    """Refuses variance parameters that leave every subject's covariance the same when they move together.
+
+    Along such a direction the deviance is flat whatever the response, so gradients for random responses reveal it.
+    """
+    model, space = solution.model, solution.model.space
+    rng = np.random.default_rng(0)
+    information = solution.descend().information
+    effects = covariance_axes(space, information, {})
+    x = space.impose(space.default(), model.given_starts)
+    x[: space.n_fixed], x[space.sigmas] = solution.x[: space.n_fixed], solution.x[space.sigmas]
+    for block in space.covariances:
+        spread = np.linalg.inv(
+            block_information(information, block.strata, block.span) * (1 + 0.1 * np.eye(len(block.effects)))
+        )
+        x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
+    x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
+    x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
+    excess = error_scales(model, x, solution.linear_model.fitted)[0] + np.log(solution.reduction.weights)
+    for outcome, k in model.equations.sigma_of.items():  # the errors keep their size
+        x[k] -= excess[model.rows.outcome == outcome].mean()
+    axes = np.hstack([effects, np.eye(space.size)[:, space.theta.stop :]])
+    places = free_places(range(space.n_fixed, model.tail_blocks[0].where.start), held)
+    moves = np.array([space.natural(x + 1e-5 * axis) - space.natural(x - 1e-5 * axis) for axis in axes.T]).T / 2e-5
+    columns, gradients = solution.linear_model.columns.copy(), []
+    for _ in range(len(places) + 3):
+        columns[:, -1] = rng.standard_normal(len(columns)) * rng.uniform(0.5, 2) / solution.reduction.weights
+        probe = LinearModel(solution.nesting, columns, solution.linear_model.fitted).solve(x)
+        if probe.deviance == math.inf:
+            return
+        gradients.append(probe.gradient(True) @ axes)
+    sizes = np.linalg.norm(moves, axis=1)
+    by_reported = np.linalg.lstsq(
+        (moves / np.where(sizes > 0, sizes, 1)[:, None]).T, np.array(gradients).T, rcond=None
+    )[0]
+    if not places:
+        return
+    _, values, vectors = np.linalg.svd(by_reported[places].T)
+    if values[-1] < 1e-7 * max(values[0], 1):
+        shares = np.abs(vectors[values < 1e-7 * max(values[0], 1)]).max(axis=0)
+        names = [space.names[k] for k, share in zip(places, shares, strict=True) if share > 1e-3]
+        problem = f"tell {listing(names, 8)} apart" if len(names) > 1 else f"say anything about {names[0]!r}"
+        remedy = "Drop one of the terms, or hold one of the parameters."
+        if model.spec.levels and "fixed" in model.spec.options and "random" not in model.spec.options:
+            example = " + ".join(model.spec.fixed) + " ~ 1"
+            remedy = f"With no `random`, every term of `fixed` is random too. Give one, such as random={example!r}."
+        raise ModelError(
+            f"The variance structure cannot be identified: with this design no data can {problem}. {remedy}"
+        )

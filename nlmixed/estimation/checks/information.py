@@ -1,0 +1,158 @@
+"""The covariance of an estimate under each `cov_type`. A method supplies one of them, and the others come on demand."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from scipy.special import gammaln
+
+from nlmixed._kernels.mixtures import mixture_density
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import UnsupportedError, require_choice
+from nlmixed.estimation.estimate import FIRST_ORDER, TWO_STAGE, Estimate
+from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods import shared_weight
+
+COV_TYPES = ("expected", "observed", "sandwich")
+_STEP = 0.01  # in standard errors
+
+Terms = Callable[[Array], Array]  # each subject's log-likelihood at x
+
+
+def check_cov_type(model: CompiledModel, method: str, cov_type: str | None) -> None:
+    """Refuses, before any fitting, a `cov_type` that this model and method cannot give."""
+    if cov_type is None:
+        return
+    require_choice("cov_type", cov_type, COV_TYPES)
+    tails = model.spec.tails
+    if method in TWO_STAGE:
+        raise UnsupportedError(f"method={method!r} has standard errors of its own. Leave cov_type out.")
+    if cov_type == "expected" and not (tails.is_normal or tails.is_shared or not model.space.q):
+        raise UnsupportedError("With resid_dist or re_dist the expected information is not known. Use 'observed'.")
+    if cov_type == "sandwich" and model.rows.grouping.n_subjects < 2:
+        raise UnsupportedError("The sandwich needs independent subjects, and these data are one series.")
+
+
+def covariance(model: CompiledModel, estimate: Estimate, cov_type: str) -> Array:
+    """Of x. NaN if the method found none."""
+    if cov_type == estimate.cov_type:
+        return estimate.covariance
+    if not np.isfinite(estimate.covariance[: model.space.n_fixed, : model.space.n_fixed]).all():
+        return np.full_like(estimate.covariance, np.nan)
+    with np.errstate(all="ignore"):
+        return {"expected": _expected, "observed": _observed, "sandwich": _sandwich}[cov_type](model, estimate)
+
+
+def _linearised(model: CompiledModel, estimate: Estimate) -> LinearModel:
+    b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
+    return LinearModel.at(Nesting(model, estimate.held, estimate.reml), estimate.x, b)
+
+
+def _expected(model: CompiledModel, estimate: Estimate) -> Array:
+    """(X' V^-1 X)^-1 of the linearised model for the fixed effects. The other parameters keep their block."""
+    linear_model, p = _linearised(model, estimate), model.space.n_fixed
+    if not model.spec.tails.is_normal:
+        linear_model = linear_model.weighted(_tail_efficiency(model, estimate.x))
+    solution, free = linear_model.solve(estimate.x), linear_model.nesting.free
+    result = estimate.covariance.copy()
+    result[:p] = result[:, :p] = 0
+    is_known = solution.deviance < math.inf and not solution.is_singular
+    result[np.ix_(free, free)] = solution.inverse_root @ solution.inverse_root.T if is_known else np.nan
+    return result
+
+
+def _tail_efficiency(model: CompiledModel, x: Array) -> Array:
+    """By subject, E[w^2 d] / n over the squared distance d with its weight w: (df + n) / (df + n + 2) for the t."""
+    sizes, which = np.unique(np.diff(model.rows.grouping.entry_starts[0]), return_inverse=True)
+    grid, step = np.linspace(-25, 25, 5001, retstep=True)
+    found = []
+    for n in sizes:
+        distance = n * np.exp(grid)
+        value, weight = mixture_density(model.tails(x)[1], distance, n)
+        density = np.exp(n / 2 * np.log(distance / 2) - gammaln(n / 2) - value / 2)  # of log d
+        found.append(np.nansum(weight**2 * distance * density) * step / n)
+    return np.array(found)[which]
+
+
+def _observed(model: CompiledModel, estimate: Estimate) -> Array:
+    """From the second derivatives of the log-likelihood in all parameters together."""
+    axes = _axes(model, estimate.covariance)
+    terms = _terms(model, estimate, follow_curve=estimate.likelihood == "exact")
+    centre = terms(estimate.x)
+
+    def fall(step: Array) -> float:
+        return float(np.sum(2 * centre - terms(estimate.x + step) - terms(estimate.x - step)))
+
+    sizes = _step_sizes(model, axes)
+    steps = (axes * sizes).T
+    information = np.diag([fall(step) for step in steps])
+    for i, j in combinations(range(len(steps)), 2):
+        information[i, j] = information[j, i] = (fall(steps[i] + steps[j]) - information[i, i] - information[j, j]) / 2
+    information /= np.outer(sizes, sizes)
+    if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min(initial=1) <= 0:
+        return np.full_like(estimate.covariance, np.nan)
+    return _with_unknown(axes @ np.linalg.solve(information, axes.T), estimate)
+
+
+def _sandwich(model: CompiledModel, estimate: Estimate) -> Array:
+    """m / (m - 1) C S'S C for m subjects with the scores S, where C is the inverse of the method's information."""
+    bread = _expected(model, estimate) if estimate.cov_type == "expected" else estimate.covariance
+    axes = _axes(model, bread)
+    if estimate.scores is not None:
+        scores = np.where(axes.any(axis=1), estimate.scores, 0) @ axes
+    else:
+        terms = _terms(model, estimate, follow_curve=estimate.method == "fo")
+        scores = np.zeros((model.rows.grouping.n_subjects, axes.shape[1]))
+        for k, size in enumerate(_step_sizes(model, axes) / 10):
+            scores[:, k] = (terms(estimate.x + size * axes[:, k]) - terms(estimate.x - size * axes[:, k])) / (2 * size)
+    influence = scores @ axes.T
+    return _with_unknown(influence.T @ influence * len(scores) / (len(scores) - 1), estimate)
+
+
+def _with_unknown(result: Array, estimate: Estimate) -> Array:
+    unknown = np.isnan(estimate.covariance.diagonal())
+    result[unknown] = result[:, unknown] = np.nan
+    return result
+
+
+def _terms(model: CompiledModel, estimate: Estimate, follow_curve: bool) -> Terms:
+    """Those of the model as linearised at the estimate, or with `follow_curve` afresh at each x."""
+    if estimate.llfobs is not None:
+        raise UnsupportedError(f"method={estimate.method!r} gives only cov_type={estimate.cov_type!r} for this model.")
+    frozen = _linearised(model, estimate)
+    nesting, follow_curve = frozen.nesting, follow_curve and not model.equations.is_linear
+
+    def terms(x: Array) -> Array:
+        x = model.space.impose(x, estimate.held)
+        solution = (LinearModel.at(nesting, x, None) if follow_curve else frozen).solve(x)
+        if solution.deviance == math.inf:
+            return np.full(model.rows.grouping.n_subjects, np.nan)
+        at_x = solution.with_step((x - estimate.x)[nesting.free] * (not follow_curve))
+        deviances = shared_weight.subject_deviances(model, x, *at_x.subject_terms())
+        return -(deviances + solution.restriction / len(deviances)) / 2
+
+    return terms
+
+
+def _axes(model: CompiledModel, covariance: Array) -> Array:
+    """Columns A with A A' = covariance. Held parameters and flat directions have none.
+
+    The least certain scalar parameter comes first, so that the later axes leave it alone.
+    """
+    left, first = np.nan_to_num(covariance, nan=0.0), model.space.theta.stop
+    variances, columns = left.diagonal().copy(), []
+    for k in (*(first + np.argsort(-variances[first:])), *range(first)):
+        if left[k, k] > 1e-12 * variances[k]:
+            columns.append(left[k] / math.sqrt(left[k, k]))
+            left = left - np.outer(columns[-1], columns[-1])
+    return np.reshape(columns, (-1, len(covariance))).T
+
+
+def _step_sizes(model: CompiledModel, axes: Array) -> Array:
+    """Short enough that no scalar parameter leaves the region in which the likelihood is quadratic."""
+    return _STEP / np.abs(axes[model.space.theta.stop :]).max(axis=0, initial=1)

@@ -1,0 +1,103 @@
+"""Separation: responses at an end of their range that the model can predict perfectly, so no maximum exists."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import listing
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear.linear_model import free_places, triangle
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import coefficient
+from nlmixed.structures.family import Binomial, Poisson
+
+_FAILURE = "there is separation"
+_WIDE, _CERTAIN = 3.0, 4.0  # a predictor's standard error, and its value, that raise the question
+
+
+def is_separated(estimate: Estimate) -> bool:
+    return estimate.failure.startswith(_FAILURE)
+
+
+def examine(model: CompiledModel, estimate: Estimate) -> None:
+    """Marks an estimate as not converged if some parameter's true estimate is infinite."""
+    if model.equations.is_gaussian or not (sides := _sides(model)).any():
+        return
+    if cause := _by_coefficients(model, estimate, sides) or _by_groups(model, estimate, sides):
+        estimate.converged, estimate.failure = False, f"{_FAILURE}: {cause}"
+
+
+def _sides(model: CompiledModel) -> Array:
+    """By entry: 1 or -1 if its likelihood rises all the way as its predictor goes to that infinity, and else 0."""
+    y, sides = model.rows.values(model.equations.y), np.zeros(model.rows.n)
+    for k, family in enumerate(model.equations.families):
+        own = model.rows.outcome == k
+        if isinstance(family, Binomial) or isinstance(family, Poisson) and family.link == "log":
+            sides[own & (y == 0)] = -1
+            sides[own & (y == 1)] = isinstance(family, Binomial)
+    return sides
+
+
+def _by_coefficients(model: CompiledModel, estimate: Estimate, sides: Array) -> str:
+    places = free_places(range(model.space.n_fixed), estimate.held)
+    slopes = dict(zip(places, gradient(model.equations.predictor(), [coefficient(k) for k in places]), strict=True))
+    if not (places := [k for k in places if slopes[k].is_data]):
+        return ""
+    values = model.rows.evaluate([*(slopes[k] for k in places), model.equations.predictor()], estimate.x, by_entry=True)
+    columns, predictor = values[:, :-1], values[:, -1]
+    variances = np.einsum("np,np->n", columns @ estimate.covariance[np.ix_(places, places)], columns)
+    if estimate.converged and variances.max() < _WIDE**2 and (sides * predictor).max() < _CERTAIN:
+        return ""
+    columns /= np.abs(columns).max(axis=0) + 1e-300
+    if (direction := _escape(columns, sides)) is None:
+        return ""
+    margins = sides * (columns @ direction)
+    names = [model.space.names[k] for k, share in zip(places, np.abs(direction), strict=True) if share > 1e-6]
+    return (
+        f"the responses in {model.rows.rows_text(margins > 1e-6 * margins.max())} are predicted perfectly as "
+        f"{listing(names, 8)} {'runs' if len(names) == 1 else 'run'} off to infinity. Drop the term, merge levels, "
+        "or use `sample` with informative priors"
+    )
+
+
+def _escape(columns: Array, sides: Array) -> Array | None:
+    """The sparsest direction that takes some rows towards their side and no row away from its response."""
+    from scipy.optimize import linprog
+
+    p = columns.shape[1]
+    fixed = triangle(columns[sides == 0]) if not sides.all() else np.zeros((1, p))
+    _, values, vectors = np.linalg.svd(fixed, full_matrices=False)
+    fixed = vectors[values > 1e-9 * values[0]]
+    if len(fixed) == p:
+        return None
+    signed = np.unique(columns[sides != 0] * sides[sides != 0, None], axis=0)
+    rising = np.vstack([signed, signed.sum(axis=0)])
+    found = linprog(
+        np.ones(2 * p),
+        np.hstack([-rising, rising]),
+        np.append(np.zeros(len(signed)), -1),
+        np.hstack([fixed, -fixed]) if len(fixed) else None,
+        np.zeros(len(fixed)) if len(fixed) else None,
+    )
+    if not found.success:
+        return None
+    direction = found.x[:p] - found.x[p:]
+    return direction / np.abs(direction).max()
+
+
+def _by_groups(model: CompiledModel, estimate: Estimate, sides: Array) -> str:
+    """Binary responses that never differ within a group send its variance to infinity."""
+    if not sides.all() or len(model.spec.outcomes) > 1:
+        return ""
+    for block in model.space.covariances:
+        starts = model.rows.grouping.entry_starts[block.level]
+        sizes = np.diff(starts)
+        is_constant = sizes.max() > 1 and np.array_equal(np.abs(np.add.reduceat(sides, starts[:-1])), sizes)
+        if is_constant and not block.own(estimate.held) and any(e.endswith("Intercept") for e in block.effects):
+            return (
+                f"the response never varies within a {block.group}, so the variance by {block.group} runs off to "
+                f"infinity. Analyse one row for each {block.group}"
+            )
+    return ""

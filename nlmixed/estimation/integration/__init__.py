@@ -1,0 +1,8 @@
+"""The likelihood with the random effects integrated out.
+
+modes         each subject's conditional mode
+marginal      the integral at given parameters, of the programs in joint_density
+importance    fits an importance sample to each subject, and confirms it
+accuracy      compares a rule with a better one
+likelihood    the model's `loglike`, in closed form where there is one
+"""

@@ -1,0 +1,57 @@
+"""How far an approximation is from the integrated likelihood, by comparing it with a better rule."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed._kernels.integrate import Rule
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.integration import marginal
+from nlmixed.estimation.integration.joint_density import JointDensity
+
+WORTH_A_NOTE = 0.25  # in log-likelihood: it moves an AIC or a likelihood ratio statistic by half a unit
+_UNSEEN = 5e-4  # in log-likelihood: an error that changes no printed digit is reported as 0
+_MOST_GRID_DIMENSIONS = 4  # past this, or under heavy tails, random nodes are the cheaper way to a better value
+_LEAST_POINTS = 5  # of a better rule; three can be further off than one
+_CHECK_DRAWS = 500
+_OTHER_GRID = 0.5  # a grid of weights halfway between the usual one's nodes has the opposite error
+
+
+def _better_rule(model: CompiledModel, n_points: int) -> Rule:
+    grid = None if marginal.grid_of(model) is None else _OTHER_GRID
+    if model.equations.is_linear_in_effects:
+        return marginal.quadrature_rule(model, 1, grid)
+    dimensions = model.rows.layout.most_effects
+    finer = max(n_points + max(n_points // 2, 2), _LEAST_POINTS)
+    if dimensions <= (_MOST_GRID_DIMENSIONS if grid is None else 1):
+        # At the limit, a coarser rule bounds the error instead.
+        return marginal.quadrature_rule(model, finer if marginal.allows(model, finer) else n_points - 2, grid)
+    return marginal.importance_rule(model, _CHECK_DRAWS if n_points == 1 else marginal.default_draws(model), 0)
+
+
+def rule_error(model: CompiledModel, x: Array, u: Array, llf: float, n_points: int) -> float:
+    """The size of the error in a log-likelihood that was found with so many points for each effect."""
+    if marginal.is_exact(model) or not math.isfinite(llf):
+        return 0.0
+    better = marginal.integral(JointDensity(model, {}), _better_rule(model, n_points), x, u, False)
+    error = math.hypot(llf + better.deviance / 2, better.error)
+    return error if error > _UNSEEN else 0.0
+
+
+def one_step(model: CompiledModel, estimate: Estimate, n_points: int) -> Array | None:
+    """x after one Newton step on a better rule's likelihood, with the estimate's own curvature."""
+    joint = JointDensity(model, estimate.held)
+    found = marginal.integral(joint, _better_rule(model, n_points), estimate.x, estimate.u, True)
+    if found.deviance == math.inf:
+        return None
+    is_free = np.isfinite(estimate.covariance.diagonal())
+    is_free[estimate.boundary] = False
+    if estimate.reml:  # its variances are meant to differ from the maximum's
+        is_free[model.space.n_fixed :] = False
+    x = estimate.x.copy()
+    x[is_free] -= estimate.covariance[np.ix_(is_free, is_free)] @ found.scores.sum(axis=0)[is_free] / 2
+    return x

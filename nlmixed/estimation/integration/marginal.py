@@ -1,0 +1,161 @@
+"""The marginal likelihood at given parameters, by Laplace's method, adaptive quadrature or importance sampling."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from nlmixed import limits
+from nlmixed._kernels import integrate, threads
+from nlmixed._kernels.integrate import Rule
+from nlmixed._kernels.streams import stream_states
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed
+from nlmixed.estimation.integration.joint_density import JointDensity
+
+MOST_POINTS = 100
+_GRID_NODES = 10  # about so many nodes of the weights' grid are worth a whole rule
+
+
+@dataclass
+class Integral:
+    """All by subject. The deviance is infinite where the model cannot be computed."""
+
+    x: Array
+    u: Array  # the modes
+    deviances: Array
+    errors: Array  # Monte Carlo standard errors of the deviances
+    modes_converged: bool
+    effective_shares: Array  # of the rule's nodes
+    moments: Array  # see Estimate.subject_moments
+    scores: Array  # of the deviances, in x; empty unless asked for
+    deviance: float
+
+    @property
+    def error(self) -> float:
+        """The Monte Carlo standard error of the log-likelihood."""
+        return float(np.linalg.norm(self.errors)) / 2
+
+
+def lacks_likelihood(model: CompiledModel) -> str | None:
+    """Why the model has none, as the end of a sentence."""
+    return (lack := model.spec.lack_of_distribution) and f"needs a likelihood, and the model has none: {lack}"
+
+
+def default_points(model: CompiledModel) -> int:
+    """As many as keep a subject's grid to a few thousand nodes."""
+    dimensions = max(model.rows.layout.most_effects, 1)
+    if grid_of(model) is not None:  # about ten of the weights' nodes take a grid each
+        return {1: 15, 2: 9, 3: 5}.get(dimensions, 3)
+    return {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}.get(dimensions, 3)
+
+
+def default_draws(model: CompiledModel) -> int:
+    return min(max(1_000_000 // model.rows.n, 500), 4000)
+
+
+def grid_of(model: CompiledModel) -> float | None:
+    """Where the grid of separate weights begins, or None if the model needs none."""
+    tails = model.spec.tails
+    return None if tails.is_normal or tails.is_shared or not model.space.q else 0.0
+
+
+def allows(model: CompiledModel, n_points: int) -> bool:
+    return n_points <= MOST_POINTS and n_points**model.rows.layout.most_effects <= limits.QUADRATURE_NODES
+
+
+def quadrature_rule(model: CompiledModel, n_points: int, grid: float | None = None) -> Rule:
+    """One point with no `grid` is Laplace's method. More points always have one, if the model needs it."""
+    dimensions = model.rows.layout.most_effects
+    grid = grid_of(model) if grid is None and n_points > 1 else grid
+    if n_points > MOST_POINTS:
+        raise ModelError(f"n_points may be at most {MOST_POINTS}. Beyond 25 there is seldom any change.")
+    if not allows(model, n_points):
+        most = int(limits.QUADRATURE_NODES ** (1 / dimensions))
+        fewer = f"n_points={most} or fewer, " if most > 2 else ""
+        raise UnsupportedError(
+            f"A subject has up to {dimensions} random effects, so its grid would have {n_points}^{dimensions} "
+            f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
+        )
+    nodes, weights = roots_hermitenorm(n_points) if n_points > 1 else (np.zeros(1), np.ones(1))
+    return Rule(n_points**dimensions, nodes, np.log(weights / weights.sum()) + nodes**2 / 2, grid=grid)
+
+
+def importance_rule(model: CompiledModel, n_draws: int, seed: int | None) -> Rule:
+    if n_draws > limits.QUADRATURE_NODES:
+        raise ModelError(f"n_draws may be at most {limits.QUADRATURE_NODES:,}. Use fewer.")
+    states = stream_states(model.rows.grouping.n_subjects, seed, 0)
+    return Rule(n_draws + n_draws % 2, states=states, grid=grid_of(model))
+
+
+def cheapest_equal(model: CompiledModel, rule: Rule) -> Rule:
+    """Given the weights' ratio, one point is exact for a linear model. Only the posterior moments need more."""
+    is_enough = rule.has_grid and model.equations.is_linear_in_effects
+    return quadrature_rule(model, 1, grid_of(model)) if is_enough else rule
+
+
+def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 3e-8) -> Integral:
+    """The modes are sought from u, to within `tol` posterior standard deviations."""
+    n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), u.copy()
+    summary, scores = np.full((n_subjects, integrate.N_COLUMNS), math.inf), np.zeros((n_subjects * with_scores, len(x)))
+    if density is not None:
+        parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
+        arguments = density, *parts, rule, tol, u, summary, scores if with_scores else None
+        n_nodes = (rule.count + 20) * (_GRID_NODES if rule.has_grid else 1)
+        threads.run(integrate.integrate, n_subjects, joint.cost(parts[0], n_nodes), *arguments)
+    deviances, errors, converged, shares = summary.T[: integrate.MOMENTS]
+    moments = summary[:, integrate.MOMENTS :]
+    return Integral(x, u, deviances, errors, bool(converged.all()), shares, moments, scores, float(deviances.sum()))
+
+
+def chosen_rule(
+    model: CompiledModel,
+    method: str | None = None,
+    n_points: int | None = None,
+    n_draws: int | None = None,
+    seed: Seed = None,
+) -> tuple[Rule, str]:
+    """The rule that a user asks for, and its name. The default is quadrature, up to five effects a subject."""
+    if reason := lacks_likelihood(model):
+        raise UnsupportedError(f"This {reason}. Fit the binomial, Poisson or negative binomial family without those.")
+    if method is None:
+        draws = n_draws is not None or seed is not None or n_points is None and model.rows.layout.most_effects > 5
+        method = "importance" if draws else "quadrature"
+    require_choice("method", method, ("quadrature", "importance", "laplace"))
+    given = {"n_points": n_points, "n_draws": n_draws, "seed": seed}
+    for option, owner in (("n_points", "quadrature"), ("n_draws", "importance"), ("seed", "importance")):
+        if given[option] is not None and method != owner:
+            raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
+    if method == "importance":
+        n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, 20)
+        rule = importance_rule(model, n_draws, require_seed(seed))
+        return rule, "exact" if is_exact(model) else "importance sampling"
+    n_points = 1 if method == "laplace" else default_points(model) if n_points is None else n_points
+    name = "Laplace" if require_count("n_points", n_points) == 1 else f"adaptive quadrature, {n_points} points"
+    return quadrature_rule(model, n_points), "exact" if is_exact(model) else name
+
+
+def points_of(likelihood: str) -> int | None:
+    """The points for each effect of the rule that `chosen_rule` gave this name, if it has such."""
+    if likelihood.startswith("adaptive quadrature"):
+        return int(likelihood.split()[2])
+    return 1 if likelihood == "Laplace" else None
+
+
+def is_exact(model: CompiledModel) -> bool:
+    """Whether every rule gives the closed form."""
+    tails = model.spec.tails
+    return not model.space.q or model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+
+
+def marginal_log_likelihood(
+    model: CompiledModel, x: Array, u: Array, method: str | None = None, **options: int | None
+) -> tuple[Array, Array]:
+    """By subject, with the Monte Carlo errors. The other arguments are those of `chosen_rule`."""
+    rule = cheapest_equal(model, chosen_rule(model, method, **options)[0])
+    found = integral(JointDensity(model, {}), rule, x, u, False, 1e-7)
+    return -found.deviances / 2, found.errors / 2

@@ -1,0 +1,5 @@
+"""The linear mixed model, on which the methods lean.
+
+linear_model    its deviance and derivatives; nesting is the order in which it visits the groups
+newton, em      maximise it in the variance parameters
+"""

@@ -1,0 +1,15 @@
+"""The methods. table says what each needs, and the options that it takes.
+
+Those that linearise: newton, em, em-aitken, lb, ecm, fo, mql, pql
+    linearised      their common fit, which repeats the steps in alternation
+    penalised       the fixed and random effects at given variances
+    first_order     the objective of fo, and shared_weight that of ecm
+
+Those that fit each subject first: sts, gts
+    two_stage       the second stage, and individual the first
+    subject_fits    plain least squares by subject, for lmList and nlsList
+
+Those that integrate: laplace, agq, mcem, isem, saem, px-saem
+    integrated      maximises the integral
+    mcem, saem      stochastic EM, with a common start and end (stochastic) and M step (m_step)
+"""

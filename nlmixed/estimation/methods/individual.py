@@ -1,0 +1,157 @@
+"""The first of two stages: each subject's own parameters, with the errors' parameters pooled (Davidian 9.57-9.61).
+
+A subject's parameters are those of the population at a reference x, plus `deviations`. In those coordinates the
+second stage is deviation_i = A_i (beta - reference) + B_i b_i + error.
+"""
+
+from __future__ import annotations
+
+import math
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel, Supplied
+from nlmixed.core.space import Array, Held
+from nlmixed.core.variants import with_effects
+from nlmixed.design.rows import supplied_column
+from nlmixed.errors import DataError, listing
+from nlmixed.estimation.linear.linear_model import error_scales, free_places
+from nlmixed.estimation.optimise import trust_region
+from nlmixed.estimation.optimise.chart import Chart
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import ONE, effect, parameter, substitute, total
+
+_OTHERWISE = "Leave them out, or use method='lb', which needs no fit to each subject."
+
+
+def _grams(model: CompiledModel, columns: Array) -> Array:
+    """(subjects, k, k), from (entries, k)."""
+    return np.stack([model.rows.grouping.sum_by_subject(columns * c[:, None]) for c in columns.T], axis=1)
+
+
+def _scales(grams: Array) -> Array:
+    """Products of the columns' lengths."""
+    lengths = np.sqrt(np.diagonal(grams, axis1=1, axis2=2))
+    lengths = np.where(lengths > 0, lengths, 1)
+    return lengths[:, :, None] * lengths[:, None, :]
+
+
+def _coordinates(model: CompiledModel, basis: list[Array], values: Array) -> Array | None:
+    """(subjects, basis), if within every subject the values are a combination of the basis."""
+    grams = _grams(model, columns := np.column_stack([*basis, values]))
+    scales = _scales(grams)[:, :-1, :-1]
+    found = np.einsum("sij,sj->si", np.linalg.pinv(grams[:, :-1, :-1] / scales, 1e-13) / scales, grams[:, :-1, -1])
+    left = values - np.einsum("nk,nk->n", columns[:, :-1], found[model.rows.grouping.subject_of_entry])
+    return found if np.abs(left).max() <= 1e-7 * np.abs(values).max() else None
+
+
+class Individuals:
+    def __init__(self, model: CompiledModel, x: Array, held: Held) -> None:
+        self.model, self.reference, self.held = model, x, held
+        design, self.free = model.design, free_places(range(model.space.n_fixed), held)
+        coefficients = [*design.effects, *(design.fixed[k] for k in self.free)]
+        population, values = model.equations.parameters(0), {}
+        self.unknowns: list[Any] = []
+        maps = np.zeros((model.rows.grouping.n_subjects, len(coefficients) + len(population), len(coefficients)))
+        for name in population:  # the fewest columns that span all of this parameter's, within every subject
+            is_used = np.array([name in names for names in design.uses])[model.rows.outcome]
+            own = {
+                j: np.where(is_used, model.rows.values(c.column), 0)
+                for j, c in enumerate(coefficients)
+                if c.parameter == name
+            }
+            has_level = any(_coordinates(model, [is_used * 1.0], column) is not None for column in own.values())
+            chosen, basis, first = [ONE] * has_level, [is_used * 1.0] * has_level, len(self.unknowns)
+            for j, column in own.items():
+                if (found := _coordinates(model, basis, column) if basis else None) is None:
+                    chosen, basis = [*chosen, coefficients[j].column], [*basis, column]
+                    found = np.eye(len(basis))[-1]
+                maps[:, first : first + len(basis), j] = found
+            self.unknowns += [effect(first + j) for j in range(len(chosen))]
+            terms = (unknown * column for unknown, column in zip(self.unknowns[first:], chosen, strict=True))
+            values[parameter(name)] = population[name] + total(terms)
+        self.k = k = len(self.unknowns)
+        self.b, self.a = maps[:, :k, : model.space.q], maps[:, :k, model.space.q :]
+        curve = model.equations.pick(substitute(outcome.curve, values) for outcome in model.spec.outcomes)
+        self.outputs = (*gradient(curve, self.unknowns), model.equations.y - curve)
+        self.rows = with_effects(model.rows, [k])
+        sizes = np.diff(model.rows.grouping.entry_starts[0])
+        self.refuse(sizes < k, f"has fewer observations than its {k} parameters")
+        if sizes.max() == k:
+            raise DataError(
+                f"No subject has more rows than its {k} parameters, so none shows an error. Use method='lb'."
+            )
+
+    def refuse(self, is_bad: Any, problem: str) -> None:
+        if is_bad.any():
+            grouping = self.model.rows.grouping
+            labels = listing(grouping.index()[is_bad].tolist())
+            raise DataError(
+                f"A two-stage method fits each subject alone, and {grouping.names[0]} {labels} {problem}. {_OTHERWISE}"
+            )
+
+    def columns(self, deviations: Array) -> Array:
+        """By entry: the curve's derivatives, and then the residual."""
+        return self.rows.evaluate(self.outputs, self.reference, deviations.ravel(), by_entry=True)
+
+    def fitted(self, columns: Array) -> Supplied:
+        return {supplied_column("fitted", 1).value: self.model.rows.values(self.model.equations.y) - columns[:, -1]}
+
+    def whitened_grams(self, x: Array, columns: Array, fitted: Supplied) -> tuple[Array, float]:
+        """Of the columns, in the metric of the errors' covariance at x, and the log determinant of that."""
+        log_sd, whitener = error_scales(self.model, x, fitted)[0], self.model.correlated.whitener(x)
+        if not whitener.is_valid:
+            return np.full((len(self.a), self.k + 1, self.k + 1), np.nan), math.nan
+        white = whitener.whitened(columns * np.exp(-log_sd)[:, None])
+        return _grams(self.model, white), 2 * float(log_sd.sum()) + whitener.total_log_det()
+
+    def fit(self, x: Array, deviations: Array, fitted: Supplied) -> Array:
+        """Levenberg-Marquardt for all subjects at once. The kernel of pooled.py cannot whiten."""
+        grams = self.whitened_grams(x, self.columns(deviations), fitted)[0]
+        self.refuse(~np.isfinite(grams).all(axis=(1, 2)), "has no finite, positive variance around its own curve")
+        damping, unit = np.full(len(grams), 1e-3), np.zeros((len(grams), self.k))
+        for _ in range(300):
+            unit = np.maximum(unit, np.diagonal(grams, axis1=1, axis2=2)[:, :-1])
+            ridges = np.eye(self.k) * np.where(unit > 0, unit, 1)[:, None]
+            step, full = (
+                np.linalg.solve(grams[:, :-1, :-1] + size * ridges, grams[:, :-1, -1:])[..., 0]
+                for size in (damping[:, None, None], 1e-14)
+            )
+            is_open = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > 1e-12 * (1 + grams[:, -1, -1])
+            if not (is_open & (damping < 1e12)).any():
+                break
+            trial = self.whitened_grams(x, self.columns(deviations + step), fitted)[0]
+            is_better = is_open & (trial[:, -1, -1] < grams[:, -1, -1]) & np.isfinite(trial).all(axis=(1, 2))
+            deviations = np.where(is_better[:, None], deviations + step, deviations)
+            grams[is_better], damping = trial[is_better], np.clip(damping * np.where(is_better, 0.2, 8), 1e-14, 1e13)
+        # A curvature that has all but vanished means that a parameter has run off along a plateau.
+        weakest = np.linalg.eigvalsh(grams[:, :-1, :-1] / _scales(ridges))[:, 0]
+        is_short = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > 1e-6
+        self.refuse(is_short | ~(weakest > 1e-10), "has data that do not determine all of its parameters")
+        return deviations
+
+
+class PooledErrors(trust_region.DifferencedObjective):
+    """The deviance in the errors' parameters, with each subject's own at their best in its linearised curve.
+
+    `is_restricted` allows for the degrees of freedom that those take, as REML does.
+    """
+
+    has_cheap_hessian, hessian_step = False, 2e-4
+
+    def __init__(self, individuals: Individuals, chart: Chart, columns: Array, is_restricted: bool) -> None:
+        self.individuals, self.chart, self.columns, self.is_restricted = individuals, chart, columns, is_restricted
+        self.fitted = individuals.fitted(columns)
+
+    def at(self, z: Array) -> Any:
+        x = self.chart.point(z)
+        grams, deviance = self.individuals.whitened_grams(x, self.columns, self.fitted)
+        try:
+            step = np.linalg.solve(grams[:, :-1, :-1], grams[:, :-1, -1:])[..., 0]
+        except np.linalg.LinAlgError:
+            return SimpleNamespace(x=x, deviance=math.inf)
+        deviance += grams[:, -1, -1].sum() - np.vdot(step, grams[:, :-1, -1])
+        deviance += np.linalg.slogdet(grams[:, :-1, :-1])[1].sum() if self.is_restricted else 0
+        return SimpleNamespace(x=x, deviance=deviance if math.isfinite(deviance) else math.inf)

@@ -1,0 +1,79 @@
+"""Stochastic approximation EM, and its parameter-expanded form (Meza, Osorio and De la Cruz 2012).
+
+Each subject keeps its Markov chains from one iteration to the next. The first phase takes whole M steps, and explores.
+The second takes the share 1 / k of its k-th, and so averages the noise away.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from nlmixed._kernels import e_steps, threads
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import require_draws
+from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.methods.m_step import Sample
+from nlmixed.estimation.methods.stochastic import SETTLED, StochasticRun
+from nlmixed.estimation.starts.start import Start
+
+_WINDOW = 25  # iterations between checks of the automatic stop
+_LONGEST_PHASE = 300
+_ANNEALING = 20  # iterations, from standard deviations that are too large by _WARMTH
+_WARMTH = 1.5
+
+
+class _Chains:
+    def __init__(self, run: StochasticRun, n_chains: int) -> None:
+        self.run, n_blocks = run, math.ceil(n_chains / 16)
+        require_draws(n_chains, len(run.modes), "n_chains")
+        self.sample = Sample(np.tile(run.modes[:, None], (n_blocks, 1, math.ceil(n_chains / n_blocks))))
+        self.count = self.sample.u.size // len(run.modes)
+        self.scales = np.full((len(run.modes), 2), 0.5)
+
+    def advance(self, sweeps: int, adaptation: float) -> None:
+        run, joint, rows = self.run, self.run.joint, self.run.model.rows
+        cost = joint.cost(joint.values, self.count * sweeps * (3 + rows.layout.most_effects))
+        arguments = joint.at(run.x), joint.values, sweeps, adaptation, run.states, self.scales, self.sample.u
+        threads.run(e_steps.advance, rows.grouping.n_subjects, cost, *arguments)
+
+    def iterate(self, gain: float, is_annealing: bool = False) -> None:
+        run = self.run
+        self.advance(1, 0.3 * gain)
+        if run.n_iter in (0, 5, _ANNEALING, 3 * _ANNEALING, 8 * _ANNEALING):
+            run.m_step.renew_curvature(run.x, self.sample)
+        step = run.m_step(run.x, self.sample, gain, is_annealing)
+        run.m_step.express(self.sample.u, step)
+        run.move_to(step.x)
+
+
+def _has_no_drift(run: StochasticRun) -> bool:
+    """Whether the last two windows' means differ by less than the iterates scatter."""
+    earlier, later = np.split(np.array([x for _, x in run.history[-2 * _WINDOW :]]), 2)
+    centre = later.mean(axis=0)
+    return run.distance(centre - earlier.mean(axis=0)) < run.distance(later - centre) + SETTLED
+
+
+def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
+    run = StochasticRun(model, start, settings, expand=settings.method == "px-saem")
+    space, options = model.space, settings.options
+    markov = _Chains(run, options.get("n_chains", min(max(200 // model.rows.grouping.n_subjects, 4), 16)))
+    is_automatic = "n_iter" not in options
+    n_explore, n_smooth = options.get("n_iter", (_LONGEST_PHASE, _LONGEST_PHASE))
+    n_annealing = min(_ANNEALING, n_explore // 2) * options.get("anneal", True)
+    if n_annealing:
+        run.x = space.impose(space.scaled(run.x, _WARMTH), settings.held)
+        markov.sample.u[:] /= _WARMTH
+    markov.advance(20, 0.5)
+    for k in range(1, min(n_explore, settings.maxiter) + 1):
+        markov.iterate(1.0, k <= n_annealing)
+        if is_automatic and k % _WINDOW == 0 and k >= n_annealing + 2 * _WINDOW and _has_no_drift(run):
+            break
+    for k in range(1, min(n_smooth, settings.maxiter - run.n_iter) + 1):
+        markov.iterate(1 / k)
+        is_checked = is_automatic and k % _WINDOW == 0 and k > _WINDOW
+        if is_checked and run.distance(run.x - run.history[-k // 2][1]) < SETTLED:
+            break
+    run.modes = markov.sample.u.mean(axis=(0, 2))
+    return run.finish(n_chains=markov.count)

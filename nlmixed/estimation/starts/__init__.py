@@ -1,0 +1,8 @@
+"""Where a fit begins.
+
+given_start    the user's own values; earlier makes such values of another fit's estimates
+staged         chooses the first start where there is none, and restarts the others
+search         the fixed effects, by pooled least squares (pooled) from many guesses (candidates)
+orientation    tells apart the solutions that give one curve
+start          the variances that go with given fixed effects
+"""

@@ -1,0 +1,58 @@
+"""A fit from the user's own fixed effects, and what a search may still add to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+
+from nlmixed.core.space import Array, Held
+from nlmixed.errors import ModelError
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods import linearised, penalised
+from nlmixed.estimation.starts import restarts, search, staged, start
+from nlmixed.estimation.starts.start import Start
+
+_CLEARLY_HIGHER = 2.0  # in log-likelihood: more than two runs to one optimum differ by, even by Monte Carlo
+
+
+def opening(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
+    """What enters the curve linearly is fitted first, with the variances, at the user's values of the rest.
+
+    Otherwise the first long steps would bend the rest to make up for it, and could land on another solution.
+    """
+    model = nesting.model
+    plain = start.from_fixed_effects(nesting, beta, given, held)
+    linear = model.equations.linear_places(nesting.free)
+    if not model.space.q or len(linear) in (0, nesting.p) or penalised.is_near(plain.solution):
+        return plain
+    at_first = held | {k: beta[k] for k in nesting.free if k not in linear}
+    with suppress(ModelError):
+        partial = start.resume(Nesting(model, at_first, False), plain.x, plain.u, at_first)
+        _, x, u = linearised.rough_fit(model, partial, at_first)
+        return start.resume(nesting, x, u, held)
+    return plain
+
+
+def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[Start], Estimate]) -> Estimate:
+    """A converged fit from `given`, unless that start said nothing and a search leads to a clearly higher optimum."""
+    model, other = nesting.model, None
+    with suppress(ModelError):
+        if (better := staged.better_start(nesting, estimate, given)) is not None:
+            other = run(better)
+    if other is None or not other.converged:
+        return estimate
+    gain = restarts.merit(other) - restarts.merit(estimate)
+    if gain < _CLEARLY_HIGHER:
+        return estimate
+    if search.is_useless(model, given, estimate.held):
+        other.notes.append(
+            f"`start` fits worse than a constant, and leads to an optimum that is lower by {gain:.1f} in "
+            "log-likelihood. These estimates come from a search for other starting values."
+        )
+        return other
+    estimate.warning = (
+        f"`start` leads to a local optimum. Another solution is higher by {gain:.1f} in log-likelihood: for it give "
+        f"start={search.values_text(model, other.x)}."
+    )
+    return estimate

@@ -1,0 +1,128 @@
+"""Nonlinear least squares with no random effects: for all subjects pooled, or for each by itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmixed._kernels import evaluator, least_squares, threads
+from nlmixed._kernels.layout import Layout
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array, Held
+from nlmixed.core.variants import members
+from nlmixed.design.grouping import owners
+from nlmixed.design.rows import Rows, supplied_column
+from nlmixed.design.table import Index
+from nlmixed.estimation.linear.linear_model import error_scales, free_places, triangle
+from nlmixed.formula.derivative import gradient
+from nlmixed.formula.expression import Expr, coefficient, effect, select, substitute
+from nlmixed.structures.family import LINKS
+
+_DISTINCT = 1e-7  # the share of a column that must be left once the earlier ones are taken out
+TARGET, ROOT_WEIGHT = supplied_column("target"), supplied_column("root weight")
+
+
+class Fits(NamedTuple):
+    values: Array  # (fits, fixed effects)
+    squares: Array
+    converged: NDArray[np.bool_]
+
+
+def linked_response(model: CompiledModel) -> Array:
+    """The response on the scale of the predictor."""
+    rows, equations = model.rows, model.equations
+    y = rows.values(equations.y)
+    if equations.is_gaussian:
+        return y
+    trials, target = rows.values(equations.trials), np.empty(rows.n)
+    for k, family in enumerate(equations.families):
+        own = rows.outcome == k
+        target[own] = LINKS[family.link].forward(family._inside(y[own], trials[own]))
+    return target
+
+
+def linked_least_squares(model: CompiledModel, held: Held) -> Array:
+    """The fixed effects of a linear predictor with a family, as the first step of a generalized linear model.
+
+    If that puts a mean out of its range, they are drawn towards those that give every row the outcome's mean.
+    """
+    rows, equations, x = model.rows, model.equations, model.space.impose(model.space.default(), held)
+    p, curve = model.space.n_fixed, equations.predictor(0)
+    free, target = free_places(range(p), held), linked_response(model)
+    columns = rows.evaluate([*gradient(curve, [coefficient(k) for k in free]), curve], x, by_entry=True)
+    level = (np.bincount(rows.outcome, target) / np.bincount(rows.outcome))[rows.outcome]
+    root = triangle(np.column_stack([columns[:, :-1], target - columns[:, -1], level - columns[:, -1]]))[: len(free)]
+    norms = np.linalg.norm(root[:, :-2], axis=0) + 1e-300
+    fitted, flat = np.linalg.lstsq(root[:, :-2] / norms, root[:, -2:], rcond=1e-10)[0].T / norms
+    for share in (1, 0.8, 0.6, 0.4, 0.2, 0):
+        x[free] = share * fitted + (1 - share) * flat
+        if np.isfinite(error_scales(model, x, model.fitted_columns(x, None))[0]).all():
+            break
+    return x[:p]
+
+
+class LeastSquares:
+    """Treats the fixed effects as one group's effects, so that the kernel can vary them fit by fit.
+
+    `subjects` are pooled into one problem. With None, each subject is a problem of its own.
+    """
+
+    def __init__(self, model: CompiledModel, root_weights: Array, subjects: Index | None) -> None:
+        rows, p = model.rows, model.space.n_fixed
+        self.p, self.model, self.is_pooled = p, model, subjects is not None
+        unknowns = [effect(k) for k in range(p)]
+        curve = substitute(model.equations.predictor(0), {coefficient(k): unknowns[k] for k in range(p)})
+        residual = select(ROOT_WEIGHT, (curve - TARGET) * ROOT_WEIGHT, 0)
+        self.outputs: Sequence[Expr] = (residual, *gradient(residual, unknowns))
+        self.layout, self.n_leaves, self.taken = _layout(rows, p, subjects)
+        self.target = linked_response(model)
+        self.reweight(root_weights)
+
+    def reweight(self, root_weights: Array) -> None:
+        rows = self.model.rows
+        program = rows.program(self.outputs)
+        arrays = rows.arrays(program, {TARGET.value: self.target, ROOT_WEIGHT.value: root_weights})
+        arrays = arrays if self.taken is None else [array[self.taken] for array in arrays]
+        self.program = evaluator.BoundProgram(program, arrays, self.layout)
+
+    def is_degenerate(self, values: Array, free: Sequence[int]) -> bool:
+        """Whether the pooled rows cannot tell the `free` coefficients apart at these values."""
+        out = np.empty((self.layout.most_entries, self.p + 1))
+        evaluator.evaluate(self.program, np.empty(0), np.ascontiguousarray(values), out, 0, self.n_leaves)
+        root = triangle(out[:, 1:][:, free])
+        return not np.all(np.abs(root.diagonal()) > _DISTINCT * np.linalg.norm(root, axis=0))
+
+    def fit(self, starts: Array, free: Sequence[int], maxiter: int, tol: float = 1e-8, damping: float = 1e-3) -> Fits:
+        """One fit from each row of `starts`; or, if subjects are not pooled, one for each subject."""
+        values, is_free = np.array(starts, float, ndmin=2, order="C"), np.zeros(self.p, np.uint8)
+        is_free[list(free)] = 1
+        n = len(values)
+        problem = np.zeros(n, np.intp) if self.is_pooled else np.arange(n)
+        squares, converged = np.empty(n), np.empty(n, np.uint8)
+        cost = n * min(maxiter + 1, 15) * (500 + self.layout.most_entries * (self.program.cost + self.p**2 / 4))
+        arguments = self.program, np.empty(0), problem, is_free, damping, maxiter, tol, values, squares, converged
+        threads.run(least_squares.minimise, n, cost, *arguments)
+        return Fits(values, squares, converged.astype(bool))
+
+
+def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, int, Index | None]:
+    """The layout with p effects for each problem, its number of leaves, and the rows that it takes if not all."""
+    grouping = rows.grouping
+    row_start, entry_start, entry_of_row = grouping.row_starts[-1], grouping.entry_starts[-1], grouping.entry_of_row
+    leaf_start, taken = grouping.children(0, len(grouping.counts) - 1), None
+    if subjects is not None and len(subjects) < grouping.n_subjects:
+        chosen = members(leaf_start, subjects)
+        taken = members(row_start, chosen)
+        row_start, entry_start = (np.append(0, np.cumsum(s[chosen + 1] - s[chosen])) for s in (row_start, entry_start))
+        if rows.is_entry is not None:
+            entry_of_row = np.where(rows.is_entry[taken], np.cumsum(rows.is_entry[taken]) - 1, -1)
+    if subjects is not None:
+        leaf_start = np.array([0, len(row_start) - 1])
+    n = len(leaf_start) - 1
+    path = owners(leaf_start)[:, None] * p + np.arange(p)
+    owner, depth = np.repeat(leaf_start[:-1], p), np.tile(np.arange(p), n)
+    layout = Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth)
+    return layout, len(path), taken

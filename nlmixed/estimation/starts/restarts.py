@@ -1,0 +1,132 @@
+"""Other starts, for a fit that failed and for `n_starts`, and the distinct optima that they lead to."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import count
+
+import numpy as np
+
+from nlmixed.core.space import Array, Held
+from nlmixed.errors import ModelError
+from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.linear import newton
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.starts import search, start
+from nlmixed.estimation.starts.start import Start
+from nlmixed.structures.correlation import CorLin, CorSpher
+
+_PATIENCE = 30  # starts in a row at which the model cannot be computed
+
+
+def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None, seed: int) -> Iterator[Start]:
+    """The user's own values, the optima of a wide pooled search, and then random moves from those without end."""
+    model, rng = nesting.model, np.random.default_rng(seed)
+    p = model.space.n_fixed
+    centres = [] if first is None else [first.x[:p]]
+    fresh: list[Array] = []
+    if not model.spec.is_linear and not model.equations.is_linear:
+        fresh += search.as_given(model, given, held)
+        with suppress(ModelError):
+            optima = search.pooled_optima(model, given, held, wide=True, seed=seed + 1)
+            fresh += [optima.best, *optima.others[:5]]
+    for beta in fresh:
+        if not any(np.allclose(beta, other, rtol=0.02, atol=0) for other in centres):
+            with suppress(ModelError):
+                found = start.from_fixed_effects(nesting, beta, given, held)
+                centres.append(beta)
+                yield found
+    failures = 0
+    for k in count():
+        if failures > _PATIENCE or not centres:
+            return
+        beta = centres[k // 2 % len(centres) if k % 2 else 0]
+        if not model.equations.is_linear:
+            beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < 0.7) / (1 + failures))
+        try:
+            yield _shaken(start.from_fixed_effects(nesting, beta, given, held), held, rng)
+            failures = 0
+        except ModelError:
+            failures += 1
+
+
+def higher_peak(nesting: Nesting, estimate: Estimate, given: Held) -> Start | None:
+    """A correlation that ends at its range has a peak between each two distances, and a start can mislead.
+
+    So the model as linearised at the estimate climbs a few steps from each range of the grid.
+    """
+    model, held = nesting.model, estimate.held
+    serial, within = model.spec.serial, model.correlation.within
+    if serial is None or within is None or not isinstance(serial.structure, CorLin | CorSpher):
+        return None
+    if (k := within.where.start) in model.given_starts | given | held:
+        return None
+
+    def climbed(x: Array) -> Solution:
+        solution = linear_model.solve(x, newton.can_profile(nesting, held))
+        if solution.deviance == math.inf:
+            return solution
+        return newton.maximise(solution, newton.variance_chart(solution, held), 4, 0.05, confirm=False)[0].point
+
+    linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
+    own = best = climbed(estimate.x)
+    for value in serial.structure._other_starts(model.correlation.spacing):
+        x = estimate.x.copy()
+        x[k] = within.parameters[0]._unconstrain(value, "")
+        best = min(best, climbed(x), key=lambda solution: solution.deviance)
+    return start.resume(nesting, best.best(), best.descend().u, held) if best.deviance < own.deviance - 0.1 else None
+
+
+def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:
+    """With random variances, correlations and tails."""
+    nesting, x = origin.solution.nesting, origin.x.copy()
+    space = nesting.model.space
+    for block in space.covariances:
+        q = len(block.effects)
+        directions = rng.standard_normal((q, q + 2))
+        sd = np.sqrt(block.matrix(x).diagonal()) * np.exp(rng.normal(0, 1, q))
+        factor = directions * (sd / np.linalg.norm(directions, axis=1))[:, None]
+        x[block.where] = block.pattern._project(factor @ factor.T)
+    for scalars in space.scalars:
+        for k, parameter in enumerate(scalars.parameters, scalars.where.start):
+            x[k] += rng.normal(0, 0.3 if parameter.ends.startswith("closed") else 0.7)
+    return start.resume(nesting, x, np.zeros_like(origin.u), held)
+
+
+def merit(estimate: Estimate) -> float:
+    """A quasi family has no likelihood, and is judged by that of its working model."""
+    value = estimate.history[-1][0] if math.isnan(estimate.llf) else estimate.llf
+    return -math.inf if math.isnan(value) else value
+
+
+def best_of(estimates: Sequence[Estimate], n_fixed: int) -> Estimate:
+    """The best that converged, or else the best, with the distinct optima. Of equals, the earliest is kept."""
+    groups: list[list[Estimate]] = []
+    for estimate in (estimate for estimate in estimates if estimate.converged):
+        group = next((group for group in groups if _is_same(group[0], estimate, n_fixed)), None)
+        groups.append([estimate]) if group is None else group.append(estimate)
+    if not groups:
+        return max(estimates, key=merit)
+    highest = max((group[0] for group in groups), key=merit)
+    best = next(group[0] for group in groups if _is_level(group[0], highest))
+    groups.sort(key=lambda group: (group[0] is not best, -merit(group[0])))
+    best.optima = [(group[0].llf, len(group), group[0].x) for group in groups]
+    reached = f"{len(groups[0])} of {len(estimates)} starts reached this optimum"
+    others = f", and the others found {len(groups) - 1} more (see `optima`)" * (len(groups) > 1)
+    failed = len(estimates) - sum(map(len, groups))
+    best.notes.append(f"{reached}{others}." + f" {failed} did not converge." * (failed > 0))
+    return best
+
+
+def _is_level(a: Estimate, b: Estimate) -> bool:
+    is_random = a.likelihood == "importance sampling"
+    noise = 4 * math.hypot(a.llf_error, b.llf_error) + 0.25 if is_random else 0
+    return abs(merit(a) - merit(b)) < 0.005 + noise
+
+
+def _is_same(a: Estimate, b: Estimate, n_fixed: int) -> bool:
+    gaps = np.abs(a.x - b.x)[:n_fixed]
+    return _is_level(a, b) and not np.any(gaps > 0.5 * np.sqrt(a.covariance.diagonal()[:n_fixed]))
