@@ -14,7 +14,7 @@ from nlmixed._kernels.conditional import Density
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import Equations, Joint
 from nlmixed.core.error_correlation import ErrorCorrelation
-from nlmixed.core.space import Array, ParameterSpace, ScalarBlock
+from nlmixed.core.space import Array, ParameterSpace, Role, ScalarBlock
 from nlmixed.design.columns import TableReader
 from nlmixed.design.design import Design
 from nlmixed.design.doubts import doubts_about
@@ -159,7 +159,7 @@ class CompiledModel:
             ("re_dist", tails.effects),
         ):
             pairs = distribution._parameters()
-            blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs]))
+            blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs], Role.TAIL))
             for place, (own, value) in enumerate(pairs, blocks[-1].where.start):
                 self.space.held |= {} if value is None else {place: number(value, f"The {own.name} of {option}")}
         return blocks

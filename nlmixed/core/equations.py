@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from nlmixed.core.error_variance import Fitted, VarianceTerm
-from nlmixed.core.space import Held, ParameterSpace
+from nlmixed.core.space import Held, ParameterSpace, Role
 from nlmixed.design.design import Design
 from nlmixed.design.rows import OUTCOME, supplied_column
 from nlmixed.formula.derivative import gradient, times
@@ -55,7 +55,7 @@ class Equations:
         for k, outcome in enumerate(design.spec.outcomes):
             if outcome.family._has_sigma:
                 name = "Residual" if len(self.families) == 1 else outcome.name
-                self.sigma_of[k] = space.add([Parameter("sd", 1, 0)], [f"sd({name})"]).where.start
+                self.sigma_of[k] = space.add([Parameter("sd", 1, 0)], [f"sd({name})"], Role.ERROR_SD).where.start
         space.sigmas = list(self.sigma_of.values())
 
     def add_variances(self) -> Held:
@@ -71,7 +71,7 @@ class Equations:
             self.shapes.append(ONE)
             if shape := outcome.family._shape():
                 name = f"{outcome.family._name()}.{shape[0].name}" + (f"[{outcome.name}]" if len(outcomes) > 1 else "")
-                place = space.add([shape[0]], [name]).where.start
+                place = space.add([shape[0]], [name], Role.SHAPE).where.start
                 self.shapes[k] = shape[0]._constrain(coefficient(place))
                 space.held |= {} if shape[1] is None else {place: shape[1]}
         return starts

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed.core.space import Held, ParameterSpace
+from nlmixed.core.space import Held, ParameterSpace, Role
 from nlmixed.design.design import Design
 from nlmixed.design.variables import factor_codes, finite, source_of
 from nlmixed.errors import ModelError, UnsupportedError, suggestion
@@ -62,7 +62,7 @@ class VarianceTerm:
                     continue
                 tags = ", ".join(suffix + [stratum] * bool(weighting.strata))
                 name = f"{self.name}.{own.name}" + (f"[{tags}]" if tags else "")
-                place = space.add([own], [name + "'" * space.names.count(name)]).where.start
+                place = space.add([own], [name + "'" * space.names.count(name)], Role.VARIANCE_FUNCTION).where.start
                 by_stratum.append(own._constrain(coefficient(place)))
                 self.starts |= {place: (starts | held)[k, s]} if (k, s) in starts | held else {}
                 space.held |= {place: held[k, s]} if (k, s) in held else {}

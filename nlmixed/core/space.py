@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +24,19 @@ from nlmixed.structures.text import number, numbers
 
 Array = NDArray[np.float64]
 Held = dict[int, float]  # reported values, by place
+
+
+class Role(Enum):
+    """What a parameter is. Its name is only for display."""
+
+    FIXED = auto()
+    EFFECT_SD = auto()
+    EFFECT_CORRELATION = auto()
+    ERROR_SD = auto()
+    ERROR_CORRELATION = auto()  # between outcomes or visits
+    VARIANCE_FUNCTION = auto()
+    SHAPE = auto()  # of a family
+    TAIL = auto()
 
 
 @dataclass(frozen=True)
@@ -96,6 +110,7 @@ class ParameterSpace:
 
     def __init__(self, fixed_names: Sequence[str], n_effects: int, n_strata: int) -> None:
         self.names = list(fixed_names)
+        self.roles = [Role.FIXED] * len(fixed_names)
         self.n_fixed, self.q, self.n_strata = len(fixed_names), n_effects, n_strata
         self.lower, self.upper = [-math.inf] * self.n_fixed, [math.inf] * self.n_fixed
         self.covariances: list[CovarianceBlock] = []
@@ -112,25 +127,32 @@ class ParameterSpace:
     def _blocks(self) -> list[CovarianceBlock | ScalarBlock]:
         return [*self.covariances, *self.scalars]
 
-    def _append(self, names: Sequence[str], lower: Sequence[float], upper: Sequence[float]) -> slice:
+    def _append(
+        self, names: Sequence[str], roles: Sequence[Role], lower: Sequence[float], upper: Sequence[float]
+    ) -> slice:
         if self.size - self.n_fixed + len(names) > limits.VARIANCE_PARAMETERS:
             raise ModelError(
                 f"With {names[0]} and its like the model has over {limits.VARIANCE_PARAMETERS} variance parameters. "
                 "Use a simpler structure."
             )
         self.names += names
+        self.roles += roles
         self.lower += lower
         self.upper += upper
         return slice(self.size - len(names), self.size)
 
     def add_covariance(self, pattern: Covariance, effects: Sequence[str], group: str, **placement: Any) -> None:
         kinds, labels, lower, upper = zip(*pattern._reported(effects), strict=True)
-        where = self._append([f"{k}({name} | {group})" for k, name in zip(kinds, labels, strict=True)], lower, upper)
+        names = [f"{kind}({label} | {group})" for kind, label in zip(kinds, labels, strict=True)]
+        roles = [Role.EFFECT_SD if kind == "sd" else Role.EFFECT_CORRELATION for kind in kinds]
+        where = self._append(names, roles, lower, upper)
         basis, self.theta = pattern._basis(len(effects)), slice(self.n_fixed, where.stop)
         self.covariances.append(CovarianceBlock(where, pattern, basis, effects=effects, group=group, **placement))
 
-    def add(self, parameters: Sequence[Parameter], names: Sequence[str], **units: Any) -> ScalarBlock:
-        where = self._append(names, [p.lower for p in parameters], [p.upper for p in parameters])
+    def add(
+        self, parameters: Sequence[Parameter], names: Sequence[str], role: Role = Role.ERROR_CORRELATION, **units: Any
+    ) -> ScalarBlock:
+        where = self._append(names, [role] * len(names), [p.lower for p in parameters], [p.upper for p in parameters])
         block = ScalarBlock(where, parameters, names, **units)
         self.scalars += [block] if parameters else []
         return block
@@ -227,7 +249,7 @@ class ParameterSpace:
         for block in self.covariances:  # an effect with no variance has no correlations
             probe = np.zeros(self.size)
             probe[block.where] = block.pattern._project(np.eye(len(block.effects)) + 1)
-            sds = {k: v for k, v in held.items() if v == 0 and self.names[k].startswith("sd(")}
+            sds = {k: v for k, v in held.items() if v == 0 and self.roles[k] is Role.EFFECT_SD}
             if block.own(sds):
                 block.impose(probe, sds)
                 held |= {block.where.start + int(k): 0.0 for k in np.flatnonzero(block.natural(probe) == 0)}

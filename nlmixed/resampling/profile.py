@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Role
 from nlmixed.errors import ConvergenceWarning, ModelError, listing, require_alpha, warn
 from nlmixed.estimation import restricted
 from nlmixed.estimation.estimate import Estimate
@@ -222,7 +222,7 @@ class _Walk:
         found = [-math.inf]
         for block in space.covariances:
             for j in range(block.where.start, self.k) if self.k in range(space.size)[block.where] else ():
-                is_sd = space.names[j].startswith("sd(") and j not in estimate.held
+                is_sd = space.roles[j] in (Role.EFFECT_SD, Role.ERROR_SD) and j not in estimate.held
                 if is_sd and self.k in space.read_held({space.names[j]: 0}):
                     without = _held_at(self.refit, j, 0)
                     found += [] if isinstance(without, str) else [without.llf]
