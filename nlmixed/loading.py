@@ -10,13 +10,13 @@ from nlmixed.bayes.posterior import Posterior
 from nlmixed.bayes.saving import restored as restored_run
 from nlmixed.errors import DataWarning, FileError, ModelError, warn
 from nlmixed.model import NonlinearMixedLM
-from nlmixed.results import recipe, saving, storage
 from nlmixed.results.results import wrapped_results
+from nlmixed.storage import archive, recipe, record
 
 
 def _fit(model: NonlinearMixedLM, content: Any) -> Any:
     inference = content["inference"]
-    return wrapped_results(model, saving.restored(model._compiled, content), inference["cov_type"], inference["df"])
+    return wrapped_results(model, record.restored(model._compiled, content), inference["cov_type"], inference["df"])
 
 
 LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], Any]] = {
@@ -25,7 +25,7 @@ LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], Any]] = {
 }
 
 
-def load(path: storage.File, env: Mapping[str, Any] | None = None) -> Any:
+def load(path: archive.File, env: Mapping[str, Any] | None = None) -> Any:
     """Read a fit or a posterior that its `save` wrote. No code in the file is run, and nothing is refitted.
 
     Parameters
@@ -47,8 +47,8 @@ def load(path: storage.File, env: Mapping[str, Any] | None = None) -> Any:
     """
     if env is not None and not isinstance(env, Mapping):
         raise ModelError("`env` must be a dict with names as its keys.")
-    saved = storage.read(path)
-    with storage.reporting_damage():
+    saved = archive.read(path)
+    with archive.reporting_damage():
         if saved.kind not in LOADERS:
             raise FileError(f"The file holds a {saved.kind!r}, which this version cannot read. Upgrade nlmixed.")
         as_version_1 = saved.version == 1 or saved.arguments["as_version_1"]
@@ -67,6 +67,6 @@ def load(path: storage.File, env: Mapping[str, Any] | None = None) -> Any:
     return as_saved
 
 
-def _loaded(saved: storage.Saved, env: Mapping[str, Any], as_version_1: bool) -> Any:
+def _loaded(saved: archive.Saved, env: Mapping[str, Any], as_version_1: bool) -> Any:
     model = NonlinearMixedLM._of(recipe.rebuilt(saved.arguments, env, as_version_1))
     return LOADERS[saved.kind](model, saved.content)

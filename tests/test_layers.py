@@ -15,10 +15,10 @@ ROOT = Path(nlmixed.__file__).parent
 LAYERS = [
     *("_version", "limits", "errors", "progress", "datasets", "_kernels"),
     *("formula", "structures", "priors", "specification", "design", "core"),
-    *("estimation", "prediction", "resampling", "comparison", "plots", "results", "bayes"),
+    *("estimation", "inference", "storage", "prediction", "resampling", "comparison", "plots", "results", "bayes"),
     *("model", "api", "separate_fits", "loading", "__init__"),
 ]
-MAPPED = [ROOT / name for name in ("core", "estimation", "prediction", "results", "bayes")]
+MAPPED = [ROOT / name for name in ("core", "estimation", "inference", "storage", "prediction", "results", "bayes")]
 MAPPED += sorted(path.parent for path in ROOT.glob("estimation/*/__init__.py"))
 
 

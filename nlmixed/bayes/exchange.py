@@ -10,7 +10,7 @@ from nlmixed._version import __version__
 from nlmixed.bayes import saving
 from nlmixed.bayes.criteria import PosteriorCriteria
 from nlmixed.errors import UnsupportedError, listing
-from nlmixed.results import storage
+from nlmixed.storage import archive
 
 
 def _labels(index: pd.Index) -> list[Any]:
@@ -20,7 +20,7 @@ def _labels(index: pd.Index) -> list[Any]:
 
 
 class PosteriorExchange(PosteriorCriteria):
-    def save(self, path: storage.File) -> None:
+    def save(self, path: archive.File) -> None:
         """Write the posterior, with its model and its whole data frame, for `nlmixed.load`.
 
         The file is a zip of JSON and NumPy arrays with no pickle in it.
@@ -30,7 +30,7 @@ class PosteriorExchange(PosteriorCriteria):
         path : str, path or binary file
             Where to write. An existing file is replaced only once the new one is whole.
         """
-        storage.write(path, "posterior", self._compiled, saving.content_of(self._compiled, self._run), saving.restored)
+        archive.write(path, "posterior", self._compiled, saving.content_of(self._compiled, self._run), saving.restored)
 
     def to_arviz(self, *, log_likelihood: bool = True, random_effects: bool = False) -> Any:
         """The draws for ArviZ: an InferenceData before its version 1, and a DataTree from then on.

@@ -1,4 +1,4 @@
-"""A posterior as the content of a saved file, and back, in the manner of results/saving.py."""
+"""A posterior as the content of a saved file, and back, in the manner of storage/record.py."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from nlmixed.bayes.chains import Draws
 from nlmixed.bayes.sampling import Run
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.results.saving import check, point_of, require_check, require_names
+from nlmixed.storage.record import check, point_of, require_check, require_names
 
 _AS_THEY_ARE = ("seed", "warmup", "thin", "notes")
 

@@ -16,10 +16,8 @@ Groups of methods, each with the modules that serve it
     plotting         the pictures of nlmixed.plots
     summary          the summary: description has the model's lines, and report the layout
     tables           tidy frames and regression tables
-    saving           a fit's content in a file: storage is the container, recipe the model, encoding the values
+    saving           a fit in a file, from nlmixed.storage
 
 Shared by several
-    wald             the normal approximation, within each parameter's range
-    degrees          nlme's degrees of freedom; small_sample and kenward_roger have the others
     labelling        values by entry, put on the caller's index
 """

@@ -25,9 +25,9 @@ from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
 from nlmixed.estimation.integration import accuracy
 from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.restricted import reported_point
-from nlmixed.results import wald
-from nlmixed.results.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
-from nlmixed.results.small_sample import Satterthwaite, approximation
+from nlmixed.inference import wald
+from nlmixed.inference.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
+from nlmixed.inference.small_sample import Satterthwaite, approximation
 
 
 class ResultsBase(LikelihoodModelResults):

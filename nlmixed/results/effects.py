@@ -12,11 +12,11 @@ import pandas as pd
 from nlmixed.core.labelled import effects_frame
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
+from nlmixed.inference import wald
 from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.targets import read_level
-from nlmixed.results import wald
 from nlmixed.results.base import ResultsBase
 
 

@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_count
-from nlmixed.results import wald
+from nlmixed.inference import wald
 from nlmixed.results.expressions import Constraints, read_constraints
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import TextTable

@@ -12,9 +12,9 @@ import pandas as pd
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, UnsupportedError, require_choice
 from nlmixed.estimation.checks import information
-from nlmixed.results import wald
+from nlmixed.inference import wald
+from nlmixed.inference.degrees import DF_METHODS, default_df
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.degrees import DF_METHODS, default_df
 from nlmixed.results.expressions import read_expression, value_and_gradient
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 

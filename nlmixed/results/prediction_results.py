@@ -24,12 +24,12 @@ from nlmixed.errors import (
 )
 from nlmixed.estimation.methods.table import METHODS
 from nlmixed.formula.expression import leaves
+from nlmixed.inference import wald
 from nlmixed.prediction import bands
 from nlmixed.prediction.average import average_with_slopes
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
 from nlmixed.prediction.targets import Target
-from nlmixed.results import wald
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.structures.family import LINKS
 

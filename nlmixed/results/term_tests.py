@@ -14,8 +14,8 @@ from nlmixed.design.columns import Codes, names_in
 from nlmixed.errors import DataWarning, ModelError, listing, require_alpha, require_choice, suggestion, warn
 from nlmixed.formula.expression import evaluate, leaves
 from nlmixed.formula.labels import level_text
-from nlmixed.results import wald
-from nlmixed.results.degrees import InnerOuter
+from nlmixed.inference import wald
+from nlmixed.inference.degrees import InnerOuter
 from nlmixed.results.hypotheses import HypothesisResults, f_tail, independent_squares
 
 _ADJUSTMENTS = ("holm", "hs", "bonferroni", "sidak", "hommel", "simes-hochberg", "fdr_bh", "fdr_by")

@@ -70,7 +70,7 @@ def test_odd_unused_columns_and_labels_do_not_stop_a_save():
 def test_a_file_that_would_not_load_replaces_nothing(tmp_path, monkeypatch):
     result, path = nm.gls("distance ~ age", TEETH).fit(), tmp_path / "fit.zip"
     path.write_bytes(b"earlier")
-    monkeypatch.setattr("nlmixed.results.recipe._storable", lambda frame, used: frame.assign(distance=frame["age"]))
+    monkeypatch.setattr("nlmixed.storage.recipe._storable", lambda frame, used: frame.assign(distance=frame["age"]))
     for target in (path, file := io.BytesIO()):
         with pytest.raises(nm.UnsupportedError, match="Nothing was saved"):
             result.save(target)

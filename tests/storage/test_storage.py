@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 
 import nlmixed as nm
 from nlmixed import structures as st
-from nlmixed.results import storage
+from nlmixed.storage import archive
 
 THEOPH = "conc ~ SSfol(Dose, Time, lKe, lKa, lCl)"
 MODELS = {
@@ -196,7 +196,7 @@ def test_a_damaged_file_is_refused_or_read_rightly(rail):
 
 def test_other_files_are_refused(rail, tmp_path):
     with pytest.raises(nm.FileError, match="Upgrade"):
-        nm.load(edited(saved(rail), lambda document: document.update(version=storage.VERSION + 1)))
+        nm.load(edited(saved(rail), lambda document: document.update(version=archive.VERSION + 1)))
     objects = io.BytesIO()
     np.save(objects, np.array([{}]), allow_pickle=True)
     with pytest.raises(nm.FileError, match="allow_pickle"):

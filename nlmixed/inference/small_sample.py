@@ -90,7 +90,7 @@ def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satter
         return full
 
     if name == "kenward-roger":
-        from nlmixed.results.kenward_roger import adjustment
+        from nlmixed.inference.kenward_roger import adjustment
 
         return KenwardRoger(*map(widened, adjustment(linear_model, estimate)))
     phi = widened(_phi(linear_model, estimate.x))

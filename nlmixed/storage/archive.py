@@ -19,8 +19,8 @@ import numpy as np
 from nlmixed._version import __version__
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import FileError, ModelError, UnsupportedError
-from nlmixed.results.encoding import Decoder, Encoder
-from nlmixed.results.recipe import has_same_rows, model_arguments, own_code, rebuilt
+from nlmixed.storage.encoding import Decoder, Encoder
+from nlmixed.storage.recipe import has_same_rows, model_arguments, own_code, rebuilt
 
 FORMAT, VERSION = "nlmixed", 2
 _DOCUMENT, _ARRAY = "content.json", "arrays/{:d}.npy"

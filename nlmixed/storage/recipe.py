@@ -14,7 +14,7 @@ import pandas as pd
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import DataWarning, ModelError, UnsupportedError, listing, warn
 from nlmixed.formula.syntax import Syntax
-from nlmixed.results.encoding import can_be_saved
+from nlmixed.storage.encoding import can_be_saved
 from nlmixed.structures.family import from_statsmodels
 from nlmixed.structures.text import Structure
 

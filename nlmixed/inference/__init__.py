@@ -1,0 +1,7 @@
+"""From an estimate's covariance to standard errors, intervals and degrees of freedom, on plain arrays.
+
+wald             the normal approximation, within each parameter's range
+degrees          nlme's denominator degrees of freedom, and which kind a fit gets by default
+small_sample     Satterthwaite's and Kenward and Roger's degrees of freedom
+kenward_roger    Kenward and Roger's covariance of the fixed effects
+"""
