@@ -64,40 +64,38 @@ cdef class Point:
     cdef Effects effects
     cdef Density density
     cdef Evaluator chart
-    cdef object whitener_at
-    cdef double[::1] outputs, whitened  # the second is the part of x that the whitener was made for
-    cdef index size, first_correlation
+    cdef Whitener whitener
+    cdef double[::1] outputs
+    cdef index size
     cdef double rest  # the log prior, and the whitener's part of the likelihood
     cdef double log_det
 
-    def __init__(self, Density density, BoundProgram chart, whitener_at, where, tuple for_effects):
-        """`density` becomes this point's own. `whitener_at(x)` depends on x[where], and gives None for a bad x."""
+    def __init__(self, Density density, BoundProgram chart, tuple for_effects):
+        """`density` becomes this point's own, and is changed in place. So it is given a whitener of its own."""
         outputs = np.zeros(chart.n_outputs)
         factor = np.asarray(density.factor)
-        self.outputs, self.size, self.density = outputs, density.x.shape[0], density
+        self.outputs = outputs
+        self.size = density.x.shape[0]
         outputs[: self.size] = density.x
-        density.x, density.factor = outputs[: self.size], outputs[self.size : self.size + factor.size].reshape(factor.shape)
+        self.whitener = Whitener(density.whitener.plan, False)
+        self.move_whitener()
+        self.density = density
+        density.x = outputs[: self.size]
+        density.factor = outputs[self.size : self.size + factor.size].reshape(factor.shape)
+        density.whitener = self.whitener
         self.effects = Effects(density, *for_effects)
         self.chart = Evaluator(chart, np.zeros(self.size))
-        self.whitener_at, self.first_correlation, self.whitened = whitener_at, where.start, outputs[where].copy()
-        self.log_det = density.whitener.total_log_det()
 
-    cdef bint has_whitener_for(self, const double* x) noexcept nogil:
-        cdef index n = self.whitened.shape[0]
-        return n == 0 or memcmp(&self.whitened[0], x + self.first_correlation, 8 * n) == 0
+    cdef bint is_whitener_stale(self) noexcept nogil:
+        cdef index n = self.whitener.plan.n_parameters
+        if self.whitener.is_identity:
+            return False
+        return memcmp(self.whitener.x, &self.outputs[0] + self.whitener.plan.first_parameter, n * sizeof(double)) != 0
 
-    cdef int change_whitener(self, Point source) except -1:
-        cdef Whitener whitener
-        if source is not None and source.has_whitener_for(&self.outputs[0]):
-            whitener, self.log_det = source.density.whitener, source.log_det
-        else:
-            whitener = self.whitener_at(np.asarray(self.density.x))
-            if whitener is None:
-                return False
-            self.log_det = whitener.log_det(0, whitener.layout.entry_start.shape[0] - 1, 0, NULL)
-        self.density.whitener = whitener
-        copy(&self.whitened[0], &self.outputs[self.first_correlation], self.whitened.shape[0])
-        return True
+    cdef int move_whitener(self) except -1 nogil:
+        if self.whitener.move_to(&self.outputs[0]):
+            self.log_det = self.whitener.log_det(0, self.whitener.layout.entry_start.shape[0] - 1, 0, NULL)
+        return 0
 
     cdef double move_to(self, const double* z, Point source) except? -1 nogil:
         # The log density of (z, w), with w taken from `source`, or 0 if that is None.
@@ -108,10 +106,10 @@ cdef class Point:
         self.chart.run(0, 1, NULL, 0, 1, x, 1, 1)
         if not isfinite(dot(x, x, self.outputs.shape[0])):
             return -INFINITY
-        if not self.has_whitener_for(x):
-            with gil:
-                if not self.change_whitener(source):
-                    return -INFINITY
+        if self.is_whitener_stale():
+            self.move_whitener()
+        if not self.whitener.is_valid:
+            return -INFINITY
         self.density.tails.errors.first, self.density.tails.errors.second = last[0], last[1]
         self.density.tails.effects.first, self.density.tails.effects.second = last[2], last[3]
         self.rest = last[4] - self.log_det / 2

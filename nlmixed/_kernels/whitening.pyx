@@ -3,23 +3,31 @@
 W has two optional stages. The Markov stage takes out each entry's dependence on the entry `lag`
 places before it, in O(n). The dense stage solves with the Cholesky factor of each block, and blocks
 with the same pattern of times share one factor. A complete Kronecker product uses both.
+
+A `Plan` holds all that does not depend on x. Both stages read their correlations from one table,
+so that a distance that occurs many times is evaluated once.
 """
 import numpy as np
 
-from libc.math cimport NAN, log
+from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
+from libc.math cimport NAN, fabs, isfinite, log, sqrt
+from libc.stdlib cimport free, malloc
 from scipy.linalg.cython_blas cimport dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
+from nlmixed._kernels.correlation cimport Dual, constrain, read_range
 from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, rescale, solve_lower, solve_upper
-from nlmixed._kernels.layout cimport Scratch
 
 from nlmixed._kernels import threads
 
 cdef enum:
     LARGE = 48  # rows from which a block goes to LAPACK
 
+cdef double BRIEF = 1e5  # nanoseconds of work, under which no thread could help and Ctrl-C can wait
+cdef double NEAR_OVERFLOW = 1e200  # a running product of gains, from which its logarithm is taken
 
-cdef void solve(const double* factor, int n, double* x, int m, int ld, bint transposed) noexcept nogil:
+
+cdef inline void solve(const double* factor, int n, double* x, int m, int ld, bint transposed) noexcept nogil:
     cdef double one = 1
     if n >= LARGE:  # to LAPACK, which reads by columns, the factor is upper triangular and x is transposed
         dtrsm("R", "U", "T" if transposed else "N", "N", &m, &n, &one, <double*> factor, &n, x, &ld)
@@ -53,68 +61,223 @@ cdef double factorise(double* a, int n, double* inverse) noexcept nogil:
     return 2 * total if n >= LARGE else -2 * total
 
 
+cdef class Plan:
+    """The identity, until a stage is set. `where` is the slice of x that has the correlation's parameters."""
+
+    def __init__(self, Layout layout, where):
+        self.layout = layout
+        self.first_parameter = where.start
+        self.n_parameters = where.stop - where.start
+
+    def set_table(self, Serial serial, distances, between, products):
+        """`between` has the Parameters of the outcomes' correlations, which share one range."""
+        self.serial = serial
+        self.distances = distances
+        self.products = products
+        self.n_rows = 1 + self.distances.shape[0] + self.products.shape[0]
+        self.n_between = len(between)
+        if between:
+            self.between_range = read_range(between[0])
+
+    def set_markov(self, index lag, index n_steps, step_row):
+        self.lag = lag
+        self.n_steps = n_steps
+        self.step_row = step_row
+
+    def set_dense(self, block_start, first_block, pattern, size, pair_row):
+        self.block_start = block_start
+        self.first_block = first_block
+        self.pattern = pattern
+        self.size = size
+        self.pair_row = pair_row
+        self.n_patterns = self.size.shape[0]
+        cdef index[::1] pair_start = np.zeros(self.n_patterns + 1, np.intp)
+        cdef index[::1] cell_start = np.zeros(self.n_patterns + 1, np.intp)
+        cdef index p, n
+        for p in range(self.n_patterns):
+            n = self.size[p]
+            pair_start[p + 1] = pair_start[p] + n * (n - 1) // 2
+            cell_start[p + 1] = cell_start[p] + n * n
+            self.largest = max(self.largest, n)
+        self.pair_start = pair_start
+        self.cell_start = cell_start
+        self.n_cells = cell_start[self.n_patterns]
+
+    def whitener(self, const double[:] x, bint with_slopes):
+        """A new whitener at x. Long work is shared among threads."""
+        cdef Whitener whitener = Whitener(self, with_slopes)
+        cdef index k
+        if whitener.is_identity:
+            return whitener
+        if x.shape[0] < self.first_parameter + self.n_parameters:
+            raise ValueError("x is too short")
+        for k in range(self.n_parameters):
+            whitener.x[k] = x[self.first_parameter + k]
+        cdef index n_distances = self.distances.shape[0]
+        cdef double table_cost = n_distances * self.serial.formula.cost if n_distances else 0
+        cdef double dense_cost = self.n_cells * (5 + 0.5 * self.largest)
+        if table_cost < BRIEF:
+            whitener.tabulate(0, n_distances)
+        else:
+            threads.run(whitener._tabulate, n_distances, table_cost)
+        whitener.multiply_outcomes()
+        if dense_cost < BRIEF:
+            whitener.factorise_patterns(0, self.n_patterns)
+        else:
+            threads.run(whitener._factorise_patterns, self.n_patterns, dense_cost)
+        whitener.validate()
+        return whitener
+
+
 cdef class Whitener:
-    """The identity, until a stage is set. Slopes have a row for each of `n_parameters`."""
+    """W at one x. Without slopes `n_parameters` is 0."""
 
-    def __init__(self, Layout layout, index n_parameters):
-        self.layout, self.n_parameters = layout, n_parameters
-        self.is_identity = self.is_valid = True
+    def __init__(self, Plan plan, bint with_slopes):
+        cdef index width = plan.n_parameters if with_slopes else 0
+        self.plan = plan
+        self.layout = plan.layout
+        self.n_parameters = width
+        self.is_identity = self.is_valid = not (plan.lag or plan.n_patterns)
+        if self.is_identity:
+            return
+        if plan.lag:
+            self.cost += 2
+        if plan.n_patterns:
+            self.cost += 2 + 0.3 * plan.largest
+        cdef index size = plan.n_parameters + (plan.n_rows + plan.n_patterns) * (1 + width) + plan.n_steps + plan.n_cells
+        self.memory = PyByteArray_FromStringAndSize(NULL, size * sizeof(double))
+        self.x = <double*> PyByteArray_AS_STRING(self.memory)
+        self.rho = self.x + plan.n_parameters
+        self.slopes = self.rho + plan.n_rows
+        self.gain = self.slopes + plan.n_rows * width
+        self.log_dets = self.gain + plan.n_steps
+        self.factors = self.log_dets + plan.n_patterns * (1 + width)
+        self.rho[0] = 0
+        fill(self.slopes, width, 0)
+        if plan.lag:
+            self.gain[0] = 1
 
-    def set_markov(self, index lag, rho, slopes):
-        self.lag, self.rho, self.rho_slopes = lag, rho, slopes
-        self.is_identity = False
-        self.is_valid &= bool(np.abs(rho).max() < 1)
-        self.cost += 2
-        if self.is_valid:
-            self.gain = 1 / np.sqrt((1 - rho) * (1 + rho))
+    cdef int move_to(self, const double* x) except -1 nogil:
+        if self.is_identity:
+            return True
+        copy(self.x, x + self.plan.first_parameter, self.plan.n_parameters)
+        self.tabulate(0, self.plan.distances.shape[0])
+        self.multiply_outcomes()
+        self.factorise_patterns(0, self.plan.n_patterns)
+        return self.validate()
 
-    def set_dense(self, patterns, pairs, slopes):
-        """`pairs` holds each pattern's correlations below the diagonal, row by row."""
-        self.block_start, self.first_block, self.pattern = patterns.block_start, patterns.first_block, patterns.pattern
-        self.size, self.pair_start, self.cell_start = patterns.size, patterns.pair_start, patterns.cell_start
-        self.pairs, self.pair_slopes = pairs, slopes
-        self.is_identity = False
-        self.cost += 2 + 0.3 * patterns.largest
-        self.factors = np.empty(self.cell_start[self.size.shape[0]])
-        self.log_dets = log_dets = np.zeros((self.size.shape[0], 1 + self.n_parameters))
-        cost = self.factors.shape[0] * (5 + 0.5 * patterns.largest)
-        threads.run(self._factorise, self.size.shape[0], cost, patterns.largest)
-        self.is_valid &= bool(np.isfinite(log_dets[:, 0]).all())
+    cdef int tabulate(self, index first, index last) except -1 nogil:
+        # The table's rows for those of the plan's distances.
+        cdef index width = self.n_parameters, n_between = self.plan.n_between, row
+        if first == last:
+            return 0
+        self.plan.serial.evaluate(
+            self.x + n_between, &self.plan.distances[first], last - first, self.rho + 1 + first,
+            self.slopes + (1 + first) * width + n_between if width else NULL, width,
+        )
+        if width and n_between:
+            for row in range(1 + first, 1 + last):
+                fill(self.slopes + row * width, n_between, 0)
+        for row in range(1 + first, min(1 + last, self.plan.n_steps)):
+            self.gain[row] = 1 / sqrt((1 - self.rho[row]) * (1 + self.rho[row]))
+        return 0
 
-    def _factorise(self, index largest, index first, index last):
-        cdef Scratch memory = Scratch()
-        cdef double* inverse = memory.take(largest * largest) if self.n_parameters else NULL
-        cdef double* a
-        cdef index p, n, i, k, pair
+    cdef void multiply_outcomes(self) noexcept nogil:
+        # The table's rows for different outcomes: their correlation times the serial one.
+        cdef index width = self.n_parameters, n_products = self.plan.products.shape[0], latest = -1
+        cdef index i, row, serial_row, k
+        cdef Dual between = Dual(0, 0)
+        cdef double serial
+        for i in range(n_products):
+            row = self.plan.n_rows - n_products + i
+            serial_row = self.plan.products[i, 0]
+            k = self.plan.products[i, 1]
+            if k != latest:
+                between = constrain(&self.plan.between_range, self.x[k])
+                latest = k
+            serial = 1 if serial_row < 0 else self.rho[serial_row]
+            self.rho[row] = between.value * serial
+            if width:
+                fill(self.slopes + row * width, width, 0)
+                if serial_row >= 0:
+                    add_scaled(self.slopes + row * width, between.value, self.slopes + serial_row * width, width)
+                self.slopes[row * width + k] = between.slope * serial
+
+    cdef int factorise_patterns(self, index first, index last) except -1 nogil:
+        cdef index width = self.n_parameters, p, n, i, j, k, pair
+        cdef double trace
+        cdef double* inverse = NULL
+        cdef double* matrix
+        cdef double* log_det
+        if width and first < last:
+            inverse = <double*> malloc(self.plan.largest * self.plan.largest * sizeof(double))
+            if inverse == NULL:
+                raise MemoryError
+        for p in range(first, last):
+            n = self.plan.size[p]
+            matrix = self.factors + self.plan.cell_start[p]
+            pair = self.plan.pair_start[p]
+            for i in range(n):
+                for j in range(i):
+                    matrix[i * n + j] = self.rho[self.plan.pair_row[pair + j]]
+                matrix[i * n + i] = 1
+                pair += i
+            log_det = self.log_dets + p * (1 + width)
+            log_det[0] = factorise(matrix, n, inverse)
+            fill(log_det + 1, width, 0)
+            if not (width and isfinite(log_det[0])):
+                continue
+            pair = self.plan.pair_start[p]
+            for i in range(1, n):  # tr(C^-1 dC)
+                for k in range(width):
+                    trace = 0
+                    for j in range(i):
+                        trace += inverse[i * n + j] * self.slopes[self.plan.pair_row[pair + j] * width + k]
+                    log_det[1 + k] += 2 * trace
+                pair += i
+        free(inverse)
+        return 0
+
+    cdef bint validate(self) noexcept nogil:
+        # C is positive definite if no step is a perfect correlation, and each pattern had a factor.
+        cdef index k
+        self.is_valid = False
+        for k in range(self.plan.n_steps):
+            if not fabs(self.rho[k]) < 1:
+                return False
+        for k in range(self.plan.n_patterns):
+            if not isfinite(self.log_dets[k * (1 + self.n_parameters)]):
+                return False
+        self.is_valid = True
+        return True
+
+    def _tabulate(self, index first, index last):
         with nogil:
-            for p in range(first, last):
-                n, a, pair = self.size[p], &self.factors[self.cell_start[p]], self.pair_start[p]
-                for i in range(n):
-                    if i:
-                        copy(a + i * n, &self.pairs[pair + i * (i - 1) // 2], i)
-                    a[i * n + i] = 1
-                self.log_dets[p, 0] = factorise(a, n, inverse)
-                for k in range(self.n_parameters):  # tr(C^-1 dC)
-                    for i in range(1, n):
-                        self.log_dets[p, 1 + k] += 2 * dot(
-                            inverse + i * n, &self.pair_slopes[k, pair + i * (i - 1) // 2], i
-                        )
+            self.tabulate(first, last)
+
+    def _factorise_patterns(self, index first, index last):
+        with nogil:
+            self.factorise_patterns(first, last)
 
     cdef void whiten(self, index first, index last, double* x, index m, index ld) noexcept nogil:
-        cdef index start = self.layout.entry_start[first], j, c, block, p
+        cdef index start = self.layout.entry_start[first], back = self.plan.lag * ld, j, c, step, block, p
         cdef double rho, gain
         cdef double* row
-        if self.lag:
+        if self.plan.lag:
             for j in range(self.layout.entry_start[last] - 1, start, -1):
-                rho, gain, row = self.rho[j], self.gain[j], x + (j - start) * ld
-                if rho != 0:
-                    for c in range(m):
-                        row[c] = (row[c] - rho * row[c - self.lag * ld]) * gain
-        if self.factors is not None:
-            for block in range(self.first_block[first], self.first_block[last]):
-                p = self.pattern[block]
-                row = x + (self.block_start[block] - start) * ld
-                solve(&self.factors[self.cell_start[p]], self.size[p], row, m, ld, False)
+                step = self.plan.step_row[j]
+                if step == 0:
+                    continue
+                rho = self.rho[step]
+                gain = self.gain[step]
+                row = x + (j - start) * ld
+                for c in range(m):
+                    row[c] = (row[c] - rho * row[c - back]) * gain
+        if self.plan.n_patterns:
+            for block in range(self.plan.first_block[first], self.plan.first_block[last]):
+                p = self.plan.pattern[block]
+                row = x + (self.plan.block_start[block] - start) * ld
+                solve(self.factors + self.plan.cell_start[p], self.plan.size[p], row, m, ld, False)
 
     cdef void pull_back(
         self, index first, index last, const double* raw, double* white, double* adjoint, index m, double* score
@@ -122,58 +285,68 @@ cdef class Whitener:
         # For the objective tr(white S white') / 2, with white = W raw and S symmetric: `adjoint` comes in as
         # white S and leaves as the derivative in raw, and the derivative in each parameter is added to `score`.
         # `white` is overwritten.
-        cdef index start = self.layout.entry_start[first], block, p, n, at, i, j, k, pair
-        cdef double rho, gain, product, before
-        if self.factors is not None:
-            for block in range(self.first_block[first], self.first_block[last]):
-                p = self.pattern[block]
-                n, at, pair = self.size[p], (self.block_start[block] - start) * m, self.pair_start[p]
-                solve(&self.factors[self.cell_start[p]], n, adjoint + at, m, m, True)
-                if score == NULL or self.n_parameters == 0:
+        cdef index width = self.n_parameters if score != NULL else 0, back = self.plan.lag * m
+        cdef index start = self.layout.entry_start[first], block, p, n, at, i, j, k, pair, step
+        cdef double rho, gain, by_rho
+        cdef const double* factor
+        cdef const double* slopes
+        if self.plan.n_patterns:
+            for block in range(self.plan.first_block[first], self.plan.first_block[last]):
+                p = self.plan.pattern[block]
+                n = self.plan.size[p]
+                factor = self.factors + self.plan.cell_start[p]
+                at = (self.plan.block_start[block] - start) * m
+                solve(factor, n, adjoint + at, m, m, True)
+                if width == 0:
                     continue
-                solve(&self.factors[self.cell_start[p]], n, white + at, m, m, True)
+                solve(factor, n, white + at, m, m, True)
+                pair = self.plan.pair_start[p]
                 for i in range(1, n):
                     for j in range(i):
-                        product = dot(white + at + i * m, adjoint + at + j * m, m)
-                        for k in range(self.n_parameters):
-                            score[k] -= product * self.pair_slopes[k, pair]
+                        by_rho = -dot(white + at + i * m, adjoint + at + j * m, m)
+                        slopes = self.slopes + self.plan.pair_row[pair] * width
+                        for k in range(width):
+                            score[k] += by_rho * slopes[k]
                         pair += 1
-        if self.lag:
+        if self.plan.lag:
             for j in range(start + 1, self.layout.entry_start[last]):
-                rho, gain, at = self.rho[j], self.gain[j], (j - start) * m
-                if j - self.lag < start:
+                step = self.plan.step_row[j]
+                if step == 0:
                     continue
-                if score != NULL:  # white_j = (raw_j - rho raw_(j - lag)) gain
-                    product, before = dot(adjoint + at, raw + at, m), dot(adjoint + at, raw + at - self.lag * m, m)
-                    product = gain * gain * gain * (rho * product - before)
-                    for k in range(self.n_parameters):
-                        score[k] += product * self.rho_slopes[k, j]
-                if rho != 0:
-                    rescale(adjoint + at, m, gain)
-                    add_scaled(adjoint + at - self.lag * m, -rho, adjoint + at, m)
+                rho = self.rho[step]
+                gain = self.gain[step]
+                at = (j - start) * m
+                if width:  # white_j = (raw_j - rho raw_(j - lag)) gain
+                    by_rho = rho * dot(adjoint + at, raw + at, m) - dot(adjoint + at, raw + at - back, m)
+                    by_rho *= gain * gain * gain
+                    for k in range(width):
+                        score[k] += by_rho * self.slopes[step * width + k]
+                rescale(adjoint + at, m, gain)
+                add_scaled(adjoint + at - back, -rho, adjoint + at, m)
 
     cdef double log_det(self, index first, index last, double weight, double* score) noexcept nogil:
         # Returns log |C|, and adds `weight` times its derivatives to `score` unless that is NULL.
-        cdef double total = 0, product = 1, slope
-        cdef index j, k, block
-        if self.lag:
+        cdef index width = self.n_parameters if score != NULL else 0, j, k, step, block
+        cdef double total = 0, product = 1, by_rho
+        cdef const double* log_det
+        if self.plan.lag:
             for j in range(self.layout.entry_start[first], self.layout.entry_start[last]):
-                product *= self.gain[j]
-                if product > 1e200:
-                    total, product = total - 2 * log(product), 1
-                slope = -2 * weight * self.rho[j] * self.gain[j] * self.gain[j]
-                for k in range(self.n_parameters if score != NULL else 0):
-                    score[k] += slope * self.rho_slopes[k, j]
+                step = self.plan.step_row[j]
+                product *= self.gain[step]
+                if product > NEAR_OVERFLOW:
+                    total -= 2 * log(product)
+                    product = 1
+                if width:
+                    by_rho = -2 * weight * self.rho[step] * self.gain[step] * self.gain[step]
+                    for k in range(width):
+                        score[k] += by_rho * self.slopes[step * width + k]
             total -= 2 * log(product)
-        if self.factors is not None:
-            for block in range(self.first_block[first], self.first_block[last]):
-                total += self.log_dets[self.pattern[block], 0]
-                if score != NULL and self.n_parameters:
-                    add_scaled(score, weight, &self.log_dets[self.pattern[block], 1], self.n_parameters)
+        if self.plan.n_patterns:
+            for block in range(self.plan.first_block[first], self.plan.first_block[last]):
+                log_det = self.log_dets + self.plan.pattern[block] * (1 + self.n_parameters)
+                total += log_det[0]
+                add_scaled(score, weight, log_det + 1, width)
         return total
-
-    def __cinit__(self):
-        self.factors = None
 
     def whitened(self, x):
         """W x for an array with a row for each entry."""
@@ -186,19 +359,22 @@ cdef class Whitener:
         """W^-1 x, which gives independent draws the correlation C."""
         result = np.array(x, float, order="C")
         cdef double[:, ::1] rows = result.reshape(len(result), -1)
-        cdef index m = rows.shape[1], block, p, n, at, i, j
+        cdef Plan plan = self.plan
+        cdef index m = rows.shape[1], block, n, at, i, j, step
         cdef double* factor
-        for block in range(self.pattern.shape[0] if self.factors is not None else 0):
-            p, at = self.pattern[block], self.block_start[block]
-            n, factor = self.size[p], &self.factors[self.cell_start[p]]
+        for block in range(plan.pattern.shape[0] if plan.n_patterns else 0):
+            at = plan.block_start[block]
+            n = plan.size[plan.pattern[block]]
+            factor = self.factors + plan.cell_start[plan.pattern[block]]
             for i in range(n - 1, -1, -1):
                 rescale(&rows[at + i, 0], m, factor[i * n + i] if n >= LARGE else 1 / factor[i * n + i])
                 for j in range(i):
                     add_scaled(&rows[at + i, 0], factor[i * n + j], &rows[at + j, 0], m)
-        for j in range(self.lag, rows.shape[0] if self.lag else 0):
-            if self.rho[j] != 0:
-                rescale(&rows[j, 0], m, 1 / self.gain[j])
-                add_scaled(&rows[j, 0], self.rho[j], &rows[j - self.lag, 0], m)
+        for j in range(rows.shape[0] if plan.lag else 0):
+            step = plan.step_row[j]
+            if step:
+                rescale(&rows[j, 0], m, 1 / self.gain[step])
+                add_scaled(&rows[j, 0], self.rho[step], &rows[j - plan.lag, 0], m)
         return result
 
     def log_det_by_subject(self):
@@ -212,3 +388,19 @@ cdef class Whitener:
 
     def total_log_det(self):
         return self.log_det(0, self.layout.entry_start.shape[0] - 1, 0, NULL)
+
+
+def pairs_below_diagonal(const index[::1] starts, const index[::1] sizes):
+    """The later and the earlier entry of each pair in some blocks, row by row."""
+    cdef index n_pairs = 0, pair = 0, block, i, j
+    for block in range(sizes.shape[0]):
+        n_pairs += sizes[block] * (sizes[block] - 1) // 2
+    result = np.empty((2, n_pairs), np.intp)
+    cdef index[:, ::1] entries = result
+    for block in range(sizes.shape[0]):
+        for i in range(sizes[block]):
+            for j in range(i):
+                entries[0, pair] = starts[block] + i
+                entries[1, pair] = starts[block] + j
+                pair += 1
+    return result[0], result[1]

@@ -23,6 +23,7 @@ from nlmixed.errors import ModelError
 from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, exp, log, select, softplus, total
 from nlmixed.formula.program import compile_program
 from nlmixed.priors import LKJ, HalfNormal, HalfT, InverseWishart, Uniform
+from nlmixed.structures.correlation import CorARMA
 from nlmixed.structures.covariance import PdSymm, lower_triangle, semidefinite_cholesky
 from nlmixed.structures.parameter import Parameter
 
@@ -77,6 +78,7 @@ class Chart:
         errors = [matrix for matrix in assignment.matrices if matrix.block is None]
         if within := compiled.correlation.within:
             self._add_block(within)
+            self._keep_invertible(within)
         for matrix in errors:
             self._add_errors(matrix)
         done = {k for matrix in errors for k in (*matrix.sds, *matrix.cors)}
@@ -153,6 +155,18 @@ class Chart:
         converted = block.change_unit(values, 1 / block.unit)
         for j, parameter in enumerate(block.parameters):
             self.x[places[j]] = _unconstrained(parameter, values[j] if is_working[j] else converted[j])
+
+    def _keep_invertible(self, within: ScalarBlock) -> None:
+        """Rules out the twins of a moving average, which have its correlations and a root outside the unit circle."""
+        serial = self.compiled.correlation.serial
+        if not (serial and isinstance(serial.structure, CorARMA)) or within.where.stop - 1 in self.held:
+            return
+        values = [p._constrain(x) for p, x in zip(within.parameters, self.x[within.where], strict=True)]
+        theta = values[serial.structure.p :][: serial.structure.q]
+        while theta:  # Levinson's recursion, backwards: no root is outside if no partial autocorrelation exceeds 1
+            *earlier, partial = theta
+            self.terms.append(log(select(abs(partial) <= 1, 1, 0)))
+            theta = [(a - partial * b) / (1 - partial * partial) for a, b in zip(earlier, earlier[::-1], strict=True)]
 
     def _correlation_factor(self, matrix: Matrix) -> Triangle:
         """The Cholesky factor of a general correlation matrix, with the Jacobian to its entries."""

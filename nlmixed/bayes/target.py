@@ -9,7 +9,6 @@ import numpy as np
 
 from nlmixed._kernels.chain import Point
 from nlmixed._kernels.draws import Terms
-from nlmixed._kernels.whitening import Whitener
 from nlmixed.bayes.chart import Chart
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
@@ -34,23 +33,13 @@ class Target:
         self.program = chart.program()
         self.reference = np.zeros(compiled.rows.n_effects)  # where each search for the effects' mode starts
 
-    def whitener_at(self, x: Array) -> Whitener | None:
-        correlation = self.compiled.correlation
-        if correlation.serial and (within := correlation.within) and within.where.stop - 1 not in self.chart.held:
-            values = within.working(x)[: correlation.n_own]
-            if list(correlation.serial.structure._canonical(values)) != values:  # a twin of another point
-                return None
-        with np.errstate(all="ignore"):
-            whitener = self.compiled.correlated.whitener(x, with_slopes=False)
-        return whitener if whitener.is_valid else None
-
     def point(self, tolerance: float = _ROUGH) -> Point:
         compiled = self.compiled
         density = compiled.density(self.x, compiled.equations.joint, compiled.tails(self.x), with_slopes=False)
         if density is None:
             raise ModelError("The errors' correlation matrix is singular at the start. Use a simpler structure.")
         for_effects = value_terms(compiled, compiled.rows), self.reference, tolerance, compiled.is_normal
-        return Point(density, self.program, self.whitener_at, compiled.correlation.where, for_effects)
+        return Point(density, self.program, for_effects)
 
     def approximate(self) -> tuple[Array, Array]:
         """The mode of Laplace's approximation in z, and a lower triangular factor of the covariance there."""

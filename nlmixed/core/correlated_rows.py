@@ -2,59 +2,103 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from nlmixed import limits
-from nlmixed._kernels.whitening import Whitener
+from nlmixed._kernels.whitening import Plan, Whitener, pairs_below_diagonal
 from nlmixed.core.error_correlation import ErrorCorrelation, Visits
 from nlmixed.core.space import Array
-from nlmixed.design.grouping import changes, owners, run_starts
+from nlmixed.design.grouping import changes, run_starts
 from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError
+from nlmixed.structures.correlation import Correlation, CorSymm
+
+_MANY_VALUES = 100_000  # from which a sample first shows whether a search for repeats would pay
+_SAMPLE = 50_000
+_NEARLY_ALL = 0.9  # the share of the sample that is distinct, from which it would not
+_SAME_VISIT = -1  # in place of a row of the table: the serial correlation is 1
 
 
-@dataclass
-class _Patterns:
-    """Dense blocks, with those that have the same times and outcomes sharing a pattern."""
+class _Patterns(NamedTuple):
+    """Dense blocks. Those that have the same times and outcomes share a pattern."""
 
     block_start: Index
-    first_block: Index
-    pattern: Index
-    size: Index
-    pair_start: Index
-    cell_start: Index
-    largest: int
+    pattern: Index  # by block
+    example: Index  # by pattern: the first entry of one of its blocks
+    size: Index  # by pattern
+
+
+class _Table:
+    """Hands out the rows of a `Plan`'s table of correlations. Row 0 is no correlation, and the products come last."""
+
+    def __init__(self) -> None:
+        self.distances = np.empty(0)
+        self.products = np.empty((0, 2), np.intp)
+
+    @property
+    def n_serial_rows(self) -> int:
+        return 1 + len(self.distances)
+
+    def add_distances(self, distances: Array) -> Index:
+        places, distinct = _distinct(distances)
+        table_rows = self.n_serial_rows + places
+        self.distances = np.concatenate([self.distances, distinct])
+        return table_rows
+
+    def set_products(self, serial_rows: Index, outcome_pairs: Index) -> Index:
+        width = 1 + self.n_serial_rows
+        places, distinct = _distinct(outcome_pairs * width + serial_rows - _SAME_VISIT)
+        self.products = np.column_stack([distinct % width + _SAME_VISIT, distinct // width])
+        return self.n_serial_rows + places
 
 
 class CorrelatedRows:
     """An `ErrorCorrelation` laid over some rows."""
 
     def __init__(self, correlation: ErrorCorrelation, rows: Rows, is_fitted: bool = False) -> None:
-        self.correlation, self.rows = correlation, rows
-        self.markov_entries: Index | None = None
-        self.patterns: _Patterns | None = None
-        self._last: tuple[bytes, Whitener] | None = None
+        self.correlation = correlation
+        self.rows = rows
+        self.plan = Plan(rows.layout, correlation.where)
+        self._last: tuple[bytes, bool, Whitener] | None = None
         if correlation.visits is None:
             return
         visits = correlation.visits if is_fitted else Visits(rows, correlation.coordinates)
-        serial, r = correlation.serial, correlation.n_outcomes
-        spans_block = np.full(rows.n, serial is not None)
-        if serial and serial.structure._is_markov and not serial.structure.nugget and visits.coordinates.shape[1] == 1:
-            spans_block = ~self._is_complete_series(visits, r)[visits.block]
-            later = np.flatnonzero(~spans_block & (np.arange(rows.n) - visits.block_start[visits.block] >= r))
-            self.markov_entries, self.markov_separations = later, self._separations(visits, later, later - r)
+        table = _Table()
+        if self._is_markov(visits):
+            is_series = self._is_complete_series(visits)[visits.block]
+            self._plan_markov(visits, is_series, table)
+            spans_block = ~is_series
+        else:
+            spans_block = np.full(rows.n, correlation.serial is not None)
         if correlation.outcome_pairs or spans_block.any():
-            self._plan_dense(visits, spans_block)
+            self._plan_dense(visits, self._patterns(visits, spans_block), table)
+        self.plan.set_table(correlation.kernel, table.distances, correlation.between.parameters, table.products)
 
-    def _is_complete_series(self, visits: Visits, r: int) -> NDArray[np.bool_]:
+    def whitener(self, x: Array, with_slopes: bool = True) -> Whitener:
+        """One without slopes is quicker to build, and gives no derivatives in the correlation's parameters."""
+        key = x[self.correlation.where].tobytes()
+        last = self._last  # read once, since another thread may replace it
+        if last is None or last[0] != key or last[1] != with_slopes:
+            last = self._last = (key, with_slopes, self.plan.whitener(x, with_slopes))
+        return last[2]
+
+    def _is_markov(self, visits: Visits) -> bool:
+        serial = self.correlation.serial
+        if serial is None or visits.coordinates.shape[1] > 1:
+            return False
+        return serial.structure._is_markov and not serial.structure.nugget
+
+    def _is_complete_series(self, visits: Visits) -> NDArray[np.bool_]:
         """By block: whether every visit has every outcome, and time runs forwards."""
-        is_faulty = np.bincount(visits.number)[visits.number] != r
-        is_faulty[visits.follows] |= visits.coordinates[visits.follows, 0] < visits.coordinates[visits.follows - 1, 0]
+        times = visits.coordinates[:, 0]
+        is_faulty = np.bincount(visits.number)[visits.number] != self.correlation.n_outcomes
+        is_faulty[visits.follows] |= times[visits.follows] < times[visits.follows - 1]
         return ~np.logical_or.reduceat(is_faulty, visits.block_start[:-1])
 
     def _separations(self, visits: Visits, first: Index, second: Index) -> Array:
@@ -63,101 +107,89 @@ class CorrelatedRows:
         structure = self.correlation.serial.structure
         if not structure._uses_time:
             return np.ones(len(first))
-        found = structure._separation(visits.coordinates[first], visits.coordinates[second], self.correlation.spacing)
+        points = visits.coordinates
+        found = structure._separation(points.take(first, axis=0), points.take(second, axis=0), self.correlation.spacing)
         if not found.all() and not structure.nugget:
-            pair = np.array([first, second])[:, np.argmin(found != 0)]
-            place = ", ".join(f"{value:g}" for value in visits.coordinates[pair[0]])
-            name = structure._name()
-            remedy = "Drop or average one" if self.rows.grouping.names[0] else "Name the `groups`, drop one"
-            raise DataError(
-                f"{self.rows.subject_text(pair[0])} has two rows at {place} ({self.rows.rows_text(pair)}), which "
-                f"{name} would correlate perfectly. {remedy}{f', or use {name}(nugget = TRUE)' * (name != 'corSymm')}."
-            )
+            tie = np.argmin(found != 0)
+            raise self._tie_error(structure, np.array([first[tie], second[tie]]), points[first[tie]])
         return found / self.correlation.unit
 
-    def _plan_dense(self, visits: Visits, spans_block: NDArray[np.bool_]) -> None:
+    def _tie_error(self, structure: Correlation, pair: Index, point: Array) -> DataError:
+        name = structure._name()
+        place = ", ".join(f"{value:g}" for value in point)
+        remedy = "Drop or average one" if self.rows.grouping.names[0] else "Name the `groups`, drop one"
+        if not isinstance(structure, CorSymm):
+            remedy += f", or use {name}(nugget = TRUE)"
+        return DataError(
+            f"{self.rows.subject_text(pair[0])} has two rows at {place} ({self.rows.rows_text(pair)}), which "
+            f"{name} would correlate perfectly. {remedy}."
+        )
+
+    def _plan_markov(self, visits: Visits, is_series: NDArray[np.bool_], table: _Table) -> None:
+        lag = self.correlation.n_outcomes
+        place_in_block = np.arange(self.rows.n) - visits.block_start[visits.block]
+        later = (is_series & (place_in_block >= lag)).nonzero()[0]
+        step_row = np.zeros(self.rows.n, np.intp)
+        step_row[later] = table.add_distances(self._separations(visits, later, later - lag))
+        self.plan.set_markov(lag, table.n_serial_rows, step_row)
+
+    def _patterns(self, visits: Visits, spans_block: NDArray[np.bool_]) -> _Patterns:
+        """A dense block is a whole block of correlated errors where `spans_block`, and elsewhere one visit."""
         rows = self.rows
         starts = run_starts(changes(visits.block) | changes(visits.number) & ~spans_block)
-        sizes = np.diff(starts)
-        largest = int(sizes.max())
-        if largest > limits.DENSE_BLOCK:
+        sizes = starts[1:] - starts[:-1]
+        if (largest := int(sizes.max())) > limits.DENSE_BLOCK:
             raise ModelError(
                 f"{rows.subject_text(starts[sizes.argmax()])} has {largest:,} correlated rows, and a dense block may "
                 f"have {limits.DENSE_BLOCK:,}. Use corAR1, corCAR1 or corExp with no nugget, or smaller groups."
             )
-        since_first = visits.number - visits.number[starts[owners(starts)]]
+        since_first = visits.number - visits.number[starts[:-1]].repeat(sizes)
         features = np.column_stack([visits.coordinates * spans_block[:, None], rows.outcome, since_first])
-        raw, bounds = features.tobytes(), (starts * features[0].nbytes).tolist()
-        known: dict[bytes, int] = {}
-        pattern = np.array([known.setdefault(raw[a:b], len(known)) for a, b in zip(bounds, bounds[1:], strict=False)])
-        examples = np.unique(pattern, return_index=True)[1]
+        pattern, examples = _equal_runs(features, starts)
         size = sizes[examples]
-        n_slopes = self.correlation.where.stop - self.correlation.where.start
-        if float(size @ size) * (5 + n_slopes) / 2 > limits.DENSE_CELLS:
+        if float(size @ size) * (5 + self.plan.n_parameters) / 2 > limits.DENSE_CELLS:
             raise ModelError(
                 f"The groups' correlation matrices would take over {8 * limits.DENSE_CELLS / 1e9:.1f} GB. Use corAR1, "
                 "corCAR1 or corExp with no nugget, or round the times so that groups share them."
             )
-        self.patterns = _Patterns(
-            starts,
-            np.searchsorted(starts, rows.grouping.entry_starts[-1]),
-            pattern,
-            size,
-            np.append(0, np.cumsum(size * (size - 1) // 2)),
-            np.append(0, np.cumsum(size * size)),
-            largest,
-        )
-        position = _counting(size)  # each pattern's pairs below the diagonal, row by row
-        origin = np.repeat(np.repeat(starts[examples], size), position)
-        first, second = origin + np.repeat(position, position), origin + _counting(position)
-        self.pair_outcomes = rows.outcome[first] * self.correlation.n_outcomes + rows.outcome[second]
-        self.pair_separation = np.full(len(first), -1)  # -1: the same visit
-        self.separations = np.empty(0)
+        return _Patterns(starts, pattern, starts[examples], size)
+
+    def _plan_dense(self, visits: Visits, patterns: _Patterns, table: _Table) -> None:
+        first, second = pairs_below_diagonal(patterns.example, patterns.size)
+        pair_row = np.full(len(first), _SAME_VISIT, np.intp)
         if (apart := visits.number[first] != visits.number[second]).any():
-            found = self._separations(visits, first[apart], second[apart])
-            self.pair_separation[apart], self.separations = _distinct(found)
+            pair_row[apart] = table.add_distances(self._separations(visits, first[apart], second[apart]))
+        if self.correlation.n_outcomes > 1:
+            pair_row = self._across_outcomes(self.rows.outcome[first], self.rows.outcome[second], pair_row, table)
+        first_block = patterns.block_start.searchsorted(self.rows.grouping.entry_starts[-1])
+        self.plan.set_dense(patterns.block_start, first_block, patterns.pattern, patterns.size, pair_row)
 
-    def whitener(self, x: Array, with_slopes: bool = True) -> Whitener:
-        """One without slopes is quicker to build, and gives no derivatives in the correlation's parameters."""
-        correlation = self.correlation
-        key = x[correlation.where].tobytes() + bytes([with_slopes])
-        if (last := self._last) is not None and last[0] == key:
-            return last[1]
-        n_slopes, n_between = len(x[correlation.where]) * with_slopes, len(correlation.outcome_pairs)
-        whitener = Whitener(self.rows.layout, n_slopes)
-        if self.markov_entries is not None:
-            rho, slopes = np.zeros(self.rows.n), np.zeros((n_slopes, self.rows.n))
-            found = correlation.serial_values(x, self.markov_separations, with_slopes)
-            rho[self.markov_entries], slopes[n_between:, self.markov_entries] = found
-            whitener.set_markov(correlation.n_outcomes, rho, slopes)
-        if self.patterns is not None:
-            whitener.set_dense(self.patterns, *self._pairs(x, n_slopes, n_between))
-        self._last = key, whitener
-        return whitener
-
-    def _pairs(self, x: Array, n_slopes: int, n_between: int) -> tuple[Array, Array]:
-        correlation, r = self.correlation, self.correlation.n_outcomes
-        table = np.zeros((1 + n_slopes, len(self.separations) + 1))
-        table[0, -1] = 1
-        if len(self.separations):
-            table[0, :-1], table[1 + n_between :, :-1] = correlation.serial_values(x, self.separations, n_slopes > 0)
-        pairs = table.take(self.pair_separation, axis=1)
-        if r > 1:
-            matrix, serial = correlation.outcome_matrix(x), pairs[0].copy()
-            pairs *= matrix.ravel()[self.pair_outcomes]
-            for k, (i, j) in enumerate(correlation.outcome_pairs[:n_slopes]):  # the value is tanh(x / 2)
-                is_pair = (self.pair_outcomes == i * r + j) | (self.pair_outcomes == j * r + i)
-                pairs[1 + k] = serial * is_pair * (1 - matrix[i, j] ** 2) / 2
-        return pairs[0], pairs[1:]
+    def _across_outcomes(self, first: Index, second: Index, serial_row: Index, table: _Table) -> Index:
+        """The table's rows for pairs of entries with these outcomes."""
+        numbers = np.full((self.correlation.n_outcomes,) * 2, -1, np.intp)  # -1: no parameter
+        for k, (i, j) in enumerate(self.correlation.outcome_pairs):
+            numbers[i, j] = numbers[j, i] = k
+        outcome_pair = numbers[first, second]
+        is_product = outcome_pair >= 0
+        pair_row = np.where(first == second, serial_row, 0)
+        pair_row[is_product] = table.set_products(serial_row[is_product], outcome_pair[is_product])
+        return pair_row
 
 
-def _distinct(values: Array) -> tuple[Index, Array]:
+def _equal_runs(values: Array, starts: Index) -> tuple[Index, Index]:
+    """A number for each run of rows, which equal runs share, and the first run that has each number."""
+    raw = values.tobytes()
+    bounds = (starts * values[0].nbytes).tolist()
+    first_run: dict[bytes, int] = {}
+    firsts = [first_run.setdefault(raw[begin:end], run) for run, (begin, end) in enumerate(pairwise(bounds))]
+    examples = np.array(list(first_run.values()), np.intp)
+    return examples.searchsorted(firsts), examples
+
+
+def _distinct(values: NDArray[Any]) -> tuple[Index, NDArray[Any]]:
     """Each value's place in a table of them. Repeats share a place, if there are enough to pay for the search."""
-    if len(values) > 100_000 and len(pd.unique(sample := values[:: len(values) // 50_000])) > 0.9 * len(sample):
-        return np.arange(len(values)), values
+    if len(values) > _MANY_VALUES:
+        sample = values[:: len(values) // _SAMPLE]
+        if len(pd.unique(sample)) > _NEARLY_ALL * len(sample):
+            return np.arange(len(values)), values
     return pd.factorize(values)
-
-
-def _counting(lengths: Index) -> Index:
-    """0, 1, ... for each length in turn."""
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)

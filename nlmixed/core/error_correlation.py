@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from nlmixed._kernels.correlation import Callback, Serial
 from nlmixed.core.space import Array, ParameterSpace, ScalarBlock
 from nlmixed.design.design import Design
 from nlmixed.design.grouping import changes, owners
@@ -13,12 +15,15 @@ from nlmixed.design.rows import Rows
 from nlmixed.errors import DataError, ModelError
 from nlmixed.formula.expression import Expr
 from nlmixed.formula.snapshot import snapshot
-from nlmixed.structures.correlation import Spacing
+from nlmixed.structures.correlation import Correlation, Spacing
 from nlmixed.structures.covariance import lower_triangle
 from nlmixed.structures.family import Gaussian
 from nlmixed.structures.parameter import Parameter
 
-_STEP = 1e-5
+_STEP = 1e-5  # in x, of the central differences of a user's correlation: about the cube root of the rounding error
+_FLAT = 1e-6  # a correlation of neighbours, under which the likelihood has next to no slope in the parameters
+_LONGEST_SERIES = 1e7  # of whole-number times, since corARMA runs through every lag
+_UNCONSTRAINED = Parameter("x", 0)
 _NUGGET = Parameter("nugget", 0.1, 0, 1, "closed")
 
 
@@ -28,29 +33,34 @@ class Visits:
     def __init__(self, rows: Rows, coordinates: Sequence[Expr]) -> None:
         self.block_start = rows.block_start
         self.block = owners(self.block_start)
-        self.number = np.cumsum(changes(rows.visit)) - 1
+        is_new_visit = changes(rows.visit)
+        self.number = is_new_visit.cumsum() - 1
         if coordinates:
             self.coordinates = np.column_stack([rows.values(c) for c in coordinates])
         else:
             self.coordinates = (self.number - self.number[self.block_start[self.block]] + 1.0)[:, None]
-        self.follows = np.flatnonzero(~changes(self.block) & changes(self.number))  # first entries of later visits
+        is_new_visit[self.block_start[:-1]] = False
+        self.follows = is_new_visit.nonzero()[0]  # the first entries of a block's later visits
 
 
 class ErrorCorrelation:
     """The parameters, and what the structure has learnt from the data."""
 
     def __init__(self, design: Design, space: ParameterSpace) -> None:
-        spec, rows = design.spec, design.rows
-        self.serial, self.coordinates, self.n_outcomes = spec.serial, design.coordinates, len(spec.outcomes)
+        spec = design.spec
+        self.serial = spec.serial
+        self.coordinates = design.coordinates
+        self.n_outcomes = len(spec.outcomes)
         first = space.size
         self.outcome_pairs = self._outcome_pairs(design)
         names = [f"cor({spec.outcomes[j].name}, {spec.outcomes[i].name})" for i, j in self.outcome_pairs]
         self.between = space.add([Parameter("cor", 0, -1, 1)] * len(names), names)
         self.within: ScalarBlock | None = None
+        self.kernel: Serial | None = None  # the serial correlation as a function of x[within.where]
         self.starts: dict[int, float] = {}
-        self.visits = Visits(rows, self.coordinates) if self.serial or names else None
+        self.visits = Visits(design.rows, self.coordinates) if self.serial or names else None
         if self.serial:
-            self._add_serial(rows, space)
+            self._add_serial(design.rows, space)
         self.where = slice(first, space.size)
 
     def _outcome_pairs(self, design: Design) -> list[tuple[int, int]]:
@@ -71,70 +81,58 @@ class ErrorCorrelation:
 
     def _add_serial(self, rows: Rows, space: ParameterSpace) -> None:
         assert self.serial and self.visits
-        structure, visits = self.serial.structure, self.visits
-        self._formula = structure.correlation if structure._is_built_in() else snapshot(structure.correlation)
-        name, times = structure._name(), visits.coordinates
-        if not len(visits.follows):
+        structure = self.serial.structure
+        name = structure._name()
+        if not len(self.visits.follows):
             raise ModelError(f"{name} cannot be identified: no group has two rows. Drop it, or check the groups.")
-        steps = np.linalg.norm(times[visits.follows] - times[visits.follows - 1], axis=1)
-        if times.shape[1] > 1:  # neighbours in the frame need not be neighbours in space
-            steps = _nearest_distances(times, visits)
-        sizes = np.diff(np.append(visits.number, visits.number[-1] + 1)[visits.block_start])
-        typical = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
-        spread = np.maximum.reduceat(times, visits.block_start[:-1]) - np.minimum.reduceat(
-            times, visits.block_start[:-1]
-        )
-        positions = np.unique(times) if structure._is_discrete else np.empty(0)
-        self.spacing = Spacing(typical, float(np.linalg.norm(spread, axis=1).max()), int(sizes.max()), positions)
+        self.spacing = _spacing(self.visits, structure._is_discrete)
         if structure._is_discrete:
-            _require_whole(name, times[:, 0], rows)
-
+            _require_whole(name, self.visits.coordinates[:, 0], self.spacing.positions, rows)
+        self.unit = self.spacing.typical if structure._is_rescaled else 1.0
         own = list(structure._parameters(self.spacing))
-        parameters = own + [_NUGGET] * bool(structure.nugget)
-        self.n_own, self.unit = len(own), typical if structure._is_rescaled else 1.0
+        nugget = [_NUGGET] if structure.nugget else []
+        self.n_own = len(own)
 
         def change_unit(values: Sequence[float], factor: float) -> list[float]:
             return [*structure._change_unit(values[: len(own)], factor), *values[len(own) :]]
 
-        names = [f"{name}.{p.name}" for p in parameters]
-        self.within = space.add(parameters, names, change_unit=change_unit, unit=self.unit)
-        start = self.serial.start
-        if start is not None:
-            if len(start) not in (len(parameters), len(parameters) if structure.fixed else len(own)):
-                raise ModelError(f"{name} takes one value for each of: {', '.join(p.name for p in parameters)}.")
-            self.starts = dict(enumerate(start, self.within.where.start))
-            if not structure.fixed and self._is_flat(start):
-                del self.starts[self.within.where.start]
-            self.within.impose(space.default(), self.starts)
-            space.held |= self.starts if structure.fixed else {}
+        names = [f"{name}.{p.name}" for p in own + nugget]
+        self.within = space.add(own + nugget, names, change_unit=change_unit, unit=self.unit)
+        if structure._is_built_in():
+            self.kernel = Serial(structure._formula(len(own)), own + nugget)
+        else:
+            formula = Callback(_UsersFormula(structure, own), len(own))
+            self.kernel = Serial(formula, [_UNCONSTRAINED] * len(own) + nugget)
+        if self.serial.start is not None:
+            self._take_start(structure, self.serial.start, space)
 
-    def _is_flat(self, start: Sequence[float]) -> bool:
+    def _take_start(self, structure: Correlation, start: Sequence[float], space: ParameterSpace) -> None:
+        assert self.within
+        parameters = self.within.parameters
+        fewest = len(parameters) if structure.fixed else self.n_own  # a nugget that is estimated needs no start
+        if len(start) not in (fewest, len(parameters)):
+            listed = ", ".join(p.name for p in parameters)
+            raise ModelError(f"{structure._name()} takes one value for each of: {listed}.")
+        self.starts = dict(enumerate(start, self.within.where.start))
+        if not structure.fixed and self._is_flat(structure, start):
+            del self.starts[self.within.where.start]
+        self.within.impose(space.default(), self.starts)
+        if structure.fixed:
+            space.held |= self.starts
+
+    def _is_flat(self, structure: Correlation, start: Sequence[float]) -> bool:
         """Whether a start leaves neighbouring rows uncorrelated, so that no slope would lead away from it."""
-        assert self.serial and self.within
-        structure, first = self.serial.structure, self.within.parameters[0]
+        assert self.within
+        first = self.within.parameters[0]
         if not structure._is_rescaled or not first.lower < start[0] < first.upper:
             return False
         with np.errstate(all="ignore"):
-            return bool(structure.correlation(np.array([self.unit]), *start[: self.n_own])[0] < 1e-6)
+            return bool(structure.correlation(np.array([self.unit]), *start[: self.n_own])[0] < _FLAT)
 
     def serial_values(self, x: Array, separations: Array, with_slopes: bool = True) -> tuple[Array, Array]:
         """The correlations of different visits, and their derivatives in the structure's part of x."""
-        assert self.serial and self.within
-        structure, within = self.serial.structure, self.within
-
-        def at(point: Array) -> Array:
-            values = within.working(point)
-            result = np.asarray(self._formula(separations, *values[: self.n_own]), float)
-            if result.shape != separations.shape:
-                if result.ndim:
-                    raise ModelError(f"{structure._name()} must return one value for each distance that it is given.")
-                result = np.full(separations.shape, result)
-            return result * (1 - values[-1]) if structure.nugget else result
-
-        steps = np.eye(len(x))[within.where] * _STEP if with_slopes else np.empty((0, len(x)))
-        with np.errstate(all="ignore"):
-            slopes = np.array([at(x + step) - at(x - step) for step in steps]).reshape(len(steps), len(separations))
-            return at(x), slopes / (2 * _STEP)
+        assert self.kernel and self.within
+        return self.kernel(x[self.within.where], separations, with_slopes)
 
     def outcome_matrix(self, x: Array) -> Array:
         matrix = np.eye(self.n_outcomes)
@@ -143,12 +141,61 @@ class ErrorCorrelation:
         return matrix
 
 
-def _require_whole(name: str, times: Array, rows: Rows) -> None:
-    if (is_fraction := times != np.round(times)).any():
-        at = int(np.argmax(is_fraction))
+class _UsersFormula:
+    """A user's `correlation` as a function of x, with derivatives by central differences. See `Callback`."""
+
+    def __init__(self, structure: Correlation, parameters: Sequence[Parameter]) -> None:
+        self.name = structure._name()
+        self.correlation = snapshot(structure.correlation)
+        self.parameters = parameters
+
+    def __call__(self, distances: Array, x: Array, with_slopes: bool) -> Array:
+        with np.errstate(all="ignore"):
+            rows = [self._at(distances, x)]
+            for step in _STEP * np.eye(len(x)) if with_slopes else ():
+                rows.append((self._at(distances, x + step) - self._at(distances, x - step)) / (2 * _STEP))
+        return np.array(rows)
+
+    def _at(self, distances: Array, x: Array) -> Array:
+        values = [parameter._constrain(place) for parameter, place in zip(self.parameters, x, strict=True)]
+        result = np.asarray(self.correlation(distances, *values), float)
+        if result.shape == distances.shape:
+            return result
+        if result.ndim:
+            raise ModelError(f"{self.name} must return one value for each distance that it is given.")
+        return np.full(distances.shape, result)
+
+
+def _spacing(visits: Visits, is_discrete: bool) -> Spacing:
+    points = visits.coordinates
+    if points.shape[1] > 1:  # neighbours in the frame need not be neighbours in space
+        steps = _nearest_distances(points, visits)
+    else:
+        steps = np.abs(points[visits.follows, 0] - points[visits.follows - 1, 0])
+    steps = steps[steps > 0]
+    typical = _median(steps) if len(steps) else 1.0
+    firsts = visits.block_start[:-1]
+    extents = np.maximum.reduceat(points, firsts) - np.minimum.reduceat(points, firsts)
+    largest = math.sqrt(np.square(extents).sum(axis=1).max())
+    most_visits = 1 + int((visits.number[visits.block_start[1:] - 1] - visits.number[firsts]).max())
+    return Spacing(typical, largest, most_visits, np.unique(points) if is_discrete else np.empty(0))
+
+
+def _median(values: Array) -> float:
+    """`np.median` takes ten times as long on a short array."""
+    lower = (len(values) - 1) // 2
+    upper = len(values) // 2
+    ordered = np.partition(values, (lower, upper))
+    return float(ordered[lower] + ordered[upper]) / 2
+
+
+def _require_whole(name: str, times: Array, distinct: Array, rows: Rows) -> None:
+    """`distinct` has the times that occur, in order."""
+    if (distinct != np.rint(distinct)).any():
+        at = int(np.argmax(times != np.rint(times)))
         problem = f"whole-number times, but {rows.subject_text(at)} has {times[at]:g}"
-    elif np.ptp(times) > 1e7:
-        problem = f"times at most 10,000,000 apart, but they run from {times.min():g} to {times.max():g}"
+    elif distinct[-1] - distinct[0] > _LONGEST_SERIES:
+        problem = f"times at most {_LONGEST_SERIES:,.0f} apart, but they run from {distinct[0]:g} to {distinct[-1]:g}"
     else:
         return
     raise DataError(f"{name} needs {problem}. Number the occasions, or for continuous time use corCAR1.")

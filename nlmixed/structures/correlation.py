@@ -5,17 +5,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from itertools import combinations
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlmixed._kernels.correlation import Arma, Curve, Damped, Formula, Shape, Unstructured
 from nlmixed.errors import ModelError, require_choice
-from nlmixed.structures.covariance import lower_triangle
 from nlmixed.structures.parameter import Parameter, check_protocol
 from nlmixed.structures.text import Structure
 
 Array = NDArray[np.float64]
+
+_MOST_OCCASIONS = 100  # whose pairs corSymm lists: enough to pass the limit on parameters, which then refuses the model
 
 
 class Spacing(NamedTuple):
@@ -72,6 +75,10 @@ class Correlation(Structure):
         check_protocol(self.correlation, self.parameters, self._name())
         return self.parameters
 
+    def _formula(self, n_values: int) -> Formula:
+        """The compiled `correlation` of a built-in structure."""
+        raise NotImplementedError
+
     def _other_starts(self, spacing: Spacing) -> Sequence[float]:
         """More values to try for the first parameter."""
         return ()
@@ -89,83 +96,89 @@ class Correlation(Structure):
         return values
 
 
+class _BuiltIn(Correlation):
+    """A structure whose formula is compiled."""
+
+    _shape: ClassVar[Shape]  # of a formula with one parameter
+
+    def _formula(self, n_values: int) -> Formula:
+        return Curve(self._shape)
+
+    def correlation(self, distance: Array, *values: float) -> Array:
+        return self._formula(len(values))(distance, values)
+
+
 @dataclass(frozen=True)
-class CorCompSymm(Correlation):
+class CorCompSymm(_BuiltIn):
     """One correlation between any two rows of a group."""
 
+    _shape = Shape.CONSTANT
     _uses_time = False
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
         return [Parameter("rho", 0.1, -1 / max(spacing.most_rows - 1, 1), 1)]
 
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return np.full(len(distance), values[0])
-
 
 @dataclass(frozen=True)
-class CorSymm(Correlation):
+class CorSymm(_BuiltIn):
     """A correlation for each pair of occasions."""
 
     _is_discrete = True
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        times = spacing.positions
-        pairs = zip(*np.triu_indices(min(len(times), 100), 1), strict=True)
-        return [Parameter(f"rho[{times[i]:g}, {times[j]:g}]", 0.1, -1, 1) for i, j in pairs]
+        times = spacing.positions[:_MOST_OCCASIONS].tolist()
+        return [Parameter(f"rho[{early:g}, {late:g}]", 0.1, -1, 1) for early, late in combinations(times, 2)]
 
     def _separation(self, first: Array, second: Array, spacing: Spacing) -> Array:
         """The number of the pair, in nlme's order: (1, 2), (1, 3), ..., (2, 3), ..."""
         n = len(spacing.positions)
-        number = np.full((n, n), -1.0)
-        number[np.triu_indices(n, 1)] = np.arange(len(lower_triangle(n, -1)[0]))
-        i, j = np.searchsorted(spacing.positions, [first[:, 0], second[:, 0]])
-        return number[np.minimum(i, j), np.maximum(i, j)] + 1
+        places = np.searchsorted(spacing.positions, [first[:, 0], second[:, 0]])
+        early = places.min(axis=0)
+        late = places.max(axis=0)
+        before = early * (2 * n - early - 1) / 2  # the pairs that begin earlier
+        return np.where(early == late, 0, before + late - early)
 
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return np.array(values)[distance.astype(int) - 1]
+    def _formula(self, n_values: int) -> Formula:
+        return Unstructured(n_values)
 
 
 @dataclass(frozen=True)
-class CorAR1(Correlation):
+class CorAR1(_BuiltIn):
     """phi^lag over whole-number times, which may have gaps."""
 
     parameters = (Parameter("phi", 0.2, -1, 1),)
+    _shape = Shape.POWER
     _is_markov = _is_discrete = True
-
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return values[0] ** distance
 
 
 @dataclass(frozen=True)
-class CorCAR1(Correlation):
+class CorCAR1(_BuiltIn):
     """phi^distance in continuous time. This is ``"AR1"``."""
 
     parameters = (Parameter("phi", 0.3, 0, 1),)
+    _shape = Shape.DECAY
     _is_markov = _is_rescaled = True
-
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return np.exp(np.log(values[0]) * distance)
 
     def _change_unit(self, values: Sequence[float], factor: float) -> Sequence[float]:
         return [values[0] ** (1 / factor)]
 
 
 @dataclass(frozen=True)
-class CorDEC(Correlation):
+class CorDEC(_BuiltIn):
     """The damped exponential phi^(distance^damping), with the damping in [0, 2]. This is ``"DEC"``."""
 
     parameters = (Parameter("phi", 0.3, 0, 1), Parameter("damping", 0.9, 0, 2, "closed"))
     _is_rescaled = True
 
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return np.exp(np.log(values[0]) * distance ** values[1])
+    def _formula(self, n_values: int) -> Formula:
+        return Damped()
 
     def _change_unit(self, values: Sequence[float], factor: float) -> Sequence[float]:
         return [values[0] ** (factor ** -values[1]), values[1]]
 
 
 @dataclass(frozen=True, init=False)
-class CorARMA(Correlation):
+class CorARMA(_BuiltIn):
     """A stationary ARMA(p, q) process over whole-number times. `value` has the AR part first."""
 
     p: int = 0
@@ -177,31 +190,21 @@ class CorARMA(Correlation):
     ) -> None:
         if not all(isinstance(n, int | float | np.integer) and n in range(51) for n in (p, q)) or p + q == 0:
             raise ModelError("corARMA needs whole numbers p and q up to 50, not both 0, as in corARMA(p = 1, q = 1).")
-        self.__dict__.update(value=value, form=form, p=int(p), q=int(q), fixed=fixed, nugget=nugget)
+        super().__init__(value, form, fixed, nugget)
+        object.__setattr__(self, "p", int(p))  # as a frozen dataclass's own constructor does
+        object.__setattr__(self, "q", int(q))
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        ar = [Parameter(f"phi{k + 1}", 0.2 * (k == 0), unit=0.3) for k in range(self.p)]
-        return ar + [Parameter(f"theta{k + 1}", 0.05 * (k == 0), unit=0.3) for k in range(self.q)]
+        ar = [Parameter(f"phi{k + 1}", 0.0 if k else 0.2, unit=0.3) for k in range(self.p)]
+        ma = [Parameter(f"theta{k + 1}", 0.0 if k else 0.05, unit=0.3) for k in range(self.q)]
+        return ar + ma
 
     def _bounds(self) -> list[int]:
         """Coefficient k of n is a sum of C(n, k) products of roots, which lie within the unit circle."""
         return [math.comb(n, k + 1) for n in (self.p, self.q) for k in range(n)]
 
-    def correlation(self, distance: Array, *values: float) -> Array:
-        ar, ma = np.array([1, *(-v for v in values[: self.p])]), np.array([1, *values[self.p :]])
-        if not _is_stationary(ar):
-            return np.full(len(distance), np.nan)
-        # With y = sum of psi_j e_(t-j):  sum_j ar_j gamma(k - j) = sum_j ma_(k+j) psi_j  for each lag k.
-        n = max(self.p, self.q) + 1
-        psi = ma.astype(float)
-        for j in range(1, len(psi)):
-            psi[j] -= ar[1 : j + 1] @ psi[j - 1 :: -1][: self.p]
-        system = np.zeros((n, n))
-        for j, weight in enumerate(ar):
-            system[np.arange(n), np.abs(np.arange(n) - j)] += weight
-        gamma = np.linalg.solve(system, [ma[k:] @ psi[: len(ma[k:])] for k in range(n)])
-        lags = distance.astype(int)
-        return _continued(gamma / gamma[0], values[: self.p], lags.max(initial=0) + 1)[lags]
+    def _formula(self, n_values: int) -> Formula:
+        return Arma(self.p, self.q)
 
     def _canonical(self, values: Sequence[float]) -> Sequence[float]:
         """Reflecting a root of the MA polynomial in the unit circle changes no correlation."""
@@ -213,28 +216,8 @@ class CorARMA(Correlation):
         return [*values[: self.p], *np.poly(roots).real[1:]]
 
 
-def _continued(first: Array, ar: Sequence[float], length: int) -> Array:
-    """At least `length` terms of a series that goes on by the AR recursion. Each round doubles the new ones."""
-    ar = ar or [0.0]
-    windows, step = first[-len(ar) :, None], np.eye(len(ar), k=1)  # `step` moves a window on by one term
-    step[-1] = ar[::-1]
-    while len(first) - 1 + windows.shape[1] < length:
-        windows, step = np.hstack([windows, step @ windows]), step @ step
-    return np.concatenate([first[:-1], windows[-1]])
-
-
-def _is_stationary(polynomial: Array) -> bool:
-    """Whether each partial autocorrelation, found by running Levinson's recursion backwards, is in (-1, 1)."""
-    while len(polynomial) > 1:
-        partial = polynomial[-1]
-        if not abs(partial) < 1:
-            return False
-        polynomial = (polynomial - partial * polynomial[::-1])[:-1] / (1 - partial**2)
-    return True
-
-
 @dataclass(frozen=True, init=False)
-class _Spatial(Correlation):
+class _Spatial(_BuiltIn):
     """A function of distance / range. `metric` is "euclidean", "maximum" or "manhattan"."""
 
     metric: str = "euclidean"
@@ -244,8 +227,8 @@ class _Spatial(Correlation):
     def __init__(
         self, value: Any = None, form: Any = None, nugget: bool = False, metric: str = "euclidean", fixed: bool = False
     ) -> None:
-        metric = _completed("metric", metric, NORMS)
-        self.__dict__.update(value=value, form=form, nugget=nugget, metric=metric, fixed=fixed)
+        super().__init__(value, form, fixed, nugget)
+        object.__setattr__(self, "metric", _completed("metric", metric, NORMS))
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
         return [Parameter("range", self._start, 0)]
@@ -259,12 +242,6 @@ class _Spatial(Correlation):
     def _change_unit(self, values: Sequence[float], factor: float) -> Sequence[float]:
         return [values[0] * factor]
 
-    def correlation(self, distance: Array, *values: float) -> Array:
-        return self._shape(distance / values[0])
-
-    def _shape(self, r: Array) -> Array:
-        raise NotImplementedError
-
 
 NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
 
@@ -272,43 +249,34 @@ NORMS = {"euclidean": 2, "maximum": math.inf, "manhattan": 1}
 class CorExp(_Spatial):
     """exp(-r), with r = distance / range."""
 
+    _shape = Shape.EXPONENTIAL
     _is_markov = True
-
-    def _shape(self, r: Array) -> Array:
-        return np.exp(-r)
 
 
 class CorGaus(_Spatial):
     """exp(-r^2), with r = distance / range."""
 
-    def _shape(self, r: Array) -> Array:
-        return np.exp(-r * r)
+    _shape = Shape.GAUSSIAN
 
 
 class CorLin(_Spatial):
     """1 - r up to r = 1, with r = distance / range."""
 
     _start = 2.5
-
-    def _shape(self, r: Array) -> Array:
-        return np.maximum(1 - r, 0)
+    _shape = Shape.LINEAR
 
 
 class CorRatio(_Spatial):
     """1 / (1 + r^2), with r = distance / range."""
 
-    def _shape(self, r: Array) -> Array:
-        return 1 / (1 + r * r)
+    _shape = Shape.RATIONAL
 
 
 class CorSpher(_Spatial):
     """1 - 1.5 r + 0.5 r^3 up to r = 1, with r = distance / range."""
 
     _start = 2.5
-
-    def _shape(self, r: Array) -> Array:
-        r = np.minimum(r, 1)
-        return 1 - r * (1.5 - 0.5 * r * r)
+    _shape = Shape.SPHERICAL
 
 
 def _completed(option: str, value: Any, choices: Collection[str]) -> str:

@@ -1,11 +1,14 @@
 """The whitening kernel against dense correlation matrices."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import nlmixed as nm
+from nlmixed._kernels import threads
 from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
 
@@ -61,3 +64,45 @@ def test_a_matrix_that_is_not_positive_definite_is_flagged(size):
     structure = type("Mine", (nm.structures.Correlation,), {"correlation": lambda self, distance: -0.9})
     model = nm.gls("y ~ 1", data, correlation=structure(form="~ t"))._compiled
     assert not model.correlated.whitener(model.space.default()).is_valid
+
+
+def test_a_whitener_keeps_its_values_while_threads_build_others():
+    model, x, matrix, _ = example(2, 0, 0.05)
+    identity = np.eye(len(matrix))
+    points = [x + 0.01 * k for k in range(20)]
+    expected = [model.correlated.whitener(point).whitened(identity) for point in points]
+    with ThreadPoolExecutor(4) as pool:
+        whiteners = list(pool.map(model.correlated.whitener, points))
+    assert np.array_equal([whitener.whitened(identity) for whitener in whiteners], expected)
+
+
+@pytest.mark.parametrize("nugget", [False, True])
+def test_a_long_table_does_not_depend_on_the_threads(nugget):
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.arange(80_000) // 4, "t": rng.random(80_000).cumsum(), "y": rng.random(80_000)})
+    model = nm.gls("y ~ 1", data, correlation=f"corCAR1(form = ~ t | id, nugget = {nugget})")._compiled
+    found = []
+    for n_threads in (1, 3):
+        with threads.limit(n_threads):
+            found.append(model.correlated.plan.whitener(model.space.default(), True).whitened(data.y))
+    assert np.array_equal(*found)
+
+
+def test_a_subclass_of_a_built_in_structure_is_called_back():
+    class Halved(nm.structures.CorExp):
+        def correlation(self, distance, scale):
+            return super().correlation(distance / 2, scale)
+
+    ovary = nm.datasets.load("Ovary")
+    built_in, own = (
+        nm.gls("follicles ~ Time", ovary, correlation=structure(form="~ Time | Mare", nugget=True))._compiled
+        for structure in (nm.structures.CorExp, Halved)
+    )
+    at_built_in = solved(built_in, built_in.space.read([12, 0, 5, 0.4, 0.1]))
+    at_own = solved(own, own.space.read([12, 0, 5, 0.2, 0.1]))
+    assert at_own.deviance == pytest.approx(at_built_in.deviance, rel=1e-12)
+    assert_allclose(at_own.gradient(True)[2:], at_built_in.gradient(True)[2:], rtol=1e-7)
+
+
+def solved(model, x):
+    return LinearModel.at(Nesting(model, {}, True), x, None).solve(x)
