@@ -8,15 +8,28 @@ also come from the program.
 """
 from libc.math cimport INFINITY, fabs, isfinite
 
-from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, multiply, rescale
-from nlmixed._kernels.mixtures cimport prepare, radial, read_tails
-from nlmixed._kernels.tree cimport ancestor, tree_cholesky, tree_solve, tree_solve_transposed
+from nlmixed._kernels.batch cimport (
+    add_multiple, add_products, add_rows, add_scaled_each, clear_lane, copy_strided, divide_each, dot_each,
+    rescale_each, transform,
+)
+from nlmixed._kernels.dense cimport copy, fill
+from nlmixed._kernels.mixtures cimport Radial, prepare, radial, read_tails
+from nlmixed._kernels.tree cimport ancestor, cell, diagonal, tree_cholesky, tree_solve, tree_solve_transposed
 
-cdef double HALF = 0.5
+# The search for a mode. A decrement is the squared length of the step left, in posterior standard deviations.
+cdef double SLOW_PROGRESS = 0.003  # a decrement over the one before: a right curvature soon gives far less
+cdef double ENOUGH_FALL = 0.02  # Armijo's rule: 1% of the fall that the slope promises, which is of value / 2
+cdef double VALUE_ROUNDING = 1e-11  # relative: a rise so small may be rounding, and does not reject a step
+cdef double SHORTENING = 0.3  # of a rejected step
+cdef double SHORTEST = 1e-12  # of a full step: from there on rounding in the curve hides any further fall
+cdef double STALLED_DECREMENT = 1e-6  # under which a search that rounding has stopped still counts as converged
+
 cdef double PROBE_REACH = 2  # prior standard deviations from 0, at which other searches for a mode begin
 cdef double PROBE_TOLERANCE = 0.1  # posterior standard deviations: the value is then within 0.01 of its least
 cdef double PROBE_GAIN = 0.02  # in the value, from which a point counts as another and higher mode
 cdef int PROBE_STEPS = 20
+cdef double POLISH_TOLERANCE = 1e-6  # of the search that goes on from such a point, to see that it is a mode
+cdef int POLISH_STEPS = 200
 
 
 cdef class Density:
@@ -27,145 +40,332 @@ cdef class Density:
         self.x, self.factor, self.stratum, self.tails = x, factor, stratum, read_tails(tails)
 
 
-cdef class Subject:
-    """One thread's view of one subject at a time."""
+cdef class Batches:
+    """Deals subjects [first, last), or those at these places in `subjects`, into batches of one shape and stratum.
 
-    def __init__(self, Density density):
+    Whether a subject goes into a batch depends on the layout alone, so its results do not depend on the range.
+    """
+
+    def __init__(self, Density density, index first, index last, subjects=None, bint are_wanted=True):
+        self.density, self.subjects, self.place, self.last = density, subjects, first, last
+        if are_wanted:
+            density.layout.find_shapes()
+            self.n_bins = density.layout.n_shapes * density.factor.shape[0]
+        self.memory = Scratch()
+        self.bins = <index*> self.memory.take(self.n_bins * BATCH)
+        self.filled = <index*> self.memory.take(self.n_bins)
+
+    cdef bint advance(self) noexcept nogil:
+        # Sets the next batch, if there is one.
+        cdef index subject, bin
+        while self.place < self.last:
+            subject = self.place if self.subjects is None else self.subjects[self.place]
+            self.place += 1
+            bin = self.density.layout.shape[subject] if self.n_bins else -1
+            if bin < 0:
+                self.members[0] = subject
+                self.count = self.w = 1
+                return True
+            if self.density.stratum is not None:
+                bin += self.density.stratum[subject] * self.density.layout.n_shapes
+            self.bins[bin * BATCH + self.filled[bin]] = subject
+            self.filled[bin] += 1
+            if self.filled[bin] == BATCH:
+                self.empty_bin(bin)
+                return True
+        while self.next_bin < self.n_bins:
+            if self.filled[self.next_bin]:
+                self.empty_bin(self.next_bin)
+                return True
+            self.next_bin += 1
+        return False
+
+    cdef void empty_bin(self, index bin) noexcept nogil:
+        cdef index s
+        self.count = self.filled[bin]
+        self.w = BATCH
+        for s in range(BATCH):
+            self.members[s] = self.bins[bin * BATCH + min(s, self.count - 1)]
+        self.filled[bin] = 0
+
+    cdef void gather(self, double* side_by_side, const double* by_effect) noexcept nogil:
+        cdef const index* start = &self.density.layout.effect_start[0]
+        cdef index size = start[self.members[0] + 1] - start[self.members[0]], s
+        for s in range(self.w):
+            copy_strided(side_by_side + s, self.w, by_effect + start[self.members[s]], 1, size)
+
+    cdef void scatter(self, double* by_effect, const double* side_by_side) noexcept nogil:
+        cdef const index* start = &self.density.layout.effect_start[0]
+        cdef index size = start[self.members[0] + 1] - start[self.members[0]], s
+        for s in range(self.count):
+            copy_strided(by_effect + start[self.members[s]], 1, side_by_side + s, self.w, size)
+
+
+cdef struct Search:
+    # Each member's search for its mode. They take their steps together, and one that has finished stands still.
+    double* step  # u moves by -length * step
+    double* trial
+    double* gradient  # before the step
+    double* moved  # the change in u over the last step
+    double* turned  # and in the gradient
+    double decrement[BATCH]
+    double previous[BATCH]  # decrement
+    bint is_running[BATCH]
+
+
+cdef class Subject:
+    """One thread's view of one subject at a time or, given `batches`, of one of those."""
+
+    def __init__(self, Density density, Batches batches=None):
         cdef Layout layout = density.layout
         self.density, self.layout, self.tails, self.q = density, layout, density.tails, layout.q
         self.slopes = Evaluator(density.slopes, density.x)
+        self.most_members, self.effect_room, self.entry_room = 1, layout.most_effects, layout.most_entries
+        if batches is not None and batches.n_bins:
+            self.most_members = BATCH
+            self.effect_room = max(self.effect_room, layout.most_batch_effects * BATCH)
+            self.entry_room = max(self.entry_room, layout.most_batch_rows * BATCH)
+            self.slopes.allow_batches()
         self.memory = Scratch()
-        self.gradient, self.b = self.memory.take(layout.most_effects), self.memory.take(layout.most_effects)
-        self.precision = self.memory.take(layout.most_effects * layout.q)
-        self.outputs = self.memory.take(layout.most_entries * density.slopes.n_outputs)
-        self.small = self.memory.take(2 * layout.q * (layout.q + 1))
-        self.search = self.memory.take(5 * layout.most_effects)
+        self.gradient, self.b = self.memory.take(self.effect_room), self.memory.take(self.effect_room)
+        self.precision = self.memory.take(self.effect_room * layout.q)
+        self.outputs = self.memory.take(self.entry_room * density.slopes.n_outputs)
+        self.whitened = self.memory.take(layout.most_entries * density.slots.n_correlated)
+        self.small = self.memory.take(2 * layout.q * (layout.q + 1) * self.most_members)
+        self.search = self.memory.take(5 * self.effect_room)
 
     cdef void select(self, index subject) noexcept nogil:
-        cdef index first_effect = self.layout.effect_start[subject]
+        self.select_batch(&subject, 1)
+
+    cdef void select_batch(self, const index* members, index w) noexcept nogil:
+        cdef index subject = members[0], first_effect = self.layout.effect_start[subject], s
         self.first_leaf, self.last_leaf = self.layout.leaf_start[subject], self.layout.leaf_start[subject + 1]
         self.first_entry = self.layout.entry_start[self.first_leaf]
         self.n = self.layout.entry_start[self.last_leaf] - self.first_entry
         self.tree.size = self.layout.effect_start[subject + 1] - first_effect
-        self.tree.q, self.tree.first_effect = self.q, first_effect
+        self.tree.q, self.tree.w, self.tree.first_effect = self.q, w, first_effect
         if self.q:
             self.tree.path = &self.layout.path[0, 0]
             self.tree.owner, self.tree.depth = &self.layout.owner[first_effect], &self.layout.depth[first_effect]
             self.factor = &self.density.factor[0 if self.density.stratum is None else self.density.stratum[subject], 0, 0]
         prepare(&self.tails, self.n, self.tree.size)
+        for s in range(w):
+            self.members[s] = members[s]
+            self.row_offsets[s] = self.layout.row_start[self.layout.leaf_start[members[s]]]
+            self.row_offsets[s] -= self.layout.row_start[self.first_leaf]
+        self.slopes.select(self.first_leaf, self.last_leaf, self.row_offsets, w)
 
     cdef void to_effects(self, const double* u, double* b, index m) noexcept nogil:
-        cdef index e, d
+        cdef index w = self.tree.w, e, d
         cdef const double* row
-        fill(b, self.tree.size * m, 0)
+        fill(b, self.tree.size * m * w, 0)
         for e in range(self.tree.size):
             row = self.factor + self.tree.depth[e] * self.q
             for d in range(self.q):
                 if row[d] != 0:
-                    add_scaled(b + e * m, row[d], u + ancestor(&self.tree, e, d) * m, m)
+                    add_multiple(b + e * m * w, row[d], u + ancestor(&self.tree, e, d) * m * w, m, w)
+
+    cdef void whiten_outputs(self) noexcept nogil:
+        # Each member has its own correlations, and the whitener takes one subject's rows.
+        cdef index w = self.tree.w, width = self.density.slots.n_correlated, n = self.n, s, k, leaf
+        for s in range(w):
+            for k in range(width):
+                copy_strided(self.whitened + k, width, self.outputs + k * n * w + s, w, n)
+            leaf = self.layout.leaf_start[self.members[s]]
+            self.density.whitener.whiten(leaf, leaf + self.last_leaf - self.first_leaf, self.whitened, width, width)
+            for k in range(width):
+                copy_strided(self.outputs + k * n * w + s, w, self.whitened + k, width, n)
 
     cdef void add_leaf(self, index leaf) noexcept nogil:
         # Adds the leaf's gradient and curvature, which the program gives in b, to the subject's, which are in u.
         cdef Slots at = self.density.slots
-        cdef index q = self.q, width = self.density.slopes.n_outputs, a, e
+        cdef index q = self.q, w = self.tree.w, plane = self.n * w, a, c, e
         cdef index n = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
-        cdef const double* rows = self.outputs + (self.layout.entry_start[leaf] - self.first_entry) * width
+        cdef const double* rows = self.outputs + (self.layout.entry_start[leaf] - self.first_entry) * w
         cdef double* gram = self.small
-        cdef double* slope = self.small + q * q
-        cdef double* half = self.small + q * (q + 1)
-        cdef double weight = self.radial.error_weight
-        fill(gram, q * (q + 1), 0)
+        cdef double* slope = gram + q * q * w
+        cdef double* half = slope + q * w
+        fill(gram, (q * (q + 1) + q) * w, 0)
         if at.f1 >= 0:
-            multiply(half, q, n, q, rows + at.f1, 1, width, rows + at.f1, width, 1)
-            add_scaled(gram, weight, half, q * q)
+            add_lower_gram(gram, rows + at.f1 * plane, plane, n, q, w)
+        for a in range(q if at.dz >= 0 else 0):
+            add_products(slope + a * w, rows, rows + (at.dz + a) * plane, n, w)
+        rescale_each(gram, q * (q + 1), self.error_weights, w)  # the slope is its last row
         if at.f2 >= 0:
-            multiply(half, q, n, q, rows + at.f2, 1, width, rows + at.f2, width, 1)
-            add_scaled(gram, 1, half, q * q)
-        if at.dz >= 0:
-            multiply(half, 1, n, q, rows, 1, width, rows + at.dz, width, 1)
-            add_scaled(slope, weight, half, q)
+            add_lower_gram(gram, rows + at.f2 * plane, plane, n, q, w)
         if at.dc >= 0:
-            multiply(half, 1, n, q, &HALF, 0, 0, rows + at.dc, width, 1)
-            add_scaled(slope, 1, half, q)
-        multiply(half, q + 1, q, q, gram, q, 1, self.factor, q, 1)  # the slope is its last row
-        multiply(gram, q, q, q, self.factor, 1, q, half, q, 1)
+            for a in range(q):
+                add_rows(half + a * w, rows + (at.dc + a) * plane, n, w)
+            add_multiple(slope, 0.5, half, q, w)
+        for a in range(q):
+            for c in range(a):
+                copy(gram + (c * q + a) * w, gram + (a * q + c) * w, w)
+        # half = factor' (gram, slope), and then gram = factor' gram factor.
+        transform(half, q, q, q + 1, self.factor, 1, q, gram, 1, q, w)
+        transform(gram, q, q, q, self.factor, 1, q, half, 1, q + 1, w)
         for a in range(q):
             e = self.layout.path[leaf, a] - self.tree.first_effect
-            self.gradient[e] += half[q * q + a]
-            add_scaled(self.precision + e * q, 1, gram + a * q, a + 1)
+            add_multiple(self.gradient + e * w, 1, half + (a * (q + 1) + q) * w, 1, w)
+            add_multiple(self.precision + cell(&self.tree, e, 0), 1, gram + a * q * w, a + 1, w)
 
     cdef int expand(self, const double* u) except -1 nogil:
         # Sets the value, gradient and curvature at u. The value is infinite if any of them is not finite.
         cdef Slots at = self.density.slots
-        cdef index width = self.density.slopes.n_outputs, size = self.tree.size, j, e
-        cdef double rest = 0
+        cdef index w = self.tree.w, size = self.tree.size, leaf, e, s
+        cdef double squared_gradients[BATCH]
+        cdef double pivots[BATCH]
+        cdef Radial at_distances
         self.to_effects(u, self.b, 1)
-        self.slopes.run(self.first_leaf, self.last_leaf, self.b, self.tree.first_effect, 1, self.outputs, width, 1)
+        self.slopes.run(self.first_leaf, self.last_leaf, self.b, self.tree.first_effect, w, self.outputs, 1, self.n * w)
         if at.n_correlated and not self.density.whitener.is_identity:
-            self.density.whitener.whiten(self.first_leaf, self.last_leaf, self.outputs, at.n_correlated, width)
-        self.error_distance, self.effect_distance = 0, dot(u, u, size)
-        for j in range(self.n if at.n_correlated else 0):
-            self.error_distance += self.outputs[j * width] * self.outputs[j * width]
-        for j in range(self.n if at.c >= 0 else 0):
-            rest += self.outputs[j * width + at.c]
-        self.radial = radial(&self.tails, self.error_distance, self.effect_distance)
-        self.value = self.radial.value + rest
-        fill(self.precision, size * self.q, 0)
+            self.whiten_outputs()
+        dot_each(self.error_distances, self.outputs, self.outputs, self.n if at.n_correlated else 0, w)
+        dot_each(self.effect_distances, u, u, size, w)
+        for s in range(w):
+            at_distances = radial(&self.tails, self.error_distances[s], self.effect_distances[s])
+            self.member_values[s] = at_distances.value
+            self.error_weights[s] = at_distances.error_weight
+            self.effect_weights[s] = at_distances.effect_weight
+        if at.c >= 0:
+            add_rows(self.member_values, self.outputs + at.c * self.n * w, self.n, w)
+        copy(self.gradient, u, size * w)
+        rescale_each(self.gradient, size, self.effect_weights, w)
+        fill(self.precision, size * self.q * w, 0)
         for e in range(size):
-            self.gradient[e] = self.radial.effect_weight * u[e]
-            self.precision[e * self.q + self.tree.depth[e]] = self.radial.effect_weight
-        for j in range(self.first_leaf, self.last_leaf):
-            self.add_leaf(j)
-        if not (tree_cholesky(&self.tree, self.precision) and isfinite(self.value + dot(self.gradient, self.gradient, size))):
-            self.value = INFINITY
+            copy(self.precision + diagonal(&self.tree, e), self.effect_weights, w)
+        for leaf in range(self.first_leaf, self.last_leaf):
+            self.add_leaf(leaf)
+        tree_cholesky(&self.tree, self.precision)
+        dot_each(squared_gradients, self.gradient, self.gradient, size, w)
+        fill(pivots, w, 0)
+        for e in range(size):
+            add_multiple(pivots, 1, self.precision + diagonal(&self.tree, e), 1, w)
+        for s in range(w):
+            if not isfinite(self.member_values[s] + squared_gradients[s] + pivots[s]):
+                self.member_values[s] = INFINITY
+        self.value = self.member_values[0]
         return 0
 
     cdef int find_mode(self, double* u, double tolerance, int most_steps) except -1 nogil:
-        # Scoring with step halving from u. Returns whether the step left is under `tolerance` posterior sds.
-        cdef index size = self.tree.size, e
-        cdef double* step = self.search
-        cdef double* trial = self.search + size
-        cdef double* moved = self.search + 2 * size
-        cdef double* turned = self.search + 3 * size
-        cdef double* gradient = self.search + 4 * size
-        cdef double decrement, previous = INFINITY, value, length, along = 0, curvature, slope
+        # Scoring with step halving from u. Sets `has_mode`: whether the step left is under `tolerance` posterior sds.
+        # Returns the first member's.
+        cdef index w = self.tree.w, size = self.tree.size, s
         cdef int steps = 0
-        self.expand(u)
-        if self.value == INFINITY:
-            fill(u, size, 0)
-            self.expand(u)
-        while self.value < INFINITY:
-            copy(step, self.gradient, size)
-            tree_solve_transposed(&self.tree, self.precision, step, 1)
-            decrement = dot(step, step, size)
-            if decrement <= tolerance * tolerance or steps == most_steps:
-                return decrement <= tolerance * tolerance
+        cdef bint any_is_running
+        cdef Search search
+        begin_search(self, &search, u)
+        while True:
+            copy(search.step, self.gradient, size * w)
+            tree_solve_transposed(&self.tree, self.precision, search.step, 1)
+            dot_each(search.decrement, search.step, search.step, size, w)
+            any_is_running = False
+            for s in range(w):
+                if search.is_running[s]:
+                    self.has_mode[s] = search.decrement[s] <= tolerance * tolerance
+                    search.is_running[s] = not self.has_mode[s]
+                    any_is_running |= search.is_running[s]
+            if not any_is_running or steps == most_steps:
+                return self.has_mode[0]
+            choose_step(self, &search)
+            take_step(self, &search, u)
             steps += 1
-            curvature = dot(moved, turned, size) if decrement > 0.003 * previous else 0
-            if curvature > 0:  # slow progress means that the expected curvature is off: mend it by one BFGS update
-                along = dot(moved, self.gradient, size) / curvature
-                copy(step, self.gradient, size)
-                add_scaled(step, -along, turned, size)
-                tree_solve_transposed(&self.tree, self.precision, step, 1)
-            tree_solve(&self.tree, self.precision, step, 1)
-            if curvature > 0:
-                add_scaled(step, along - dot(turned, step, size) / curvature, moved, size)
-            previous, value, length = decrement, self.value, 1
-            slope = dot(step, self.gradient, size)
-            copy(gradient, self.gradient, size)
-            while True:
-                for e in range(size):
-                    trial[e] = u[e] - length * step[e]
-                self.expand(trial)
-                if self.value <= value - 0.02 * length * slope + 1e-11 * (1 + fabs(value)):
-                    break
-                length *= 0.3
-                if length < 1e-12:  # rounding in the curve hides any further fall
-                    self.expand(u)
-                    return decrement < 1e-6
-            for e in range(size):
-                moved[e], turned[e], u[e] = trial[e] - u[e], self.gradient[e] - gradient[e], trial[e]
-        return False
+
+
+cdef inline void add_lower_gram(double* gram, const double* planes, index plane, index n, index q, index w) noexcept nogil:
+    cdef index a, c
+    for a in range(q):
+        for c in range(a + 1):
+            add_products(gram + (a * q + c) * w, planes + a * plane, planes + c * plane, n, w)
+
+
+cdef int begin_search(Subject subject, Search* search, double* u) except -1 nogil:
+    # A member whose density cannot be computed at u begins at 0 instead.
+    cdef index w = subject.tree.w, size = subject.tree.size, s
+    cdef bint any_restarts = False
+    search.step = subject.search
+    search.trial = search.step + size * w
+    search.gradient = search.trial + size * w
+    search.moved = search.gradient + size * w
+    search.turned = search.moved + size * w
+    fill(search.moved, 2 * size * w, 0)
+    subject.expand(u)
+    for s in range(w):
+        if subject.member_values[s] == INFINITY:
+            clear_lane(u, s, size, w)
+            any_restarts = True
+    if any_restarts:
+        subject.expand(u)
+    for s in range(w):
+        search.previous[s] = INFINITY
+        search.is_running[s] = subject.member_values[s] < INFINITY
+        subject.has_mode[s] = False
+    return 0
+
+
+cdef void choose_step(Subject subject, Search* search) noexcept nogil:
+    # `step` comes in as L^-T gradient, and leaves as H^-1 gradient. Slow progress means that the expected curvature H
+    # is off, and one BFGS update mends it.
+    cdef index w = subject.tree.w, size = subject.tree.size, s
+    cdef double curvature[BATCH]
+    cdef double along[BATCH]
+    cdef double back[BATCH]
+    cdef bint any_is_mended = False
+    dot_each(curvature, search.moved, search.turned, size, w)
+    for s in range(w):
+        if search.is_running[s] and search.decrement[s] > SLOW_PROGRESS * search.previous[s] and curvature[s] > 0:
+            any_is_mended = True
+        else:
+            curvature[s] = INFINITY  # for which the update is exactly nothing
+        search.previous[s] = search.decrement[s]
+    if any_is_mended:
+        dot_each(along, search.moved, subject.gradient, size, w)
+        divide_each(along, 1, curvature, w)
+        copy(search.step, subject.gradient, size * w)
+        add_scaled_each(search.step, -1, along, search.turned, size, w)
+        tree_solve_transposed(&subject.tree, subject.precision, search.step, 1)
+    tree_solve(&subject.tree, subject.precision, search.step, 1)
+    if any_is_mended:
+        dot_each(back, search.turned, search.step, size, w)
+        divide_each(back, 1, curvature, w)
+        add_multiple(along, -1, back, 1, w)
+        add_scaled_each(search.step, 1, along, search.moved, size, w)
+    for s in range(w):
+        if not search.is_running[s]:
+            clear_lane(search.step, s, size, w)
+
+
+cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
+    # Shortens each member's step until its value falls, and moves u.
+    cdef index w = subject.tree.w, size = subject.tree.size, s, i
+    cdef double before[BATCH]
+    cdef double slope[BATCH]
+    cdef double length[BATCH]
+    cdef double allowed
+    cdef bint any_is_rejected = True
+    copy(before, subject.member_values, w)
+    copy(search.gradient, subject.gradient, size * w)
+    dot_each(slope, search.step, subject.gradient, size, w)
+    fill(length, w, 1)
+    while any_is_rejected:
+        copy(search.trial, u, size * w)
+        add_scaled_each(search.trial, -1, length, search.step, size, w)
+        subject.expand(search.trial)
+        any_is_rejected = False
+        for s in range(w):
+            allowed = before[s] - ENOUGH_FALL * length[s] * slope[s] + VALUE_ROUNDING * (1 + fabs(before[s]))
+            if subject.member_values[s] <= allowed or not search.is_running[s]:
+                continue
+            any_is_rejected = True
+            length[s] *= SHORTENING
+            if length[s] < SHORTEST:
+                clear_lane(search.step, s, size, w)
+                search.is_running[s] = False
+                subject.has_mode[s] = search.decrement[s] < STALLED_DECREMENT
+    for i in range(size * w):
+        search.moved[i] = search.trial[i] - u[i]
+        search.turned[i] = subject.gradient[i] - search.gradient[i]
+        u[i] = search.trial[i]
+    return 0
 
 
 def find_modes(
@@ -179,16 +379,33 @@ def find_modes(
     index first,  # subjects
     index last,
 ):
-    cdef Subject subject = Subject(density)
-    cdef index i, start, size
+    cdef Batches batches = Batches(density, first, last)
+    cdef Subject subject = Subject(density, batches)
+    cdef double* modes = subject.memory.take(subject.effect_room)
+    cdef double* all_u = &u[0] if u.shape[0] else NULL
+    cdef double* all_b = &b[0] if b.shape[0] else NULL
+    cdef index s
     with nogil:
-        for i in range(first, last):
-            subject.select(i)
-            start, size = subject.tree.first_effect, subject.tree.size
-            converged[i] = subject.find_mode(&u[start] if size else NULL, tolerance, most_steps)
-            values[i] = subject.value
-            if size:
-                copy(&b[start], subject.b, size)
+        while batches.advance():
+            subject.select_batch(batches.members, batches.w)
+            batches.gather(modes, all_u)
+            subject.find_mode(modes, tolerance, most_steps)
+            batches.scatter(all_u, modes)
+            batches.scatter(all_b, subject.b)
+            for s in range(batches.count):
+                converged[batches.members[s]] = subject.has_mode[s]
+                values[batches.members[s]] = subject.member_values[s]
+
+
+cdef void place_probe(const Tree* tree, index probe, const double* modes, double* trial) noexcept nogil:
+    # At 0, at the mode's mirror image, and then on both sides along each effect of a leaf's path.
+    cdef index e
+    fill(trial, tree.size * tree.w, 0)
+    if probe == 1:
+        add_multiple(trial, -1, modes, tree.size, tree.w)
+    for e in range(tree.size):
+        if tree.depth[e] == probe // 2 - 1:
+            fill(trial + e * tree.w, tree.w, PROBE_REACH if probe % 2 else -PROBE_REACH)
 
 
 def probe_modes(
@@ -199,26 +416,36 @@ def probe_modes(
     index first,  # places in `subjects`
     index last,
 ):
-    """Searches from 0, from the mode's mirror image, and from both sides along each effect of a leaf's path."""
-    cdef Subject subject = Subject(density)
-    cdef double* trial = subject.memory.take(density.layout.most_effects)
-    cdef double* mode
-    cdef double best
-    cdef index k, probe, e, size
+    """Searches from each point of `place_probe`."""
+    cdef Batches batches = Batches(density, first, last, subjects)
+    cdef Subject subject = Subject(density, batches)
+    cdef double* modes = subject.memory.take(subject.effect_room)
+    cdef double* trial = subject.memory.take(subject.effect_room)
+    cdef double best[BATCH]
+    cdef bint is_higher[BATCH]
+    cdef bint any_is_higher
+    cdef index probe, w, s
     with nogil:
-        for k in range(first, last):
-            subject.select(subjects[k])
-            size, mode = subject.tree.size, &u[subject.tree.first_effect]
-            copy(trial, mode, size)
+        while batches.advance():
+            w = batches.w
+            subject.select_batch(batches.members, w)
+            batches.gather(modes, &u[0])
+            copy(trial, modes, subject.tree.size * w)
             subject.find_mode(trial, PROBE_TOLERANCE, PROBE_STEPS)
-            best = subject.value
+            copy(best, subject.member_values, w)
             for probe in range(2 * subject.q + 2):
-                for e in range(size):
-                    trial[e] = -mode[e] if probe == 1 else 0
-                    if subject.tree.depth[e] == probe // 2 - 1:
-                        trial[e] = PROBE_REACH if probe % 2 else -PROBE_REACH
+                place_probe(&subject.tree, probe, modes, trial)
                 subject.find_mode(trial, PROBE_TOLERANCE, PROBE_STEPS)
-                if subject.value < best - PROBE_GAIN and subject.find_mode(trial, 1e-6, 10 * PROBE_STEPS):
-                    gains[subjects[k]] += best - subject.value
-                    best = subject.value
-                    copy(mode, trial, size)
+                any_is_higher = False
+                for s in range(batches.count):
+                    is_higher[s] = subject.member_values[s] < best[s] - PROBE_GAIN
+                    any_is_higher |= is_higher[s]
+                if not any_is_higher:
+                    continue
+                subject.find_mode(trial, POLISH_TOLERANCE, POLISH_STEPS)
+                for s in range(batches.count):
+                    if is_higher[s] and subject.has_mode[s]:
+                        gains[batches.members[s]] += best[s] - subject.member_values[s]
+                        best[s] = subject.member_values[s]
+                        copy_strided(modes + s, w, trial + s, w, subject.tree.size)
+            batches.scatter(&u[0], modes)

@@ -1,6 +1,6 @@
 from nlmixed._kernels.conditional cimport Subject
 from nlmixed._kernels.dense cimport index
-from nlmixed._kernels.evaluator cimport MOST_DRAWS, BoundProgram, Evaluator
+from nlmixed._kernels.evaluator cimport MOST_LANES, BoundProgram, Evaluator
 from nlmixed._kernels.mixtures cimport Radial, Tails
 
 
@@ -20,19 +20,21 @@ cdef class Places:
 
 
 cdef class Draws(Subject):
-    # Arrays hold m draws side by side: effect e of draw d is u[e * m + d].
+    # Arrays hold m draws of w members side by side: effect e of draw d of member s is u[(e * m + d) * w + s].
+    # A batch has at most two draws, and no whitener.
     cdef Terms terms
     cdef Places places
     cdef Evaluator evaluator
     cdef index stratum
+    cdef index draws_room  # for one number for each effect of each lane
     cdef Tails moved_tails[8]
 
     # As `evaluate` left them. A value that is not finite is infinite.
-    cdef double values[MOST_DRAWS]
-    cdef double errors[MOST_DRAWS]  # the squared Mahalanobis distances
-    cdef double effects[MOST_DRAWS]
-    cdef double rests[MOST_DRAWS]  # the sums of c
-    cdef Radial radials[MOST_DRAWS]
+    cdef double values[MOST_LANES]
+    cdef double errors[MOST_LANES]  # the squared Mahalanobis distances
+    cdef double effects[MOST_LANES]
+    cdef double rests[MOST_LANES]  # the sums of c
+    cdef Radial radials[MOST_LANES]
     cdef double* slopes_in_u  # as `differentiate` or `pull` left them
 
     cdef double* draws_b
@@ -42,7 +44,7 @@ cdef class Draws(Subject):
     cdef double* slopes_in_b
     cdef double* by_factor
 
-    cdef void select(self, index subject) noexcept nogil
+    cdef void select_batch(self, const index* members, index w) noexcept nogil
     cdef int evaluate(self, const double* u, index m) except -1 nogil
     cdef int measure(self, const double* u, index m) except -1 nogil
     cdef void differentiate(self, const double* u, index m, const double* weights, double* score) noexcept nogil

@@ -2,8 +2,8 @@ from nlmixed._kernels.dense cimport index
 from nlmixed._kernels.layout cimport Layout, Scratch
 
 cdef enum:
-    LANES = 256  # rows times draws in one block
-    MOST_DRAWS = 16  # in one call
+    MOST_DRAWS = 16  # of one subject in one call
+    MOST_LANES = 32  # for a row: two draws of each member of a batch
 
 
 cdef class BoundProgram:
@@ -12,7 +12,8 @@ cdef class BoundProgram:
     cdef readonly double cost  # roughly, in nanoseconds a lane
     cdef const int[:, ::1] code
     cdef const double[::1] constants
-    cdef index call_end, group_end, n_registers
+    cdef index call_end, group_end, n_registers, n_columns
+    cdef int width  # of the vectors that run it
     cdef const double** columns
     cdef tuple arrays, functions
     cdef Scratch memory
@@ -22,16 +23,21 @@ cdef class Evaluator:
     cdef BoundProgram program
     cdef Scratch memory
     cdef double* registers
-    cdef index lengths[LANES]  # how many of the block's rows each of its leaves has
+    # As `select` left them.
+    cdef index w
+    cdef const index* row_offsets
+    cdef const double** row_columns
+    cdef double* gathered
+
     cdef int set_coefficients(self, const double* x) except -1 nogil
-    # Evaluates leaves [first, last) for m draws. Effect e of draw d is effects[(e - first_effect) * m + d].
+    cdef int allow_batches(self) except -1
+    # Until the next call, lane d of `run` reads the data of member d % w of a batch, whose rows lie row_offsets[d % w]
+    # after those of the first member. That has the leaves [first, last). With w = 1 `run` takes any leaves.
+    cdef void select(self, index first, index last, const index* row_offsets, index w) noexcept nogil
+    # Evaluates leaves [first, last) for m lanes. Effect e of lane d is effects[(e - first_effect) * m + d].
     # Output k of entry j, counted from the first leaf, goes to out[(j * m + d) * lane_step + k * output_step].
     cdef int run(
         self, index first, index last, const double* effects, index first_effect, index m,
         double* out, index lane_step, index output_step,
     ) except -1 nogil
-    cdef index compute(self, index first, index last, index n, index m) except -1 nogil
-    cdef int group_stage(self, index first, index last, const double* effects, index m) except -1 nogil
-    cdef void load(self, const int* step, index row, index n_rows, index m) noexcept nogil
-    cdef void store(self, const double* source, index row, index n_rows, index m, double* out, index step) noexcept nogil
     cdef int call(self, index function, double* out, index n) except -1

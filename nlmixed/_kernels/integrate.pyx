@@ -14,14 +14,18 @@ the ratio of the two weights it has neither, so the rule is applied at each node
 from libc.math cimport INFINITY, exp, fabs, isfinite, log, log1p, sqrt
 from libc.stdint cimport uint64_t
 
-from nlmixed._kernels.conditional cimport Density
+from nlmixed._kernels.batch cimport (
+    BATCH, add_multiple, add_products, add_rows, add_scaled_each, clear_lane, copy_strided, divide_each, dot_each,
+    rescale_each, transform,
+)
+from nlmixed._kernels.conditional cimport Batches, Density
 from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, index, multiply, rescale
 from nlmixed._kernels.draws cimport Draws, Places, Terms
-from nlmixed._kernels.evaluator cimport MOST_DRAWS, Evaluator
+from nlmixed._kernels.evaluator cimport MOST_DRAWS, MOST_LANES, Evaluator
 from nlmixed._kernels.mixtures cimport NORMAL, Radial, Tails, is_normal, prepare, radial
 from nlmixed._kernels.streams cimport Stream, gamma, normal, open_stream
 from nlmixed._kernels.tree cimport (
-    ancestor, tree_cholesky_adjoint, tree_solve, tree_solve_transposed,
+    ancestor, cell, diagonal, tree_cholesky_adjoint, tree_solve, tree_solve_transposed,
 )
 from nlmixed._kernels.weight_grid cimport count_lines, has_steps, tails_at_node
 
@@ -33,6 +37,12 @@ cdef index MOST_STEPS = 2000  # along a line of that grid; a normal tail beside 
 cdef index GRID_SHARE = 16  # each of its nodes gets 1 / this of the random draws, for about the error of them all at one
 cdef index LEAST_DRAWS = 20
 cdef double OUTLYING = 3  # a squared distance per dimension, past which the grid may have a second mode far out
+cdef index MOST_BATCH_NODES = 128  # a rule with more fills the vectors with one subject's nodes
+cdef int MODE_STEPS = 200
+cdef double LARGEST_LOG_SHARE = 500  # so that a sum of shares cannot overflow
+cdef double PRODUCT_RANGE = 1e100  # a product of pivots goes into a logarithm before it can overflow or underflow
+cdef double SOLVED = 1e-15  # the squared residual at which conjugate gradients stop: about the differences' own error
+cdef index MOST_DIRECTIONS = 40  # of conjugate gradients, which the expected curvature preconditions well
 
 cpdef enum:  # the columns of a subject's summary
     DEVIANCE
@@ -67,7 +77,14 @@ cdef inline bint has_weight(const Tails* tails) noexcept nogil:
     return tails.is_shared and tails.errors.kind != NORMAL
 
 
+cdef bint suits_batches(Density density, Rule rule):
+    # Random nodes, the weights' grid, heavy tails and the whitener's derivatives take one subject at a time.
+    cdef bint is_small_grid = rule.states is None and not rule.has_grid and rule.count <= MOST_BATCH_NODES
+    return is_small_grid and is_normal(&density.tails) and density.whitener.is_identity
+
+
 cdef class Integrator(Draws):
+    # Arrays hold a batch's members side by side, but for `summary`, which has a row for each.
     cdef Rule rule
     cdef Terms curvature  # the members of F1, then of F2
     cdef Evaluator curvature_evaluator
@@ -75,12 +92,13 @@ cdef class Integrator(Draws):
     cdef uint64_t state[4]
     cdef index count
     cdef double width
-    cdef double moments[4]
+    cdef double moments[4 * BATCH]
+    cdef double totals[BATCH]  # of the nodes' shares
 
     # By node.
     cdef double* log_weights
     cdef double* squares  # |e|^2
-    cdef double* shares
+    cdef double* shares  # and by member
 
     cdef double* nodes
     cdef double* points
@@ -95,84 +113,102 @@ cdef class Integrator(Draws):
     cdef double* first_mode
     cdef double* node_score
 
-    def __init__(self, Density density, Terms terms, Terms curvature, Places places, Rule rule):
-        Draws.__init__(self, density, terms, places)
-        cdef index size = self.layout.most_effects, q = self.q
+    def __init__(self, Density density, Terms terms, Terms curvature, Places places, Rule rule, Batches batches):
+        Draws.__init__(self, density, terms, places, batches)
+        cdef index size = self.effect_room, q = self.q, w = self.most_members
         self.rule, self.curvature = rule, curvature
-        self.log_weights = self.memory.take(3 * rule.count)
-        self.squares, self.shares = self.log_weights + rule.count, self.log_weights + 2 * rule.count
-        self.nodes, self.points = self.memory.take(size * MOST_DRAWS), self.memory.take(size * MOST_DRAWS)
+        self.log_weights, self.squares = self.memory.take(rule.count), self.memory.take(rule.count)
+        self.shares = self.memory.take(rule.count * w)
+        self.nodes, self.points = self.memory.take(self.draws_room), self.memory.take(self.draws_room)
         self.node_mode, self.first_mode = self.memory.take(size), self.memory.take(size)
         if places is not None:
             self.node_score = self.memory.take(places.size)
             self.curvature_evaluator = Evaluator(curvature.program, density.x)
+            if w > 1:
+                self.curvature_evaluator.allow_batches()
             self.by_mode, self.by_precision = self.memory.take(size), self.memory.take(size * q)
-            self.work, self.other_score = self.memory.take(4 * size + 4 * q * q), self.memory.take(places.size)
-            self.rows = self.memory.take(self.layout.most_entries * (curvature.program.n_outputs + 5 * q))
+            self.work, self.other_score = self.memory.take(4 * size + 4 * q * q * w), self.memory.take(places.size * w)
+            self.rows = self.memory.take(self.entry_room * (curvature.program.n_outputs + 5 * q))
 
     cdef void make_nodes(self, index first, index m) noexcept nogil:
-        cdef index size = self.tree.size, d, e, rest, digit
+        # The members of a batch get the same ones.
+        cdef index size = self.tree.size, w = self.tree.w, d, e, rest, digit
         cdef double stretch, square
         for d in range(m):
             self.log_weights[first + d] = square = 0
             if self.count == 1:
-                fill(self.nodes, size, 0)
+                fill(self.nodes, size * w, 0)
             elif self.rule.states is None:
                 rest = first + d
                 for e in range(size):
                     digit, rest = rest % self.rule.nodes.shape[0], rest // self.rule.nodes.shape[0]
-                    self.nodes[e * m + d] = self.rule.nodes[digit]
+                    fill(self.nodes + (e * m + d) * w, w, self.rule.nodes[digit])
                     self.log_weights[first + d] += self.rule.log_weights[digit]
             else:
                 stretch = 0 if d % 2 else self.width * sqrt(ENVELOPE_DF / 2 / gamma(&self.stream, ENVELOPE_DF / 2))
                 for e in range(size):
                     self.nodes[e * m + d] = -self.nodes[e * m + d - 1] if d % 2 else stretch * normal(&self.stream)
             for e in range(size):
-                square += self.nodes[e * m + d] * self.nodes[e * m + d]
+                square += self.nodes[(e * m + d) * w] * self.nodes[(e * m + d) * w]
             self.squares[first + d] = square
             if self.rule.states is not None:
                 square /= self.width * self.width
                 self.log_weights[first + d] = (ENVELOPE_DF + size) / 2 * (log1p(square / ENVELOPE_DF) - log1p(size / ENVELOPE_DF))
 
-    cdef double sum_nodes(self, const double* mode, double* score) except -1 nogil:
-        # The sum of the nodes' shares. Leaves the derivatives of -2 log of it, with the nodes' moves in `by_...`.
-        cdef index size = self.tree.size, first = 0, m, d, e, a
-        cdef double total = 0, share
-        fill(self.moments, 4, 0)
+    cdef int sum_nodes(self, const double* mode, double* score) except -1 nogil:
+        # Sets `totals`. Leaves the derivatives of -2 log of it, with the nodes' moves in `by_...`.
+        cdef index size = self.tree.size, w = self.tree.w, first = 0, m, d, e, s
+        fill(self.moments, 4 * w, 0)
+        fill(self.totals, w, 0)
         while first < self.count:
-            m = min(<index> MOST_DRAWS, self.count - first)
+            m = min(<index> MOST_DRAWS, MOST_LANES // w, self.count - first)
             self.make_nodes(first, m)
             tree_solve(&self.tree, self.precision, self.nodes, m)
             for e in range(size):
-                for d in range(m):
-                    self.points[e * m + d] = mode[e] + self.nodes[e * m + d]
-            self.evaluate(self.points, m)
-            for d in range(m):
-                share = exp(min(self.log_weights[first + d] - (self.values[d] - self.value) / 2, 500))
-                self.shares[first + d], total = share, total + share
-                if share:
-                    self.moments[0] += share * self.radials[d].error_weight
-                    self.moments[1] += share * self.radials[d].effect_weight
-                    self.moments[2] += share * self.errors[d]
-                    self.moments[3] += share * self.effects[d]
-            if score:
-                self.differentiate(self.points, m, self.shares + first, score)
-                for e in range(size):
+                for s in range(w):
                     for d in range(m):
-                        self.by_mode[e] += self.slopes_in_u[e * m + d]
-                tree_solve_transposed(&self.tree, self.precision, self.slopes_in_u, m)
-                for e in range(size):
-                    for a in range(self.tree.depth[e] + 1):
-                        self.by_precision[e * self.q + a] -= dot(
-                            self.slopes_in_u + e * m, self.nodes + ancestor(&self.tree, e, a) * m, m
-                        )
+                        self.points[(e * m + d) * w + s] = mode[e * w + s] + self.nodes[(e * m + d) * w + s]
+            self.evaluate(self.points, m)
+            self.add_shares(first, m)
+            if score:
+                self.pull_nodes(first, m, score)
             first += m
-        rescale(self.moments, 4, 1 / total)
+        divide_each(self.moments, 4, self.totals, w)
         if score:
-            rescale(score, self.places.size, 1 / total)
-            rescale(self.by_mode, size, 1 / total)
-            rescale(self.by_precision, size * self.q, 1 / total)
-        return total
+            divide_each(score, self.places.size, self.totals, w)
+            divide_each(self.by_mode, size, self.totals, w)
+            divide_each(self.by_precision, size * self.q, self.totals, w)
+        return 0
+
+    cdef void add_shares(self, index first, index m) noexcept nogil:
+        cdef index w = self.tree.w, d, s, lane
+        cdef double log_share, share
+        for d in range(m):
+            for s in range(w):
+                lane = d * w + s
+                log_share = self.log_weights[first + d] - (self.values[lane] - self.member_values[s]) / 2
+                share = exp(min(log_share, LARGEST_LOG_SHARE)) if self.member_values[s] < INFINITY else 0
+                self.shares[first * w + lane] = share
+                self.totals[s] += share
+                if share:
+                    self.moments[s] += share * self.radials[lane].error_weight
+                    self.moments[w + s] += share * self.radials[lane].effect_weight
+                    self.moments[2 * w + s] += share * self.errors[lane]
+                    self.moments[3 * w + s] += share * self.effects[lane]
+
+    cdef void pull_nodes(self, index first, index m, double* score) noexcept nogil:
+        cdef index w = self.tree.w, lanes = m * w, e, a
+        cdef double sums[BATCH]
+        self.differentiate(self.points, m, self.shares + first * w, score)
+        for e in range(self.tree.size):
+            add_rows(self.by_mode + e * w, self.slopes_in_u + e * lanes, m, w)
+        if self.count == 1:  # the one node is the mode, whatever the curvature
+            return
+        tree_solve_transposed(&self.tree, self.precision, self.slopes_in_u, m)
+        for e in range(self.tree.size):
+            for a in range(self.tree.depth[e] + 1):
+                dot_each(sums, self.slopes_in_u + e * lanes, self.nodes + ancestor(&self.tree, e, a) * lanes, m, w)
+                add_multiple(self.by_precision + cell(&self.tree, e, a), -1, sums, 1, w)
 
     cdef double reference_share(
         self, const Tails* tails, index node, double errors, double effects, Radial centre
@@ -212,7 +248,7 @@ cdef class Integrator(Draws):
         return total + self.correction(tails, errors, effects, NULL) if has_weight(tails) else total
 
     cdef int pull_tails(self, const double* mode, const double* on, double* score) except -1 nogil:
-        cdef double errors = self.error_distance, effects = self.effect_distance, nothing = 0
+        cdef double errors = self.error_distances[0], effects = self.effect_distances[0], nothing = 0
         cdef double h = STEP * (1 / self.tails.error_scale + errors), by_errors, by_effects
         cdef index k
         by_errors = self.through_weights(&self.tails, errors + h, effects, on)
@@ -233,105 +269,165 @@ cdef class Integrator(Draws):
 
     cdef int pull_curvature(self, const double* mode, double* score) except -1 nogil:
         # Passes `by_precision` on to x and the mode, through H = sum over leaves of factor' gram factor + weight I.
-        cdef index q = self.q, n = self.n, size = self.tree.size, leaf, start, count, a, c, e, j
-        cdef bint has_f1 = self.density.slots.f1 >= 0, has_f2 = self.density.slots.f2 >= 0
+        cdef index q = self.q, w = self.tree.w, size = self.tree.size, leaf, a, c, e, s
+        cdef bint is_plain = self.density.whitener.is_identity and is_normal(&self.tails)
         cdef double* planes = self.rows
-        cdef double* adjoints = planes + n * self.curvature.program.n_outputs
-        cdef double* raw = adjoints + 2 * n * q
-        cdef double* white = raw + n * q
-        cdef double* pulled = white + n * q
+        cdef double* adjoints = planes + self.n * w * self.curvature.program.n_outputs
         cdef double* path_adjoint = self.work
-        cdef double* half = self.work + q * q
-        cdef double* in_b = self.work + 2 * q * q
-        cdef double* gram = self.work + 3 * q * q
+        cdef double* half = path_adjoint + q * q * w
+        cdef double* in_b = half + q * q * w  # twice the derivative in the gram matrix
+        cdef double* gram = in_b + q * q * w
         cdef double on_weights[2]
-        cdef double weight = self.radial.error_weight
         on_weights[0] = on_weights[1] = 0
         for e in range(size):
-            self.by_precision[e * q + self.tree.depth[e]] += 2 / self.precision[e * q + self.tree.depth[e]]
+            for s in range(diagonal(&self.tree, e), diagonal(&self.tree, e) + w):
+                self.by_precision[s] += 2 / self.precision[s]
         tree_cholesky_adjoint(&self.tree, self.precision, self.by_precision)
         for e in range(size):
-            on_weights[1] += self.by_precision[e * q + self.tree.depth[e]]
-        self.curvature_evaluator.run(self.first_leaf, self.last_leaf, self.b, self.tree.first_effect, 1, planes, 1, n)
-        fill(self.by_factor, q * q, 0)
+            on_weights[1] += self.by_precision[diagonal(&self.tree, e)]
+        self.curvature_evaluator.select(self.first_leaf, self.last_leaf, self.row_offsets, w)
+        self.curvature_evaluator.run(self.first_leaf, self.last_leaf, self.b, self.tree.first_effect, w, planes, 1, self.n * w)
+        fill(self.by_factor, q * q * w, 0)
         for leaf in range(self.first_leaf, self.last_leaf):
-            start = self.layout.entry_start[leaf] - self.first_entry
-            count = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
+            fill(path_adjoint, q * q * w, 0)
             for a in range(q):
                 e = self.layout.path[leaf, a] - self.tree.first_effect
-                for c in range(a + 1):
-                    path_adjoint[a * q + c] = path_adjoint[c * q + a] = self.by_precision[e * q + c] * (2 if c == a else 1)
-            multiply(half, q, q, q, self.factor, q, 1, path_adjoint, q, 1)
-            multiply(in_b, q, q, q, half, q, 1, self.factor, 1, q)  # twice the derivative in the gram matrix
-            fill(gram, q * q, 0)
-            if has_f1:
-                for j in range(count):
-                    for a in range(q):
-                        raw[j * q + a] = white[j * q + a] = planes[a * n + start + j]
-                self.density.whitener.whiten(leaf, leaf + 1, white, q, q)
-                multiply(gram, q, count, q, white, 1, q, white, q, 1)
-                on_weights[0] += dot(gram, in_b, q * q) / 2
-                rescale(gram, q * q, weight)
-                multiply(pulled, count, q, q, white, q, 1, in_b, q, 1)
-                rescale(pulled, count * q, weight)
-                self.density.whitener.pull_back(leaf, leaf + 1, raw, white, pulled, q, score + self.places.correlation)
-                for j in range(count):
-                    for a in range(q):
-                        adjoints[a * n + start + j] = pulled[j * q + a]
-            for a in range(q if has_f2 else 0):
-                fill(adjoints + (q + a) * n + start, count, 0)
+                for c in range(a + 1):  # twice on the diagonal
+                    add_multiple(path_adjoint + (a * q + c) * w, 1, self.by_precision + cell(&self.tree, e, c), 1, w)
+                    add_multiple(path_adjoint + (c * q + a) * w, 1, self.by_precision + cell(&self.tree, e, c), 1, w)
+            transform(half, q, q, q, self.factor, q, 1, path_adjoint, q, 1, w)
+            transform(in_b, q, q, q, self.factor, q, 1, half, 1, q, w)
+            fill(gram, q * q * w, 0)
+            if self.density.slots.f1 >= 0 and is_plain:
+                self.pull_gram(leaf, planes, in_b, adjoints, gram)
+            elif self.density.slots.f1 >= 0:
+                on_weights[0] += self.pull_weighted_gram(leaf, planes, in_b, adjoints, gram, score)
+            if self.density.slots.f2 >= 0:
+                self.pull_gram(leaf, planes + q * self.n * w, in_b, adjoints + q * self.n * w, gram)
+            for a in range(q):
                 for c in range(q):
-                    add_scaled(adjoints + (q + a) * n + start, in_b[a * q + c], planes + (q + c) * n + start, count)
-                    gram[a * q + c] += dot(planes + (q + a) * n + start, planes + (q + c) * n + start, count)
-            multiply(in_b, q, q, q, gram, q, 1, half, q, 1)
-            add_scaled(self.by_factor, 1, in_b, q * q)
+                    add_scaled_each(self.by_factor + a * q * w, 1, gram + (a * q + c) * w, half + c * q * w, q, w)
         self.chain_rule(self.curvature, planes, adjoints, mode, 1, score)
-        add_scaled(self.by_mode, 1, self.slopes_in_u, size)
+        add_multiple(self.by_mode, 1, self.slopes_in_u, size, w)
         if not is_normal(&self.tails):
             self.pull_tails(mode, on_weights, score)
         return 0
 
-    cdef double pull_mode(self, const double* mode, double* score) except? -1 nogil:
+    cdef void pull_gram(
+        self, index leaf, const double* planes, const double* in_b, double* adjoints, double* gram
+    ) noexcept nogil:
+        # Adds F' F to `gram`, for the leaf's rows F of q planes, and sets the derivatives in F.
+        cdef index q = self.q, w = self.tree.w, plane = self.n * w, a, c
+        cdef index start = (self.layout.entry_start[leaf] - self.first_entry) * w
+        cdef index count = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
+        for a in range(q):
+            fill(adjoints + a * plane + start, count * w, 0)
+            for c in range(q):
+                add_scaled_each(adjoints + a * plane + start, 1, in_b + (a * q + c) * w, planes + c * plane + start, count, w)
+                add_products(gram + (a * q + c) * w, planes + a * plane + start, planes + c * plane + start, count, w)
+
+    cdef double pull_weighted_gram(
+        self, index leaf, const double* planes, const double* in_b, double* adjoints, double* gram, double* score
+    ) noexcept nogil:
+        # The same for one subject's E[w] F' W' W F. Returns the derivative in E[w].
+        cdef index q = self.q, n = self.n, a
+        cdef index start = self.layout.entry_start[leaf] - self.first_entry
+        cdef index count = self.layout.entry_start[leaf + 1] - self.layout.entry_start[leaf]
+        cdef double* raw = adjoints + 2 * n * q
+        cdef double* white = raw + n * q
+        cdef double* pulled = white + n * q
+        cdef double on_weight
+        for a in range(q):
+            copy_strided(raw + a, q, planes + a * n + start, 1, count)
+        copy(white, raw, count * q)
+        self.density.whitener.whiten(leaf, leaf + 1, white, q, q)
+        multiply(gram, q, count, q, white, 1, q, white, q, 1)
+        on_weight = dot(gram, in_b, q * q) / 2
+        rescale(gram, q * q, self.error_weights[0])
+        multiply(pulled, count, q, q, white, q, 1, in_b, q, 1)
+        rescale(pulled, count * q, self.error_weights[0])
+        self.density.whitener.pull_back(leaf, leaf + 1, raw, white, pulled, q, score + self.places.correlation)
+        for a in range(q):
+            copy_strided(adjoints + a * n + start, 1, pulled + a, q, count)
+        return on_weight
+
+    cdef int pull_mode(self, const double* mode, double* score, double* deviances) except -1 nogil:
         # The mode moves by -A^-1 d(gradient), for the value's true Hessian A. Conjugate gradients solve
         # A v = by_mode, in the coordinates e. One difference of the derivatives along a direction gives both A
-        # times it and its part of the score. Returns what the deviance would change by if the mode were exact.
-        cdef index size = self.tree.size, e, count
+        # times it and its part of the score. Adds to `deviances` what they would change by if the modes were exact.
+        cdef index size = self.tree.size, w = self.tree.w, s, count
         cdef double* residual = self.by_mode
         cdef double* direction = self.work
-        cdef double* step = self.work + size
-        cdef double* product = self.work + 2 * size
-        cdef double weights[2]
-        cdef double left, before, h, length, change = 0
+        cdef double* step = direction + size * w
+        cdef double* product = step + size * w
+        cdef double left[BATCH]
+        cdef double ratio[BATCH]
+        cdef double length[BATCH]
+        cdef double slope[BATCH]
+        cdef bint is_running[BATCH]
+        cdef bint any_is_running
         tree_solve_transposed(&self.tree, self.precision, residual, 1)
-        copy(direction, residual, size)
-        left = dot(residual, residual, size)
-        for count in range(min(size + 2, 40)):
-            if left < 1e-15:
+        copy(direction, residual, size * w)
+        dot_each(left, residual, residual, size, w)
+        for s in range(w):
+            is_running[s] = deviances[s] < INFINITY
+        for count in range(min(size + 2, MOST_DIRECTIONS)):
+            any_is_running = False
+            for s in range(w):
+                is_running[s] &= left[s] >= SOLVED
+                any_is_running |= is_running[s]
+            if not any_is_running:
                 break
-            h = STEP / sqrt(dot(direction, direction, size))
-            copy(step, direction, size)
-            tree_solve(&self.tree, self.precision, step, 1)
+            self.difference_along(mode, direction, is_running, step, product)
+            dot_each(length, direction, product, size, w)
+            dot_each(slope, step, self.gradient, size, w)
+            for s in range(w):
+                length[s] = left[s] / length[s]
+                is_running[s] &= 0 < length[s] < INFINITY
+                if is_running[s]:
+                    deviances[s] -= 2 * length[s] * slope[s]
+                else:
+                    length[s] = 0
+                    clear_lane(self.other_score, s, self.places.size, w)
+            add_scaled_each(score, -1, length, self.other_score, self.places.size, w)
+            add_scaled_each(residual, -1, length, product, size, w)
+            dot_each(ratio, residual, residual, size, w)
+            for s in range(w):
+                left[s], ratio[s] = ratio[s], ratio[s] / left[s]
+            rescale_each(direction, size, ratio, w)
+            add_multiple(direction, 1, residual, size, w)
+        return 0
+
+    cdef int difference_along(
+        self, const double* mode, const double* direction, bint* is_running, double* step, double* product
+    ) except -1 nogil:
+        # Sets step = L^-1 direction, product = L^-T A step, and `other_score` to the score's derivative along the step.
+        # Stops a member whose density cannot be computed there.
+        cdef index size = self.tree.size, w = self.tree.w, e, s
+        cdef double h[BATCH]
+        cdef double weights[2 * BATCH]
+        cdef double move
+        copy(step, direction, size * w)
+        tree_solve(&self.tree, self.precision, step, 1)
+        dot_each(h, direction, direction, size, w)
+        for s in range(w):
+            h[s] = STEP / sqrt(h[s])
             for e in range(size):
-                self.points[2 * e], self.points[2 * e + 1] = mode[e] + h * step[e], mode[e] - h * step[e]
-            self.evaluate(self.points, 2)
-            if self.values[0] + self.values[1] == INFINITY:
-                break
-            weights[0], weights[1] = 0.5 / h, -0.5 / h
-            fill(self.other_score, self.places.size, 0)
-            self.differentiate(self.points, 2, weights, self.other_score)
-            for e in range(size):
-                product[e] = self.slopes_in_u[2 * e] + self.slopes_in_u[2 * e + 1]
-            tree_solve_transposed(&self.tree, self.precision, product, 1)
-            length = left / dot(direction, product, size)
-            if not 0 < length < INFINITY:
-                break
-            add_scaled(score, -length, self.other_score, self.places.size)
-            change -= 2 * length * dot(step, self.gradient, size)
-            add_scaled(residual, -length, product, size)
-            before, left = left, dot(residual, residual, size)
-            rescale(direction, size, left / before)
-            add_scaled(direction, 1, residual, size)
-        return change
+                move = h[s] * step[e * w + s] if is_running[s] else 0
+                self.points[2 * e * w + s] = mode[e * w + s] + move
+                self.points[(2 * e + 1) * w + s] = mode[e * w + s] - move
+        self.evaluate(self.points, 2)
+        for s in range(w):
+            is_running[s] &= self.values[s] + self.values[w + s] < INFINITY
+            weights[s] = 0.5 / h[s] if is_running[s] else 0
+            weights[w + s] = -weights[s]
+        fill(self.other_score, self.places.size * w, 0)
+        self.differentiate(self.points, 2, weights, self.other_score)
+        fill(product, size * w, 0)
+        for e in range(size):
+            add_rows(product + e * w, self.slopes_in_u + 2 * e * w, 2, w)
+        tree_solve_transposed(&self.tree, self.precision, product, 1)
+        return 0
 
     cdef void choose_nodes(self, index subject, uint64_t stream) noexcept nogil:
         # Sets `count`, and opens the subject's stream of that number.
@@ -347,11 +443,10 @@ cdef class Integrator(Draws):
             self.state[e] = self.rule.states[subject, e] * (2 * stream + 1)
         self.stream = open_stream(self.state)
 
-    cdef int integrate(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
-        self.select(subject)
+    cdef int integrate(self, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
         if self.rule.has_grid:
-            return self.over_grid(subject, mode, tolerance, summary, score)
-        self.choose_nodes(subject, 0)
+            return self.over_grid(self.members[0], mode, tolerance, summary, score)
+        self.choose_nodes(self.members[0], 0)
         return self.apply_rule(mode, tolerance, summary, score)
 
     cdef int over_grid(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
@@ -367,8 +462,8 @@ cdef class Integrator(Draws):
         for k in range(n_moved):
             own_moved[k] = self.moved_tails[k]
         fill(summary, N_COLUMNS, 0)
-        summary[HAS_MODE] = self.find_mode(mode, tolerance, 200)
-        reach = (self.error_distance + self.effect_distance) / (self.n + size)
+        summary[HAS_MODE] = self.find_mode(mode, tolerance, MODE_STEPS)
+        reach = (self.error_distances[0] + self.effect_distances[0]) / (self.n + size)
         reach = 2 * log1p(reach) if reach > OUTLYING else 0  # in the log ratio
         for line in range(count_lines(&own) if self.value < INFINITY else 0):
             copy(self.node_mode, mode, size)
@@ -436,34 +531,57 @@ cdef class Integrator(Draws):
         return total * kept + share
 
     cdef int apply_rule(self, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
-        cdef index size = self.tree.size, e
-        cdef double total, product = 1, deviance
-        summary[DEVIANCE], summary[ERROR] = INFINITY, 0
-        summary[HAS_MODE] = self.find_mode(mode, tolerance, 200)
-        if self.value == INFINITY:
+        cdef index size = self.tree.size, w = self.tree.w, s
+        cdef double deviances[BATCH]
+        cdef double squares[BATCH]
+        cdef double common
+        cdef double* row
+        cdef bint any_is_finite = False
+        self.find_mode(mode, tolerance, MODE_STEPS)
+        for s in range(w):
+            row = summary + s * N_COLUMNS
+            row[DEVIANCE] = INFINITY
+            row[ERROR] = 0
+            row[HAS_MODE] = self.has_mode[s]
+            any_is_finite |= self.member_values[s] < INFINITY
+        if not any_is_finite:
             return 0
         if score:
-            fill(self.by_mode, size, 0)
-            fill(self.by_precision, size * self.q, 0)
-        total = self.sum_nodes(mode, score)
-        if not total:
-            return 0
-        rescale(self.shares, self.count, 1 / total)
-        summary[EFFECTIVE_SHARE] = 1 / (self.count * dot(self.shares, self.shares, self.count))
-        copy(summary + <index> MOMENTS, self.moments, 4)
-        deviance = self.value + self.log_det(score)
-        for e in range(size):
-            product *= self.precision[e * self.q + self.tree.depth[e]]
-            if not 1e-100 < product < 1e100:
-                deviance, product = deviance + 2 * log(product), 1
-        deviance += 2 * log(product / total)
-        deviance += self.correction(&self.tails, self.error_distance, self.effect_distance, summary + <index> ERROR)
+            fill(self.by_mode, size * w, 0)
+            fill(self.by_precision, size * self.q * w, 0)
+        self.sum_nodes(mode, score)
+        divide_each(self.shares, self.count, self.totals, w)
+        dot_each(squares, self.shares, self.shares, self.count, w)
+        common = self.log_det(score)  # to the members of a batch, whose tails are normal
+        common += self.correction(&self.tails, self.error_distances[0], self.effect_distances[0], summary + <index> ERROR)
+        for s in range(w):
+            row = summary + s * N_COLUMNS
+            deviances[s] = INFINITY
+            if self.totals[s]:
+                row[EFFECTIVE_SHARE] = 1 / (self.count * squares[s])
+                copy_strided(row + <index> MOMENTS, 1, self.moments + s, w, 4)
+                deviances[s] = self.member_values[s] + common + self.log_det_over_total(s)
+            else:
+                row[ERROR] = 0
         if score and size:
             self.pull_curvature(mode, score)
-            deviance += self.pull_mode(mode, score)
-        if isfinite(deviance + (dot(score, score, self.places.size) if score else 0)):
-            summary[DEVIANCE] = deviance
+            self.pull_mode(mode, score, deviances)
+        dot_each(squares, score, score, self.places.size if score else 0, w)
+        for s in range(w):
+            if isfinite(deviances[s] + squares[s]):
+                summary[s * N_COLUMNS + DEVIANCE] = deviances[s]
         return 0
+
+    cdef double log_det_over_total(self, index member) noexcept nogil:
+        # log |H| - 2 log(total), with one logarithm unless the product of the pivots is extreme.
+        cdef double result = 0, product = 1
+        cdef index e
+        for e in range(self.tree.size):
+            product *= self.precision[diagonal(&self.tree, e) + member]
+            if not 1 / PRODUCT_RANGE < product < PRODUCT_RANGE:
+                result += 2 * log(product)
+                product = 1
+        return result + 2 * log(product / self.totals[member])
 
 
 def integrate(
@@ -479,11 +597,24 @@ def integrate(
     index first,  # subjects
     index last,
 ):
-    cdef Integrator integrator = Integrator(density, terms, curvature, places, rule)
-    cdef double* modes = &u[0] if u.shape[0] else NULL
-    cdef index i
+    cdef Batches batches = Batches(density, first, last, None, suits_batches(density, rule))
+    cdef Integrator integrator = Integrator(density, terms, curvature, places, rule, batches)
+    cdef double* all_u = &u[0] if u.shape[0] else NULL
+    cdef double* modes = integrator.memory.take(integrator.effect_room)
+    cdef double* score = NULL if scores is None else integrator.memory.take(places.size * BATCH)
+    cdef double rows[BATCH * N_COLUMNS]
+    cdef index w, s
     with nogil:
-        for i in range(first, last):
-            integrator.integrate(
-                i, modes + density.layout.effect_start[i], tolerance, &summary[i, 0], NULL if scores is None else &scores[i, 0]
-            )
+        while batches.advance():
+            w = batches.w
+            integrator.select_batch(batches.members, w)
+            batches.gather(modes, all_u)
+            fill(rows, w * N_COLUMNS, INFINITY)
+            if score:
+                fill(score, places.size * w, 0)
+            integrator.integrate(modes, tolerance, rows, score)
+            batches.scatter(all_u, modes)
+            for s in range(batches.count):
+                copy(&summary[batches.members[s], 0], rows + s * N_COLUMNS, N_COLUMNS)
+                if score and rows[s * N_COLUMNS + DEVIANCE] < INFINITY:
+                    copy_strided(&scores[batches.members[s], 0], 1, score + s, w, places.size)

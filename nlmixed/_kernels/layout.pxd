@@ -11,6 +11,14 @@ cdef class Layout:
     cdef const index[::1] owner, depth  # by effect: the first leaf that sees it, and its place in that path
     cdef readonly index q, most_leaf_entries, most_entries, most_effects
 
+    # Set by `find_shapes`. Subjects of one shape can form a batch: see batch.pxd.
+    cdef bytearray shape_memory
+    cdef signed char* shape  # by subject, or -1 for one that is worked on alone
+    cdef index n_shapes, most_batch_rows, most_batch_effects
+    cdef int find_shapes(self) except -1
+    cdef index count_rows(self, index subject) noexcept
+    cdef bint are_alike(self, index subject, index other) noexcept
+
 
 cdef class Scratch:
     cdef list blocks

@@ -23,6 +23,18 @@ from nlmixed.formula.operations import ROW_TO_ROW
 CALL_STAGE, GROUP_STAGE, ROW_STAGE = range(3)
 _CHEAP = frozenset(("constant", "column", "add", "sub", "mul", "zmul", "neg", "equal", "select"))
 
+# One instruction for two: (operation, which operand, that operand's operation).
+_FUSED = {
+    ("add", 0, "mul"): "mul_add",  # a b + c
+    ("add", 1, "mul"): "mul_add",
+    ("sub", 0, "mul"): "mul_sub",  # a b - c
+    ("sub", 1, "mul"): "sub_mul",  # c - a b
+    ("add", 0, "zmul"): "zmul_add",
+    ("add", 1, "zmul"): "zmul_add",
+    ("zmul", 0, "zmul"): "zmul_zmul",
+    ("zmul", 1, "zmul"): "zmul_zmul",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
@@ -57,6 +69,8 @@ class _Compiler:
             else:
                 own = GROUP_STAGE if node.op == "effect" else CALL_STAGE
                 self.stage[node] = max((self.stage[arg] for arg in node.args), default=own)
+        self.fused: dict[Expr, tuple[str, tuple[Expr, ...]]] = {}
+        self.fuse()
         # A value is a node as seen from a stage; each counts its readers, to free its register.
         self.readers = Counter((a, self.stage[n]) for n in self.order for a in self.operands(n))
         self.readers.update((node, ROW_STAGE) for node in outputs)
@@ -68,7 +82,26 @@ class _Compiler:
         self.columns: list[Expr] = []
         self.functions: list[tuple[Callable[..., Any], tuple[int, ...]]] = []
 
+    def fuse(self) -> None:
+        """Takes each product that has one reader in its own stage into that reader's instruction."""
+        uses = Counter([*self.outputs, *(arg for node in self.order for arg in self.operands(node))])
+        absorbed = set()
+        for node in self.order:
+            if node.is_data:  # a fused product is not rounded, and a comparison of data must agree with NumPy's
+                continue
+            for k, product in enumerate(node.args):
+                op = _FUSED.get((node.op, k, product.op))
+                if op is None or uses[product] > 1 or product.is_data or product in self.fused:
+                    continue
+                if self.stage[product] == self.stage[node]:
+                    self.fused[node] = op, (*product.args, node.args[1 - k])
+                    absorbed.add(product)
+                    break
+        self.order = [node for node in self.order if node not in absorbed]
+
     def operands(self, node: Expr) -> tuple[Expr, ...]:
+        if node in self.fused:
+            return self.fused[node][1]
         return () if node in self.arrays else node.args
 
     def program(self) -> Program:
@@ -126,6 +159,8 @@ class _Compiler:
         if node in self.arrays:
             op, operands = "column" if stage == ROW_STAGE else "group_column", [len(self.columns)]
             self.columns.append(node)
+        elif node in self.fused:
+            op = self.fused[node][0]
         elif op == "constant":
             operands = [len(self.constants)]
             self.constants.append(node.value)

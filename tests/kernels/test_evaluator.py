@@ -1,6 +1,7 @@
 """The register program, run by the kernel, against the same expression in NumPy."""
 
 import os
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from nlmixed.formula.curves import exprel
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import apply, coefficient, column, constant, effect, exp, select
 from nlmixed.formula.operations import OPERATIONS, ROW_TO_ROW
+from nlmixed.formula.program import compile_program
 
 BINARY = ["add", "sub", "mul", "zmul", "div", "pow", "less", "less_equal", "equal"]
 UNARY = [op for op in OPERATIONS if op not in (*BINARY, *ROW_TO_ROW, "select", "exprel")]
@@ -50,8 +52,14 @@ def on_lanes(node, *operands):
     return rows.evaluate([node], np.zeros(1), np.column_stack(operands).ravel())[0]
 
 
+@pytest.fixture(autouse=True, params=sorted({1, min(4, evaluator.VECTOR_WIDTH), evaluator.VECTOR_WIDTH}))
+def each_width(request, monkeypatch):
+    """Every test runs with each set of instructions that the processor has."""
+    monkeypatch.setattr(evaluator, "BoundProgram", partial(evaluator.BoundProgram, width=request.param))
+
+
 def test_the_portable_switch_turns_vector_code_off():
-    assert not (os.environ.get("NLMIXED_PORTABLE") and evaluator.USES_AVX2)
+    assert not (os.environ.get("NLMIXED_PORTABLE") and evaluator.VECTOR_WIDTH > 1)
 
 
 @pytest.mark.parametrize("op", UNARY)
@@ -71,6 +79,33 @@ def test_a_function_of_two_arguments(op):
     # exp(b log a) loses a digit for each tenfold of its exponent, which reaches 700
     rtol = 3e-13 if op == "pow" else 0
     np.testing.assert_allclose(on_lanes(apply(op, effect(0), effect(1)), a, b), expected, rtol=rtol, atol=1e-322)
+
+
+FUSED = {
+    "mul_add": lambda a, b, c: c + a * b,
+    "mul_sub": lambda a, b, c: a * b - c,
+    "sub_mul": lambda a, b, c: c - a * b,
+    "zmul_add": lambda a, b, c: apply("zmul", a, b) + c,
+    "zmul_zmul": lambda a, b, c: apply("zmul", c, apply("zmul", a, b)),
+}
+
+
+@pytest.mark.parametrize("op", FUSED)
+def test_a_fused_instruction_is_its_two_operations(op):
+    values = [0, 1, -3, 0.5, np.inf, -np.inf, np.nan]  # their products are exact
+    operands = [grid.ravel() for grid in np.meshgrid(values, values, values)]
+    node = FUSED[op](*map(effect, range(3)))
+    assert evaluator.OPCODES[op] in compile_program((node,)).code[:, 0]
+    with np.errstate(all="ignore"):
+        expected = expression.evaluate(node, lambda leaf: operands[leaf.value])
+    np.testing.assert_array_equal(on_lanes(node, *operands), expected)
+
+
+def test_products_of_data_are_rounded_as_in_numpy():
+    """0.1 * 10 - 1 is 0 only if the product is rounded."""
+    rows = rows_of(pd.DataFrame({"g": 0, "t": [10.0, 20.0]}))
+    node = select(0.1 * column("t") - 1 == 0, coefficient(0), 0)
+    np.testing.assert_array_equal(rows.evaluate([node], np.ones(1)), [[1, 0]])
 
 
 @pytest.mark.parametrize("order", [0, 1, 2])
