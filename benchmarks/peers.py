@@ -34,8 +34,8 @@ def timed(run: Callable[[], Any]) -> Timing:
     return Timing(statistics.median(times[1:] or times), llf)
 
 
-def in_r(cases: Sequence[Case]) -> list[Timing | str]:
-    """nlme, or lme4 for a family, with their default controls."""
+def in_r(cases: Sequence[Case], first_only: bool = False) -> list[Timing | str]:
+    """nlme, or lme4 for a family, with their default controls. `first_only` times library(nlme) with one fit."""
     if not shutil.which("Rscript"):
         return ["R is not installed"] * len(cases)
     with tempfile.TemporaryDirectory() as folder:
@@ -44,7 +44,8 @@ def in_r(cases: Sequence[Case]) -> list[Timing | str]:
         listed = [{"call": c.call, "formula": c.formula, "args": c.args, "reml": c.fit.get("reml")} for c in cases]
         Path(folder, "cases.json").write_text(json.dumps(listed))
         script = Path(__file__).with_name("time_in_r.R")
-        done = subprocess.run(["Rscript", script, folder, str(BUDGET)], capture_output=True, text=True, check=False)
+        budget = "first" if first_only else str(BUDGET)
+        done = subprocess.run(["Rscript", script, folder, budget], capture_output=True, text=True, check=False)
     if done.returncode:
         return ["R needs the packages nlme and jsonlite"] * len(cases)
     return [found.get("error") or Timing(found["seconds"], found["llf"]) for found in json.loads(done.stdout)]

@@ -23,6 +23,7 @@ from workloads import Case
 
 from nlmixed._kernels import threads
 
+FRESH_PROCESSES = 5
 disagreements: list[str] = []
 
 
@@ -142,19 +143,31 @@ def curve() -> None:
     table(("curve and gradient by", "million rows a second"), rows)
 
 
-def importing() -> None:
-    code = """
-import time, statsmodels.base.model, formulaic
-begin = time.perf_counter()
+def first_fit() -> None:
+    """What a user meets in a new notebook. The time for statsmodels is that of the classes that ours inherit from."""
+    (case,) = (case for case in workloads.classics() if case.name == "theoph-diag")
+    code = f"""
+import time
+marks = [time.perf_counter()]
+import statsmodels.base.model
+marks.append(time.perf_counter())
 import nlmixed
-print(time.perf_counter() - begin)
-nlmixed.nlme
-print(time.perf_counter() - begin)"""
-    bare, whole = map(statistics.median, zip(*(in_new_process(code) for _ in range(5)), strict=True))
-    print(f"\nimport nlmixed adds {duration(bare)}, and {duration(whole)} with all that the first model loads")
+build = nlmixed.nlme
+marks.append(time.perf_counter())
+build({case.formula!r}, nlmixed.datasets.load("Theoph"), **{case.args!r}).fit(**{case.fit!r}).bse
+marks.append(time.perf_counter())
+print(*(end - begin for begin, end in zip(marks, marks[1:])), marks[-1] - marks[0])"""
+    runs = [in_new_process(code) for _ in range(FRESH_PROCESSES)]
+    steps = ("import statsmodels, with NumPy, pandas and SciPy", "import nlmixed", "the first fit", "all three")
+    medians = map(statistics.median, zip(*runs, strict=True))
+    rows = [[step, duration(seconds)] for step, seconds in zip(steps, medians, strict=True)]
+    in_r = [peers.in_r([case], first_only=True)[0] for _ in range(FRESH_PROCESSES)]
+    seconds = [timing.seconds for timing in in_r if not isinstance(timing, str)]
+    theirs = duration(statistics.median(seconds)) if seconds else f"skipped: {in_r[0]}"
+    table((f"{case.name} in a fresh process", "time"), [*rows, ["R: library(nlme) and the first fit", theirs]])
 
 
-SECTIONS = {f.__name__: f for f in (classic, large, stochastic, two_threads, scaling, million, curve, importing)}
+SECTIONS = {f.__name__: f for f in (classic, large, stochastic, two_threads, scaling, million, curve, first_fit)}
 SECTIONS["bayes"] = bayes.compare
 
 if __name__ == "__main__":

@@ -1,7 +1,12 @@
 # Called by peers.py with a folder of cases and the seconds to spend on each. Prints the timings as JSON.
-suppressMessages({ library(nlme); library(jsonlite) })
+# With "first" in place of the seconds, it times the loading of nlme together with one fit.
+begin <- Sys.time()
+suppressMessages(library(nlme))
+loading <- as.numeric(Sys.time() - begin, units = "secs")
+suppressMessages(library(jsonlite))
 folder <- commandArgs(TRUE)[1]
-budget <- as.numeric(commandArgs(TRUE)[2])
+is_first <- commandArgs(TRUE)[2] == "first"
+budget <- if (is_first) Inf else as.numeric(commandArgs(TRUE)[2])
 code <- function(text) eval(parse(text = text), globalenv())
 
 fit <- function(case, data) {
@@ -20,6 +25,7 @@ time <- function(case, k) {
     begin <- Sys.time()
     result <- suppressWarnings(suppressMessages(fit(case, data)))
     times <- c(times, as.numeric(Sys.time() - begin, units = "secs"))
+    if (is_first) return(list(seconds = loading + times, llf = c(logLik(result))))
   }
   list(seconds = median(if (length(times) > 1) times[-1] else times), llf = c(logLik(result)))
 }
