@@ -10,22 +10,22 @@ from nlmixed.bayes.posterior import Posterior
 from nlmixed.bayes.saving import restored as restored_run
 from nlmixed.errors import DataWarning, FileError, ModelError, warn
 from nlmixed.model import NonlinearMixedLM
-from nlmixed.results.results import wrapped_results
+from nlmixed.results.results import LabelledResults, wrapped_results
 from nlmixed.storage import archive, recipe, record
 
 
-def _fit(model: NonlinearMixedLM, content: Any) -> Any:
+def _fit(model: NonlinearMixedLM, content: Any) -> LabelledResults:
     inference = content["inference"]
     return wrapped_results(model, record.restored(model._compiled, content), inference["cov_type"], inference["df"])
 
 
-LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], Any]] = {
+LOADERS: dict[str, Callable[[NonlinearMixedLM, Any], LabelledResults | Posterior]] = {
     "fit": _fit,
     "posterior": lambda model, content: Posterior(model, restored_run(model._compiled, content)),
 }
 
 
-def load(path: archive.File, env: Mapping[str, Any] | None = None) -> Any:
+def load(path: archive.File, env: Mapping[str, Any] | None = None) -> LabelledResults | Posterior:
     """Read a fit or a posterior that its `save` wrote. No code in the file is run, and nothing is refitted.
 
     Parameters
@@ -67,6 +67,6 @@ def load(path: archive.File, env: Mapping[str, Any] | None = None) -> Any:
     return as_saved
 
 
-def _loaded(saved: archive.Saved, env: Mapping[str, Any], as_version_1: bool) -> Any:
+def _loaded(saved: archive.Saved, env: Mapping[str, Any], as_version_1: bool) -> LabelledResults | Posterior:
     model = NonlinearMixedLM._of(recipe.rebuilt(saved.arguments, env, as_version_1))
     return LOADERS[saved.kind](model, saved.content)

@@ -6,15 +6,13 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools import numdiff
 
 from nlmixed._kernels import threads
-from nlmixed.bayes import sampling
-from nlmixed.bayes.posterior import Posterior
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.labelled import DesignMatrices, LabelledData, subject_matrices
 from nlmixed.core.space import Array
@@ -25,8 +23,11 @@ from nlmixed.estimation.integration import likelihood
 from nlmixed.estimation.methods.table import settings_for
 from nlmixed.estimation.starts import earlier, search
 from nlmixed.progress import progress_bar
-from nlmixed.results.results import wrapped_results
+from nlmixed.results.results import LabelledResults, wrapped_results
 from nlmixed.specification.description import described, updated_formula
+
+if TYPE_CHECKING:
+    from nlmixed.bayes.posterior import Posterior
 
 Formula = str | Sequence[str]
 
@@ -132,7 +133,7 @@ class NonlinearMixedLM(LikelihoodModel):
         n_threads: int | None = None,
         progress: bool = False,
         **options: Any,
-    ) -> Any:
+    ) -> LabelledResults:
         """Estimate the parameters.
 
         Parameters
@@ -242,6 +243,9 @@ class NonlinearMixedLM(LikelihoodModel):
         ConvergenceWarning
             If R-hat or an effective sample size is poor, or a default prior shapes the result.
         """
+        from nlmixed.bayes import sampling
+        from nlmixed.bayes.posterior import Posterior
+
         with threads.limit(None if n_threads is None else require_count("n_threads", n_threads)):
             run = sampling.sample(self._compiled, draws, warmup, chains, priors, seed, thin, hold, progress)
         posterior = Posterior(self, run)
@@ -339,7 +343,7 @@ class NonlinearMixedLM(LikelihoodModel):
         return dict(self._compiled.spec.options)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in self.__dict__.items() if name != "data"}
+        return {name: value for name, value in super().__getstate__().items() if name != "data"}  # that is a cache
 
     def _description(self) -> tuple[str, list[tuple[str, str]]]:
         compiled = self._compiled

@@ -3,6 +3,8 @@
 import ast
 import graphlib
 import re
+import subprocess
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -18,18 +20,20 @@ LAYERS = [
     *("estimation", "inference", "storage", "prediction", "resampling", "comparison", "plots", "results", "bayes"),
     *("model", "api", "separate_fits", "loading", "__init__"),
 ]
-MAPPED = [ROOT / name for name in ("core", "estimation", "inference", "storage", "prediction", "results", "bayes")]
+MAPPED = [
+    ROOT / name for name in ("core", "estimation", "inference", "storage", "prediction", "plots", "results", "bayes")
+]
 MAPPED += sorted(path.parent for path in ROOT.glob("estimation/*/__init__.py"))
 
 
 def imported_by(node):
-    """The dotted names that are imported at run time, inside functions too."""
+    """The dotted names that are imported, inside functions and under TYPE_CHECKING too."""
     if isinstance(node, ast.ImportFrom):
         assert not node.level, "imports are absolute"
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
     elif isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
+    else:
         for child in ast.iter_child_nodes(node):
             if not isinstance(child, ast.expr):
                 yield from imported_by(child)
@@ -62,3 +66,14 @@ def test_no_modules_import_each_other():
 def test_a_large_folder_has_a_map(folder):
     words = set(re.findall(r"\w+", (folder / "__init__.py").read_text(encoding="utf-8")))
     assert {path.stem for path in folder.glob("[a-z]*.py")} - words == set()
+
+
+def test_a_fit_and_its_summary_load_nothing_that_they_do_not_need():
+    code = """
+import sys, nlmixed as nm
+curve = "circumference ~ SSlogis(age, Asym, xmid, scal)"
+str(nm.nlme(curve, nm.datasets.load("Orange"), random="Asym ~ 1 | Tree").fit().summary())
+print(*sys.modules)"""
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    unneeded = [f"nlmixed.{name}" for name in ("bayes", "priors", "plots", "resampling", "comparison", "storage")]
+    assert {*unneeded, "matplotlib", "joblib", "tqdm"}.isdisjoint(loaded)

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from nlmixed.bayes.criteria import Criteria
 from nlmixed.bayes.exchange import PosteriorExchange
 from nlmixed.bayes.predictions import PosteriorPredictions
 from nlmixed.errors import ModelError
@@ -34,6 +36,14 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
     seed : int
         Gives these draws again.
     """
+
+    _has_criteria = False  # a notebook shows them only once they are known, since they take long to find
+
+    @cached_property
+    def _criteria(self) -> Criteria:
+        criteria = super()._criteria
+        self._has_criteria = True
+        return criteria
 
     def summary(self, *, title: str | None = None, alpha: float = 0.05, criteria: bool = True) -> Summary:
         """The model, the run, the estimates and the priors on one page.
@@ -130,7 +140,7 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
         return f"<Posterior: {formula if isinstance(formula, str) else '; '.join(formula)}, {run}>"
 
     def _repr_html_(self) -> str:
-        return self.summary(criteria="_criteria" in vars(self)).as_html()
+        return self.summary(criteria=self._has_criteria).as_html()
 
     def _chosen(self, params: str | Sequence[str] | None) -> dict[str, Any]:
         names = [params] if isinstance(params, str) else params

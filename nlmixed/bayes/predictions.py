@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from nlmixed.bayes.base import PosteriorBase
-from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, curves, given_history
+from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, given_history, mean_curve
 from nlmixed.core.space import Array
 from nlmixed.errors import Seed, require_choice, require_count, require_draws, require_seed
+from nlmixed.prediction import undefined
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, match
@@ -21,10 +22,15 @@ N_DRAWS = 2000
 
 class PosteriorPredictions(PosteriorBase):
     def _mean_curve(self, target: Target, which: str) -> Array:
-        total, n = np.zeros(target.rows.n), 0
-        for curve in curves(self._compiled, target, self._joint_draws(), which):
-            total, n = total + curve, n + 1
-        return total / n
+        model = self._compiled
+
+        def reasons() -> undefined.Reasons:
+            return undefined.of_mean(model, target, mean_curve(model, target, self._joint_draws(), "linear"))
+
+        values = mean_curve(model, target, self._joint_draws(), which)
+        undefined.explain_blank_rows(model, target)
+        undefined.explain("prediction", values, target, reasons)
+        return values
 
     @cached_property
     def _fitted(self) -> tuple[Target, Array]:
@@ -72,7 +78,8 @@ class PosteriorPredictions(PosteriorBase):
     ) -> PosteriorPrediction:
         model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
         rng = np.random.default_rng([require_seed(seed), self.seed])
-        require_draws(n_draws, max(target.rows.n, target.known.n_effects * isinstance(target, Forecast)), "n_draws")
+        n_effects = target.known.n_effects if isinstance(target, Forecast) else 0
+        require_draws(n_draws, max(target.rows.n, n_effects), "n_draws")
         draws: JointDraws = self._joint_draws(n_draws)
         if isinstance(target, Forecast) and has_history:
             assert target.over
@@ -82,6 +89,7 @@ class PosteriorPredictions(PosteriorBase):
             nodes = match(target.known, model.rows, len(model.design.levels), "population")
             moved = Target(target.known, model.rows, nodes, target.positions, target.index)
             draws = [(x, moved.carried(u)) for x, u in draws]
+        undefined.explain_blank_rows(model, target)
         return PosteriorPrediction(model, target, draws, which, rng)
 
     def get_prediction(

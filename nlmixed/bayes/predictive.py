@@ -56,6 +56,16 @@ def curves(model: CompiledModel, target: Target, draws: JointDraws, which: str) 
         yield at(x, target.carried(model.effects(x, u, target.known)) if level else none)[0]
 
 
+def mean_curve(model: CompiledModel, target: Target, draws: JointDraws, which: str) -> Array:
+    """The mean of `curves`, with only one of them in memory at a time."""
+    total = np.zeros(target.rows.n)
+    count = 0
+    for curve in curves(model, target, draws, which):
+        total += curve
+        count += 1
+    return total / count
+
+
 class PosteriorPrediction(PredictionBase):
     """What a posterior's `get_prediction`, `forecast` and `impute` return.
 
@@ -138,6 +148,10 @@ class PosteriorPrediction(PredictionBase):
     @property
     def _mean(self) -> Array:
         return self._means.mean(axis=0)
+
+    @property
+    def _predictor(self) -> Array:
+        return mean_curve(self._model, self._target, self._joint, "linear")
 
     @property
     def _se(self) -> Array:

@@ -20,7 +20,7 @@ from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
 from nlmixed.estimation.linear.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
-from nlmixed.resampling.repeat import Refitter, count_failures, repeat, streams
+from nlmixed.resampling.repeat import Refitter, count_failures, likelihood_remedy, repeat, streams
 
 _APPROXIMATIONS = ("linearised", "first-order", "laplace")  # any other likelihood is the marginal one itself
 _TIED = 1e-5  # a statistic that cannot be told from 0
@@ -181,7 +181,7 @@ def _check_likelihoods(fits: Sequence[Fit], labels: Sequence[Any]) -> None:
         if fit.estimate.method in QUASI_LIKELIHOOD:
             raise UnsupportedError(
                 f"Model {label} was fitted by {fit.estimate.method!r}, which has no likelihood of the data. "
-                "Refit with method='laplace' or 'agq'."
+                + likelihood_remedy(fit.model, "Test the larger fit's fixed effects with f_test.")
             )
     if len({tuple(sorted(_is_count(fit.model))) for fit in fits}) > 1:
         raise ModelError("The probability of a count cannot be compared with the density of a continuous response.")

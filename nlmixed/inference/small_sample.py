@@ -71,15 +71,20 @@ class KenwardRoger(Satterthwaite):
         return float(df), float(scale)
 
 
-def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
+def require_suitable(model: CompiledModel, estimate: Estimate, name: str) -> None:
     if not model.equations.is_gaussian:
-        raise UnsupportedError(f"df={name!r} is not for models with a family. Use profile() or bootstrap().")
+        remedy = "bootstrap(kind='subject')" if model.spec.lack_of_distribution else "profile() or bootstrap()"
+        raise UnsupportedError(f"df={name!r} is not for models with a family. Use {remedy}.")
     if name == "kenward-roger" and not (model.equations.is_linear and model.spec.tails.is_normal):
         raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use 'satterthwaite'.")
     if estimate.method in TWO_STAGE or not estimate.converged:
         raise UnsupportedError(f"df={name!r} needs a fit that has reached the maximum of its likelihood. Refit first.")
     if name == "kenward-roger" and not estimate.reml:
         raise UnsupportedError("df='kenward-roger' is derived for REML. Refit with reml=True, or use 'satterthwaite'.")
+
+
+def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satterthwaite:
+    require_suitable(model, estimate, name)
     nesting = Nesting(model, estimate.held, estimate.reml)
     linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
     free = np.array(nesting.free, np.intp)

@@ -25,6 +25,8 @@ def quadratic(left: Any, covariance: Array, right: Any = None) -> Array:
     left = np.asarray(left, float)
     right = left if right is None else np.asarray(right, float)
     is_unknown = ~np.isfinite(covariance)
+    if not is_unknown.any():
+        return np.asarray(left @ covariance @ right.T)
     is_spoilt = (left != 0) @ is_unknown.astype(float) @ (right != 0).T > 0
     return np.where(is_spoilt, np.nan, left @ np.where(is_unknown, 0, covariance) @ right.T)
 

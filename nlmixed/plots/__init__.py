@@ -1,1 +1,9 @@
-"""The pictures behind the results' `plot_*` methods. Importing any of these modules imports matplotlib."""
+"""The pictures. They get a compiled model with frames, arrays and plain records, and never the results.
+
+canvas              figures, grids of axes and the shared look; axis chooses what goes on the axes
+fits                each subject's data and curves; series chooses the rows at which to predict them
+residuals           the residuals' size, shape and correlation
+subjects            the random effects, distances and weights
+predictive_check    the data's quantiles beside those of simulated data
+history             the course of a fit; chains has that of a posterior
+"""

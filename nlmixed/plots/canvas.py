@@ -19,6 +19,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MAIN, ACCENT, GREY = COLOURS[0], COLOURS[1], "#666666"
 REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_PANELS = 200
+MOST_MARKERS = 5000  # with more, a vector file is slow to open, so they are drawn as an image
 
 
 def colour(k: int) -> str:
@@ -59,7 +60,8 @@ def panels(
     """A figure with n axes, row by row. `size` is that of one panel in inches, for a new figure."""
     if n > MOST_PANELS:
         raise ModelError(f"This plot would have {n} panels, and the limit is {MOST_PANELS}. Choose fewer.")
-    ncols = (n if n <= 3 else math.ceil(math.sqrt(n))) if ncols is None else require_count("ncols", ncols)
+    usual = n if n <= 3 else math.ceil(math.sqrt(n))
+    ncols = usual if ncols is None else require_count("ncols", ncols)
     nrows = math.ceil(n / ncols)
     fig = _figure(fig, max(size[0] * ncols + 0.4, 4.5), max(size[1] * nrows + 0.4, 3.2))
     grid = fig.add_gridspec(nrows, ncols)
@@ -70,7 +72,7 @@ def points(ax: Axes, x: Any, y: Any, color: str = MAIN, **options: Any) -> None:
     """Markers that get smaller and fainter as they get many."""
     n = max(len(x), 1)
     style = {"markersize": np.clip(9 * n**-0.2, 1, 4.5), "alpha": np.clip(5 * n**-0.4, 0.1, 0.85)} | options
-    ax.plot(x, y, "o", color=color, markeredgewidth=0, rasterized=n > 5000, **style)
+    ax.plot(x, y, "o", color=color, markeredgewidth=0, rasterized=n > MOST_MARKERS, **style)
 
 
 def trend(ax: Axes, x: Array, y: Array) -> None:
@@ -92,7 +94,7 @@ def trend(ax: Axes, x: Array, y: Array) -> None:
 def normal_quantiles(ax: Axes, values: Array) -> None:
     """A Q-Q plot, with the line through the quartiles."""
     values = np.sort(values[np.isfinite(values)])
-    offset = 0.375 if len(values) <= 10 else 0.5
+    offset = 0.375 if len(values) <= 10 else 0.5  # as R's ppoints
     points(ax, special.ndtri((np.arange(1, len(values) + 1) - offset) / (len(values) + 1 - 2 * offset)), values)
     if len(values):
         low, high = np.quantile(values, [0.25, 0.75])
@@ -108,7 +110,7 @@ def name_ticks(ax: Axes, labels: list[Any]) -> None:
     else:
         is_crowded = len(texts) * max(map(len, texts)) > 30
         ax.set_xticks(
-            range(len(texts)), texts, rotation=90 * is_crowded, fontsize="x-small" if len(texts) > 12 else None
+            range(len(texts)), texts, rotation=90 if is_crowded else 0, fontsize="x-small" if len(texts) > 12 else None
         )
     ax.set_xlim(-0.6, len(texts) - 0.4)
 

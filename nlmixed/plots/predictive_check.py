@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError, require_count
@@ -16,8 +17,18 @@ from nlmixed.plots.axis import Covariate, chosen_outcomes, covariate, main_covar
 from nlmixed.plots.canvas import ACCENT, GREY, MAIN, legend_above, panels, plain, points
 from nlmixed.structures.text import numbers
 
-if TYPE_CHECKING:
-    from nlmixed.results.plotting import Plots
+_NEARBY = 0.45  # of a class: under a half, so that two cuts never move to the same gap
+
+
+class Check(NamedTuple):
+    """The arguments of `plot_vpc`, read before anything is simulated."""
+
+    axis: Covariate
+    strata: Covariate
+    outcomes: list[int]
+    bins: int | Array | None
+    levels: Array  # of the quantiles
+    is_corrected: bool
 
 
 def _classes(values: Array, bins: int | Array) -> Index:
@@ -28,7 +39,7 @@ def _classes(values: Array, bins: int | Array) -> Index:
         share, gaps, cuts = np.cumsum(counts)[:-1] / len(values) * bins, np.diff(distinct), []
         for wanted in range(1, bins):
             away = np.abs(share - wanted)
-            cuts.append(np.argmax(gaps * (1 - away / 0.45) if away.min() < 0.45 else -away))
+            cuts.append(np.argmax(gaps * (1 - away / _NEARBY) if away.min() < _NEARBY else -away))
         edges = distinct[np.unique(cuts).astype(np.intp)]
         centres = pd.Series(values).groupby(np.searchsorted(edges, values)).median().to_numpy()
         edges = edges[np.diff(centres) > 0.5 / bins * (centres[1:] - distinct[0])]  # two halves of one visit
@@ -43,57 +54,53 @@ def _prediction_correction(population: Array, classes: Index) -> Array:
     return np.divide(medians, population, out=np.ones(len(medians)), where=population > 0)
 
 
-def plot_vpc(
-    results: Plots,
-    x: Any,
-    by: Any,
-    outcome: Any,
-    bins: Any,
-    quantiles: Any,
-    corrected: bool,
-    n_sim: Any,
-    seed: Any,
-    fig: Any,
-) -> Any:
-    model, rows = results._compiled, results._compiled.rows
-    axis, outcomes = main_covariate(model, x), chosen_outcomes(model, outcome)
-    strata = Covariate("", np.zeros(rows.n), [None]) if by is None else covariate(model, by, "by", as_factor=True)
+def read_check(model: CompiledModel, x: Any, by: Any, outcome: Any, bins: Any, quantiles: Any, corrected: Any) -> Check:
+    axis = main_covariate(model, x)
+    outcomes = chosen_outcomes(model, outcome)
+    one_stratum = Covariate("", np.zeros(model.rows.n), [None])
+    strata = one_stratum if by is None else covariate(model, by, "by", as_factor=True)
     if bins is not None:
         bins = np.unique(numbers(list(bins), "bins")) if np.ndim(bins) else require_count("bins", bins)
     levels = np.unique(numbers(list(np.atleast_1d(quantiles)), "quantiles"))
     if not len(levels) or levels[0] <= 0 or levels[-1] >= 1:
         raise ModelError(f"`quantiles` must lie between 0 and 1, as in (0.05, 0.5, 0.95), not {quantiles!r}.")
-    simulated = results.simulate(require_count("n_sim", n_sim, 40), seed=seed).to_numpy()
-    simulated = simulated.reshape(-1, rows.n_outcomes, n_sim)[
-        np.searchsorted(model.design.used.positions, rows.visit), rows.outcome
-    ]
-    responses = np.column_stack([rows.values(model.equations.y), simulated])
-    population = rows.evaluate([model.equations.mean(0)], results._estimate.x)[0]
+    return Check(axis, strata, outcomes, bins, levels, bool(corrected))
 
+
+def _usual_bins(axis: Covariate, at: Array) -> int:
+    """One for each value if there are few, and otherwise a dozen points in each."""
+    n_distinct = len(np.unique(at))
+    if axis.categories or n_distinct <= min(15, len(at) / 5):
+        return n_distinct
+    return int(np.clip(len(at) // 12, 2, 12))
+
+
+def plot_vpc(model: CompiledModel, check: Check, simulated: Array, population: Array, fig: Any) -> Any:
+    """`simulated` is (entries, data sets), and `population` is each entry's mean with no random effects."""
+    axis, strata, outcomes, bins, levels, is_corrected = check
+    rows = model.rows
+    responses = np.column_stack([rows.values(model.equations.y), simulated])
     assert strata.categories
     n_strata = len(strata.categories)
     size = (5.2, 3.5) if len(outcomes) * n_strata == 1 else (3.6, 3.0)
-    fig, axes = panels(len(outcomes) * n_strata, fig, n_strata if len(outcomes) > 1 and by else None, size)
+    fig, axes = panels(len(outcomes) * n_strata, fig, n_strata if len(outcomes) > 1 and strata.name else None, size)
     for j, ax in enumerate(axes):
-        k, stratum = outcomes[j // n_strata], j % n_strata
+        k = outcomes[j // n_strata]
+        stratum = j % n_strata
         if stratum:
             ax.sharey(axes[j - stratum])
-        own = (rows.outcome == k) & (strata.values == stratum) & np.isfinite(axis.values)
-        if own.any():
-            at, values = axis.values[own], responses[own]
-            n_distinct = len(np.unique(at))
-            usual = (
-                n_distinct
-                if axis.categories or n_distinct <= min(15, len(at) / 5)
-                else int(np.clip(len(at) // 12, 2, 12))
-            )
-            classes = _classes(at, usual if bins is None else bins)
-            if corrected:
-                values = values * _prediction_correction(population[own], classes)[:, None]
+        is_shown = (rows.outcome == k) & (strata.values == stratum) & np.isfinite(axis.values)
+        if is_shown.any():
+            at = axis.values[is_shown]
+            values = responses[is_shown]
+            classes = _classes(at, _usual_bins(axis, at) if bins is None else bins)
+            if is_corrected:
+                values = values * _prediction_correction(population[is_shown], classes)[:, None]
             _draw(ax, at, values, classes, levels)
         axis.label(ax)
-        ax.set_ylabel(response_label(model, k) + ", prediction-corrected" * bool(corrected))
-        ax.set_title(plain(f"{by} = {strata.categories[stratum]}") if by else "", fontsize="medium")
+        response = response_label(model, k)
+        ax.set_ylabel(f"{response}, prediction-corrected" if is_corrected else response)
+        ax.set_title(plain(f"{strata.name} = {strata.categories[stratum]}") if strata.name else "", fontsize="medium")
     names = ", ".join(f"{100 * level:g}" for level in levels)
     handles = [
         Line2D([], [], color="black", linewidth=1.2, label=f"Observed percentiles ({names})"),
@@ -106,14 +113,14 @@ def plot_vpc(
 def _draw(ax: Any, at: Array, values: Array, classes: Index, levels: Array) -> None:
     """`values` has the observed responses in its first column, and then the simulated ones."""
     members = [classes == c for c in range(classes.max() + 1)]
-    centres = [np.median(at[own]) for own in members]
+    centres = [np.median(at[is_member]) for is_member in members]
     quantile = np.nanquantile if np.isnan(values).any() else np.quantile
-    found = np.stack([quantile(values[own], levels, axis=0) for own in members], axis=1)  # (level, class, data set)
+    found = np.stack([quantile(values[is_member], levels, axis=0) for is_member in members], axis=1)
     points(ax, at, values[:, 0], GREY, alpha=0.3)
-    for level, own in zip(levels, found, strict=True):
-        color, limits = ACCENT if level == 0.5 else MAIN, np.quantile(own[:, 1:], [0.025, 0.975], axis=1)
+    for level, by_class in zip(levels, found, strict=True):  # (class, data set)
+        color, limits = ACCENT if level == 0.5 else MAIN, np.quantile(by_class[:, 1:], [0.025, 0.975], axis=1)
         if len(centres) > 1:
             ax.fill_between(centres, *limits, color=color, alpha=0.25, linewidth=0)
         else:
             ax.vlines(centres, *limits, color=color, alpha=0.25, linewidth=12)
-        ax.plot(centres, own[:, 0], ".-" if level == 0.5 else ".--", color="black", linewidth=1.2, markersize=4)
+        ax.plot(centres, by_class[:, 0], ".-" if level == 0.5 else ".--", color="black", linewidth=1.2, markersize=4)

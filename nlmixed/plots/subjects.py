@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy import special
 
-from nlmixed.core.labelled import effects_frame
-from nlmixed.errors import DataError, ModelError, require_choice, require_count
-from nlmixed.plots.axis import covariate
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
+from nlmixed.errors import DataError, ModelError, require_count
+from nlmixed.plots.axis import Covariate, covariate
 from nlmixed.plots.canvas import (
     ACCENT,
     GREY,
     MAIN,
+    MOST_MARKERS,
     REFERENCE,
     name_ticks,
     normal_quantiles,
@@ -25,109 +27,108 @@ from nlmixed.plots.canvas import (
     trend,
 )
 
-if TYPE_CHECKING:
-    from nlmixed.results.plotting import Plots
-
 _MOST_NAMES = 60
+_TAIL = 0.025  # the chance that a subject passes the dashed line under normal tails
+_LOW_WEIGHT = 0.6  # of the median: a subject under it is named
+_GOLDEN = 0.618  # its multiples spread evenly over (0, 1), which jitters points with no random numbers
 
 
-def plot_ranef(results: Plots, kind: Any, level: Any, against: Any, fig: Any) -> Any:
-    k = results._effect_level(level)
-    effects = effects_frame(results._compiled, results._b, k)
-    if against is not None:
-        if kind is not None:
-            raise ModelError("`against` is a kind of plot of its own. Leave `kind` out.")
-        return _against(results, effects, k, list(against) if pd.api.types.is_list_like(against) else [against], fig)
-    require_choice("kind", kind or "caterpillar", ("caterpillar", "qq"))
-    if kind == "qq":
-        fig, axes = panels(effects.shape[1], fig)
-        for ax, (name, own) in zip(axes, effects.items(), strict=True):
-            normal_quantiles(ax, own.to_numpy())
-            ax.set_ylabel(f"Random effect: {plain(name)}")
-        return fig
-    return _caterpillar(results.ranef_table(k + 1), effects, fig)
+class Part(NamedTuple):
+    """The errors or the random effects, as `outliers` has them."""
+
+    prefix: str  # of their columns
+    name: str
+    sizes: Array  # their dimension in each subject
+    weight_title: str | None  # if their weights get a panel
 
 
-def _caterpillar(table: pd.DataFrame, effects: pd.DataFrame, fig: Any) -> Any:
+def plot_quantiles(effects: pd.DataFrame, fig: Any) -> Any:
+    fig, axes = panels(effects.shape[1], fig)
+    for ax, (name, values) in zip(axes, effects.items(), strict=True):
+        normal_quantiles(ax, values.to_numpy())
+        ax.set_ylabel(f"Random effect: {plain(name)}")
+    return fig
+
+
+def plot_caterpillar(table: pd.DataFrame, effects: pd.DataFrame, fig: Any) -> Any:
     n, order = len(effects), np.argsort(effects.iloc[:, 0].to_numpy(), kind="stable")
     ncols, is_named = min(effects.shape[1], 4), n <= _MOST_NAMES
     fig, axes = panels(effects.shape[1], fig, ncols, (2.6, 0.6 + 0.15 * n if is_named else 4.5))
     for j, (ax, name) in enumerate(zip(axes, effects.columns, strict=True)):
-        own = table.loc[name].iloc[order]
+        ranked = table.loc[name].iloc[order]
         ax.hlines(
             range(n),
-            own["lower"],
-            own["upper"],
+            ranked["lower"],
+            ranked["upper"],
             color=MAIN,
             alpha=0.6,
             linewidth=1.2 if is_named else 0.4,
-            rasterized=n > 5000,
+            rasterized=n > MOST_MARKERS,
         )
-        points(ax, own["estimate"], np.arange(n), alpha=1)
+        points(ax, ranked["estimate"], np.arange(n), alpha=1)
         ax.axvline(0, **REFERENCE)
-        ax.set_yticks(range(n * is_named), [plain(label) for label in own.index[: n * is_named]])
+        labels = [plain(label) for label in ranked.index] if is_named else []
+        ax.set_yticks(range(len(labels)), labels)
         ax.tick_params(axis="y", labelleft=j % ncols == 0, labelsize="small", length=0)
         ax.set(xlabel=plain(name), ylabel="" if j % ncols else plain(tuple(effects.index.names)), ylim=(-1, n))
     return fig
 
 
-def _against(results: Plots, effects: pd.DataFrame, k: int, names: list[Any], fig: Any) -> Any:
-    """A number that changes within a group is shown by its mean."""
-    model, starts = results._compiled, results._compiled.rows.grouping.entry_starts[k]
+def _by_group(model: CompiledModel, level: int, name: Any) -> Covariate:
+    """A column's value in each group. A number that changes within a group is shown by its mean."""
+    sizes = np.diff(model.rows.grouping.entry_starts[level])
+    group = np.repeat(np.arange(len(sizes)), sizes)
+    column = covariate(model, name, "against")
+    is_varying = (pd.Series(column.values).groupby(group).nunique() > 1).any()
+    if not is_varying and len(np.unique(column.values)) <= min(5, len(sizes) / 3):  # codes, most likely
+        column = covariate(model, name, "against", as_factor=True)
+    if is_varying and column.categories is not None:
+        raise DataError(f"{name!r} changes within a group, so it has no one value to set beside a random effect.")
+    means = pd.Series(column.values).groupby(group).mean().to_numpy()
+    return column._replace(values=means, name=f"Mean {name}" if is_varying else name)
+
+
+def plot_against(model: CompiledModel, effects: pd.DataFrame, level: int, against: Any, fig: Any) -> Any:
+    names = list(against) if pd.api.types.is_list_like(against) else [against]
     if not names:
         raise ModelError("`against` is empty. Name a column.")
-    group, covariates = np.repeat(np.arange(len(effects)), np.diff(starts)), []
-    for name in names:
-        own = covariate(model, name, "against")
-        by_group = pd.Series(own.values).groupby(group)
-        is_varying = (by_group.nunique() > 1).any()
-        if not is_varying and len(np.unique(own.values)) <= min(5, len(effects) / 3):  # codes, most likely
-            own = covariate(model, name, "against", as_factor=True)
-            by_group = pd.Series(own.values).groupby(group)
-        if is_varying and own.categories is not None:
-            raise DataError(f"{name!r} changes within a group, so it has no one value to set beside a random effect.")
-        covariates.append(own._replace(values=by_group.mean().to_numpy(), name=f"Mean {name}" if is_varying else name))
+    covariates = [_by_group(model, level, name) for name in names]
     fig, axes = panels(effects.shape[1] * len(names), fig, len(names) if len(names) > 1 else None, (2.9, 2.4))
     cells = iter(axes)
     for effect, column in effects.items():
-        for j, own in enumerate(covariates):
-            ax, is_known = next(cells), np.isfinite(own.values)
-            at, values = own.values[is_known], column.to_numpy()[is_known]
-            if own.categories is None:
+        for j, axis in enumerate(covariates):
+            ax, is_known = next(cells), np.isfinite(axis.values)
+            at, values = axis.values[is_known], column.to_numpy()[is_known]
+            if axis.categories is None:
                 trend(ax, at, values)
             else:
                 medians = pd.Series(values).groupby(at).median()
                 ax.hlines(medians, medians.index - 0.28, medians.index + 0.28, color=ACCENT, linewidth=1.5)
-                at = at + 0.3 * ((np.arange(len(at)) * 0.618) % 1 - 0.5)
+                at = at + 0.3 * ((np.arange(len(at)) * _GOLDEN) % 1 - 0.5)
             points(ax, at, values)
             ax.axhline(0, **REFERENCE)
-            own.label(ax)
+            axis.label(ax)
             ax.set_ylabel("" if j else plain(effect))
     return fig
 
 
-def plot_outliers(results: Plots, n_labels: Any, fig: Any) -> Any:
-    table, evidence, n_labels = results.outliers(), results._evidence, require_count("n_labels", n_labels, 0)
-    weights = evidence.weights_at_modes
-    parts = [
-        ("error", "errors", evidence.sizes[0], weights.errors),
-        ("effect", "random effects", evidence.sizes[1], weights.effects),
-    ]
-    parts = parts[: 1 + bool(results._compiled.space.q)]
-    weighted = [part for part in parts if not part[3].is_normal][: 1 if weights.is_shared else 2]
-    fig, axes = panels(len(parts) + len(weighted), fig, 2 if len(parts) + len(weighted) == 4 else None, (3.6, 2.7))
-    for ax, (column, name, size, _) in zip(axes, parts, strict=False):
-        values, limit = table[f"{column}_distance"] / size, special.chdtri(size, 0.025) / size
+def plot_outliers(table: pd.DataFrame, parts: list[Part], n_labels: Any, fig: Any) -> Any:
+    n_labels = require_count("n_labels", n_labels, 0)
+    weighted = [part for part in parts if part.weight_title]
+    n_panels = len(parts) + len(weighted)
+    fig, axes = panels(n_panels, fig, 2 if n_panels == 4 else None, (3.6, 2.7))
+    for ax, part in zip(axes, parts, strict=False):
+        values = table[f"{part.prefix}_distance"] / part.sizes
+        limit = special.chdtri(part.sizes, _TAIL) / part.sizes
         ax.step(range(len(table)), limit, where="mid", **REFERENCE)
         excess = (values / limit).to_numpy()
         _needles(ax, values, [k for k in np.argsort(-excess)[:n_labels] if excess[k] > 1])
-        ax.set(title=f"Distance of the {name}", ylabel="Squared distance / dimension")
-    for ax, (column, name, _, _) in zip(axes[len(parts) :], weighted, strict=True):
-        values = table[f"{column}_weight"]
-        _needles(
-            ax, values, [k for k in np.argsort(values.to_numpy())[:n_labels] if values.iloc[k] < 0.6 * values.median()]
-        )
-        ax.set(title="Shared weight" if weights.is_shared else f"Weight of the {name}", ylabel="Weight")
+        ax.set(title=f"Distance of the {part.name}", ylabel="Squared distance / dimension")
+    for ax, part in zip(axes[len(parts) :], weighted, strict=True):
+        values = table[f"{part.prefix}_weight"]
+        lightest = np.argsort(values.to_numpy())[:n_labels]
+        _needles(ax, values, [k for k in lightest if values.iloc[k] < _LOW_WEIGHT * values.median()])
+        ax.set(title=part.weight_title, ylabel="Weight")
     for ax in axes:
         ax.title.set_fontsize("medium")
     return fig

@@ -21,10 +21,6 @@ from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
 
 _BATCH_CELLS = 2_000_000
-UNDEFINED_AT_DRAWS = (
-    "the curve or its variance is undefined at some draws of the random effects, as log(e) is for a negative e. "
-    "Write a parameter that must be positive as exp(...), so that its random effect is on the log scale"
-)
 
 
 class SmallSample(NamedTuple):

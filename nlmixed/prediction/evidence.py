@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from functools import cached_property
 from typing import NamedTuple
@@ -60,11 +59,7 @@ class Evidence:
 
     def with_variances(self, x: Array) -> Evidence:
         """The same linearisation and weights under other variance parameters."""
-        other = copy.copy(self)
-        other.__dict__.update(x=x, columns=self.columns, weights=self.weights, _inflations=self._inflations)
-        for name in ("sd", "white", "spread"):
-            other.__dict__.pop(name, None)
-        return other
+        return _UnderOtherVariances(self, x)
 
     @property
     def sizes(self) -> Array:
@@ -156,6 +151,16 @@ class Evidence:
     def inflation(self) -> Array:
         """By subject: the ratio of the effects' conditional covariance to the one that `by_noise` gives."""
         return self._inflations[1]
+
+
+class _UnderOtherVariances(Evidence):
+    """Takes over what is to stay as it was, so that only `sd`, `white` and `spread` follow x."""
+
+    def __init__(self, first: Evidence, x: Array) -> None:
+        self.x = x
+        self.model, self.u, self.over, self.rows, self.b = first.model, first.u, first.over, first.rows, first.b
+        self._fitted, self.columns, self.distances = first._fitted, first.columns, first.distances
+        self.weights_at_modes, self.weights, self._inflations = first.weights_at_modes, first.weights, first._inflations
 
 
 def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:

@@ -39,7 +39,8 @@ class Predictive:
     def with_evidence(self, evidence: Evidence, covariance: Array) -> Predictive:
         """The same linearisation, under evidence that differs only in its variance parameters."""
         other = Predictive(evidence, self.target, covariance)
-        other.__dict__.update(_curve=self._curve, _path=self._path)
+        other._curve = self._curve
+        other._path = self._path
         return other
 
     @cached_property

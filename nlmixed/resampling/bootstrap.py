@@ -11,10 +11,12 @@ from scipy import special
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.core.variants import members, with_subjects
+from nlmixed.design.lookalikes import placeholders, twins
 from nlmixed.design.table import Index
 from nlmixed.errors import (
     ConvergenceWarning,
     DataError,
+    DataWarning,
     ModelError,
     Seed,
     UnsupportedError,
@@ -168,11 +170,15 @@ def _pools(model: CompiledModel, strata: str | None) -> list[Index]:
         return [np.arange(grouping.n_subjects)]
     if not isinstance(strata, str) or strata not in rows.table.columns:
         raise ModelError(f"strata={strata!r} is not a column. {suggestion(str(strata), rows.table.columns)}")
-    codes = rows.table.labels(strata).codes[rows.visit]
-    own = codes[grouping.entry_starts[0][:-1]]
-    if (is_bad := (codes < 0) | (codes != own[grouping.subject_of_entry])).any():
+    labels = rows.table.labels(strata)
+    codes = labels.codes[rows.visit]
+    used = labels.levels[np.unique(codes[codes >= 0])].tolist()
+    for doubt in (*placeholders(strata, used), *twins(strata, used, are_groups=False)):
+        warn(doubt, DataWarning)
+    stratum = codes[grouping.entry_starts[0][:-1]]
+    if (is_bad := (codes < 0) | (codes != stratum[grouping.subject_of_entry])).any():
         raise DataError(f"strata={strata!r} is missing or changes for {rows.subject_text(int(is_bad.argmax()))}.")
-    pools = [np.flatnonzero(own == code) for code in np.unique(own)]
-    if 2 * len(pools) > len(own):
+    pools = [np.flatnonzero(stratum == code) for code in np.unique(stratum)]
+    if 2 * len(pools) > len(stratum):
         raise DataError(f"strata={strata!r} leaves too few subjects in each of its {len(pools)} levels to resample.")
     return pools

@@ -97,7 +97,12 @@ def mean_shift(
     """Meza, Osorio and De la Cruz (2012), equations (43) and (44)."""
     model, grouping = refit.compiled, refit.compiled.rows.grouping
     require_choice("shift", shift, ("errors", "effects"))
-    require_maximised(refit.estimate, "The mean-shift test")
+    if not model.space.q and not model.equations.is_gaussian:
+        raise UnsupportedError(
+            "A model with a family and no random effects has neither errors nor effects to shift. Use get_influence(), "
+            "or look at resid_deviance."
+        )
+    require_maximised(refit, "The mean-shift test", "Use outliers() or get_influence().")
     if rows is not None and (subjects is not None or shift == "effects"):
         raise ModelError("`rows` tests the errors of single rows. Give it without `subjects` and shift='effects'.")
     if shift == "effects" and not model.space.q:

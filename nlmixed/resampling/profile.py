@@ -94,7 +94,7 @@ class Profile(Tabulated):
 
 
 def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
-    require_maximised(refit.estimate, "A profile")
+    require_maximised(refit, "A profile", "Use conf_int() or bootstrap(kind='subject').")
     space, estimate = refit.compiled.space, refit.estimate
     cutoff = -special.ndtri(require_alpha(alpha) / 2)
     free = [name for k, name in enumerate(space.names) if k not in estimate.held]

@@ -116,11 +116,19 @@ class Refitter:
         return Refitter(self.compiled, found)
 
 
-def require_maximised(estimate: Estimate, what: str) -> None:
+def likelihood_remedy(model: CompiledModel, otherwise: str) -> str:
+    """How to get a maximised likelihood, or what to do `otherwise` if the model has none."""
+    if lack := model.spec.lack_of_distribution:
+        return f"No method has one, as {lack}. {otherwise}"
+    return "Refit with method='laplace' or 'agq'."
+
+
+def require_maximised(refit: Refitter, what: str, otherwise: str) -> None:
+    estimate = refit.estimate
     if estimate.method in _NOT_MAXIMISED:
         raise UnsupportedError(
             f"{what} compares maximised likelihoods, and method={estimate.method!r} {_NOT_MAXIMISED[estimate.method]}. "
-            "Refit with method='laplace' or 'agq'."
+            + likelihood_remedy(refit.compiled, otherwise)
         )
 
 

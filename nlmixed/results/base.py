@@ -56,8 +56,10 @@ class ResultsBase(LikelihoodModelResults):
     @cached_property
     def _reporting_factors(self) -> Array:
         """The ratio of each reported parameter to the likelihood's: 1, but for the sigma of gnls."""
-        factors, sigmas = np.ones(len(self._names)), self._compiled.space.sigmas
-        factors[sigmas] = np.exp(self._x[sigmas] - self._estimate.x[sigmas])
+        factors = np.ones(len(self._names))
+        if self._x is not self._estimate.x:
+            sigmas = self._compiled.space.sigmas
+            factors[sigmas] = np.exp(self._x[sigmas] - self._estimate.x[sigmas])
         return factors
 
     @property
@@ -233,17 +235,21 @@ class ResultsBase(LikelihoodModelResults):
     def _has_error(self) -> NDArray[np.bool_]:
         """False for the parameters that are held or on a boundary."""
         has_error = np.ones(len(self._names), bool)
-        has_error[[*self._estimate.held, *self._estimate.boundary]] = False
+        for k in (*self._estimate.held, *self._estimate.boundary):
+            has_error[k] = False
         return has_error
 
     @cached_property
     def _reported_covariance(self) -> Array:
         """Of `params`: 0 for a held parameter, and NaN for one whose estimate has no normal approximation."""
         covariance = wald.reported_covariance(self._compiled.space, self._estimate.x, self._covariance)
-        covariance *= np.outer(self._reporting_factors, self._reporting_factors)
-        unknown, held = ~(self._has_error & (covariance.diagonal() > 0)), list(self._estimate.held)
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        covariance[held] = covariance[:, held] = 0
+        if self._x is not self._estimate.x:
+            covariance *= np.outer(self._reporting_factors, self._reporting_factors)
+        is_known = self._has_error & (covariance.diagonal() > 0)
+        if not is_known.all():
+            held = list(self._estimate.held)
+            covariance[~is_known] = covariance[:, ~is_known] = np.nan
+            covariance[held] = covariance[:, held] = 0
         return covariance
 
     @cached_property
@@ -274,7 +280,7 @@ class ResultsBase(LikelihoodModelResults):
     @cached_property
     def bse(self) -> Array:
         """The standard errors of `params`. NaN for a parameter that is held or on a boundary."""
-        return np.sqrt(self.cov_params_default.diagonal())
+        return np.sqrt(np.where(self._has_error, self._reported_covariance.diagonal(), np.nan))
 
     @property
     def bse_fe(self) -> pd.Series:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, UnsupportedError, require_choice
 from nlmixed.estimation.checks import information
 from nlmixed.inference import wald
-from nlmixed.inference.degrees import DF_METHODS, default_df
+from nlmixed.inference.degrees import DF_METHODS, SMALL_SAMPLE, default_df
+from nlmixed.inference.small_sample import require_suitable
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.expressions import read_expression, value_and_gradient
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
@@ -22,7 +23,7 @@ _SCALES = {"identity": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (
 
 
 class InferenceResults(ResultsBase):
-    def with_inference(self, cov_type: str | None = None, df: str | None = None) -> Any:
+    def with_inference(self, cov_type: str | None = None, df: str | None = None) -> Self:
         """The same fit with other standard errors or degrees of freedom. Nothing is refitted.
 
         Parameters
@@ -37,7 +38,7 @@ class InferenceResults(ResultsBase):
         NonlinearMixedLMResults
             Its summary, tests, intervals, bands and table columns all follow the choice.
         """
-        return NonlinearMixedLMResultsWrapper(self._with(cov_type, df))
+        return cast(Self, NonlinearMixedLMResultsWrapper(self._with(cov_type, df)))
 
     def _with(self, cov_type: str | None = None, df: str | None = None) -> Self:
         if cov_type is None and df is None:
@@ -48,6 +49,8 @@ class InferenceResults(ResultsBase):
             require_choice("df", df, DF_METHODS)
         elif self.df_method != default_df(self._compiled, self._estimate, self.cov_type):
             df = self.df_method
+        if df in SMALL_SAMPLE:  # first what no other cov_type would mend
+            require_suitable(self._compiled, self._estimate, df)
         other = type(self)(self.model, self._estimate, cov_type or self.cov_type, df)
         if df == "satterthwaite" and other.cov_type == "sandwich":
             raise UnsupportedError(f"df={df!r} needs cov_type='expected' or 'observed', not the sandwich.")

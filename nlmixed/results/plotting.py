@@ -1,4 +1,4 @@
-"""The plots, as methods. matplotlib is imported when the first one is drawn."""
+"""The plots, as methods that prepare what nlmixed.plots draws. matplotlib is imported with the first one."""
 
 from __future__ import annotations
 
@@ -8,13 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from nlmixed.errors import Seed
+from nlmixed.core.labelled import effects_frame
+from nlmixed.core.space import Array
+from nlmixed.errors import ModelError, Seed, require_choice, require_count
+from nlmixed.prediction.targets import read_level
 from nlmixed.results.diagnostics import Diagnostics
 from nlmixed.results.predictions import Predictions
+from nlmixed.structures.correlation import CorSymm
+from nlmixed.structures.family import Gaussian
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_LEAST_SIMULATIONS = 40  # a 95% range then has one data set in each tail
 
 
 class Plots(Predictions, Diagnostics):
@@ -46,9 +53,25 @@ class Plots(Predictions, Diagnostics):
         fig : Figure or SubFigure, optional
             To draw in.
         """
-        from nlmixed.plots.fits import plot_fits
+        from nlmixed.plots import fits, series
 
-        return plot_fits(self, x, subjects, outcome, band, ncols, fig)
+        model = self._compiled
+        plan = series.plan(model, x, subjects, outcome, band)
+        predicted = {
+            k: self._curves(series.rows_to_predict(model, shown), k, band) for k, shown in plan.series.items() if shown
+        }
+        return fits.plot_fits(model, plan, predicted, ncols, fig)
+
+    def _curves(self, new: pd.DataFrame, outcome: int, band: str | None) -> Array:
+        """The columns [population, group], and with a band [lower, upper]."""
+        columns = []
+        for level in (0, None):
+            target = self._target(new, level, "mean", False, "raise")
+            columns.append(target.spread(self._curve_at(target, "mean"))[:, outcome])
+        if band:
+            limits = self.get_prediction(new).conf_int(obs=band == "prediction")
+            columns.append(limits.to_numpy().reshape(len(new), -1, 2)[:, outcome])
+        return np.column_stack(columns)
 
     def plot_residuals(
         self,
@@ -72,9 +95,30 @@ class Plots(Predictions, Diagnostics):
         x, outcome, fig
             As in `plot_fits`.
         """
-        from nlmixed.plots.residuals import plot_residuals
+        from nlmixed.plots.axis import chosen_outcomes, main_covariate
+        from nlmixed.plots.residuals import Residuals, plot_residuals
 
-        return plot_residuals(self, kind, level, x, outcome, fig)
+        model = self._compiled
+        evidence = self._evidence
+        outcomes = chosen_outcomes(model, outcome)
+        axis = main_covariate(model, x)
+        level = read_level(model, level)
+        fitted = model.rows.evaluate([model.equations.mean(level)], evidence.x, evidence.b)[0]
+        residuals = []
+        for k in outcomes:
+            chosen = kind or self._usual_residuals(k)
+            values = self._residuals(chosen, level)
+            is_weighted = chosen != "response" and not evidence.weights.errors.is_normal
+            if is_weighted:  # they are normal, given the subject's weight
+                values = values * np.sqrt(evidence.weights.errors.mean())[model.rows.grouping.subject_of_entry]
+            residuals.append(Residuals(k, chosen, values, is_weighted))
+        return plot_residuals(model, residuals, fitted, axis, fig)
+
+    def _usual_residuals(self, outcome: int) -> str:
+        model = self._compiled
+        if not isinstance(model.equations.families[outcome], Gaussian):
+            return "deviance"
+        return "normalized" if model.spec.serial or model.correlation.outcome_pairs else "pearson"
 
     def plot_ranef(
         self,
@@ -96,9 +140,18 @@ class Plots(Predictions, Diagnostics):
             Columns to plot the effects against instead, in search of covariates that the model lacks.
         fig : Figure or SubFigure, optional
         """
-        from nlmixed.plots.subjects import plot_ranef
+        from nlmixed.plots import subjects
 
-        return plot_ranef(self, kind, level, against, fig)
+        k = self._effect_level(level)
+        effects = effects_frame(self._compiled, self._b, k)
+        if against is not None:
+            if kind is not None:
+                raise ModelError("`against` is a kind of plot of its own. Leave `kind` out.")
+            return subjects.plot_against(self._compiled, effects, k, against, fig)
+        require_choice("kind", kind or "caterpillar", ("caterpillar", "qq"))
+        if kind == "qq":
+            return subjects.plot_quantiles(effects, fig)
+        return subjects.plot_caterpillar(self.ranef_table(k + 1), effects, fig)
 
     def plot_outliers(self, n_labels: int = 5, *, fig: Figure | None = None) -> Figure:
         """The distances of `outliers` over their dimensions, and the weights if the tails are heavy.
@@ -113,9 +166,18 @@ class Plots(Predictions, Diagnostics):
         fig : Figure or SubFigure, optional
             To draw in.
         """
-        from nlmixed.plots.subjects import plot_outliers
+        from nlmixed.plots.subjects import Part, plot_outliers
 
-        return plot_outliers(self, n_labels, fig)
+        table = self.outliers()
+        weights = self._evidence.weights_at_modes
+        n_errors, n_effects = self._evidence.sizes
+        title = "Shared weight" if weights.is_shared else "Weight of the errors"
+        parts = [Part("error", "errors", n_errors, None if weights.errors.is_normal else title)]
+        if self._compiled.space.q:
+            has_weight = not (weights.effects.is_normal or weights.is_shared)
+            title = "Weight of the random effects"
+            parts.append(Part("effect", "random effects", n_effects, title if has_weight else None))
+        return plot_outliers(table, parts, n_labels, fig)
 
     def plot_acf(
         self,
@@ -157,11 +219,31 @@ class Plots(Predictions, Diagnostics):
         """
         from nlmixed.plots.residuals import plot_variogram
 
-        design = self._compiled.design
-        is_own = time is None and "metric" not in options and (design.coordinates or self._times(None) is None)
-        if time is not None and "metric" not in options and design.coordinates:
-            is_own = np.array_equal(np.asarray(self._times(time)), np.asarray(self._times(None)))
-        return plot_variogram(self, self.variogram(time, kind, **options), kind, bool(is_own), ax)
+        table = self.variogram(time, kind, **options)
+        fitted = None
+        if kind in ("pearson", "deviance") and "metric" not in options and self._is_model_distance(time):
+            fitted = self._fitted_semivariance(table["distance"].max())
+        sill = self._inflations[0]
+        return plot_variogram(table, fitted, sill if kind != "response" and np.isfinite(sill) else None, ax)
+
+    def _is_model_distance(self, time: Any) -> bool:
+        """Whether a variogram over `time` has the distances that the correlation runs over."""
+        if not self._compiled.design.coordinates:  # it runs over the order of the rows
+            return time is None and self._times(None) is None
+        return time is None or np.array_equal(np.asarray(self._times(time)), np.asarray(self._times(None)))
+
+    def _fitted_semivariance(self, furthest: float) -> pd.Series | None:
+        """1 - correlation by distance, on the scale of Pearson residuals. None if it is no function of distance."""
+        correlation = self._compiled.correlation
+        serial = correlation.serial
+        if not serial or isinstance(serial.structure, CorSymm):
+            return None
+        if serial.structure._is_discrete:
+            distance = np.arange(1.0, max(furthest, 1) + 1)
+        else:
+            distance = np.linspace(0, furthest, 201)[1:]
+        semivariance = 1 - correlation.serial_values(self._estimate.x, distance / correlation.unit)[0]
+        return pd.Series(semivariance * self._inflations[0], distance)
 
     def plot_vpc(
         self,
@@ -193,9 +275,16 @@ class Plots(Predictions, Diagnostics):
         n_sim, seed : int
             As in `simulate`.
         """
-        from nlmixed.plots.predictive_check import plot_vpc
+        from nlmixed.plots.predictive_check import plot_vpc, read_check
 
-        return plot_vpc(self, x, by, outcome, bins, quantiles, corrected, n_sim, seed, fig)
+        model = self._compiled
+        rows = model.rows
+        check = read_check(model, x, by, outcome, bins, quantiles, corrected)
+        frame = self.simulate(require_count("n_sim", n_sim, _LEAST_SIMULATIONS), seed=seed)
+        row_of_entry = np.searchsorted(model.design.used.positions, rows.visit)
+        simulated = frame.to_numpy().reshape(-1, rows.n_outcomes, n_sim)[row_of_entry, rows.outcome]
+        population = rows.evaluate([model.equations.mean(0)], self._estimate.x)[0]
+        return plot_vpc(model, check, simulated, population, fig)
 
     def plot_history(self, params: str | Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The columns of `history` by iteration, each with a dashed line at the value that is reported.

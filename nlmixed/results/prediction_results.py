@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,27 +14,21 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import (
     DataError,
-    DataWarning,
     ModelError,
     UnsupportedError,
     require_count,
     require_draws,
     require_flag,
-    warn,
 )
-from nlmixed.estimation.methods.table import METHODS
 from nlmixed.formula.expression import leaves
 from nlmixed.inference import wald
-from nlmixed.prediction import bands
+from nlmixed.prediction import bands, undefined
 from nlmixed.prediction.average import average_with_slopes
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
 from nlmixed.prediction.targets import Target
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.structures.family import LINKS
-
-if TYPE_CHECKING:
-    from nlmixed.results.predictions import Predictions
 
 N_DRAWS = 8192
 _LEAST_IN_TAIL = 10  # draws
@@ -49,6 +43,11 @@ class PredictionBase:
 
     @property
     def _mean(self) -> Array:
+        raise NotImplementedError
+
+    @property
+    def _predictor(self) -> Array:
+        """The curve on the scale of the link, which tells why a mean is not finite."""
         raise NotImplementedError
 
     @property
@@ -71,25 +70,39 @@ class PredictionBase:
             raise UnsupportedError(f"There are no prediction intervals here: {lack}.")
         return is_blank
 
+    def _why_no_mean(self) -> undefined.Reasons:
+        has_no_mean = ~np.isfinite(self._mean)
+        reasons = undefined.of_mean(self._model, self._target, self._predictor)
+        return [(reason, has_no_mean & applies) for reason, applies in reasons]
+
+    def _explained_mean(self) -> Array:
+        mean = self._mean
+        undefined.explain("prediction", mean, self._target, self._why_no_mean)
+        return mean
+
+    def _explained_se(self) -> Array:
+        se = self._se
+        undefined.explain(
+            "standard error", se, self._target, lambda: [*self._why_no_mean(), (undefined.NO_DERIVATIVE, True)]
+        )
+        return se
+
     def _explained_limits(self, obs: bool, alpha: float) -> Array:
-        """With a warning that says why, if some are NaN."""
         limits = self._limits(obs, alpha)
-        is_nan = np.isnan(limits[0]) | np.isnan(limits[1])
-        if not is_nan.any():
-            return limits
-        trials = bands.trials_of(self._model, self._target.rows) if obs else None
-        reasons = {
-            "the curve itself is undefined there": np.isnan(self._mean),
-            "a value that the response's variance needs is missing there": obs and self._blank_responses(),
-            "the number of trials is missing there": trials is not None and ~(trials > 0),
-            "the curve has no finite derivative there": np.isnan(self._se),
-            bands.UNDEFINED_AT_DRAWS: True,
-        }
-        for reason, applies in reasons.items():
-            if (is_own := is_nan & applies).any():
-                kind, rows = "prediction" if obs else "confidence", self._target.rows.rows_text(is_own)
-                warn(f"The {kind} interval is NaN in {rows}: {reason}.", DataWarning)
-            is_nan &= ~is_own
+
+        def reasons() -> undefined.Reasons:
+            trials = bands.trials_of(self._model, self._target.rows) if obs else None
+            is_infinite = np.isinf(limits[0]) | np.isinf(limits[1])
+            return [
+                *self._why_no_mean(),
+                ("a value that the response's variance needs is missing there", obs and self._blank_responses()),
+                ("the number of trials is missing there", trials is not None and ~(trials > 0)),
+                (undefined.NO_DERIVATIVE, ~np.isfinite(self._se)),
+                *undefined.past_link(self._model, self._target, "it reaches past", is_infinite),
+                (undefined.AT_DRAWS, True),
+            ]
+
+        undefined.explain("prediction interval" if obs else "confidence interval", limits, self._target, reasons)
         return limits
 
     def __repr__(self) -> str:
@@ -98,12 +111,12 @@ class PredictionBase:
     @property
     def predicted_mean(self) -> Any:
         """The predictions. From a posterior they are its means."""
-        return by_row(self._model, self._target, self._mean)
+        return by_row(self._model, self._target, self._explained_mean())
 
     @property
     def se_mean(self) -> Any:
         """Their standard errors or posterior standard deviations, from the fixed and the random effects together."""
-        return by_row(self._model, self._target, self._se)
+        return by_row(self._model, self._target, self._explained_se())
 
     predicted, se = predicted_mean, se_mean  # statsmodels has both spellings
 
@@ -132,9 +145,21 @@ class PredictionBase:
             One less the intervals' coverage.
         """
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
-        values = [self._mean, self._se, *self._explained_limits(False, alpha)]
-        values += [] if self._needs[0] else [*self._explained_limits(True, alpha)]
+        values = [self._explained_mean(), self._se, *self._explained_limits(False, alpha)]
+        lack, _ = self._needs
+        if not lack:
+            values.extend(self._explained_limits(True, alpha))
         return table_by_row(self._model, self._target, np.column_stack(values), names[: len(values)])
+
+
+class Fitted(NamedTuple):
+    """What the intervals need to know of a fit."""
+
+    evidence: Evidence  # of its rows
+    covariance: Array  # of x, with zeros for the parameters that count as known
+    free: list[int]  # the places of the fixed effects that were estimated
+    use_t: bool
+    has_modes: bool  # whether its random effects are modes of the model's density, and not least-squares ones
 
 
 class PredictionResults(PredictionBase):
@@ -144,9 +169,10 @@ class PredictionResults(PredictionBase):
     outcome as the outer level of its columns.
     """
 
-    def __init__(self, results: Predictions, predictive: Predictive, call: partial[Any]) -> None:
-        self._results, self._at_modes, self._model = results, predictive, predictive.model
-        self._call, options = call, call.keywords  # the call that made these results, and can make them again
+    def __init__(self, fitted: Fitted, predictive: Predictive, call: partial[Any]) -> None:
+        self._fitted, self._at_modes, self._model = fitted, predictive, predictive.model
+        self._call = call  # it made these results, and can make them again
+        options = call.keywords
         self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
         self._n_draws, self._seed = require_count("n_draws", options["n_draws"], 100), options["seed"]
         self._rows, self._target = predictive.rows, predictive.target
@@ -159,18 +185,20 @@ class PredictionResults(PredictionBase):
         """What the intervals are built on. Where the variance follows a subject's mean, the mode of its effects leans
         towards small variances and away from the bulk of their distribution. The least-squares effects lie nearer.
         """
-        model, own = self._model, self._at_modes
+        model, at_modes = self._model, self._at_modes
         follows_mean = model.equations.is_gaussian and leaves([model.equations.log_sd], "effect")
-        if own.level and follows_mean and METHODS[self._results.method].integrates:
+        if at_modes.level and follows_mean and self._fitted.has_modes:
             with suppress(DataError):  # those effects need not exist
-                u = conditional_modes(model, own.x, own.evidence.over, own.evidence.u, reweighted=True)
-                return Predictive(Evidence(model, own.x, u, own.evidence.over), own.target, own.covariance)
-        return own
+                u = conditional_modes(model, at_modes.x, at_modes.evidence.over, at_modes.evidence.u, reweighted=True)
+                return Predictive(
+                    Evidence(model, at_modes.x, u, at_modes.evidence.over), at_modes.target, at_modes.covariance
+                )
+        return at_modes
 
     @cached_property
     def _average(self) -> tuple[Array, Array]:
         """The population-averaged mean and its standard error, on the scale of the link."""
-        model, rows, covariance = self._model, self._rows, self._results._usable_covariance
+        model, rows, covariance = self._model, self._rows, self._fitted.covariance
         mean, slopes = average_with_slopes(model, self._predictive.x, rows, covariance)
         eta = mean.copy()
         with np.errstate(all="ignore"):
@@ -194,16 +222,19 @@ class PredictionResults(PredictionBase):
         return self._on_scale(self._eta if self._marginal else self._at_modes.centre)
 
     @property
+    def _predictor(self) -> Array:
+        return self._at_modes.centre
+
+    @property
     def _se(self) -> Array:
         eta, se = self._eta, self._eta_se
         return se if self._which == "linear" else se * link_slope(self._model, self._rows, eta)
 
     def _small_sample(self, of_response: bool) -> bands.SmallSample:
-        results, n = self._results, self._rows.n
-        if not results.use_t:
-            return bands.SmallSample(np.full(n, np.inf), np.zeros(n))
-        free = [k for k in range(results.k_fe) if k not in results._estimate.held]
-        return bands.small_sample(self._predictive, results._evidence, free, results._usable_covariance, of_response)
+        fitted = self._fitted
+        if not fitted.use_t:
+            return bands.SmallSample(np.full(self._rows.n, np.inf), np.zeros(self._rows.n))
+        return bands.small_sample(self._predictive, fitted.evidence, fitted.free, fitted.covariance, of_response)
 
     @cached_property
     def _of_mean(self) -> bands.SmallSample:

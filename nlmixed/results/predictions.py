@@ -23,7 +23,7 @@ from nlmixed.errors import (
     warn,
 )
 from nlmixed.estimation.methods.table import METHODS
-from nlmixed.prediction import bands, simulation
+from nlmixed.prediction import bands, simulation, undefined
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.forecast import correlated_rows, forecast_target, imputation_target
@@ -32,10 +32,10 @@ from nlmixed.prediction.predictive import Predictive
 from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, new_target, read_level
 from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
-from nlmixed.results.prediction_results import N_DRAWS, PredictionResults
+from nlmixed.results.prediction_results import N_DRAWS, Fitted, PredictionResults
 
 
-def _own_copy(data: Any) -> pd.DataFrame | None:
+def _copied(data: Any) -> pd.DataFrame | None:
     return None if data is None else as_frame(data)
 
 
@@ -87,13 +87,25 @@ class Predictions(RandomEffects):
         if exog is not None:
             if new is not None:
                 raise ModelError("`exog` is another name for `new`. Give one of them.")
-            new, level = exog, 0 if level is None else level
-        model, x = self._compiled, self._estimate.x
+            new = exog
+            level = 0 if level is None else level
+        model = self._compiled
         target = self._target(new, level, which, marginal, unseen)
         if marginal:
-            return by_row(model, target, averaged(model, x, target.rows, [model.equations.mean()])[0])
-        curve = (model.equations.mean if which == "mean" else model.equations.predictor)(len(target.nodes))
-        return by_row(model, target, target.rows.evaluate([curve], x, target.carried(self._b))[0])
+            values = averaged(model, self._estimate.x, target.rows, [model.equations.mean()])[0]
+        else:
+            values = self._curve_at(target, which)
+        undefined.explain_blank_rows(model, target)
+        undefined.explain(
+            "prediction", values, target, lambda: undefined.of_mean(model, target, self._curve_at(target, "linear"))
+        )
+        return by_row(model, target, values)
+
+    def _curve_at(self, target: Target, which: str) -> Array:
+        equations = self._compiled.equations
+        level = len(target.nodes)
+        curve = equations.mean(level) if which == "mean" else equations.predictor(level)
+        return target.rows.evaluate([curve], self._estimate.x, target.carried(self._b))[0]
 
     @cached_property
     def _usable_covariance(self) -> Array:
@@ -111,7 +123,10 @@ class Predictions(RandomEffects):
             raise ModelError(
                 "This fit has no standard errors for its fixed effects, and so no intervals. Use `predict`."
             )
-        return PredictionResults(self, Predictive(evidence, target, covariance), call)
+        undefined.explain_blank_rows(self._compiled, target)
+        free = [k for k in range(self.k_fe) if k not in self._estimate.held]
+        fitted = Fitted(self._evidence, self._usable_covariance, free, self.use_t, METHODS[self.method].integrates)
+        return PredictionResults(fitted, Predictive(evidence, target, covariance), call)
 
     def get_prediction(
         self,
@@ -142,7 +157,7 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        new, seed = _own_copy(new), require_seed(seed)
+        new, seed = _copied(new), require_seed(seed)
         call = partial(
             self.get_prediction, new, level, which=which, marginal=marginal, unseen=unseen, n_draws=n_draws, seed=seed
         )
@@ -184,7 +199,7 @@ class Predictions(RandomEffects):
         PredictionResults
         """
         require_choice("unseen", unseen, UNSEEN)
-        new, history, seed = as_frame(new), _own_copy(history), require_seed(seed)
+        new, history, seed = as_frame(new), _copied(history), require_seed(seed)
         target = forecast_target(self._compiled, new, history, unseen)
         call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, history is None), target, call)
@@ -204,7 +219,7 @@ class Predictions(RandomEffects):
         PredictionResults
             For the rows with a missing response. Outcomes that were observed are NaN in it.
         """
-        data, seed = _own_copy(data), require_seed(seed)
+        data, seed = _copied(data), require_seed(seed)
         target = imputation_target(self._compiled, data)
         call = partial(self.impute, data, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, data is None), target, call)
@@ -256,7 +271,7 @@ class Predictions(RandomEffects):
         if (is_lost := ~np.isfinite(draws) & np.isfinite(trials)).any():
             warn(
                 f"{is_lost.sum():,} simulated values, in {rows.rows_text(np.nonzero(is_lost)[1])}, are not finite: "
-                f"{bands.UNDEFINED_AT_DRAWS}.",
+                f"{undefined.AT_DRAWS}.",
                 DataWarning,
             )
         return table_by_row(model, target, draws.T, range(n_sim))

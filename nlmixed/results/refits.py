@@ -1,23 +1,27 @@
-"""The methods that fit the model again."""
+"""The methods that fit the model again. nlmixed.resampling is imported with the first refit."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from nlmixed.errors import Seed
-from nlmixed.resampling.bootstrap import Bootstrap, bootstrap
-from nlmixed.resampling.influence import Influence, influence, mean_shift
-from nlmixed.resampling.profile import Profile, profile
-from nlmixed.resampling.repeat import Refitter
 from nlmixed.results.base import ResultsBase
+
+if TYPE_CHECKING:
+    from nlmixed.resampling.bootstrap import Bootstrap
+    from nlmixed.resampling.influence import Influence
+    from nlmixed.resampling.profile import Profile
+    from nlmixed.resampling.repeat import Refitter
 
 
 class Refits(ResultsBase):
     @property
     def _refitter(self) -> Refitter:
+        from nlmixed.resampling.repeat import Refitter
+
         return Refitter(self._compiled, self._estimate)
 
     def profile(
@@ -51,6 +55,8 @@ class Refits(ResultsBase):
         Profile
             With `conf_int()`, and the points as `frame`.
         """
+        from nlmixed.resampling.profile import profile
+
         return profile(self._refitter, params, grid, alpha, n_jobs, progress)
 
     def bootstrap(
@@ -86,6 +92,8 @@ class Refits(ResultsBase):
         Bootstrap
             With `conf_int()`, `bse`, `replicates` and `n_failed`.
         """
+        from nlmixed.resampling.bootstrap import bootstrap
+
         return bootstrap(self._refitter, n_boot, kind, strata, seed, n_jobs, progress)
 
     def get_influence(self, subjects: Any = None, *, n_jobs: int | None = None, progress: bool = False) -> Influence:
@@ -103,6 +111,8 @@ class Refits(ResultsBase):
         Influence
             With `cooks_distance`, `dfbetas` and `summary_frame()`.
         """
+        from nlmixed.resampling.influence import influence
+
         return influence(self._refitter, self._subject_index, subjects, self.cov_params_default, n_jobs, progress)
 
     def outlier_test(
@@ -136,4 +146,6 @@ class Refits(ResultsBase):
             The `statistic`, its `df` and `pvalue`, and `bonferroni`: the p-value times the number of
             all subjects or rows, since those tested are usually the ones that looked odd.
         """
+        from nlmixed.resampling.influence import mean_shift
+
         return mean_shift(self._refitter, self._subject_index, subjects, rows, shift, n_jobs, progress)

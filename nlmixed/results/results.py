@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
+
+import pandas as pd
 
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.results.base import ResultsBase
@@ -33,5 +35,27 @@ class NonlinearMixedLMResults(
     """
 
 
-def wrapped_results(model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None) -> Any:
-    return NonlinearMixedLMResultsWrapper(NonlinearMixedLMResults(model, estimate, cov_type, df))
+if TYPE_CHECKING:
+
+    class LabelledResults(NonlinearMixedLMResults):
+        """The wrapper as an editor should see it: all of the results, with the parameters' names on their arrays."""
+
+        _results: NonlinearMixedLMResults
+        params: pd.Series
+        bse: pd.Series
+        tvalues: pd.Series
+        pvalues: pd.Series
+        normalized_cov_params: pd.DataFrame
+
+        def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+            """Wald intervals with the coverage 1 - `alpha`, in the columns 0 and 1 as in statsmodels."""
+
+else:
+    LabelledResults = NonlinearMixedLMResultsWrapper
+
+
+def wrapped_results(
+    model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None
+) -> LabelledResults:
+    results = NonlinearMixedLMResults(model, estimate, cov_type, df)
+    return cast(LabelledResults, NonlinearMixedLMResultsWrapper(results))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
@@ -10,15 +11,18 @@ import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
+from nlmixed.core.space import Array
 from nlmixed.design.columns import Codes, names_in
+from nlmixed.design.rows import Rows
 from nlmixed.errors import DataWarning, ModelError, listing, require_alpha, require_choice, suggestion, warn
-from nlmixed.formula.expression import evaluate, leaves
+from nlmixed.formula.expression import Expr, evaluate, leaves
 from nlmixed.formula.labels import level_text
 from nlmixed.inference import wald
 from nlmixed.inference.degrees import InnerOuter
 from nlmixed.results.hypotheses import HypothesisResults, f_tail, independent_squares
 
 _ADJUSTMENTS = ("holm", "hs", "bonferroni", "sidak", "hommel", "simes-hochberg", "fdr_bh", "fdr_by")
+_CENTRED = 1e-8  # of a column's size: a mean under it is the rounding of 0
 
 
 class TermResults(HypothesisResults):
@@ -161,10 +165,36 @@ class TermResults(HypothesisResults):
         fixed, columns = self._compiled.design.fixed, set(names_in(codes.source))
         parameter = next(c.parameter for c in fixed if c.term == term_name)
         others = [c for c in fixed if c.parameter == parameter and c.term != term_name]
-        if terms := list(dict.fromkeys(c.term for c in others if columns.intersection(names_in([c.column])))):
+        shared = [c for c in others if columns.intersection(names_in([c.column]))]
+        biasing = [c.term for c in shared if not _averages_out(self._compiled.rows, c.column, columns)]
+        if terms := list(dict.fromkeys(biasing)):
             warn(
                 f"{term_name} is also in {listing(terms)}, so these differences hold only where the other variables' "
                 "columns are 0, which for a factor is its reference level. For differences of marginal means, code "
                 "the other factors as C(x, Sum), and centre the covariates.",
                 DataWarning,
             )
+
+
+def _averages_out(rows: Rows, column: Expr, compared: set[str]) -> bool:
+    """Whether an interaction's column adds nothing to the marginal means of the factor that reads `compared`.
+
+    Those average over the levels of the other factors, with each covariate at its mean.
+    """
+    factors = [key for key in leaves([column], "column") if isinstance(key, Codes)]
+    grid = np.indices([len(factor.levels) for factor in factors], float)
+    averaged = tuple(k for k, factor in enumerate(factors) if compared.isdisjoint(names_in(factor.source)))
+
+    def on_grid(n_sd: float) -> Array:
+        """With the covariates this many standard deviations above their means."""
+
+        def values(leaf: Expr) -> Array:
+            if isinstance(leaf.value, Codes):
+                return grid[factors.index(leaf.value)].ravel()
+            covariate = rows.values(leaf)
+            return np.full(math.prod(grid.shape[1:]), np.nanmean(covariate) + n_sd * np.nanstd(covariate))
+
+        return evaluate(column, values).reshape(grid.shape[1:])
+
+    size = np.abs(on_grid(1)).max()
+    return bool(np.all(np.abs(on_grid(0).mean(axis=averaged)) <= _CENTRED * size))

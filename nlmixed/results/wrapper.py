@@ -21,9 +21,7 @@ def _labels(names: tuple[str, ...]) -> pd.Index:
 
 
 class NonlinearMixedLMResultsWrapper(ReadByStargazer, ResultsWrapper):
-    def __init__(self, results: Any) -> None:
-        self.__dict__.update(_results=results, __doc__=results.__doc__)
-
+    # statsmodels' own would build the model's labelled `data` for every name that it passes through.
     __getattribute__ = object.__getattribute__
 
     def __getattr__(self, name: str) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import re
 import warnings
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,8 @@ import numpy as np
 import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.design.columns import Columns
+from nlmixed.design.table import Index
 from nlmixed.errors import DataWarning, ModelError, UnsupportedError, listing, warn
 from nlmixed.formula.syntax import Syntax
 from nlmixed.storage.encoding import can_be_saved
@@ -74,11 +77,26 @@ def has_same_rows(a: CompiledModel, b: CompiledModel) -> bool:
     return all(
         np.array_equal(of(a), of(b))
         for of in (
-            lambda model: np.sort(model.rows.columns.positions),
+            _rows_that_count,
             lambda model: model.rows.values(model.equations.y)[np.argsort(model.rows.visit, kind="stable")],
             lambda model: model.rows.grouping.counts,
         )
     )
+
+
+def _rows_that_count(model: CompiledModel) -> Index:
+    """The responses' and the doses' places in the frame. A dose after its subject's last response changes no fit."""
+    positions = np.sort(model.rows.columns.positions)
+    schedule = model.design.order.schedule
+    if schedule is None:
+        return positions
+    table = model.design.table
+    subject = table.labels(schedule.subject).codes
+    time = Columns(table).array(schedule.time)
+    visits = model.rows.visit
+    last_response = np.full(subject.max() + 1, -np.inf)
+    np.maximum.at(last_response, subject[visits], time[visits])
+    return positions[time[positions] <= last_response[subject[positions]]]
 
 
 def _as_data(value: Any, needs: set[str]) -> Any:
@@ -91,7 +109,7 @@ def _as_data(value: Any, needs: set[str]) -> Any:
         value = from_statsmodels(value() if isinstance(value, type) else value)
     value = value() if isinstance(value, type) and issubclass(value, Structure) else value
     if isinstance(value, Structure):
-        _as_data(list(vars(value).values()), needs)
+        _as_data([getattr(value, field.name) for field in dataclasses.fields(value)], needs)
         needs |= set() if value._is_built_in() else {type(value).__name__}
     return str(value) if isinstance(value, Structure | Syntax) else value
 

@@ -14,7 +14,6 @@ ML = {"reml": False}
 NEW = pd.DataFrame({"id": [0, 1], "x": [0.0, 1.0], "t": [6, 6], "Sex": ["Female", "Male"]})
 STRANGERS = NEW.assign(id=[98, 99])
 GAPS = edited(PANEL, [3], t=np.nan)
-NO_LIKELIHOOD = "A quasi family has no likelihood, so this is refused too"
 TWO_TERMS = "count ~ x + t + (1 | id)"
 
 
@@ -30,12 +29,12 @@ def pvalue(small, large, **changes):
     return float(compared(small, large, **changes).pvalue.iloc[-1])
 
 
-def both_by_each(small, large, fails=None):
-    return [way(lambda m, k=k: pvalue(small, large, fit={"method": m[k]}), fails=fails) for k in (1, 2)]
+def both_by_each(small, large):
+    return [way(lambda m, k=k: pvalue(small, large, fit={"method": m[k]})) for k in (1, 2)]
 
 
-def refits(question, fails=None):
-    return [way(fit={"method": rf"\{k}"}, then=question, fails=fails) for k in (1, 2)]
+def refits(question):
+    return [way(fit={"method": rf"\{k}"}, then=question) for k in (1, 2)]
 
 
 def profiled(fit):
@@ -88,8 +87,8 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         lambda: compared(QUASI, QUASI.but(formula=TWO_TERMS)),
-        r"no likelihood of the data\. Refit with method='(\w+)' or '(\w+)'",
-        *both_by_each(QUASI, QUASI.but(formula=TWO_TERMS), NO_LIKELIHOOD),
+        r"No method has one, as .* Test the larger fit's fixed effects with f_test",
+        way(lambda m: float(QUASI.but(formula=TWO_TERMS)().f_test("t = 0").pvalue)),
     ),
     case(
         lambda: compared(COUNTS.but(fit={"method": "agq"}), COUNTS.but(formula=TWO_TERMS)),
@@ -103,8 +102,15 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         asked(QUASI, profiled),
-        r"compares maximised .* Refit with method='(\w+)' or '(\w+)'",
-        *refits(profiled, NO_LIKELIHOOD),
+        r"No method has one, as .* Use conf_int\(\) or bootstrap\(kind='subject'\)",
+        way(then=lambda fit: fit.conf_int()),
+        way(then=by_subject),
+    ),
+    case(
+        asked(QUASI, lambda fit: fit.outlier_test([0], shift="effects")),
+        r"No method has one, as .* Use outliers\(\) or get_influence\(\)",
+        way(then=lambda fit: fit.outliers()),
+        way(then=lambda fit: fit.get_influence([0]).summary_frame()),
     ),
     case(
         asked(COUNTS, lambda fit: fit.anova(df="satterthwaite")),
@@ -114,9 +120,8 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         asked(QUASI, lambda fit: fit.anova(df="satterthwaite")),
-        r"a family\. Use profile\(\) or bootstrap\(\)",
-        way(then=profiled, fails=NO_LIKELIHOOD),
-        way(then=lambda fit: fit.bootstrap(5, seed=1).replicates, fails=NO_LIKELIHOOD),
+        r"a family\. Use bootstrap\(kind='subject'\)",
+        way(then=by_subject),
     ),
     *(
         case(
@@ -128,8 +133,8 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         asked(MIXED.but(dist="t(4)"), lambda fit: fit.anova(df="kenward-roger")),
-        r"needs (cov_type='\w+'), not 'observed'",
-        way(spelt_for_fit, fails="Kenward and Roger's method refuses heavy tails with any cov_type"),
+        r"normal errors and effects\. Use '(\w+)'",
+        way(lambda m: MIXED.but(dist="t(4)")().anova(df=m[1])),
     ),
     case(
         asked(MIXED.but(fit=ML), lambda fit: fit.anova(df="kenward-roger")),
@@ -191,15 +196,18 @@ WIDER = MIXED.but(formula="y ~ x + t")
     case(
         asked(MIXED.but(formula="y ~ arm * Sex"), lambda fit: fit.t_test_pairwise("arm").result_frame),
         r"For differences of marginal means, code the other factors as C\(x, (\w+)\)",
-        way(
-            formula=r"y ~ arm * C(Sex, \1)",
-            fails="The warning stays, and speaks of a reference level that there is not",
-        ),
+        way(formula=r"y ~ arm * C(Sex, \1)"),
         way(
             formula=r"y ~ arm * C(Sex, \1)",
             then=first_difference,
             same=lambda: PANEL.groupby(["arm", "Sex"]).y.mean().groupby("arm").mean().diff()["mid"],
         ),
+    ),
+    case(
+        asked(MIXED.but(formula="y ~ arm * t * C(Sex, Sum)"), lambda fit: fit.t_test_pairwise("arm").result_frame),
+        r"arm is also in 'arm:t', so .* and centre the covariates",
+        way(formula="y ~ arm * scale(t) * C(Sex, Sum)"),
+        way(data=PANEL.assign(t=PANEL.t - PANEL.t.mean())),
     ),
     case(
         asked(QUASI, lambda fit: fit.bootstrap(5)),
@@ -252,11 +260,9 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         asked(glmm("count ~ x", PANEL, family="poisson"), lambda fit: fit.outlier_test([0])),
-        r"to shift\. Use (shift='\w+')",
-        way(
-            lambda m: glmm("count ~ x", PANEL, family="poisson")().outlier_test([0], **keywords(m[1])),
-            fails="With a family and no random effects, each shift points to the other",
-        ),
+        r"neither errors nor effects to shift\. Use get_influence\(\), or look at resid_deviance",
+        way(then=lambda fit: fit.get_influence([0]).summary_frame()),
+        way(then=lambda fit: fit.resid_deviance),
     ),
     case(
         asked(MIXED.but(data=PANEL.set_axis(PANEL.t.to_numpy())), lambda fit: fit.outlier_test(rows=[1])),

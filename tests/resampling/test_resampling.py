@@ -273,3 +273,11 @@ def test_a_seed_gives_the_same_numbers_on_every_backend(sleep, capsys):
 def test_bad_requests_are_refused(sleep, call, message):
     with pytest.raises(nm.ModelError, match=message):
         call(sleep)
+
+
+@pytest.mark.parametrize(("label", "doubt"), [("male", "differ only by case"), (".", "marks a missing value")])
+def test_strata_that_look_like_a_slip_are_doubted(label, doubt):
+    data = ORTHODONT.assign(Sex=ORTHODONT.Sex.astype(str).mask(ORTHODONT.Subject == "M01", label))
+    fit = nm.lme("distance ~ age + (1 | Subject)", data).fit()
+    with pytest.warns(nm.DataWarning, match=doubt):
+        fit.bootstrap(2, "subject", strata="Sex", seed=1)

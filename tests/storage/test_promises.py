@@ -5,6 +5,7 @@ import io
 import json
 import os
 import stat
+import warnings
 import zipfile
 from fractions import Fraction
 from pathlib import Path
@@ -37,6 +38,12 @@ def test_a_saved_fit_of_a_misread_model_opens_as_it_was_and_says_so(name):
     for own in (result, again):
         assert own.llf == expected["llf"] and "Fixed effects" in str(own.summary())
         assert_allclose(own.fittedvalues, expected["fitted"], atol=1e-7)
+
+
+def test_an_old_subset_that_kept_only_doses_after_the_last_response_was_not_misread():
+    with warnings.catch_warnings(action="error", category=nm.DataWarning):
+        result = nm.load(Path(__file__).parent.parent / "reference" / "version1_late_doses.zip")
+    assert result.llf == pytest.approx(result.model.update().fit().llf, abs=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,155 @@
+"""The curves that a plot of the fits shows, and the rows at which each is to be predicted."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.labelled import subject_index, subject_number
+from nlmixed.core.space import Array
+from nlmixed.design import doses
+from nlmixed.design.columns import Codes, Columns, names_in
+from nlmixed.design.table import Index
+from nlmixed.errors import ModelError, require_choice
+from nlmixed.formula.expression import leaves
+from nlmixed.plots.axis import Covariate, chosen_outcomes, main_covariate
+from nlmixed.plots.canvas import COLOURS, plain
+
+BANDS = {"confidence": "95% confidence band", "prediction": "95% prediction band"}
+_GRID = 120  # points along a smooth curve
+_DEFAULT_PANELS = 36
+_JUST_AFTER = 1e-6  # of the axis: a point so near a dose draws its jump upright
+
+
+class Series(NamedTuple):
+    """One curve, with the data that it runs through."""
+
+    panel: int  # its subject's place among those shown
+    label: str
+    entries: Index
+    frame: pd.DataFrame  # the rows to predict at
+    at: Array  # their places on the x axis
+    is_smooth: bool  # whether they are a grid, and not the data's rows
+
+
+class Plan(NamedTuple):
+    axis: Covariate
+    subjects: list[int]
+    is_cut: bool  # whether the default left some subjects out
+    series: dict[int, list[Series]]  # by outcome
+    band: str | None
+
+
+def plan(model: CompiledModel, x: Any, subjects: Any, outcome: Any, band: Any) -> Plan:
+    """From the arguments of `plot_fits`."""
+    if band is not None:
+        require_choice("band", band, BANDS)
+    rows = model.rows
+    axis = main_covariate(model, x)
+    outcomes = chosen_outcomes(model, outcome)
+    shown = _chosen_subjects(model, subjects, _DEFAULT_PANELS // (2 * len(outcomes) - 1) or 1)
+    has_groups = bool(rows.order.levels)
+    subject = rows.grouping.subject_of_entry if has_groups else np.zeros(rows.n, np.intp)
+    series: dict[int, list[Series]] = {k: [] for k in outcomes}
+    for k in outcomes:
+        is_shown = (rows.outcome == k) & np.isfinite(axis.values)
+        for panel, number in enumerate(shown):
+            for label, entries in _split(model, axis, np.flatnonzero(is_shown & (subject == number)), k):
+                points = _points(model, axis, entries, k, with_errors=band == "prediction")
+                series[k].append(Series(panel, label, entries, *points))
+    is_cut = subjects is None and has_groups and len(shown) < rows.grouping.n_subjects
+    return Plan(axis, shown, is_cut, series, band)
+
+
+def rows_to_predict(model: CompiledModel, series: list[Series]) -> pd.DataFrame:
+    """With no column of doses, so that each subject keeps those of the fit."""
+    frame = pd.concat([one.frame for one in series], ignore_index=True)
+    schedule = model.design.order.schedule
+    return frame.drop(columns=names_in([schedule.dose])) if schedule else frame
+
+
+def _chosen_subjects(model: CompiledModel, subjects: Any, most: int) -> list[int]:
+    if not model.rows.order.levels:
+        if subjects is not None:
+            raise ModelError("This model has no groups, so it has no `subjects` to choose from.")
+        return [0]
+    index = subject_index(model)
+    if subjects is None:
+        return list(range(min(len(index), most)))
+    labels = list(subjects) if pd.api.types.is_list_like(subjects) else [subjects]
+    if not labels:
+        raise ModelError("`subjects` is empty. Name some, or leave it out.")
+    return [subject_number(index, label) for label in labels]
+
+
+def _split(model: CompiledModel, x: Covariate, entries: Index, k: int) -> list[tuple[str, Index]]:
+    """A subject's entries, labelled and split by inner group, and by treatments that each run along x."""
+    if not len(entries):
+        return []
+    design = model.design
+    visits = model.rows.visit[entries]
+    columns = Columns(design.table, visits)
+    groups = names_in(part for _, source in design.order.levels[1:] for part in source)
+    others = [name for name in design.curve_names(k) if name not in (x.name, *groups)]
+    varying = [name for name in others if np.ptp(design.table.labels(name).codes[visits])]
+
+    def by(names: list[str]) -> list[tuple[str, Index]]:
+        if not names:
+            return [("", entries)]
+        codes, levels = columns.labels(tuple(names))
+        parts = []
+        for code, level in enumerate(levels):
+            values = level if len(names) > 1 else (level,)
+            text = ", ".join(plain(f"{name} {value}") for name, value in zip(names, values, strict=True))
+            parts.append((text, entries[codes == code]))
+        return parts
+
+    coarse = by(groups)
+    if not varying or design.order.schedule or len(columns.labels(tuple(varying)).levels) > len(COLOURS):
+        return coarse
+    fine = by(groups + varying)
+    return fine if all(len(np.unique(x.values[part])) > 2 for _, part in fine) else coarse
+
+
+def _points(
+    model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool
+) -> tuple[pd.DataFrame, Array, bool]:
+    """The `frame`, `at` and `is_smooth` of a series."""
+    grid = _grid(model, x, entries, k, with_errors)
+    frame = model.design.table.frame
+    if grid is None:
+        in_order = entries[np.argsort(x.values[entries], kind="stable")]
+        return frame.iloc[model.rows.visit[in_order]], x.values[in_order], False
+    first_row = frame.iloc[np.full(len(grid), model.rows.visit[entries[0]])]
+    return first_row.assign(**{x.name: grid}), grid, True
+
+
+def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool) -> Array | None:
+    """Many values of x. None if the curve changes with more than x, or x is a factor."""
+    design = model.design
+    table = design.table
+    visits = model.rows.visit[entries]
+    drawn = [model.equations.curves()[k]]
+    if with_errors:
+        drawn.append(model.equations.log_sd)
+    as_factor = names_in(part for key in leaves(drawn, "column") if isinstance(key, Codes) for part in key.source)
+    if x.categories is not None or not x.is_column or x.name in as_factor or table.kind(x.name) == "category":
+        return None
+    names = design.curve_names(k) + names_in(drawn)
+    if any(np.ptp(table.labels(name).codes[visits]) for name in names if name != x.name):
+        return None
+    values = x.values[entries]
+    dose_times = np.empty(0)
+    if schedule := design.order.schedule:
+        if names_in([schedule.time]) != [x.name]:
+            return None
+        subject = table.labels(schedule.subject).codes
+        dose_times = table.numbers(x.name)[doses.is_dose(Columns(table), schedule) & (subject == subject[visits[0]])]
+        dose_times = dose_times[dose_times < values.max()]
+    low = min(values.min(), dose_times.min(initial=np.inf))
+    high = values.max()
+    after_doses = dose_times + _JUST_AFTER * (high - low)
+    return np.unique(np.concatenate([np.linspace(low, high, _GRID), values, dose_times, after_doses]))
