@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from nlmixed.bayes.posterior import Posterior
 
 Formula = str | Sequence[str]
+# Relative steps. A second difference divides the likelihood's rounding by the step twice, and so needs a longer one.
+_SCORE_STEP = 1e-5
+_HESSIAN_STEP = 1e-3
 
 
 class NonlinearMixedLM(LikelihoodModel):
@@ -276,11 +279,13 @@ class NonlinearMixedLM(LikelihoodModel):
         >>> wider = model.update(weights="varPower()", start=results).fit()  # doctest: +SKIP
         """
         if hasattr(formula, "_estimate") and "start" not in options:
-            formula, options["start"] = None, formula
+            options["start"] = formula
+            formula = None
         if "params" in options and "fixed" not in options:
             options["fixed"] = options.pop("params")
         spec = self._compiled.spec
-        kind, kept = options.pop("kind", spec.kind), dict(spec.options)
+        kind = options.pop("kind", spec.kind)
+        kept = dict(spec.options)
         # The old start was written for the old coefficients, so only what still has a meaning is kept.
         start = search.read_start(self._compiled, None if "start" in options else kept.pop("start", None))
         formula = spec.formula if formula is None else updated_formula(spec.formula, formula)
@@ -313,12 +318,12 @@ class NonlinearMixedLM(LikelihoodModel):
     def score(self, params: Any, **options: Any) -> Array:
         """The gradient of `loglike`, by central differences."""
         at = self._compiled.space.natural(self._compiled.space.read(params))
-        return numdiff.approx_fprime(at, self.loglike, _steps(at, 1e-5), kwargs=options, centered=True).ravel()
+        return numdiff.approx_fprime(at, self.loglike, _steps(at, _SCORE_STEP), kwargs=options, centered=True).ravel()
 
     def hessian(self, params: Any, **options: Any) -> Array:
         """The second derivatives of `loglike`, by central differences."""
         at = self._compiled.space.natural(self._compiled.space.read(params))
-        return numdiff.approx_hess3(at, self.loglike, _steps(at, 1e-3), kwargs=options)
+        return numdiff.approx_hess3(at, self.loglike, _steps(at, _HESSIAN_STEP), kwargs=options)
 
     def information(self, params: Any, **options: Any) -> Array:
         """The observed information: minus `hessian`."""

@@ -105,14 +105,16 @@ def _separate_fits(
     for option in options:
         if option not in known:
             raise ModelError(f"{name}() has no option {option!r}. {suggestion(option, [*known, 'pool', 'alpha'])}")
-    pool, alpha = require_flag("pool", pool), require_alpha(alpha)
+    pool = require_flag("pool", pool)
+    alpha = require_alpha(alpha)
     if not isinstance(formula, str):
         raise ModelError(f"{name} takes one formula, as text. Fit several outcomes one at a time.")
     left, right = sides(parse(formula), "y ~ x | id")
     right, bar = split_bar(right)
     if (bar is None) == (groups is None):
         raise ModelError(f"{name} needs its groups once: after a bar, as in 'y ~ x | id', or as groups='id'.")
-    kind, text = "gls" if name == "lmList" else "gnls", f"{left or ''} ~ {right}"
+    kind = "gls" if name == "lmList" else "gnls"
+    text = f"{left or ''} ~ {right}"
     model = CompiledModel(kind, text, data, {**options, "groups": bar or groups})
     if len(model.spec.groups) > 1:
         raise ModelError(f"{name} takes one level of groups. For each combination of two columns write 'a:b'.")
@@ -138,14 +140,18 @@ def _separate_fits(
 
 
 def _table(fits: SubjectFits, labels: pd.Index, terms: list[str], pool: bool, alpha: float) -> pd.DataFrame:
-    df, squares = np.where(fits.converged, fits.sizes - fits.rank, 0), np.nan_to_num(fits.squares)
+    df = np.where(fits.converged, fits.sizes - fits.rank, 0)
+    squares = np.nan_to_num(fits.squares)
     if pool:
-        df, squares = np.full(len(df), df.sum()), np.full(len(df), squares.sum())
+        df = np.full(len(df), df.sum())
+        squares = np.full(len(df), squares.sum())
     subject = np.repeat(np.arange(len(df)), len(terms))
     with np.errstate(all="ignore"):
         sigma = np.sqrt(squares / np.where(df > 0, df, np.nan))
-        estimate, error = fits.values.ravel(), (sigma[:, None] * np.einsum("sii->si", fits.unscaled) ** 0.5).ravel()
-        t, reach = estimate / error, error * special.stdtrit(df, 1 - alpha / 2)[subject]
+        estimate = fits.values.ravel()
+        error = (sigma[:, None] * np.einsum("sii->si", fits.unscaled) ** 0.5).ravel()
+        t = estimate / error
+        reach = error * special.stdtrit(df, 1 - alpha / 2)[subject]
     table = pd.DataFrame(
         {
             "term": terms * len(df),

@@ -17,18 +17,25 @@ from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.prediction.targets import read_level
 
-MOST_RHAT, LEAST_BULK, LEAST_TAIL = 1.02, 400, 200
+MOST_RHAT = 1.02  # above it, the chains disagree
+LEAST_BULK = 400  # effective draws: a mean's Monte Carlo error is then a twentieth of the posterior's sd
+LEAST_TAIL = 200  # and ten effective draws lie past each of the 5% and 95% quantiles
 
 
 class PosteriorBase:
     def __init__(self, model: Any, run: Run) -> None:
-        self.model, self._run = model, run
+        self.model = model
+        self._run = run
         self._compiled: CompiledModel = model._compiled
-        self._x, self._names = run.draws.x, self._compiled.space.names
+        self._x = run.draws.x
+        self._names = self._compiled.space.names
         self._free = [k for k in range(len(self._names)) if k not in run.held]
         self.n_chains, self.n_draws = self._x.shape[:2]
-        self.nobs, self.k_fe, self.n_params = self._compiled.rows.n, self._compiled.space.n_fixed, len(self._free)
-        self.seed, self.method = run.seed, "mcmc"
+        self.nobs = self._compiled.rows.n
+        self.k_fe = self._compiled.space.n_fixed
+        self.n_params = len(self._free)
+        self.seed = run.seed
+        self.method = "mcmc"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._run)
@@ -128,8 +135,10 @@ class PosteriorBase:
     @property
     def cov_resid(self) -> pd.DataFrame:
         """The posterior mean of the outcomes' covariance at one visit, before any variance function."""
-        compiled, flat = self._compiled, self._flat
-        names, places = compiled.spec.outcome_names, compiled.equations.sigma_of
+        compiled = self._compiled
+        flat = self._flat
+        names = compiled.spec.outcome_names
+        places = compiled.equations.sigma_of
         sds = [flat[:, places[k]] if k in places else np.ones(len(flat)) for k in range(len(names))]
         matrix = np.diag(np.mean(np.square(sds), axis=1))
         for k, (i, j) in enumerate(compiled.correlation.outcome_pairs, compiled.correlation.between.where.start):
@@ -153,17 +162,20 @@ class PosteriorBase:
 
     @cached_property
     def _effect_moments(self) -> tuple[Array, Array]:
-        sums, n = np.zeros((2, self._compiled.rows.n_effects)), 0
+        sums = np.zeros((2, self._compiled.rows.n_effects))
+        n = 0
         for x, u in self._joint_draws():
             b = self._compiled.effects(x, u)
-            sums, n = sums + [b, b * b], n + 1
+            sums += [b, b * b]
+            n += 1
         mean, square = sums / n
         return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / max(n - 1, 1))
 
     def _by_group(self, values: Callable[[], Array], level: Any) -> Any:
-        compiled, levels = self._compiled, self._compiled.design.levels
+        compiled = self._compiled
+        levels = self._compiled.design.levels
         if level is None and len(levels) > 1:
-            return {own.name: self._by_group(values, own.name) for own in levels}
+            return {grouping.name: self._by_group(values, grouping.name) for grouping in levels}
         if (k := read_level(compiled, level) - 1) < 0:
             raise ModelError("There are no random effects at the level of the population. See `fe_params`.")
         return effects_frame(compiled, values(), k)
@@ -236,7 +248,11 @@ class PosteriorBase:
             | ~(tail >= LEAST_TAIL),
         }
         names = np.array(self._names)[self._free]
-        return [f"{fault} for {listing(names[own].tolist(), 3)}" for fault, own in checks.items() if own.any()]
+        return [
+            f"{fault} for {listing(names[has_fault].tolist(), 3)}"
+            for fault, has_fault in checks.items()
+            if has_fault.any()
+        ]
 
     @property
     def converged(self) -> bool:
@@ -246,9 +262,9 @@ class PosteriorBase:
     @property
     def notes(self) -> list[str]:
         """What is wrong with the run, if anything. `sample` gives each as a warning."""
-        notes = [
-            f"Sampling was interrupted after {self.n_draws:,} draws in each chain."
-        ] * self._run.draws.is_interrupted
+        notes = []
+        if self._run.draws.is_interrupted:
+            notes.append(f"Sampling was interrupted after {self.n_draws:,} draws in each chain.")
         if self._faults:
             notes.append(
                 f"The chains have not converged: {'; '.join(self._faults)}. Do not report these estimates. Use more "

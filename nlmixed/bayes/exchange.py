@@ -46,12 +46,14 @@ class PosteriorExchange(PosteriorCriteria):
             import arviz
         except ImportError:
             raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'nlmixed[bayes]'") from None
-        compiled, shape = self._compiled, self._x.shape[:2]
+        compiled = self._compiled
+        shape = self._x.shape[:2]
         groups: dict[str, Any] = {"posterior": {self._names[k]: self._values[..., k].copy() for k in self._free}}
         coords: dict[str, list[Any]] = {}
         dims: dict[str, list[str]] = {}
         if log_likelihood:
-            pointwise, name = self.log_likelihood(), self._unused("y")
+            pointwise = self.log_likelihood()
+            name = self._unused("y")
             groups["log_likelihood"] = {name: pointwise.to_numpy().reshape(*shape, -1)}
             dims[name] = [self._unused("subject")]
             coords[dims[name][0]] = _labels(pointwise.columns)
@@ -63,7 +65,8 @@ class PosteriorExchange(PosteriorCriteria):
                 )
             b = saving.effect_draws(compiled, self._run.draws)
             for k, level in enumerate(compiled.design.levels):
-                name, means = self._unused(f"b_{level.name}"), self.ranef(k + 1)
+                name = self._unused(f"b_{level.name}")
+                means = self.ranef(k + 1)
                 groups["posterior"][name] = b[..., compiled.rows.places[k]]
                 dims[name] = [self._unused(f"{level.name}_{axis}") for axis in ("group", "effect")]
                 coords |= {dims[name][0]: _labels(means.index), dims[name][1]: list(means.columns)}

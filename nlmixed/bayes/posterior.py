@@ -15,7 +15,7 @@ from nlmixed.bayes.exchange import PosteriorExchange
 from nlmixed.bayes.predictions import PosteriorPredictions
 from nlmixed.errors import ModelError
 from nlmixed.results.description import model_facts, model_title
-from nlmixed.results.report import Summary, Table, number_column
+from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column
 from nlmixed.results.tables import ReadByStargazer
 
 
@@ -62,10 +62,9 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
         Summary
             It prints as text and shows as HTML in a notebook. It has `as_text`, `as_html`, `as_latex` and `as_csv`.
         """
-        tables, compiled, run = self._tables(alpha), self._compiled, self._run
-        chains = f"{self.n_chains} chain{'s' * (self.n_chains > 1)} of {self.n_draws:,} draws"
-        chains += f", thinned by {run.thin}" * (run.thin > 1) + f", after {run.warmup:,} of warm-up (seed={run.seed})"
-        facts = [*model_facts(compiled), ("Sampling", chains), ("Converged", self._verdict())]
+        tables = self._tables(alpha)
+        compiled = self._compiled
+        facts = [*model_facts(compiled), ("Sampling", self._run_text()), ("Converged", self._verdict())]
         notes = [*compiled.doubts, *self.notes]
         if criteria:
             facts += [
@@ -79,12 +78,21 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
                 notes.append("pD is negative: the means describe this posterior badly, and DIC should not be used.")
         if not compiled.spec.tails.is_normal:
             notes.append("Under heavy tails an sd is a scale parameter. Report a tail parameter by its median.")
-        facts += [("Priors" * (k == 0), line) for k, line in enumerate(self._prior_lines())]
-        heading = f"{model_title(compiled)}, posterior" + " (NOT CONVERGED)" * (not self.converged)
+        facts += [("" if k else "Priors", line) for k, line in enumerate(self._prior_lines())]
+        heading = f"{model_title(compiled)}, posterior"
+        if not self.converged:
+            heading += " (NOT CONVERGED)"
         return Summary(heading if title is None else str(title), facts, tables, notes)
 
     def _prior_lines(self) -> list[str]:
-        return [f"{name} ~ {text}" + " (default)" * is_default for name, text, is_default in self._run.priors]
+        priors = self._run.priors
+        return [f"{name} ~ {text} (default)" if is_default else f"{name} ~ {text}" for name, text, is_default in priors]
+
+    def _run_text(self) -> str:
+        run = self._run
+        chains = "1 chain" if self.n_chains == 1 else f"{self.n_chains} chains"
+        thinned = f", thinned by {run.thin}" if run.thin > 1 else ""
+        return f"{chains} of {self.n_draws:,} draws{thinned}, after {run.warmup:,} of warm-up (seed={run.seed})"
 
     def _verdict(self) -> str:
         measures = [
@@ -94,21 +102,23 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
             ("in the tails", _text(self.ess_tail.min(), ",.0f")),
         ]
         details = ", ".join(f"{name} {text}" for name, text in measures if text)
-        return ("yes" if self.converged else "NO") + f" ({details})" * bool(details)
+        verdict = "yes" if self.converged else "NO"
+        return f"{verdict} ({details})" if details else verdict
 
     def _tables(self, alpha: float) -> list[Table]:
         frame = self.tidy(alpha)
         guide = frame["std_error"].where(
-            frame["std_error"] > 0, frame["estimate"].where(frame["estimate"].abs() < 0.01)
+            frame["std_error"] > 0, frame["estimate"].where(frame["estimate"].abs() < SMALL_HELD)
         )
         header = ["Mean", "SD", f"{100 * alpha / 2:.6g}%", "Median", f"{100 - 100 * alpha / 2:.6g}%", "R-hat", "ESS"]
 
-        def table(title: str, own: pd.DataFrame) -> Table:
+        def table(title: str, part: pd.DataFrame) -> Table:
             names = ("estimate", "std_error", "conf_low", "median", "conf_high")
-            mean, sd, *quantiles = (number_column(own[name], guide[own.index]) for name in names)
-            sd = ["held" if status == "held" else text for text, status in zip(sd, own["status"], strict=True)]
-            rhat, ess = [_text(value, ".3f") for value in own["rhat"]], [_text(value, ".0f") for value in own["ess"]]
-            return Table(title, header, list(zip(own["term"], mean, sd, *quantiles, rhat, ess, strict=True)))
+            mean, sd, *quantiles = (number_column(part[name], guide[part.index]) for name in names)
+            sd = ["held" if status == "held" else text for text, status in zip(sd, part["status"], strict=True)]
+            rhat = [_text(value, ".3f") for value in part["rhat"]]
+            ess = [_text(value, ".0f") for value in part["ess"]]
+            return Table(title, header, list(zip(part["term"], mean, sd, *quantiles, rhat, ess, strict=True)))
 
         return [table("Fixed effects", frame[: self.k_fe]), table("Variance parameters", frame[self.k_fe :])]
 
@@ -121,7 +131,8 @@ class Posterior(PosteriorExchange, PosteriorPredictions, ReadByStargazer):
             The columns are term, estimate (the mean), std_error (the standard deviation), median, conf_low and
             conf_high (with the probability 1 - `alpha`), rhat, ess, ess_tail, mcse and status ("estimated" or "held").
         """
-        intervals, median = self.conf_int(alpha), self._of_free(np.median(self._flat[:, self._free], axis=0))
+        intervals = self.conf_int(alpha)
+        median = self._of_free(np.median(self._flat[:, self._free], axis=0))
         columns = {"estimate": self.params, "std_error": self.bse, "median": median}
         columns |= {"conf_low": intervals[0], "conf_high": intervals[1]}
         columns |= {name: getattr(self, name) for name in ("rhat", "ess", "ess_tail", "mcse")}

@@ -45,7 +45,8 @@ class PosteriorPredictions(PosteriorBase):
     @property
     def resid(self) -> Any:
         """The responses less `fittedvalues`."""
-        model, (target, fitted) = self._compiled, self._fitted
+        model = self._compiled
+        target, fitted = self._fitted
         return by_row(model, target, model.rows.values(model.equations.y) - fitted)
 
     def predict(
@@ -76,7 +77,8 @@ class PosteriorPredictions(PosteriorBase):
     def _prediction(
         self, target: Target, which: str, has_history: bool, n_draws: int, seed: Seed
     ) -> PosteriorPrediction:
-        model, n_draws = self._compiled, require_count("n_draws", n_draws, 20)
+        model = self._compiled
+        n_draws = require_count("n_draws", n_draws, 20)
         rng = np.random.default_rng([require_seed(seed), self.seed])
         n_effects = target.known.n_effects if isinstance(target, Forecast) else 0
         require_draws(n_draws, max(target.rows.n, n_effects), "n_draws")

@@ -25,16 +25,21 @@ from nlmixed.results.prediction_results import PredictionBase
 
 JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a target's known rows
 
-_FIRST_SWEEPS, _SWEEPS = 200, 12
+_FIRST_SWEEPS = 200  # the warm-up of a chain that starts at the modes
+_SWEEPS = 12  # for one that goes on from the last x
 
 
 def given_history(
     model: CompiledModel, over: CorrelatedRows, points: list[Array], rng: np.random.Generator
 ) -> JointDraws:
     """For each x, effects drawn given the responses of other rows. Each chain goes on from the last one's state."""
-    rows, equations, is_normal = over.rows, model.equations, model.is_normal
+    rows = over.rows
+    equations = model.equations
+    is_normal = model.is_normal
     reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
-    values, strides, last = value_terms(model, rows), np.ones(rows.grouping.n_subjects), None
+    values = value_terms(model, rows)
+    strides = np.ones(rows.grouping.n_subjects)
+    last = None
     for x in points:
         density = model.density(x, equations.joint, model.tails(x), over=over, with_slopes=False)
         if density is None:
@@ -76,7 +81,11 @@ class PosteriorPrediction(PredictionBase):
     def __init__(
         self, model: CompiledModel, target: Target, draws: JointDraws, which: str, rng: np.random.Generator
     ) -> None:
-        self._model, self._target, self._joint, self._which, self._rng = model, target, list(draws), which, rng
+        self._model = model
+        self._target = target
+        self._joint = list(draws)
+        self._which = which
+        self._rng = rng
         self._over = target.over if isinstance(target, Forecast) else None
 
     def _repr_html_(self) -> str | None:
@@ -97,7 +106,8 @@ class PosteriorPrediction(PredictionBase):
 
     @cached_property
     def _means(self) -> Array:
-        model, target = self._model, self._target
+        model = self._model
+        target = self._target
         means = np.array(list(curves(model, target, self._joint, self._which)))
         if self._kriging is not None:
             at = repeatedly(target.rows, [simulation.normal_log_sd(model)])
@@ -108,18 +118,25 @@ class PosteriorPrediction(PredictionBase):
 
     def _weights(self, x: Array, u: Array) -> tuple[Array, Array]:
         """A draw of the errors' and the effects' weights, given each known subject's errors and effects."""
-        model, target, tails = self._model, self._target, self._model.spec.tails
+        model = self._model
+        target = self._target
+        tails = self._model.spec.tails
         if tails.is_normal or not target.nodes:
             return Weights.prior(model, x, target.rows.grouping.n_subjects).draw(self._rng)
         evidence = Evidence(model, x, u, self._over)
         n, q = evidence.sizes
-        weights = Weights.given(model, x, np.array([n + q * tails.is_shared, q]), evidence.distances)
+        weights = Weights.given(model, x, np.array([n + q if tails.is_shared else n, q]), evidence.distances)
         return weights.of(target.subjects).draw(self._rng)
 
     @cached_property
     def _responses(self) -> Array:
-        is_blank, model, target, rng = self._blank_responses(), self._model, self._target, self._rng
-        rows, trials, is_new = target.rows, bands.trials_of(model, target.rows), target.source < 0
+        is_blank = self._blank_responses()
+        model = self._model
+        target = self._target
+        rng = self._rng
+        rows = target.rows
+        trials = bands.trials_of(model, target.rows)
+        is_new = target.source < 0
         assert trials is not None
         at = repeatedly(rows, [model.equations.mean(), simulation.normal_log_sd(model)])
         found = np.empty((len(self._joint), rows.n))
@@ -139,7 +156,8 @@ class PosteriorPrediction(PredictionBase):
 
     def _limits(self, obs: bool, alpha: float) -> Array:
         """Limits are draws, so those of counts are counts. NaN where more than a stray draw has no value."""
-        tail, values = require_alpha(alpha) / 2, np.sort(self._responses if obs else self._means, axis=0)
+        tail = require_alpha(alpha) / 2
+        values = np.sort(self._responses if obs else self._means, axis=0)
         known = np.count_nonzero(~np.isnan(values), axis=0)
         lowest = np.maximum(np.round(tail * (known + 1)).astype(int) - 1, 0)
         limits = np.take_along_axis(values, np.array([lowest, known - 1 - lowest]), axis=0)

@@ -13,7 +13,7 @@ from nlmixed.bayes.chains import Draws
 from nlmixed.bayes.sampling import Run
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.storage.record import check, point_of, require_check, require_names
+from nlmixed.storage.record import check, is_same, point_of, require_check, require_names
 
 _AS_THEY_ARE = ("seed", "warmup", "thin", "notes")
 
@@ -32,12 +32,17 @@ def effect_draws(model: CompiledModel, draws: Draws) -> Array:
 
 
 def content_of(model: CompiledModel, run: Run) -> dict[str, Any]:
-    names, draws = model.space.names, run.draws
-    values, b = model.space.reported(draws.x, run.held), effect_draws(model, draws)
+    names = model.space.names
+    draws = run.draws
+    values = model.space.reported(draws.x, run.held)
+    b = effect_draws(model, draws)
     effects = {}
     for k, level in enumerate(model.design.levels):
-        own = zip(model.design.effects_of(k), model.rows.places[k].T, strict=True)
-        effects[level.name] = {"groups": model.rows.grouping.index(k), "draws": {e.name: b[..., at] for e, at in own}}
+        places = zip(model.design.effects_of(k), model.rows.places[k].T, strict=True)
+        effects[level.name] = {
+            "groups": model.rows.grouping.index(k),
+            "draws": {e.name: b[..., at] for e, at in places},
+        }
     return {name: getattr(run, name) for name in _AS_THEY_ARE} | {
         "draws": {name: np.ascontiguousarray(values[..., k]) for k, name in enumerate(names)},
         "random_effects": effects,
@@ -51,15 +56,17 @@ def content_of(model: CompiledModel, run: Run) -> dict[str, Any]:
 
 
 def restored(model: CompiledModel, content: dict[str, Any]) -> Run:
-    names, every = model.space.names, content["effects_every"]
+    names = model.space.names
+    every = content["effects_every"]
     require_names(model, content["draws"])
     values = np.stack([content["draws"][name] for name in names], axis=-1)
     b = np.empty((*values[:, ::every].shape[:2], model.rows.n_effects))
     for k, level in enumerate(model.design.levels):
-        own, groups = content["random_effects"][level.name], model.rows.grouping.index(k)
-        order = slice(None) if own["groups"].equals(groups) else [own["groups"].get_loc(label) for label in groups]
+        saved = content["random_effects"][level.name]
+        groups = model.rows.grouping.index(k)
+        order = slice(None) if saved["groups"].equals(groups) else [saved["groups"].get_loc(label) for label in groups]
         for effect, places in zip(model.design.effects_of(k), model.rows.places[k].T, strict=True):
-            b[..., places] = own["draws"][effect.name][..., order]
+            b[..., places] = saved["draws"][effect.name][..., order]
     if (draws := _from_internal(model, content, values, b)) is None:
         x = np.apply_along_axis(lambda row: point_of(model, dict(zip(names, row, strict=True))), -1, values)
         draws = Draws(x, _each(model.spherical, x[:, ::every], b), every, math.nan, 0, content["interrupted"])
@@ -77,4 +84,4 @@ def _from_internal(model: CompiledModel, content: dict[str, Any], values: Array,
     if (draws.x.shape, draws.u.shape) != (values.shape, b.shape):
         return None
     pairs = (model.space.natural(draws.x), values), (effect_draws(model, draws), b)
-    return draws if all(np.allclose(ours, saved, 1e-6, 1e-20) for ours, saved in pairs) else None
+    return draws if all(is_same(ours, saved) for ours, saved in pairs) else None

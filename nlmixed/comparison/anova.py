@@ -24,6 +24,9 @@ from nlmixed.resampling.repeat import Refitter, count_failures, likelihood_remed
 
 _APPROXIMATIONS = ("linearised", "first-order", "laplace")  # any other likelihood is the marginal one itself
 _TIED = 1e-5  # a statistic that cannot be told from 0
+_SHORTFALL = 0.01  # how far under 0 the optimisers' tolerances alone can take a statistic
+_SAME_RESPONSE = 1e-12  # relative: two spellings of one transformation differ by rounding
+_SAME_VOLUME = 1e-4  # in log |X'X| / 2, which is added to a restricted log-likelihood as it is
 
 
 def anova(
@@ -83,7 +86,8 @@ def anova(
     tests: list[dict[str, Any]] = [{"reference": ""}]
     for pair in pairwise(range(len(fits))):
         i, j = sorted(pair, key=lambda k: fits[k].n_params)
-        tests.append(test := _test(aligned[i], aligned[j], fits[j].n_params - fits[i].n_params))
+        test = _test(aligned[i], aligned[j], fits[j].n_params - fits[i].n_params)
+        tests.append(test)
         if seeds and "pvalue" in test:
             require_distribution(aligned[i].model)
             refits = [Refitter(aligned[k].model, aligned[k].estimate) for k in (i, j)]
@@ -91,10 +95,11 @@ def anova(
             outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
             test["n_failed"] = count_failures(outcomes, "are left out of pvalue_boot")
             found = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-            test["pvalue_boot"] = (1 + np.sum(found >= test["statistic"] - _TIED)) / (
-                1 + len(found) if len(found) else np.nan
-            )
-    columns = ["statistic", "df", "pvalue_chi2", "pvalue", "reference", *["pvalue_boot", "n_failed"] * bool(seeds)]
+            n_as_large = np.sum(found >= test["statistic"] - _TIED)
+            test["pvalue_boot"] = (1 + n_as_large) / (1 + len(found)) if len(found) else np.nan
+    columns = ["statistic", "df", "pvalue_chi2", "pvalue", "reference"]
+    if seeds:
+        columns += ["pvalue_boot", "n_failed"]
     return table.join(pd.DataFrame(tests, columns=columns)).set_axis(pd.Index(labels, name="model"))
 
 
@@ -109,7 +114,7 @@ def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:
     if found is None:
         return {"reference": "no test: not nested"}
     statistic = 2 * (large.estimate.llf - small.estimate.llf)
-    if statistic < -0.01 - 6 * math.hypot(small.estimate.llf_error, large.estimate.llf_error):
+    if statistic < -_SHORTFALL - 6 * math.hypot(small.estimate.llf_error, large.estimate.llf_error):
         is_linearised = large.estimate.likelihood == "linearised"
         remedy = "Use method='laplace' or 'agq' for both" if is_linearised else "Refit it with start= the smaller fit"
         warn(f"The larger model has the lower likelihood, so it is not at its maximum. {remedy}.", ConvergenceWarning)
@@ -129,11 +134,12 @@ def _reference(found: Restriction, df: int, has_other_boundary: bool) -> str:
     if found.n_ends > 1:
         return "unknown mixture: p is an upper bound"
     known = f"chi2({df - 1}), chi2({df}) mixture" if found.n_ends else f"chi2({df})"
-    return known + ", roughly: fit on a boundary" * has_other_boundary
+    return f"{known}, roughly: fit on a boundary" if has_other_boundary else known
 
 
 def _null_statistic(shared: tuple[Refitter, Refitter, Index], stream: np.random.SeedSequence) -> float | str:
-    (small, large, sources), rng = shared, np.random.default_rng(stream)
+    small, large, sources = shared
+    rng = np.random.default_rng(stream)
     y = simulate(small.compiled, small.estimate.x, rng)
     if not np.isfinite(y).all():
         return "the curve is not finite at the simulated random effects"
@@ -168,7 +174,10 @@ def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
     responses = [np.array([m.rows.values(m.equations.y), m.rows.values(m.equations.trials)]) for m in models]
     for orders in zip(*map(_orders, models), strict=False):
         first = responses[0][:, orders[0]]
-        if all(np.allclose(y[:, order], first, rtol=1e-12, atol=0) for y, order in zip(responses, orders, strict=True)):
+        if all(
+            np.allclose(y[:, order], first, rtol=_SAME_RESPONSE, atol=0)
+            for y, order in zip(responses, orders, strict=True)
+        ):
             return [Fit(m, fit._estimate, order) for m, fit, order in zip(models, fits, orders, strict=True)]
     raise ModelError(
         "The fits have different responses or rows, so their likelihoods cannot be compared. Fit each to the same "
@@ -211,4 +220,4 @@ def _has_same_fixed_effects(a: Fit, b: Fit) -> bool:
     if means is None or not a.free:
         return means is not None
     volumes = [np.log(np.abs(triangle(f.slopes(x)).diagonal())).sum() for f, x in zip((a, b), means, strict=True)]
-    return bool(abs(volumes[0] - volumes[1]) < 1e-4)
+    return bool(abs(volumes[0] - volumes[1]) < _SAME_VOLUME)

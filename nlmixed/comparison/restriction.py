@@ -29,7 +29,24 @@ from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Gaussian, NegativeBinomial, Poisson
 from nlmixed.structures.tails import Normal
 
-_SAME = 2e-3  # in a subject's deviance
+# Matching two models
+_SAME_MEAN = 1e-7  # of the predictor's range: what an exact match leaves
+_LEAST_SPREAD = 1e-4  # of the predictor's size: stands in for the range of a constant one
+_SAME = 2e-3  # in a subject's deviance: loose, since a match on a boundary is only approached
+_EXACT = 1e-8  # in the same: a match that nothing could better
+_LOG_OF_NOTHING = 40  # exp(-40) is lost in rounding beside 1
+_LEAST_MOVE = 1e-3  # in x: the search for a valid correlation ends here
+
+# The least-squares solver
+_HUGE = 1e50  # stands for a residual that is not finite, and can still be squared
+_SOLVED = 1e-10  # residuals under it become 0, which ends the search at once
+_FORWARD_STEP = 1e-7  # about the root of the rounding error
+
+# Reading the match
+_CENTRAL_STEP = 1e-4  # in x
+_LEVEL = 1e-2  # a slope of the deviances in x that says a parameter is at an end of its range
+_INDEPENDENT = 1e-4  # the least singular value of unit slopes that can be told apart
+_NO_VARIANCE = 1e-4  # an eigenvalue of D, as a ratio of signal to noise, that counts as 0
 
 
 class Fit(NamedTuple):
@@ -41,9 +58,9 @@ class Fit(NamedTuple):
 
     def taken_from(self, other: Fit, values: NDArray[Any]) -> NDArray[Any]:
         """The other's values by entry, in this model's order."""
-        own = np.empty_like(values)
-        own[self.order] = values[other.order]
-        return own
+        reordered = np.empty_like(values)
+        reordered[self.order] = values[other.order]
+        return reordered
 
     @property
     def free(self) -> list[int]:
@@ -66,15 +83,14 @@ def _solve(residuals: Callable[[Array], Array], size: int, slopes: Callable[[Arr
     """Levenberg-Marquardt from 0, for residuals that may reach 0."""
 
     def tamed(z: Array) -> Array:
-        values = np.clip(np.nan_to_num(residuals(z), nan=1e50), -1e50, 1e50)
-        return values * (np.abs(values).max() > 1e-10)
+        values = np.clip(np.nan_to_num(residuals(z), nan=_HUGE), -_HUGE, _HUGE)
+        return values if np.abs(values).max() > _SOLVED else np.zeros_like(values)
 
     def differences(z: Array) -> Array:
         here = tamed(z)
-        return np.array([tamed(z + h) - here for h in 1e-7 * np.eye(size)]).T / 1e-7 if here.any() else flat(here)
-
-    def flat(here: Array) -> Array:
-        return np.zeros((len(here), size))
+        if not here.any():
+            return np.zeros((len(here), size))
+        return np.array([tamed(z + h) - here for h in _FORWARD_STEP * np.eye(size)]).T / _FORWARD_STEP
 
     if not size:
         return np.zeros(0)
@@ -85,11 +101,12 @@ def _solve(residuals: Callable[[Array], Array], size: int, slopes: Callable[[Arr
 
 def matched_means(small: Fit, large: Fit) -> tuple[Array, Array] | None:
     """An x for each model, at which their predictors are the same."""
-    x, free = small.estimate.x.copy(), small.free
+    x = small.estimate.x.copy()
+    free = small.free
     spread = np.sqrt(np.nan_to_num(small.estimate.covariance.diagonal()[free]))
     x[free] += np.random.default_rng(0).uniform(0.05, 0.1, len(free)) * np.minimum(spread, np.abs(x[free]) + spread / 9)
     target = large.taken_from(small, small.predictor(x))
-    unit = np.ptp(target) + 1e-4 * np.abs(target).max() or 1.0
+    unit = np.ptp(target) + _LEAST_SPREAD * np.abs(target).max() or 1.0
 
     def point(z: Array) -> Array:
         moved = large.estimate.x.copy()
@@ -100,7 +117,7 @@ def matched_means(small: Fit, large: Fit) -> tuple[Array, Array] | None:
         return (large.predictor(point(z)) - target) / unit
 
     z = _solve(residuals, len(large.free), lambda z: large.slopes(point(z)) / unit)
-    return (x, point(z)) if np.abs(residuals(z)).max() < 1e-7 else None
+    return (x, point(z)) if np.abs(residuals(z)).max() < _SAME_MEAN else None
 
 
 def restriction(small: Fit, large: Fit) -> Restriction | None:
@@ -116,7 +133,8 @@ def restriction(small: Fit, large: Fit) -> Restriction | None:
 def _has_nested_families(small: Fit, large: Fit) -> bool:
     outcomes = (fit.model.rows.outcome[fit.order] for fit in (small, large))
     for i, j in np.unique(np.column_stack(list(outcomes)), axis=0):
-        a, b = small.model.equations.families[i], large.model.equations.families[j]
+        a = small.model.equations.families[i]
+        b = large.model.equations.families[j]
         if a.link != b.link or type(a) is not type(b) and (type(a), type(b)) != (Poisson, NegativeBinomial):
             return False
     return True
@@ -124,20 +142,26 @@ def _has_nested_families(small: Fit, large: Fit) -> bool:
 
 def _tails(small: Fit, large: Fit) -> Restriction | None:
     """The normal is the limit of each heavy tail. A contaminated normal reaches it in two ways."""
-    a, b = small.model.spec.tails, large.model.spec.tails
+    a = small.model.spec.tails
+    b = large.model.spec.tails
     if not a.is_normal and a.is_shared != b.is_shared:
         return None
-    n_ends, is_identified = 0, True
-    for k, (own, other) in enumerate([(a.errors, b.errors), (a.effects, b.effects)][: 1 if b.is_shared else 2]):
+    n_ends = 0
+    is_identified = True
+    pairs = [(a.errors, b.errors)]
+    if not b.is_shared:
+        pairs.append((a.effects, b.effects))
+    for k, (tail, other) in enumerate(pairs):
         ours, theirs = (
             [fit.estimate.held.get(j) for j in range(fit.model.space.size)[fit.model.tail_blocks[k].where]]
             for fit in (small, large)
         )
-        if type(own) is type(other):
+        if type(tail) is type(other):
             if any(value is not None and value != mine for mine, value in zip(ours, theirs, strict=True)):
                 return None
-        elif isinstance(own, Normal) and None in theirs:
-            n_ends, is_identified = n_ends + 1, is_identified and theirs.count(None) == 1
+        elif isinstance(tail, Normal) and None in theirs:
+            n_ends += 1
+            is_identified = is_identified and theirs.count(None) == 1
         else:
             return None
     return Restriction(n_ends, is_identified)
@@ -147,7 +171,8 @@ class _Covariance:
     """A model's marginal covariance, linearised at random effects of 0."""
 
     def __init__(self, fit: Fit, x: Array, fitted: Array, rng: np.random.Generator) -> None:
-        self.model, self.held = model, held = fit.model, fit.estimate.held
+        model = self.model = fit.model
+        held = self.held = fit.estimate.held
         space = model.space
         supplied = {supplied_column("fitted", level).value: fitted for level in model.equations.frozen_levels}
         self.base = LinearModel.at(Nesting.at_given_beta(model), x, None, supplied)
@@ -156,20 +181,22 @@ class _Covariance:
         x[space.sigmas] = fit.estimate.x[space.sigmas]
         step = rng.uniform(0.2, 0.4, len(self.errors))
         x[self.errors] += step
-        while not model.correlated.whitener(space.impose(x, held)).is_valid and step.max(initial=0) > 1e-3:
-            x[self.errors] -= (step := step / 2)
+        while not model.correlated.whitener(space.impose(x, held)).is_valid and step.max(initial=0) > _LEAST_MOVE:
+            step = step / 2
+            x[self.errors] -= step
         x[:] = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
         self.information = self.base.solve(x).descend().information
         for block in space.covariances:
-            own = block_information(self.information, block.strata, block.span)
-            half = np.linalg.cholesky(np.linalg.inv(own * (1 + 0.1 * np.eye(len(own)))))
-            half = half @ (np.eye(len(own)) + rng.uniform(0.1, 0.4, own.shape))
+            precision = block_information(self.information, block.strata, block.span)
+            half = np.linalg.cholesky(np.linalg.inv(precision * (1 + 0.1 * np.eye(len(precision)))))
+            half = half @ (np.eye(len(precision)) + rng.uniform(0.1, 0.4, precision.shape))
             x[block.where] = block.pattern._project(half @ half.T)
         x[:] = space.impose(x, held)
         self.probes: list[LinearModel] = []
 
     def draw(self, rng: np.random.Generator) -> Array:
-        model, rows = self.model, self.model.rows
+        model = self.model
+        rows = self.model.rows
         b = model.effects(self.x, rng.standard_normal(rows.n_effects))
         inner_first = reversed(range(len(model.design.sizes)))
         by_entry = [b[rows.places[k]][owners(rows.grouping.entry_starts[k])] for k in inner_first]
@@ -192,25 +219,28 @@ class _Covariance:
         count = 0
         for block in self.model.space.covariances:
             unit = np.sqrt(block_information(self.information, block.strata, block.span).diagonal())
-            n_zero = np.count_nonzero(np.linalg.eigvalsh(block.matrix(x) * np.outer(unit, unit)) < 1e-4)
+            n_zero = np.count_nonzero(np.linalg.eigvalsh(block.matrix(x) * np.outer(unit, unit)) < _NO_VARIANCE)
             count += min(int(n_zero), len(block.basis))
         return count
 
 
 def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Restriction | None:
     """Two covariances are the same if they give random residuals the same density."""
-    rng, space = np.random.default_rng(0), large.model.space
+    rng = np.random.default_rng(0)
+    space = large.model.space
     is_normal = np.array([isinstance(family, Gaussian) for family in small.model.equations.families])
     # Small means keep a negative binomial at the end of its range as near to the Poisson as can be.
     fitted = np.where(
         is_normal[small.model.rows.outcome], small.predictor(x_small), rng.uniform(0.2, 0.6, len(small.order))
     )
-    a, b = _Covariance(small, x_small, fitted, rng), _Covariance(large, x_large, large.taken_from(small, fitted), rng)
+    a = _Covariance(small, x_small, fitted, rng)
+    b = _Covariance(large, x_large, large.taken_from(small, fitted), rng)
     coarser = min(large, small, key=lambda fit: fit.model.rows.grouping.n_subjects)
     groups = [fit.taken_from(coarser, coarser.model.rows.grouping.subject_of_entry) for fit in (small, large)]
     axes = np.hstack([covariance_axes(space, b.information, b.held), np.eye(space.size)[:, b.errors]])
     for _ in range(1 + (2 * axes.shape[1] + 4) // coarser.model.rows.grouping.n_subjects):
-        a.add_probe(residual := a.draw(rng))
+        residual = a.draw(rng)
+        a.add_probe(residual)
         b.add_probe(large.taken_from(small, residual))
     target = a.deviances(a.x, groups[0])
 
@@ -226,22 +256,23 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     if gap > _SAME:
         gap, x = solved(b.x)
     for k in b.errors:  # a parameter on the log scale only creeps towards 0
-        if gap > 1e-8 and space.lower[k] == 0 and k not in space.sigmas and x[k] < b.x[k] - 1:
-            gap, x = min((gap, x), solved(x - 40 * np.eye(space.size)[k]), key=lambda found: found[0])
+        if gap > _EXACT and space.lower[k] == 0 and k not in space.sigmas and x[k] < b.x[k] - 1:
+            gap, x = min((gap, x), solved(x - _LOG_OF_NOTHING * np.eye(space.size)[k]), key=lambda found: found[0])
     if gap > _SAME:
         return None
-    steps = 1e-4 * np.eye(space.size)[b.errors]
-    slopes = np.reshape([miss(x + h) - miss(x - h) for h in steps], (len(steps), len(target))) / 2e-4
+    steps = _CENTRAL_STEP * np.eye(space.size)[b.errors]
+    slopes = np.reshape([miss(x + h) - miss(x - h) for h in steps], (len(steps), len(target))) / (2 * _CENTRAL_STEP)
     lengths = np.nan_to_num(np.linalg.norm(slopes, axis=1))
-    is_end = lengths < 1e-2  # the map from x to a parameter's range levels out at its ends
+    is_end = lengths < _LEVEL  # the map from x to a parameter's range levels out at its ends
     inner = slopes[~is_end] / lengths[~is_end, None]
-    is_identified = is_end.sum() < 2 and (not len(inner) or np.linalg.svd(inner, compute_uv=False)[-1] > 1e-4)
+    is_identified = is_end.sum() < 2 and (not len(inner) or np.linalg.svd(inner, compute_uv=False)[-1] > _INDEPENDENT)
     return Restriction(int(is_end.sum()) + b.n_zero_eigenvalues(x) - b.n_zero_eigenvalues(b.x), bool(is_identified))
 
 
 def _by_name(a: _Covariance, b: _Covariance) -> Array:
     """The larger model's x with the smaller's values under the same names, and its other random effects at 0."""
-    space, known = b.model.space, dict(zip(a.model.space.names, a.model.space.natural(a.x), strict=True))
+    space = b.model.space
+    known = dict(zip(a.model.space.names, a.model.space.natural(a.x), strict=True))
     values = dict.fromkeys(range(space.size)[space.theta], 0.0)
     for k in (*values, *b.errors):
         if space.lower[k] < known.get(space.names[k], math.nan) < space.upper[k]:

@@ -19,6 +19,7 @@ from nlmixed.estimation.methods.individual import Individuals
 SMALL_SAMPLE = ("satterthwaite", "kenward-roger")
 DF_METHODS = ("inner-outer", "normal", *SMALL_SAMPLE)
 _SAME = 1e-8  # the relative difference under which two values of a column are one
+_NO_LOAD = 1e-9  # of a coefficient's largest load on a subject's parameters: the rounding of 0
 
 
 def default_df(model: CompiledModel, estimate: Estimate, cov_type: str) -> str:
@@ -27,9 +28,9 @@ def default_df(model: CompiledModel, estimate: Estimate, cov_type: str) -> str:
     """
     if not model.equations.is_gaussian:
         return "normal"
-    is_own = estimate.cov_type == "observed" and estimate.method not in TWO_STAGE and model.space.q > 0
+    is_beyond_nlme = estimate.cov_type == "observed" and estimate.method not in TWO_STAGE and model.space.q > 0
     exists = cov_type != "sandwich" and estimate.converged and np.isfinite(estimate.covariance).all()
-    return "satterthwaite" if is_own and exists else "inner-outer"
+    return "satterthwaite" if is_beyond_nlme and exists else "inner-outer"
 
 
 class Denominator(Protocol):
@@ -50,29 +51,30 @@ class InnerOuter:
     """
 
     def __init__(self, model: CompiledModel, estimate: Estimate, is_clustered: bool = False) -> None:
-        rows, design = model.rows, model.design
+        rows = model.rows
+        design = model.design
         free = [k for k in range(model.space.n_fixed) if k not in estimate.held]
         self.by_column, self.by_term = np.zeros((2, model.space.n_fixed))
         if not design.levels:
             self.by_column[:] = self.by_term[:] = rows.n - len(free)
         elif estimate.method in TWO_STAGE:  # a regression on the subjects, for each of their own parameters
             loads = np.abs(Individuals(model, estimate.x, estimate.held).a).max(axis=0)
-            enters = loads > 1e-9 * loads.max(axis=0, initial=0)
+            enters = loads > _NO_LOAD * loads.max(axis=0, initial=0)
             n_sharing = (enters * enters.sum(axis=1, keepdims=True)).max(axis=0)
             self.by_column[free] = self.by_term[free] = rows.grouping.n_subjects - n_sharing
         else:
             b = model.effects(estimate.x, estimate.u)
             for outcome, parameters in enumerate(design.uses):
-                own = [k for k in free if design.fixed[k].parameter in parameters]
+                places = [k for k in free if design.fixed[k].parameter in parameters]
                 entries = rows.outcome == outcome if len(design.uses) > 1 else slice(None)
                 groups = [changes(owners(starts)[entries]) for starts in rows.grouping.entry_starts]
-                slopes = (rows.evaluate([model.equations.fixed_slopes[k]], estimate.x, b)[0, entries] for k in own)
+                slopes = (rows.evaluate([model.equations.fixed_slopes[k]], estimate.x, b)[0, entries] for k in places)
                 levels = np.array([_level(column, groups) for column in slopes], np.intp)
-                terms = np.array([design.fixed[k].term for k in own])
+                terms = np.array([design.fixed[k].term for k in places])
                 term_levels = np.array([levels[terms == term].max() for term in terms], np.intp)
                 counts = [*(int(is_first.sum()) for is_first in groups), len(groups[0])]
-                self.by_column[own] = np.maximum(self.by_column[own], _degrees(levels, counts))
-                self.by_term[own] = np.maximum(self.by_term[own], _degrees(term_levels, counts))
+                self.by_column[places] = np.maximum(self.by_column[places], _degrees(levels, counts))
+                self.by_term[places] = np.maximum(self.by_term[places], _degrees(term_levels, counts))
         self.most = rows.grouping.n_subjects - 1 if is_clustered else math.inf
 
     def test(self, contrasts: Array) -> tuple[float, float]:

@@ -26,16 +26,21 @@ from nlmixed.estimation.optimise.chart import Chart
 
 Sparse = Any
 _MOST_CELLS = 20_000_000
-_STEP = 1e-5
+_STEP = 1e-5  # in the chart, for central differences
+_NO_SLOPE = 1e-7  # of the whitened errors in a parameter: what differencing leaves of 0
+_UNIDENTIFIED = 1e-9  # an eigenvalue of the scaled information that is only the error of those differences
 
 
 def adjustment(linear_model: LinearModel, estimate: Estimate) -> tuple[Array, Array, Array]:
     """The adjusted covariance, Phi, and the `slopes` of small_sample.py."""
-    model, x = linear_model.model, estimate.x
+    model = linear_model.model
+    x = estimate.x
     columns = _whiten(linear_model, x, linear_model.columns)
-    z, design = _effects_design(model, columns), columns[:, model.space.q : -1]
+    z = _effects_design(model, columns)
+    design = columns[:, model.space.q : -1]
     factor = model.space.factor(x)
-    d, h = _by_group(model, factor @ factor.transpose(0, 2, 1)), (z.T @ z).tocsr()
+    d = _by_group(model, factor @ factor.transpose(0, 2, 1))
+    h = (z.T @ z).tocsr()
     j = _inverse_by_subject(sparse.identity(h.shape[0]) + d @ h, model.rows.effect_start)
     m = j @ d
 
@@ -49,8 +54,8 @@ def adjustment(linear_model: LinearModel, estimate: Estimate) -> tuple[Array, Ar
     moved = [z @ (a @ (z.T @ y)) for a in effects] + [e @ y for e in errors]  # dV V^-1 X
     if not moved:
         return phi, phi, np.empty((0, *phi.shape))
-    p = np.array([y.T @ own for own in moved])
-    turned = [solve(own) @ phi for own in moved]
+    p = np.array([y.T @ product for product in moved])
+    turned = [solve(product) @ phi for product in moved]
     information = (
         _traces(z, h, j, m, effects, errors)
         - 2 * np.array([[np.vdot(a, b) for b in turned] for a in moved])
@@ -59,12 +64,12 @@ def adjustment(linear_model: LinearModel, estimate: Estimate) -> tuple[Array, Ar
 
     sd = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), np.inf))
     values, vectors = np.linalg.eigh(information / np.outer(sd, sd))
-    is_kept = values > 1e-9
+    is_kept = values > _UNIDENTIFIED
     axes = (vectors[:, is_kept] / np.sqrt(values[is_kept])).T / sd
     slopes = phi @ np.tensordot(axes, p, 1) @ phi
     bias = np.zeros_like(phi)  # Phi (sum of W_ab (Q_ab - P_a Phi P_b)) Phi
     for axis, slope in zip(axes, slopes, strict=True):
-        along = sum(weight * own for weight, own in zip(axis, moved, strict=True)) @ phi
+        along = sum(weight * product for weight, product in zip(axis, moved, strict=True)) @ phi
         bias += along.T @ solve(along) - slope @ design.T @ y @ slope
     return phi + bias + bias.T, phi, slopes
 
@@ -76,10 +81,12 @@ def _traces(z: Sparse, h: Sparse, j: Sparse, m: Sparse, effects: list[Sparse], e
         flipped = [b.T.tocsr() for b in right]
         return np.reshape([[a.multiply(b).sum() for b in flipped] for a in left], (len(left), len(right)))
 
-    g, ez = h @ j, [e @ z for e in errors]
-    ga, zez = [g @ a for a in effects], [z.T @ own for own in ez]
-    mixed = table([j @ a for a in effects], [j.T @ own for own in zez])
-    inner = [m @ own for own in zez]
+    g = h @ j
+    ez = [e @ z for e in errors]
+    ga = [g @ a for a in effects]
+    zez = [z.T @ product for product in ez]
+    mixed = table([j @ a for a in effects], [j.T @ product for product in zez])
+    inner = [m @ product for product in zez]
     cross = np.reshape([[m.multiply(a.T @ b).sum() for b in ez] for a in ez], (len(ez), len(ez)))
     return np.block([[table(ga, ga), mixed], [mixed.T, table(errors, errors) - 2 * cross + table(inner, inner)]])
 
@@ -94,7 +101,8 @@ def _whiten(linear_model: LinearModel, x: Array, values: Array) -> Array:
 
 def _effects_design(model: CompiledModel, columns: Array) -> Sparse:
     """Z, with a column for each random effect of each group."""
-    rows, q = model.rows, model.space.q
+    rows = model.rows
+    q = model.space.q
     places = [rows.places[k][owners(rows.grouping.entry_starts[k])] for k in reversed(range(len(model.design.sizes)))]
     where = np.repeat(np.arange(rows.n), q), np.hstack([np.empty((rows.n, 0), np.intp), *places]).ravel()
     return sparse.csr_array((columns[:, :q].ravel(), where), shape=(rows.n, rows.n_effects))
@@ -109,24 +117,30 @@ def _blocks(matrices: Any, places: Index, size: int) -> Sparse:
 
 def _by_group(model: CompiledModel, matrices: Array) -> Sparse:
     """One of the (stratum, q, q) matrices' blocks for each group at each level."""
-    rows, first = model.rows, 0
+    rows = model.rows
+    first = 0
     total = sparse.csr_array((rows.n_effects, rows.n_effects))
     for level, size in enumerate(model.design.sizes):
-        own = matrices[model.strata_at(level), first : first + size, first : first + size]
-        total, first = total + _blocks(own, rows.places[level], rows.n_effects), first + size
+        block = matrices[model.strata_at(level), first : first + size, first : first + size]
+        total = total + _blocks(block, rows.places[level], rows.n_effects)
+        first = first + size
     return total
 
 
 def _inverse_by_subject(matrix: Sparse, starts: Index) -> Sparse:
-    sizes, subject, cells = np.diff(starts), owners(starts), matrix.tocoo()
+    sizes = np.diff(starts)
+    subject = owners(starts)
+    cells = matrix.tocoo()
     _check_size(float(sizes @ sizes), "random effects within a subject")
     inverse = sparse.csr_array(matrix.shape)
     for size in np.unique(sizes[sizes > 0]):
         chosen = np.flatnonzero(sizes == size)
-        is_own = sizes[subject[cells.row]] == size
-        down, across, owner = cells.row[is_own], cells.col[is_own], subject[cells.row[is_own]]
+        is_chosen = sizes[subject[cells.row]] == size
+        down = cells.row[is_chosen]
+        across = cells.col[is_chosen]
+        owner = subject[cells.row[is_chosen]]
         blocks = np.zeros((len(chosen), size, size))
-        blocks[np.searchsorted(chosen, owner), down - starts[owner], across - starts[owner]] = cells.data[is_own]
+        blocks[np.searchsorted(chosen, owner), down - starts[owner], across - starts[owner]] = cells.data[is_chosen]
         inverse = inverse + _blocks(np.linalg.inv(blocks), starts[chosen, None] + np.arange(size), len(subject))
     return inverse
 
@@ -138,7 +152,8 @@ def _check_size(cells: float, what: str) -> None:
 
 def _covariance_changes(model: CompiledModel, estimate: Estimate) -> list[Array]:
     """(stratum, q, q) changes that span D's free directions, also where D is singular."""
-    space, found = model.space, []
+    space = model.space
+    found = []
     for block in space.covariances:
         places = free_places(range(space.size)[block.where], estimate.held)
         if block.own(estimate.held):
@@ -146,7 +161,8 @@ def _covariance_changes(model: CompiledModel, estimate: Estimate) -> list[Array]
             steps = chart.jacobian(np.zeros(len(places)))[block.where].T
             at = chart.point(np.zeros(len(places)))[block.where]
         else:  # each pattern is a linear space of matrices, with the same directions at I as anywhere
-            steps, at = np.eye(len(places)), block.pattern._project(np.eye(len(block.effects)))
+            steps = np.eye(len(places))
+            at = block.pattern._project(np.eye(len(block.effects)))
         for half in np.tensordot(steps, block.basis, 1) @ np.tensordot(at, block.basis, 1).T:
             found.append(np.zeros((space.n_strata, space.q, space.q)))
             found[-1][block.strata, block.span, block.span] = half + half.T
@@ -155,10 +171,13 @@ def _covariance_changes(model: CompiledModel, estimate: Estimate) -> list[Array]
 
 def _error_changes(linear_model: LinearModel, estimate: Estimate) -> list[Sparse]:
     """E = W dR W' = -(B + B') with B = dW W^-1, as W R W' = I. One identity matrix per block finds all blocks."""
-    model, x = linear_model.model, estimate.x
-    rows, space = model.rows, model.space
+    model = linear_model.model
+    x = estimate.x
+    rows = model.rows
+    space = model.space
     starts = rows.block_start if model.spec.serial else run_starts(changes(rows.visit))
-    block, sizes = owners(starts), np.diff(starts)
+    block = owners(starts)
+    sizes = np.diff(starts)
     _check_size(float(rows.n) * sizes.max(), "correlated errors within a group")
     offsets = np.arange(sizes.max())
     identity = (np.arange(rows.n) - starts[block])[:, None] == offsets
@@ -171,7 +190,7 @@ def _error_changes(linear_model: LinearModel, estimate: Estimate) -> list[Sparse
     found = []
     for step in _STEP * np.eye(len(places)):
         fall = _whiten(linear_model, chart.point(-step), root) - _whiten(linear_model, chart.point(step), root)
-        if np.abs(fall).max() > 1e-7 * _STEP:  # a parameter on the end of its range counts as known
+        if np.abs(fall).max() > _NO_SLOPE * _STEP:  # a parameter on the end of its range counts as known
             half = sparse.csr_array((fall[down, across], (down, starts[block[down]] + across)), shape=(rows.n,) * 2)
             found.append((half + half.T) / (2 * _STEP))
     return found

@@ -20,6 +20,10 @@ from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
 
 _STEP = 1e-4  # in standard errors
+_SAME_DF = 1e-6  # relative: degrees of freedom that differ only by the error of the differences
+_NO_CHANGE = 1e-12  # Kenward and Roger's A2, where the variance parameters do not move Phi
+_ROUNDING = 1e-9  # by which A1 may fall short of its bound, q A2
+_NO_VARIANCE = 1e-13  # an eigenvalue of a correlation matrix that is the rounding of 0
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Satterthwaite:
         rows = turn.T @ contrasts
         with np.errstate(divide="ignore"):
             df = 2 * variances**2 / np.square(np.einsum("kmi,mi->km", rows @ self.slopes, rows)).sum(axis=0)
-        if np.allclose(df, df[0], rtol=1e-6):
+        if np.allclose(df, df[0], rtol=_SAME_DF):
             return float(df.mean()), 1.0
         return 2.0 if df.min() <= 2 else float(2 + 1 / np.mean(1 / (df - 2))), 1.0
 
@@ -53,12 +57,16 @@ class KenwardRoger(Satterthwaite):
             return super().test(contrasts)
         unit = np.linalg.solve(np.linalg.cholesky(contrasts @ self.phi @ contrasts.T), contrasts)
         changes = unit @ self.slopes @ unit.T
-        a1, a2 = float(np.square(np.einsum("kii->k", changes)).sum()), float(np.square(changes).sum())
-        if a2 < 1e-12:
+        a1 = float(np.square(np.einsum("kii->k", changes)).sum())
+        a2 = float(np.square(changes).sum())
+        if a2 < _NO_CHANGE:
             return math.inf, 1.0
-        if a1 > q * a2 * (1 - 1e-9):  # one mean square is the denominator, and the formulas below are 0 / 0 at 2 df
+        if a1 > q * a2 * (
+            1 - _ROUNDING
+        ):  # one mean square is the denominator, and the formulas below are 0 / 0 at 2 df
             return 2 * q / a2, 1.0
-        b, g = (a1 + 6 * a2) / (2 * q), ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+        b = (a1 + 6 * a2) / (2 * q)
+        g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
         rho = ((1 - a2 / q) / (1 - c2 * b)) ** 2 * (1 + c1 * b) / (1 - c3 * b) / q
         df = 4 + (q + 2) / (q * rho - 1)
@@ -111,7 +119,8 @@ def _phi(linear_model: LinearModel, x: Array) -> Array:
 
 def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
     """From the observed information, as in lmerTest."""
-    first, p = linear_model.model.space.n_fixed, linear_model.nesting.p
+    first = linear_model.model.space.n_fixed
+    p = linear_model.nesting.p
     covariance = estimate.covariance[first:, first:]
     if not np.isfinite(covariance).all():
         raise UnsupportedError(
@@ -119,7 +128,7 @@ def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
         )
     sd = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1))
     values, vectors = np.linalg.eigh(covariance / np.outer(sd, sd))
-    is_kept = values > 1e-13
+    is_kept = values > _NO_VARIANCE
     steps = np.zeros((is_kept.sum(), len(estimate.x)))
     steps[:, first:] = _STEP * (sd[:, None] * vectors[:, is_kept] * np.sqrt(values[is_kept])).T
     changes = [_phi(linear_model, estimate.x + step) - _phi(linear_model, estimate.x - step) for step in steps]

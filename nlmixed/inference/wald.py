@@ -13,6 +13,8 @@ from nlmixed.core.space import Array, ParameterSpace
 from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.structures.correlation import CorARMA
 
+STEP = 1e-6  # of a parameter's scale: near the cube root of the rounding error, as suits central differences
+
 
 def quantile(alpha: float, df: Any) -> Array:
     """The multiplier of a two-sided interval. Infinite degrees of freedom give the normal one."""
@@ -33,7 +35,8 @@ def quadratic(left: Any, covariance: Array, right: Any = None) -> Array:
 
 def jacobian(space: ParameterSpace, x: Array, steps: Array) -> Array:
     """The derivative of the reported parameters in x, by central differences."""
-    p, result = space.n_fixed, np.eye(len(x))
+    p = space.n_fixed
+    result = np.eye(len(x))
     if p < len(x):
         moves = np.diag(steps)[p:]
         ahead, behind = space.natural(x + np.array([moves, -moves]))
@@ -44,29 +47,35 @@ def jacobian(space: ParameterSpace, x: Array, steps: Array) -> Array:
 def reported_covariance(space: ParameterSpace, x: Array, covariance: Array) -> Array:
     """J C J', from the covariance C of x."""
     variances = covariance.diagonal()
-    return quadratic(jacobian(space, x, 1e-6 * np.sqrt(np.where(variances > 0, variances, 1))), covariance)
+    return quadratic(jacobian(space, x, STEP * np.sqrt(np.where(variances > 0, variances, 1))), covariance)
 
 
 def ranges(model: CompiledModel) -> tuple[Array, Array]:
     """Where each parameter has a meaning, which for a tail or ARMA parameter is not where it is searched for."""
-    lower, upper = np.array(model.space.lower, float), np.array(model.space.upper, float)
+    lower = np.array(model.space.lower, float)
+    upper = np.array(model.space.upper, float)
     tails = model.spec.tails
     for distribution, block in zip((tails.errors, tails.effects), model.tail_blocks, strict=True):
         lower[block.where] = [parameter.lower for parameter in distribution._given]
         upper[block.where] = [parameter.upper for parameter in distribution._given]
-    serial, within = model.spec.serial, model.correlation.within
+    serial = model.spec.serial
+    within = model.correlation.within
     if serial and within and isinstance(serial.structure, CorARMA):
         bounds = serial.structure._bounds()
-        own = slice(within.where.start, within.where.start + len(bounds))
-        lower[own], upper[own] = np.negative(bounds), bounds
+        places = slice(within.where.start, within.where.start + len(bounds))
+        lower[places] = np.negative(bounds)
+        upper[places] = bounds
     return lower, upper
 
 
 def intervals(value: Array, se: Array, multiplier: Array, lower: Array, upper: Array) -> Array:
     """Symmetric in log(value - lower) - log(upper - value), with either term left out if its end is infinite."""
     reach = (multiplier * se)[:, None] * [-1, 1]
-    value, lower, upper = value[:, None], lower[:, None], upper[:, None]
-    above, below = value - lower, upper - value
+    value = value[:, None]
+    lower = lower[:, None]
+    upper = upper[:, None]
+    above = value - lower
+    below = upper - value
     with np.errstate(all="ignore"):
         shift = reach * (1 / above + 1 / below)
         return np.select(

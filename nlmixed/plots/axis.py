@@ -43,7 +43,8 @@ def response_label(model: CompiledModel, k: int) -> str:
 
 
 def covariate(model: CompiledModel, name: Any, option: str, as_factor: bool = False) -> Covariate:
-    table, visit = model.design.table, model.rows.visit
+    table = model.design.table
+    visit = model.rows.visit
     require_choice(option, name, table.columns)
     if table.kind(name) in ("number", "duration") and not as_factor:
         return Covariate(name, table.numbers(name)[visit])
@@ -55,21 +56,24 @@ def main_covariate(model: CompiledModel, name: Any = None) -> Covariate:
     """By default the model's time, or else the curve's column that changes most often within subjects."""
     if name is not None:
         return covariate(model, name, "x")
-    design, rows = model.design, model.rows
+    design = model.design
+    rows = model.rows
     schedule = design.order.schedule
     for time in (schedule and schedule.time, design.time, design.order.time):
-        if time is not None and len(own := names_in([time])) == 1:
-            return covariate(model, own[0], "x")
+        if time is not None and len(columns := names_in([time])) == 1:
+            return covariate(model, columns[0], "x")
     groups = names_in(part for _, source in design.order.levels for part in source)
     names = dict.fromkeys(n for k in range(rows.n_outcomes) for n in design.curve_names(k) if n not in groups)
     leaf = np.repeat(np.arange(rows.grouping.counts[-1]), np.diff(rows.grouping.entry_starts[-1]))
-    leaf *= bool(design.order.levels)
+    if not design.order.levels:
+        leaf[:] = 0
 
-    def variety(own: Covariate) -> tuple[int, bool]:
-        is_known = np.isfinite(own.values)
-        return len(np.unique(leaf[is_known] + 1j * own.values[is_known])), own.categories is None
+    def variety(candidate: Covariate) -> tuple[int, bool]:
+        """The number of distinct (group, value) pairs. In a tie, a number beats a factor."""
+        is_known = np.isfinite(candidate.values)
+        return len(np.unique(leaf[is_known] + 1j * candidate.values[is_known])), candidate.categories is None
 
-    best = max((covariate(model, own, "x") for own in names), key=variety, default=None)
+    best = max((covariate(model, column, "x") for column in names), key=variety, default=None)
     if best is not None and variety(best)[0] > leaf[-1] + 1:
         return best
     visit = np.cumsum(np.append(True, np.diff(rows.visit) != 0))

@@ -16,10 +16,13 @@ from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, require_count
 
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")  # Okabe and Ito's
-MAIN, ACCENT, GREY = COLOURS[0], COLOURS[1], "#666666"
+MAIN = COLOURS[0]
+ACCENT = COLOURS[1]
+GREY = "#666666"
 REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_PANELS = 200
 MOST_MARKERS = 5000  # with more, a vector file is slow to open, so they are drawn as an image
+_SAME_FIT = 0.01  # of the x range: lowess interpolates between points that are nearer, as R's does
 
 
 def colour(k: int) -> str:
@@ -88,7 +91,7 @@ def trend(ax: Axes, x: Array, y: Array) -> None:
         from statsmodels.nonparametric.smoothers_lowess import lowess
 
         with np.errstate(all="ignore"):
-            ax.plot(*lowess(y, x, frac=0.66, it=0, delta=0.01 * np.ptp(x)).T, color=ACCENT, linewidth=1.3)
+            ax.plot(*lowess(y, x, frac=0.66, it=0, delta=_SAME_FIT * np.ptp(x)).T, color=ACCENT, linewidth=1.3)
 
 
 def normal_quantiles(ax: Axes, values: Array) -> None:

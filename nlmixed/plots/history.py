@@ -21,8 +21,8 @@ def plot_history(history: pd.DataFrame, final: pd.Series, params: Any, fig: Any)
         require_choice("params", name, history.columns)
     fig, axes = panels(len(names), fig, size=(2.6, 1.8))
     for ax, name in zip(axes, names, strict=True):
-        own = history[name].dropna()
-        ax.plot(own.index, own, ".-" if len(own) <= 40 else "-", color=MAIN, linewidth=1)
+        values = history[name].dropna()
+        ax.plot(values.index, values, ".-" if len(values) <= 40 else "-", color=MAIN, linewidth=1)
         if name in final:
             ax.axhline(final[name], **REFERENCE)
         ax.set_title("Log-likelihood" if name == "llf" else plain(name), fontsize="medium", pad=3)

@@ -36,7 +36,9 @@ def _classes(values: Array, bins: int | Array) -> Index:
     distinct, counts = np.unique(values, return_counts=True)
     edges = distinct if isinstance(bins, int) else bins
     if isinstance(bins, int) and len(distinct) > bins:
-        share, gaps, cuts = np.cumsum(counts)[:-1] / len(values) * bins, np.diff(distinct), []
+        share = np.cumsum(counts)[:-1] / len(values) * bins
+        gaps = np.diff(distinct)
+        cuts = []
         for wanted in range(1, bins):
             away = np.abs(share - wanted)
             cuts.append(np.argmax(gaps * (1 - away / _NEARBY) if away.min() < _NEARBY else -away))
@@ -118,7 +120,8 @@ def _draw(ax: Any, at: Array, values: Array, classes: Index, levels: Array) -> N
     found = np.stack([quantile(values[is_member], levels, axis=0) for is_member in members], axis=1)
     points(ax, at, values[:, 0], GREY, alpha=0.3)
     for level, by_class in zip(levels, found, strict=True):  # (class, data set)
-        color, limits = ACCENT if level == 0.5 else MAIN, np.quantile(by_class[:, 1:], [0.025, 0.975], axis=1)
+        color = ACCENT if level == 0.5 else MAIN
+        limits = np.quantile(by_class[:, 1:], [0.025, 0.975], axis=1)
         if len(centres) > 1:
             ax.fill_between(centres, *limits, color=color, alpha=0.25, linewidth=0)
         else:

@@ -66,7 +66,8 @@ def _series(table: pd.DataFrame) -> Iterator[tuple[str, str | None, pd.DataFrame
 
 
 def plot_acf(table: pd.DataFrame, alpha: float, ax: Axes | None) -> Axes:
-    multiplier, series = -special.ndtri(require_alpha(alpha) / 2), list(_series(table))
+    multiplier = -special.ndtri(require_alpha(alpha) / 2)
+    series = list(_series(table))
     ax = single(ax)
     for k, (color, name, part) in enumerate(series):
         lags = part.index.to_numpy() + (k - (len(series) - 1) / 2) * 0.5 / len(series)

@@ -51,8 +51,10 @@ def plot_quantiles(effects: pd.DataFrame, fig: Any) -> Any:
 
 
 def plot_caterpillar(table: pd.DataFrame, effects: pd.DataFrame, fig: Any) -> Any:
-    n, order = len(effects), np.argsort(effects.iloc[:, 0].to_numpy(), kind="stable")
-    ncols, is_named = min(effects.shape[1], 4), n <= _MOST_NAMES
+    n = len(effects)
+    order = np.argsort(effects.iloc[:, 0].to_numpy(), kind="stable")
+    ncols = min(effects.shape[1], 4)
+    is_named = n <= _MOST_NAMES
     fig, axes = panels(effects.shape[1], fig, ncols, (2.6, 0.6 + 0.15 * n if is_named else 4.5))
     for j, (ax, name) in enumerate(zip(axes, effects.columns, strict=True)):
         ranked = table.loc[name].iloc[order]
@@ -97,8 +99,10 @@ def plot_against(model: CompiledModel, effects: pd.DataFrame, level: int, agains
     cells = iter(axes)
     for effect, column in effects.items():
         for j, axis in enumerate(covariates):
-            ax, is_known = next(cells), np.isfinite(axis.values)
-            at, values = axis.values[is_known], column.to_numpy()[is_known]
+            ax = next(cells)
+            is_known = np.isfinite(axis.values)
+            at = axis.values[is_known]
+            values = column.to_numpy()[is_known]
             if axis.categories is None:
                 trend(ax, at, values)
             else:

@@ -24,6 +24,7 @@ from nlmixed.structures.family import Binomial, Gaussian
 
 _POINTS = {1: 80, 2: 32, 3: 14, 4: 9, 5: 6}  # Gauss-Hermite points an axis, by the number of effects
 _SOBOL_POWER = 13
+_NO_MASS = 1e-16  # of a node: lost in rounding beside the total of 1
 
 
 @lru_cache(maxsize=8)
@@ -36,7 +37,8 @@ def _normal_rule(q: int) -> tuple[Array, Array]:
     points, masses = special.roots_hermitenorm(_POINTS[q])
     grid = np.array(list(itertools.product(range(len(points)), repeat=q)))
     mass = (masses / masses.sum())[grid].prod(axis=1)
-    return points[grid[mass > 1e-16]], mass[mass > 1e-16]
+    is_kept = mass > _NO_MASS
+    return points[grid[is_kept]], mass[is_kept]
 
 
 def _scale_rule(model: CompiledModel, x: Array) -> list[tuple[float, float]]:
@@ -67,7 +69,8 @@ def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]
         raise DataError(
             f"The random effects' covariance depends on {listing(absent)}, which some rows lack. Fill it in."
         )
-    factor, at = new_loadings(model, x, rows), repeatedly(rows, outputs)
+    factor = new_loadings(model, x, rows)
+    at = repeatedly(rows, outputs)
     total = np.zeros((len(outputs), rows.n))
     for scale, share in _scale_rule(model, x):
         for node, mass in zip(*_normal_rule(model.space.q), strict=True):
@@ -77,7 +80,8 @@ def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]
 
 def average_with_slopes(model: CompiledModel, x: Array, rows: Rows, covariance: Array) -> tuple[Array, Array]:
     """The averaged mean, and its (entries, x) derivatives in the parameters that have a variance."""
-    space, mean = model.space, model.equations.mean()
+    space = model.space
+    mean = model.equations.mean()
     values = averaged(model, x, rows, [mean, *model.equations.fixed_slopes])
     slopes = np.pad(values[1:].T, [(0, 0), (0, space.size - space.n_fixed)])
     for k, step in variance_steps(model, covariance).items():

@@ -21,6 +21,8 @@ from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
 
 _BATCH_CELLS = 2_000_000
+_LEAST_UNIFORM = 1e-12  # a uniform of 0 would give an infinite draw
+_ROUNDING = 1e-9  # so that a whole number of draws is not rounded up
 
 
 class SmallSample(NamedTuple):
@@ -34,19 +36,22 @@ def small_sample(
     predictive: Predictive, fitted: Evidence, free: Sequence[int], covariance: Array, of_response: bool
 ) -> SmallSample:
     """By the delta method from the `covariance` of x. `fitted` is the evidence behind the `free` fixed effects."""
-    space, steps = predictive.model.space, variance_steps(predictive.model, covariance)
+    space = predictive.model.space
+    steps = variance_steps(predictive.model, covariance)
 
     def at(x: Array) -> Array:
-        evidence, fixed = fitted.with_variances(x), np.zeros((space.n_fixed,) * 2)
+        evidence = fitted.with_variances(x)
+        fixed = np.zeros((space.n_fixed,) * 2)
         information = evidence.spread.information[np.ix_(free, free)]
         units = np.sqrt(np.abs(np.outer(information.diagonal(), information.diagonal()))) + np.finfo(float).tiny
         fixed[np.ix_(free, free)] = np.linalg.pinv(information / units, hermitian=True) / units
-        own = evidence if predictive.evidence is fitted else predictive.evidence.with_variances(x)
-        moved = predictive.with_evidence(own, fixed)
+        known = evidence if predictive.evidence is fitted else predictive.evidence.with_variances(x)
+        moved = predictive.with_evidence(known, fixed)
         return np.array([np.log(moved.response_variance if of_response else moved.variance), moved.linearised_centre])
 
     with np.errstate(divide="ignore", invalid="ignore"):
-        centre, slopes = at(predictive.x), np.zeros((2, predictive.rows.n, len(steps)))
+        centre = at(predictive.x)
+        slopes = np.zeros((2, predictive.rows.n, len(steps)))
         for j, (k, step) in enumerate(steps.items()):
             slopes[..., j] = np.nan_to_num((at(predictive.x + step) - centre) / step[k], posinf=0, neginf=0)
         spread = np.maximum((slopes @ covariance[np.ix_(list(steps), list(steps))] * slopes).sum(axis=2), 0)
@@ -58,12 +63,15 @@ def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_dra
     """(2, entries): the quantiles that cut off `tail` at each end. Only the draws in the tails are kept."""
     from scipy.stats import qmc
 
-    rng, n = np.random.default_rng(seed), predictive.rows.n
-    half = qmc.Sobol(predictive.n_uniforms, seed=rng).random_base2(math.ceil(math.log2(n_draws / 2))).clip(1e-12)
+    rng = np.random.default_rng(seed)
+    n = predictive.rows.n
+    sobol = qmc.Sobol(predictive.n_uniforms, seed=rng)
+    half = sobol.random_base2(math.ceil(math.log2(n_draws / 2))).clip(_LEAST_UNIFORM)
     mirrored = np.where(np.isin(np.arange(half.shape[1]), WEIGHT_COLUMNS), half, 1 - half)
     uniforms = np.hstack([half, mirrored]).reshape(-1, half.shape[1])[:n_draws]  # a symmetric band stays symmetric
-    count = math.ceil(tail * n_draws - 1e-9)
-    ends, failures = np.full((2, count, n), np.inf), np.zeros(n)
+    count = math.ceil(tail * n_draws - _ROUNDING)
+    ends = np.full((2, count, n), np.inf)
+    failures = np.zeros(n)
     for batch in np.array_split(uniforms, math.ceil(n_draws / max(_BATCH_CELLS // n, count))):
         draws = predictive.draws(batch, trials, rng)
         failures += np.isnan(draws).sum(axis=0)
@@ -75,7 +83,9 @@ def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_dra
 
 def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> tuple[str | None, NDArray[np.bool_]]:
     """Why these rows' responses have no distribution, or None, and which entries lack a value that it needs."""
-    equations, table, is_blank = model.equations, rows.table, np.zeros(rows.n, bool)
+    equations = model.equations
+    table = rows.table
+    is_blank = np.zeros(rows.n, bool)
     if lack := model.spec.lack_of_distribution:
         return lack, is_blank
     strata = [part for block in model.design.blocks if block.by and has_new_effects for part in block.by.source]
@@ -94,7 +104,8 @@ def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> t
 
 def trials_of(model: CompiledModel, rows: Rows) -> Array | None:
     """By entry, or None if they cannot be known. cbind(k, n - k) needs only n, since k cancels."""
-    trials, table = model.equations.trials, rows.table
+    trials = model.equations.trials
+    table = rows.table
     if not (names := names_in([trials])):
         return np.ones(rows.n)
     found = []

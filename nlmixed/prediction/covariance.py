@@ -14,18 +14,21 @@ from nlmixed.prediction.layout import new_loadings, paths
 def _alone(evidence: Evidence, subject: int) -> tuple[slice, Rows]:
     """A subject's entries, and the same as rows of their own."""
     rows = evidence.rows
-    own = slice(*rows.grouping.entry_starts[0][subject : subject + 2])
+    entries = slice(*rows.grouping.entry_starts[0][subject : subject + 2])
     wanted = np.zeros((rows.table.size, rows.n_outcomes), bool)
-    wanted[rows.visit[own], rows.outcome[own]] = True
-    return own, Rows(rows.table, wanted, rows.order, evidence.model.design.sizes, is_new=True)
+    wanted[rows.visit[entries], rows.outcome[entries]] = True
+    return entries, Rows(rows.table, wanted, rows.order, evidence.model.design.sizes, is_new=True)
 
 
 def response_covariance(evidence: Evidence, subject: int, level: int) -> tuple[Array, Array]:
     """R, and Z D Z' for the levels past `level`."""
-    model, x = evidence.model, evidence.x
-    own, rows = _alone(evidence, subject)
-    root = CorrelatedRows(model.correlation, rows).whitener(x).coloured(np.eye(rows.n)) * evidence.sd[own, None]
-    slopes, path, effects = evidence.columns[own, 1 + model.space.n_fixed :], paths(rows), np.zeros((rows.n, rows.n))
+    model = evidence.model
+    x = evidence.x
+    entries, rows = _alone(evidence, subject)
+    root = CorrelatedRows(model.correlation, rows).whitener(x).coloured(np.eye(rows.n)) * evidence.sd[entries, None]
+    slopes = evidence.columns[entries, 1 + model.space.n_fixed :]
+    path = paths(rows)
+    effects = np.zeros((rows.n, rows.n))
     loadings = np.einsum("nd,nde->ne", slopes, new_loadings(model, x, rows)[path])
     for depth in range(sum(model.design.sizes[:level]), model.space.q):
         effects += np.outer(loadings[:, depth], loadings[:, depth]) * (path[:, depth, None] == path[:, depth])
@@ -34,12 +37,15 @@ def response_covariance(evidence: Evidence, subject: int, level: int) -> tuple[A
 
 def effect_covariances(evidence: Evidence) -> list[Array]:
     """Each subject's Var(b | y). Two effects share the noise of the groups that lie around both."""
-    rows, loadings, found = evidence.rows, evidence.spread.by_noise, []
+    rows = evidence.rows
+    loadings = evidence.spread.by_noise
+    found = []
     path = paths(rows)
     around = np.empty_like(loadings, np.intp)  # the path of an entry that sees the effect
     for places in path.T:
         around[places] = path
     for first, last, inflation in zip(rows.effect_start, rows.effect_start[1:], evidence.inflation(), strict=False):
-        own, seen = loadings[first:last], around[first:last]
-        found.append(inflation * np.einsum("id,jd,ijd->ij", own, own, seen[:, None] == seen))
+        noise = loadings[first:last]
+        seen = around[first:last]
+        found.append(inflation * np.einsum("id,jd,ijd->ij", noise, noise, seen[:, None] == seen))
     return found

@@ -18,6 +18,12 @@ from nlmixed.prediction.layout import paths, strata, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
 _MOST_INFLATION = 4  # over 1 / E[weight]; a t distribution reaches it at 2.7 degrees of freedom
+_STEP = 1e-5  # in standard errors, for forward differences
+_MODE_TOLERANCE = 1e-7  # a tenth of the move that counts as settled
+_SETTLED = 1e-12  # the squared move of a subject's spherical effects: a millionth of their sd
+_MOST_MODE_STEPS = 500
+_MOST_REWEIGHTINGS = 200
+_UNDAMPED = 5  # reweightings, after which half steps break any cycle
 
 
 class Spread(NamedTuple):
@@ -36,7 +42,10 @@ class Evidence:
     """The fitted rows, or `over` others, with their spherical effects at u."""
 
     def __init__(self, model: CompiledModel, x: Array, u: Array, over: CorrelatedRows | None = None) -> None:
-        self.model, self.x, self.u, self.over = model, x, u, over or model.correlated
+        self.model = model
+        self.x = x
+        self.u = u
+        self.over = over or model.correlated
         self.rows = self.over.rows
         self.b = model.effects(x, u, self.rows)
         self._fitted = model.fitted_columns(x, self.b, self.rows)
@@ -106,19 +115,24 @@ class Evidence:
 
         `ratio` is each subject's weight for its errors over that for its effects.
         """
-        model, rows, grouping = self.model, self.rows, self.rows.grouping
-        q, sizes = model.space.q, model.design.sizes
+        model = self.model
+        rows = self.rows
+        grouping = self.rows.grouping
+        q = model.space.q
+        sizes = model.design.sizes
         subject = grouping.subject_of_entry
         root = np.sqrt(ratio)[subject, None]
         factor = model.space.factor(self.x)
         stratum = strata(model, rows)
         p = 1 + model.space.n_fixed  # the working response, y - f + Z b, goes through as a first column of X
-        fixed, slopes = self.white[:, :p] * root, self.white[:, p:] * root
+        fixed = self.white[:, :p] * root
+        slopes = self.white[:, p:] * root
         fixed[:, 0] += np.einsum("nq,nq->n", slopes, self.b[paths(rows)])
         spherical = np.empty_like(slopes)
-        for s, own in enumerate(factor):
-            spherical[stratum[subject] == s] = slopes[stratum[subject] == s] @ own
-        design, information = np.hstack([fixed, spherical]), fixed.T @ fixed
+        for s, stratum_factor in enumerate(factor):
+            spherical[stratum[subject] == s] = slopes[stratum[subject] == s] @ stratum_factor
+        design = np.hstack([fixed, spherical])
+        information = fixed.T @ fixed
         gram = np.empty((grouping.counts[-1], q, p + q))
         for a in range(q):
             gram[:, a] = np.add.reduceat(design * spherical[:, a, None], grouping.entry_starts[-1][:-1])
@@ -135,17 +149,19 @@ class Evidence:
                 left = gram[:, :first, : p + first] - np.swapaxes(cross[:, :, p:], 1, 2) @ regression
                 gram = np.add.reduceat(left, grouping.children(level - 1, level)[:-1])
 
-        loadings, trace = np.empty((rows.n_effects, p + q)), np.zeros(grouping.n_subjects)
+        loadings = np.empty((rows.n_effects, p + q))
+        trace = np.zeros(grouping.n_subjects)
         path = np.empty((grouping.n_subjects, 0, p + q))
         for level, (regression, noise) in enumerate(reversed(stages)):
-            span, owner = slice(sum(sizes[:level]), sum(sizes[: level + 1])), grouping.ancestors(0, level)
+            span = slice(sum(sizes[:level]), sum(sizes[: level + 1]))
+            owner = grouping.ancestors(0, level)
             path = path[grouping.ancestors(level - 1, level)] if level else path
-            own = -regression[:, :, p:] @ path
-            own[:, :, :p] -= regression[:, :, :p]
-            own[:, :, p:][:, :, span] = noise
-            path = np.concatenate([path, own], axis=1)
-            loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ own
-            trace += np.bincount(owner, np.square(own[:, :, p:]).sum(axis=(1, 2)))
+            at_level = -regression[:, :, p:] @ path
+            at_level[:, :, :p] -= regression[:, :, :p]
+            at_level[:, :, p:][:, :, span] = noise
+            path = np.concatenate([path, at_level], axis=1)
+            loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ at_level
+            trace += np.bincount(owner, np.square(at_level[:, :, p:]).sum(axis=(1, 2)))
         return Spread(loadings[:, 1:p], loadings[:, p:], trace, information[1:, 1:], -loadings[:, 0])
 
     def inflation(self) -> Array:
@@ -158,18 +174,28 @@ class _UnderOtherVariances(Evidence):
 
     def __init__(self, first: Evidence, x: Array) -> None:
         self.x = x
-        self.model, self.u, self.over, self.rows, self.b = first.model, first.u, first.over, first.rows, first.b
-        self._fitted, self.columns, self.distances = first._fitted, first.columns, first.distances
-        self.weights_at_modes, self.weights, self._inflations = first.weights_at_modes, first.weights, first._inflations
+        self.model = first.model
+        self.u = first.u
+        self.over = first.over
+        self.rows = first.rows
+        self.b = first.b
+        self._fitted = first._fitted
+        self.columns = first.columns
+        self.distances = first.distances
+        self.weights_at_modes = first.weights_at_modes
+        self.weights = first.weights
+        self._inflations = first._inflations
 
 
 def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
     """A step in x for differencing, for each variance parameter that has a standard error."""
-    space, steps = model.space, {}
+    space = model.space
+    steps = {}
     for k in range(space.n_fixed, space.size):
         if 0 < covariance[k, k] < math.inf:
             length = min(math.sqrt(covariance[k, k]), math.inf if k < space.theta.stop else 1)
-            steps[k] = 1e-5 * length * (np.arange(space.size) == k)
+            steps[k] = np.zeros(space.size)
+            steps[k][k] = _STEP * length
     return steps
 
 
@@ -177,25 +203,26 @@ def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: A
     """The spherical effects of other rows, from u. `reweighted` defines them as the linearising methods do: by least
     squares, with the errors' variances held at those of the solution.
     """
-    rows, equations = over.rows, model.equations
-    for step in range(200 if rows.n_effects else 0):
+    rows = over.rows
+    equations = model.equations
+    for step in range(_MOST_REWEIGHTINGS if rows.n_effects else 0):
         with np.errstate(over="ignore"):
             weight = np.exp(-rows.evaluate([equations.log_sd], x, model.effects(x, u, rows))[0])
         joint = equations.weighted if reweighted else equations.joint
         density = model.density(x, joint, model.tails(x), {WEIGHT.value: weight}, over)
         if density is None:
             raise DataError("The fitted correlation is not positive definite at the history's times. Check them.")
-        modes = find_modes(density, rows, u, 1e-7, 500)
+        modes = find_modes(density, rows, u, _MODE_TOLERANCE, _MOST_MODE_STEPS)
         if step == 0 and not model.is_normal and (higher := higher_modes(density, rows, modes.u, density)) is not None:
-            modes = find_modes(density, rows, higher, 1e-7, 500)
-        is_moving = np.bincount(subject_of_effect(rows), (modes.u - u) ** 2) * reweighted > 1e-12
+            modes = find_modes(density, rows, higher, _MODE_TOLERANCE, _MOST_MODE_STEPS)
+        is_moving = reweighted & (np.bincount(subject_of_effect(rows), (modes.u - u) ** 2) > _SETTLED)
         is_lost = (modes.converged == 0) | ~np.isfinite(modes.value)
         if not (is_moving | is_lost).any():
             return modes.u
-        if not is_moving.any() or step == 199:
+        if not is_moving.any() or step == _MOST_REWEIGHTINGS - 1:
             raise DataError(
                 f"The random effects of {listing(rows.grouping.index()[is_moving | is_lost].tolist())} cannot be "
                 "found from the history. Check that its values and units are like those of the fit."
             )
-        u = modes.u if step < 5 else (u + modes.u) / 2
+        u = modes.u if step < _UNDAMPED else (u + modes.u) / 2
     return u

@@ -15,6 +15,8 @@ from nlmixed.errors import DataError
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.targets import Target
 
+_ROUNDING = 1e-6  # by which the share of an error's variance that is explained may pass 1
+
 
 class Kriging(NamedTuple):
     """By entry, in units of its error's standard deviation, and given the observed errors."""
@@ -36,34 +38,43 @@ class Forecast(Target):
         """None if the errors are independent. Each pass serves one entry of every block at once."""
         if self.block is None:
             return None
-        rows, known, white = self.rows, self.known, evidence.white
-        whitener, n_blocks = evidence.over.whitener(evidence.x), self.block.max() + 1
-        own_block, known_block = self.block[rows.visit], self.block[known.visit]
-        turn = np.arange(rows.n) - np.searchsorted(own_block, own_block)
-        starts = np.flatnonzero(changes(known_block))
+        rows = self.rows
+        known = self.known
+        white = evidence.white
+        whitener = evidence.over.whitener(evidence.x)
+        n_blocks = self.block.max() + 1
+        wanted_block = self.block[rows.visit]
+        knwanted_block = self.block[known.visit]
+        turn = np.arange(rows.n) - np.searchsorted(wanted_block, wanted_block)
+        starts = np.flatnonzero(changes(knwanted_block))
         found = np.zeros((rows.n, white.shape[1] + 1))
         for k in range(turn.max() + 1):
             entry_of_block = np.full(n_blocks, -1)
-            entry_of_block[own_block[turn == k]] = np.flatnonzero(turn == k)
-            partner = entry_of_block[known_block]
-            cross, paired = np.zeros(known.n), np.flatnonzero(partner >= 0)
+            entry_of_block[wanted_block[turn == k]] = np.flatnonzero(turn == k)
+            partner = entry_of_block[knwanted_block]
+            cross = np.zeros(known.n)
+            paired = np.flatnonzero(partner >= 0)
             cross[paired] = self._correlations(evidence, partner[paired], paired)
             cross = whitener.whitened(cross)[:, None]
-            sums, entries = np.add.reduceat(cross * np.hstack([cross, white]), starts), partner[starts]
+            sums = np.add.reduceat(cross * np.hstack([cross, white]), starts)
+            entries = partner[starts]
             found[entries[entries >= 0]] = sums[entries >= 0]
-        if (is_invalid := found[:, 0] > 1 + 1e-6).any():
+        if (is_invalid := found[:, 0] > 1 + _ROUNDING).any():
             raise DataError(
                 f"The fitted correlation is not positive definite once {rows.rows_text(is_invalid)} joins its group. "
                 "Use `predict`, which does not need it."
             )
         return Kriging(found[:, 1], np.maximum(1 - found[:, 0], 0), found[:, 2:])
 
-    def _correlations(self, evidence: Evidence, own: Index, known: Index) -> Array:
-        correlation, x = evidence.model.correlation, evidence.x
-        values = correlation.outcome_matrix(x)[self.rows.outcome[own], self.known.outcome[known]]
-        first, second = self.rows.visit[own], self.known.visit[known]
+    def _correlations(self, evidence: Evidence, wanted: Index, known: Index) -> Array:
+        correlation = evidence.model.correlation
+        x = evidence.x
+        values = correlation.outcome_matrix(x)[self.rows.outcome[wanted], self.known.outcome[known]]
+        first = self.rows.visit[wanted]
+        second = self.known.visit[known]
         if correlation.serial and self.coordinates is not None and (apart := first != second).any():
-            structure, separations = correlation.serial.structure, np.ones(np.count_nonzero(apart))
+            structure = correlation.serial.structure
+            separations = np.ones(np.count_nonzero(apart))
             if structure._uses_time:
                 ends = self.coordinates[first[apart]], self.coordinates[second[apart]]
                 separations = structure._separation(*ends, correlation.spacing) / correlation.unit

@@ -28,7 +28,7 @@ def subject_of_effect(rows: Rows) -> Index:
 def paths(rows: Rows) -> Index:
     """(entries, q): the places of the effects that each entry sees."""
     starts = rows.grouping.entry_starts
-    return np.hstack([np.repeat(own, np.diff(starts[k]), axis=0) for k, own in enumerate(rows.places)])
+    return np.hstack([np.repeat(places, np.diff(starts[k]), axis=0) for k, places in enumerate(rows.places)])
 
 
 def new_loadings(model: CompiledModel, x: Array, rows: Rows) -> Array:
@@ -41,7 +41,8 @@ def new_loadings(model: CompiledModel, x: Array, rows: Rows) -> Array:
 def repeatedly(rows: Rows, outputs: Sequence[Expr]) -> Callable[[Array, Array], Array]:
     """`rows.evaluate` as a function of x and b, with the program bound once."""
     program = rows.bind(outputs)
-    n_leaves, cost = rows.grouping.counts[-1], program.cost * rows.columns.size
+    n_leaves = rows.grouping.counts[-1]
+    cost = program.cost * rows.columns.size
 
     def at(x: Array, b: Array) -> Array:
         out = np.empty((len(outputs), rows.n))

@@ -29,8 +29,12 @@ class Predictive:
     """`covariance` is that of the fixed effects. `centre` and the variances are on the scale of the link."""
 
     def __init__(self, evidence: Evidence, target: Target, covariance: Array) -> None:
-        self.evidence, self.target, self.covariance = evidence, target, covariance
-        self.model, self.x, self.rows = evidence.model, evidence.x, target.rows
+        self.evidence = evidence
+        self.target = target
+        self.covariance = covariance
+        self.model = evidence.model
+        self.x = evidence.x
+        self.rows = target.rows
         self.level = min(len(target.nodes), self.model.equations.n_levels)
         self.b = target.carried(evidence.b)
         self.kriging = target.kriging(evidence) if isinstance(target, Forecast) else None
@@ -47,7 +51,8 @@ class Predictive:
     def _curve(self) -> Array:
         """[predictor | X | Z]"""
         equations = self.model.equations
-        curve, fixed = equations.predictor(self.level), tuple(map(coefficient, range(self.model.space.n_fixed)))
+        curve = equations.predictor(self.level)
+        fixed = tuple(map(coefficient, range(self.model.space.n_fixed)))
         return self.rows.evaluate([curve, *gradient(curve, fixed + equations.effects)], self.x, self.b, by_entry=True)
 
     @cached_property
@@ -67,14 +72,15 @@ class Predictive:
     def _along(self, slopes: Array, loadings: Array) -> Array:
         """(entries, q) times the rows of (effects, m) that each entry sees."""
         total = np.zeros((self.rows.n, loadings.shape[1]))
-        for own, places in zip(slopes.T, self._path.T, strict=True):
-            total += own[:, None] * loadings[places]
+        for slope, places in zip(slopes.T, self._path.T, strict=True):
+            total += slope[:, None] * loadings[places]
         return total
 
     @cached_property
     def _spread(self) -> tuple[Array, Array]:
         """The evidence's `by_fixed` and `by_noise`, for these rows' effects."""
-        space, n = self.model.space, self.rows.n_effects
+        space = self.model.space
+        n = self.rows.n_effects
         if not self.level:
             return np.zeros((n, space.n_fixed)), np.zeros((n, space.q))
         return self.target.carried(self.evidence.spread.by_fixed), self.target.carried(self.evidence.spread.by_noise)
@@ -95,7 +101,8 @@ class Predictive:
     @cached_property
     def _by_new_noise(self) -> Array:
         """The rows of D's factor for the effects of new groups, and 0 for the others."""
-        rows, is_new = self.rows, self.target.source < 0
+        rows = self.rows
+        is_new = self.target.source < 0
         if not is_new.any():
             return np.zeros((rows.n_effects, self.model.space.q))
         return new_loadings(self.model, self.x, rows) * is_new[:, None]
@@ -103,7 +110,8 @@ class Predictive:
     @cached_property
     def variance(self) -> Array:
         """Of the centre's error: g' Cov(beta) g + z' Var(b | y) z, where g = x + z' d b / d beta (Henderson 1975)."""
-        p, slopes = self.model.space.n_fixed, self._slopes
+        p = self.model.space.n_fixed
+        slopes = self._slopes
         total = slopes[:, :p] + self._along(slopes[:, p:], self._spread[0]) if self.level else slopes[:, :p]
         variance = np.einsum("np,np->n", total @ self.covariance, total)
         if self.level:
@@ -134,14 +142,19 @@ class Predictive:
 
         Random effects pass through the curve itself. The fixed effects' error passes through its tangent there.
         """
-        model, rows, equations = self.model, self.rows, self.model.equations
-        p, q, owner = model.space.n_fixed, model.space.q, subject_of_effect(rows)
+        model = self.model
+        rows = self.rows
+        equations = self.model.equations
+        p = model.space.n_fixed
+        q = model.space.q
+        owner = subject_of_effect(rows)
         weights = self.evidence.weights.of(self.target.subjects)
         error_scale = weights.errors.quantile(uniforms[:, 1, None]) ** -0.5
         effect_scale = error_scale if weights.is_shared else weights.effects.quantile(uniforms[:, 2, None]) ** -0.5
         known_scale = np.sqrt(take_or(self.evidence.inflation(), self.target.subjects, 1.0))
         normal = special.ndtri(uniforms)
-        noise, fixed_error = normal[:, 3 : 3 + q], normal[:, 3 + q :] @ self._root.T
+        noise = normal[:, 3 : 3 + q]
+        fixed_error = normal[:, 3 + q :] @ self._root.T
         moves = noise @ self._by_new_noise.T * effect_scale[:, owner]
         moves += noise @ self._spread[1].T * (effect_scale if weights.is_shared else known_scale)[..., owner]
         follows = fixed_error @ self._spread[0].T
@@ -159,7 +172,8 @@ class Predictive:
             fall = slopes[:, :p] @ fixed_error.T + self._along(slopes[:, p:], (moves + follows).T)
             shift = self._sd * (self.kriging.shift - fall.T)
             noise_sd = np.sqrt(self.kriging.variance)
-        errors, mean = normal[:, :1] * error_scale[:, self.subject] * noise_sd, inverse_link(model, rows, eta)
+        errors = normal[:, :1] * error_scale[:, self.subject] * noise_sd
+        mean = inverse_link(model, rows, eta)
         with np.errstate(invalid="ignore"):
             y = mean + simulation.error_sd(log_sd, mean) * errors + shift
         y = simulation.with_families(model, self.x, rows, mean, y, trials, rng)
@@ -181,9 +195,9 @@ def inverse_link(model: CompiledModel, rows: Rows, eta: Array) -> Array:
     mean = eta.copy()
     for k, family in enumerate(model.equations.families):
         if not isinstance(family, Gaussian):
-            own = eta[..., rows.outcome == k]
-            own = np.maximum(own, 0) if family.link in ("identity", "sqrt", "inverse") else own
-            mean[..., rows.outcome == k] = _at(family._mean(_ETA), own)
+            predictor = eta[..., rows.outcome == k]
+            predictor = np.maximum(predictor, 0) if family.link in ("identity", "sqrt", "inverse") else predictor
+            mean[..., rows.outcome == k] = _at(family._mean(_ETA), predictor)
     return mean
 
 
@@ -191,6 +205,6 @@ def link_slope(model: CompiledModel, rows: Rows, eta: Array) -> Array:
     """|d mean / d eta|"""
     slope = np.ones(len(eta))
     for k, family in enumerate(model.equations.families):
-        own = eta[rows.outcome == k]
-        slope[rows.outcome == k] = np.exp(_at(LINKS[family.link].log_slope(_ETA), own))
+        predictor = eta[rows.outcome == k]
+        slope[rows.outcome == k] = np.exp(_at(LINKS[family.link].log_slope(_ETA), predictor))
     return slope

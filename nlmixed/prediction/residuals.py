@@ -24,23 +24,30 @@ def residuals(evidence: Evidence, kind: str, level: int) -> Array:
     """By entry. As in nlme, a normal residual is divided by its error's standard deviation at every level."""
     kind = "normalized" if kind == "normalised" else kind
     require_choice("kind", kind, KINDS)
-    model, rows, x, equations = evidence.model, evidence.rows, evidence.x, evidence.model.equations
-    y, mean = rows.values(equations.y), rows.evaluate([equations.mean(level)], x, evidence.b)[0]
+    model = evidence.model
+    rows = evidence.rows
+    x = evidence.x
+    equations = evidence.model.equations
+    y = rows.values(equations.y)
+    mean = rows.evaluate([equations.mean(level)], x, evidence.b)[0]
     if kind == "response":
         return y - mean
     values = (y - mean) / evidence.sd
     for k, family in enumerate(equations.families):
         if not isinstance(family, Gaussian):
-            own, shape = rows.outcome == k, family_parameters(model, x, k)[1]
+            entries = rows.outcome == k
+            shape = family_parameters(model, x, k)[1]
             trials = model.design.responses[k].trials
             variances = [
                 family._log_variance(equations.curves(n)[k], trials, equations.shapes[k]) for n in (level, None)
             ]
-            at_level, given_all = np.exp(rows.evaluate(variances, x, evidence.b)[:, own] / 2)
-            values[own] *= given_all / at_level
+            at_level, given_all = np.exp(rows.evaluate(variances, x, evidence.b)[:, entries] / 2)
+            values[entries] *= given_all / at_level
             if kind == "deviance":
-                deviance = family._unit_deviance(y[own], mean[own], rows.values(trials)[own], shape)
-                values[own] = np.sign(values[own]) * np.sqrt(np.maximum(deviance, 0)) * given_all / evidence.sd[own]
+                deviance = family._unit_deviance(y[entries], mean[entries], rows.values(trials)[entries], shape)
+                values[entries] = (
+                    np.sign(values[entries]) * np.sqrt(np.maximum(deviance, 0)) * given_all / evidence.sd[entries]
+                )
     return evidence.over.whitener(x).whitened(values) if kind == "normalized" else values
 
 
@@ -77,7 +84,9 @@ def variogram(
         for first, second in _lagged(group, int(sizes.max()))
     ]
     distance, difference = map(np.concatenate, zip(*parts, strict=True))
-    distance, difference = distance[distance <= max_distance], difference[distance <= max_distance]
+    is_near = distance <= max_distance
+    distance = distance[is_near]
+    difference = difference[is_near]
     if not len(distance):
         raise DataError("No group has two rows within `max_distance`, so there is no variogram.")
     if isinstance(bins, int):
@@ -87,7 +96,8 @@ def variogram(
         edges = bins
     pairs = pd.DataFrame({"distance": distance, "term": np.sqrt(difference) if robust else difference**2})
     classes = pairs.groupby(np.searchsorted(edges, distance))
-    count, mean = classes.size(), classes["term"].mean()
+    count = classes.size()
+    mean = classes["term"].mean()
     estimate = mean**4 / (0.457 + 0.494 / count) if robust else mean  # Cressie and Hawkins (1980)
     table = {"distance": classes["distance"].median(), "semivariance": estimate / 2, "n_pairs": count}
     return pd.DataFrame(table).reset_index(drop=True)

@@ -52,7 +52,8 @@ def draw_response(
     if lack := model.spec.lack_of_distribution:
         raise UnsupportedError(f"Responses cannot be simulated: {lack}. Resample subjects instead.")
     over = over or model.correlated
-    rows, whitener = over.rows, over.whitener(x)
+    rows = over.rows
+    whitener = over.whitener(x)
     if not whitener.is_valid:
         raise ModelError("The fitted correlation is not positive definite at these rows' times. Use other times.")
     mean, log_sd = rows.evaluate([model.equations.mean(), normal_log_sd(model)], x, b)
@@ -92,10 +93,10 @@ def with_families(
     """Fills y, which is (..., entries), with draws where an outcome has a family. A mean out of range gives NaN."""
     for k, family in enumerate(model.equations.families):
         if not isinstance(family, Gaussian):
-            own = np.broadcast_to(rows.outcome == k, y.shape)
-            y[own] = np.nan
-            own = own & np.isfinite(mean) & (mean >= 0) & (trials > 0)
-            y[own] = family._draw(
-                mean[own], np.broadcast_to(trials, y.shape)[own], *family_parameters(model, x, k), rng
+            is_drawn = np.broadcast_to(rows.outcome == k, y.shape)
+            y[is_drawn] = np.nan
+            is_drawn = is_drawn & np.isfinite(mean) & (mean >= 0) & (trials > 0)
+            y[is_drawn] = family._draw(
+                mean[is_drawn], np.broadcast_to(trials, y.shape)[is_drawn], *family_parameters(model, x, k), rng
             )
     return y

@@ -15,6 +15,9 @@ from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.prediction.targets import take_or
 
+_LEAST_MASS = 1e-280  # a small share of less would underflow
+_LEAST_DISTANCE = 1e-300  # keeps its logarithm finite
+
 
 @dataclass(frozen=True)
 class WeightLaw:
@@ -48,7 +51,7 @@ class WeightLaw:
             shape = first + self.size / 2
             mass = special.gammainc(shape, half)
             with np.errstate(all="ignore"):
-                return np.where(mass > 1e-280, special.gammaincinv(shape, p * mass) / half, p ** (1 / shape))
+                return np.where(mass > _LEAST_MASS, special.gammaincinv(shape, p * mass) / half, p ** (1 / shape))
         if kind == Kind.CONTAMINATED:
             odds = special.logit(first) + self.size / 2 * math.log(second) + (1 - second) * half
             return np.where(p < special.expit(odds), second, 1.0)
@@ -61,7 +64,8 @@ class WeightLaw:
         if kind == Kind.STUDENT:
             return special.fdtrc(size, first, distance / size)
         if kind == Kind.SLASH:  # by parts
-            half, shape = np.maximum(distance / 2, 1e-300), size / 2 + first
+            half = np.maximum(distance / 2, _LEAST_DISTANCE)
+            shape = size / 2 + first
             log_ratio = special.gammaln(shape) - special.gammaln(size / 2) - first * np.log(half)
             with np.errstate(divide="ignore"):
                 return normal + np.exp(log_ratio + np.log(special.gammainc(shape, half)))

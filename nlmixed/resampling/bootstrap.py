@@ -31,6 +31,9 @@ from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
 from nlmixed.resampling.tables import Tabulated, interval_frame
 
+_LEAST_FOR_95 = 39  # replicates: the 2.5% point is the (n + 1) / 40-th smallest
+_ROUNDING = 1e-9  # so that a rank of exactly 1 counts as 1
+
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap(Tabulated):
@@ -80,13 +83,14 @@ class Bootstrap(Tabulated):
             As in R's ``boot.ci``. Only percentile intervals always stay within a parameter's range.
         """
         require_choice("method", method, ("percentile", "basic", "normal"))
-        if method != "normal" and (len(self.replicates) + 1) * require_alpha(alpha) / 2 < 1 - 1e-9:
+        if method != "normal" and (len(self.replicates) + 1) * require_alpha(alpha) / 2 < 1 - _ROUNDING:
             message = f"{len(self.replicates)} replicates are too few for alpha={alpha}: the limits are their extremes."
             warn(f"{message} Use 1,000 or more.", ConvergenceWarning)
         return self._intervals(alpha, method)
 
     def _intervals(self, alpha: float, method: str) -> pd.DataFrame:
-        tail, estimates = require_alpha(alpha) / 2, self.params.to_numpy()
+        tail = require_alpha(alpha) / 2
+        estimates = self.params.to_numpy()
         ends = np.quantile(self.replicates.to_numpy(), [tail, 1 - tail], axis=0, method="weibull")
         if method == "basic":
             ends = 2 * estimates - ends[::-1]
@@ -105,7 +109,8 @@ class Bootstrap(Tabulated):
         }
         title = "Parametric bootstrap" if self.kind == "parametric" else "Bootstrap by subject"
         counts = f"{len(self.replicates)} replicates, {self.n_failed} failed"
-        counts += "; too few for intervals" * (len(self.replicates) < 39)
+        if len(self.replicates) < _LEAST_FOR_95:
+            counts += "; too few for intervals"
         return f"{title} ({counts}), with percentile intervals", pd.DataFrame(columns)
 
 
@@ -145,14 +150,16 @@ def _parametric(refit: Refitter, stream: np.random.SeedSequence) -> Array | str:
 
 
 def _by_subject(shared: tuple[Refitter, list[Index]], stream: np.random.SeedSequence) -> Array | str:
-    (refit, pools), rng = shared, np.random.default_rng(stream)
+    refit, pools = shared
+    rng = np.random.default_rng(stream)
     chosen = np.concatenate([rng.choice(pool, len(pool)) for pool in pools])
     return on_subjects(refit, chosen, **refit.seeded(rng))
 
 
 def on_subjects(refit: Refitter, chosen: Index, **settings: int) -> Array | str:
     """The reported parameters from these subjects alone."""
-    (x, u), variant = refit.origin, with_subjects(refit.compiled, chosen)
+    x, u = refit.origin
+    variant = with_subjects(refit.compiled, chosen)
     found = refit(variant, (x, u[members(refit.compiled.rows.effect_start, chosen)]), **settings)
     return found if isinstance(found, str) else refit.reported(found, variant)
 
@@ -165,7 +172,8 @@ def require_subjects(model: CompiledModel, what: str) -> None:
 def _pools(model: CompiledModel, strata: str | None) -> list[Index]:
     """The sets of subjects to draw from."""
     require_subjects(model, "A bootstrap by subject")
-    rows, grouping = model.rows, model.rows.grouping
+    rows = model.rows
+    grouping = model.rows.grouping
     if strata is None:
         return [np.arange(grouping.n_subjects)]
     if not isinstance(strata, str) or strata not in rows.table.columns:

@@ -18,6 +18,7 @@ from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_
 from nlmixed.resampling.tables import Tabulated
 
 _MOST_SHIFTS = 300
+_SPANNED = 1e-7  # a singular value of unit rows that counts as 0, as in R's qr
 
 
 @dataclass(frozen=True, repr=False)
@@ -79,11 +80,13 @@ def influence(
     outcomes = repeat(_without, refit, chosen.tolist(), "influence", n_jobs, progress)
     n_failed = count_failures(outcomes, "their subjects' rows are NaN")
     params = pd.DataFrame(stacked(outcomes, space.size), index[chosen], space.names)
-    change, sd = refit.reported(refit.estimate) - params, np.sqrt(covariance.diagonal())
+    change = refit.reported(refit.estimate) - params
+    sd = np.sqrt(covariance.diagonal())
     scaled = change / sd
     free = [k for k in range(space.n_fixed) if k not in refit.estimate.held]
-    own, correlation = scaled.to_numpy()[:, free], (covariance / np.outer(sd, sd))[np.ix_(free, free)]
-    cooks = np.einsum("si,si->s", own @ np.linalg.inv(correlation), own) / (len(free) or np.nan)
+    fixed = scaled.to_numpy()[:, free]
+    correlation = (covariance / np.outer(sd, sd))[np.ix_(free, free)]
+    cooks = np.einsum("si,si->s", fixed @ np.linalg.inv(correlation), fixed) / (len(free) or np.nan)
     return Influence(params, change, scaled, pd.Series(cooks, params.index, name="cooks_d"), n_failed)
 
 
@@ -95,7 +98,8 @@ def mean_shift(
     refit: Refitter, index: pd.Index, subjects: Any, rows: Any, shift: str, n_jobs: int | None, progress: bool
 ) -> pd.DataFrame:
     """Meza, Osorio and De la Cruz (2012), equations (43) and (44)."""
-    model, grouping = refit.compiled, refit.compiled.rows.grouping
+    model = refit.compiled
+    grouping = refit.compiled.rows.grouping
     require_choice("shift", shift, ("errors", "effects"))
     if not model.space.q and not model.equations.is_gaussian:
         raise UnsupportedError(
@@ -113,13 +117,15 @@ def mean_shift(
     if rows is None:
         require_subjects(model, "The mean-shift test of a subject")
         chosen = positions(index, subjects, "subjects")
-        labels, n_candidates = index[chosen], len(index)
+        labels = index[chosen]
+        n_candidates = len(index)
         items: list[Any] = [np.arange(*grouping.entry_starts[0][i : i + 2]) for i in chosen]
     else:
         visits = np.unique(model.rows.visit)
         used = model.rows.table.frame.index[visits]
         chosen = positions(used, rows, "rows")
-        labels, n_candidates = used[chosen], len(used)
+        labels = used[chosen]
+        n_candidates = len(used)
         items = [np.flatnonzero(model.rows.visit == visits[i]) for i in chosen]
     df = np.array([len(entries) if shift == "errors" else model.design.sizes[0] for entries in items])
     if df.max() > _MOST_SHIFTS:
@@ -137,22 +143,31 @@ def mean_shift(
 
 def _shifted(shared: tuple[Refitter, str], entries: Index) -> tuple[float, int] | str:
     """The log-likelihood with free shifts, and their number. They start where they leave nothing to explain."""
-    (refit, shift), model = shared, shared[0].compiled
-    estimate, rows, p = refit.estimate, model.rows, model.space.n_fixed
-    subject, x, u = rows.grouping.subject_of_entry[entries[0]], refit.origin[0], refit.origin[1].copy()
-    own, b = slice(*rows.effect_start[subject : subject + 2]), model.effects(estimate.x, estimate.u)
+    refit, shift = shared
+    model = refit.compiled
+    estimate = refit.estimate
+    rows = model.rows
+    p = model.space.n_fixed
+    subject = rows.grouping.subject_of_entry[entries[0]]
+    x = refit.origin[0]
+    u = refit.origin[1].copy()
+    effects = slice(*rows.effect_start[subject : subject + 2])
+    b = model.effects(estimate.x, estimate.u)
     unused: dict[int, float] = {}
     if shift == "effects":
-        variant, places = with_shifted_effects(model, subject), rows.places[0][subject]
-        shifts, u[places] = b[places], 0
+        variant = with_shifted_effects(model, subject)
+        places = rows.places[0][subject]
+        shifts = b[places]
+        u[places] = 0
         slopes = rows.evaluate(model.equations.effect_slopes[: len(places)], estimate.x, b)[:, entries]
         unused = {p + k: 0.0 for k in _dependent(slopes)}  # effects that this subject's rows cannot tell apart
     else:
         if len(entries) == np.diff(rows.grouping.entry_starts[0])[subject]:
-            u[own] = b[own] = 0
+            u[effects] = b[effects] = 0
         variant = with_shifted_entries(model, entries)
         shifts = rows.evaluate([model.equations.y - model.equations.mean()], estimate.x, b)[0, entries]
-    held = {k + len(shifts) * (k >= p): value for k, value in estimate.held.items()} | unused
+    # The shifts come after the fixed effects, and move the places of all other parameters.
+    held = {k if k < p else k + len(shifts): value for k, value in estimate.held.items()} | unused
     found = refit.comparable(variant, (np.insert(x, p, shifts), u), held=held)
     return found if isinstance(found, str) else (found.llf, len(shifts) - len(unused))
 
@@ -161,5 +176,5 @@ def _dependent(vectors: Array) -> list[int]:
     """The rows that the earlier ones span."""
     lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
     unit = vectors / np.where(lengths > 0, lengths, 1)
-    ranks = [np.linalg.matrix_rank(unit[: k + 1], 1e-7) for k in range(len(unit))]
+    ranks = [np.linalg.matrix_rank(unit[: k + 1], _SPANNED) for k in range(len(unit))]
     return np.flatnonzero(np.diff(ranks, prepend=0) == 0).tolist()

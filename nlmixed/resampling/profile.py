@@ -24,7 +24,20 @@ from nlmixed.resampling.tables import Tabulated, interval_frame
 from nlmixed.structures.text import numbers
 
 _RISE = 0.6  # in zeta, from one point to the next
-_MOST_STEPS, _MOST_FAILURES = 45, 4
+_WIDE_GAP = 1.7 * _RISE  # in zeta: too wide to interpolate across
+_LEAST_RISE = 1e-9  # keeps the next step finite where zeta did not rise
+_LEFT_TOP = 0.05  # a zeta past which a level stretch is a plateau, and not the flat top
+_LEVEL = 1e-3  # a change in the log-likelihood that counts as none
+_MOST_OF_ROOM = 0.8  # of the way to the end of the range, in one step: an open end is never reached
+_AT_END = 1e-9  # the relative distance at which a walk has reached that end all the same
+_PRECISION = 2e-4  # in zeta at a limit, which gives about four digits
+_NOISY_PRECISION = 0.05  # the same, for a Monte Carlo likelihood
+_ROOT_PRECISION = 1e-12  # relative: so that the root finder adds nothing to those
+_GAIN = 0.01  # how far a refit may rise above the fit by the optimiser's tolerance alone
+_ROUGH_GAIN = 0.2  # the same, for a linearised or a Monte Carlo fit
+_MOST_STEPS = 45
+_MOST_FAILURES = 4
+_MOST_REFINEMENTS = 12
 
 
 class _Point(NamedTuple):
@@ -87,7 +100,7 @@ class Profile(Tabulated):
         return interval_frame(ends, list(self._sides))
 
     def _table(self) -> tuple[str, pd.DataFrame]:
-        title = "Profile likelihood" + f" ({self.n_failed} refits failed)" * bool(self.n_failed)
+        title = f"Profile likelihood ({self.n_failed} refits failed)" if self.n_failed else "Profile likelihood"
         if not self._sides:
             return title, self.frame
         return title, self.conf_int().set_axis([f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"], axis=1)
@@ -95,13 +108,15 @@ class Profile(Tabulated):
 
 def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
     require_maximised(refit, "A profile", "Use conf_int() or bootstrap(kind='subject').")
-    space, estimate = refit.compiled.space, refit.estimate
+    space = refit.compiled.space
+    estimate = refit.estimate
     cutoff = -special.ndtri(require_alpha(alpha) / 2)
     free = [name for k, name in enumerate(space.names) if k not in estimate.held]
     names = free if params is None else list(params) if pd.api.types.is_list_like(params) else [params]
     places = list(dict.fromkeys(space.place(name, "params") for name in names))
     if not places or grid is not None and len(places) > 1:
-        raise ModelError("Name the parameter to profile" + " on this grid" * (grid is not None) + " in `params`.")
+        where = "" if grid is None else " on this grid"
+        raise ModelError(f"Name the parameter to profile{where} in `params`.")
     if grid is None and (held := [space.names[k] for k in places if k in estimate.held]):
         raise ModelError(f"{listing(held)} is held, so it has no interval. Estimate it, or give a `grid`.")
 
@@ -114,7 +129,8 @@ def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int |
     sides = repeat(_walk, (bases, cutoff), [(k, s) for k in places for s in (-1, 1)], "profile", n_jobs, progress)
     frames = []
     for k, below, above in zip(places, sides[::2], sides[1::2], strict=True):
-        values, llf = np.append(below.values[:0:-1], above.values), np.append(below.llf[:0:-1], above.llf)
+        values = np.append(below.values[:0:-1], above.values)
+        llf = np.append(below.llf[:0:-1], above.llf)
         zeta = np.append(-below.heights[:0:-1], above.heights)
         frames.append(pd.DataFrame({"parameter": space.names[k], "value": values, "llf": llf, "zeta": zeta}))
     _check_maximum(frames, [bases[k].estimate for k in places])
@@ -127,9 +143,11 @@ def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int |
 def _check_maximum(frames: list[pd.DataFrame], estimates: list[Estimate]) -> None:
     """A linearised fit is not quite the maximum of its own likelihood, and so is allowed more."""
     gains = [frame["llf"].max() - estimate.llf for frame, estimate in zip(frames, estimates, strict=True)]
-    frame, estimate = frames[np.argmax(gains)], estimates[np.argmax(gains)]
+    frame = frames[np.argmax(gains)]
+    estimate = estimates[np.argmax(gains)]
     is_linearised = estimate.likelihood == "linearised"
-    if max(gains) > 4 * estimate.llf_error + (0.2 if is_linearised or estimate.seed is not None else 0.01):
+    allowed = _ROUGH_GAIN if is_linearised or estimate.seed is not None else _GAIN
+    if max(gains) > 4 * estimate.llf_error + allowed:
         best = frame.loc[frame["llf"].idxmax()]
         remedy = "Use method='laplace' or 'agq'" if is_linearised else "Refit from there"
         warn(
@@ -152,7 +170,8 @@ def _grid_point(shared: tuple[Refitter, int], value: float) -> float | str:
 
 
 def _on_grid(refit: Refitter, k: int, grid: Any, alpha: float, n_jobs: int | None, progress: bool) -> Profile:
-    space, estimate = refit.compiled.space, refit.estimate
+    space = refit.compiled.space
+    estimate = refit.estimate
     values = np.unique(numbers(list(grid) if pd.api.types.is_list_like(grid) else grid, "grid"))
     if not len(values):
         raise ModelError("`grid` is empty. List the values to hold the parameter at.")
@@ -174,12 +193,13 @@ def _crossing(values: Array, heights: Array, cutoff: float) -> float:
     from scipy.interpolate import PchipInterpolator
     from scipy.optimize import brentq
 
-    distances, j = np.abs(values - values[0]), int(np.argmax(heights >= cutoff))
+    distances = np.abs(values - values[0])
+    j = int(np.argmax(heights >= cutoff))
     is_new = np.diff(distances, prepend=-1) > 0
     curve = PchipInterpolator(distances[is_new], heights[is_new] - cutoff)
     if curve(distances[j]) <= 0:
         return float(values[j])
-    root = brentq(curve, distances[j - 1], distances[j], xtol=1e-12 * distances[j])
+    root = brentq(curve, distances[j - 1], distances[j], xtol=_ROOT_PRECISION * distances[j])
     return float(values[0] + np.sign(values[j] - values[0]) * root)
 
 
@@ -187,8 +207,11 @@ class _Walk:
     """Away from the estimate, in steps that each raise zeta by about the same."""
 
     def __init__(self, refit: Refitter, k: int, sign: int, cutoff: float) -> None:
-        self.refit, self.k, self.sign = refit, k, sign
-        space, estimate = refit.compiled.space, refit.estimate
+        self.refit = refit
+        self.k = k
+        self.sign = sign
+        space = refit.compiled.space
+        estimate = refit.estimate
         self.points = [_Point(refit.compiled.space.reported(estimate.x, estimate.held)[k], estimate.llf, 0.0, refit)]
         self.failures: list[str] = []
         self.floor = self._floor(cutoff)
@@ -196,7 +219,7 @@ class _Walk:
         scalars = [p for block in space.scalars for j, p in enumerate(block.parameters, block.where.start) if j == k]
         self.reported_end = self.end
         if scalars and scalars[0].ends == "closed-log":  # only the search stops there, as at 500 degrees of freedom
-            self.reported_end = 0.0 if sign < 0 else math.inf if self.end > 1 else 1.0
+            self.reported_end = 0.0 if sign < 0 else (math.inf if self.end > 1 else 1.0)
         self.is_closed = math.isfinite(self.end) and not (scalars and scalars[0].ends == "open")
 
     def visit(self, value: float) -> _Point | None:
@@ -209,7 +232,8 @@ class _Walk:
         if isinstance(found, str) or found.llf < self.floor:
             llf = self.floor
         else:
-            llf, near = found.llf, Refitter(near.compiled, found)
+            llf = found.llf
+            near = Refitter(near.compiled, found)
         point = _Point(value, llf, math.sqrt(2 * max(self.points[0].llf - llf, 0)), near)
         self.points.insert(len(inner) or 1, point)
         return point
@@ -218,18 +242,23 @@ class _Walk:
         """Any correlation fits as well as the model in which one of its effects has no variance. That is a second
         peak, which a walk could miss. It is -inf unless it keeps the whole range within the interval.
         """
-        space, estimate = self.refit.compiled.space, self.refit.estimate
+        space = self.refit.compiled.space
+        estimate = self.refit.estimate
         found = [-math.inf]
         for block in space.covariances:
-            for j in range(block.where.start, self.k) if self.k in range(space.size)[block.where] else ():
+            if not block.where.start <= self.k < block.where.stop:
+                continue
+            for j in range(block.where.start, self.k):
                 is_sd = space.roles[j] in (Role.EFFECT_SD, Role.ERROR_SD) and j not in estimate.held
                 if is_sd and self.k in space.read_held({space.names[j]: 0}):
                     without = _held_at(self.refit, j, 0)
-                    found += [] if isinstance(without, str) else [without.llf]
+                    if not isinstance(without, str):
+                        found.append(without.llf)
         return max(found) if 2 * (estimate.llf - max(found)) < cutoff**2 else -math.inf
 
     def first_step(self) -> float:
-        space, estimate = self.refit.compiled.space, self.refit.estimate
+        space = self.refit.compiled.space
+        estimate = self.refit.estimate
         moves = np.diag(np.sqrt(np.clip(np.nan_to_num(estimate.covariance.diagonal()), 0, None)))
         moves[space.theta.stop :] = np.minimum(moves[space.theta.stop :], 0.5)
         value = self.points[0].value
@@ -238,38 +267,39 @@ class _Walk:
 
     def outwards(self, cutoff: float) -> float:
         """Until zeta passes the cut-off. Returns the limit to report if it never does."""
-        step, level_steps = self.first_step(), 0
+        step = self.first_step()
+        level_steps = 0
         for _ in range(_MOST_STEPS):
             last = self.points[-1]
             room = abs(self.end - last.value)
             # An estimate that has run off along a plateau can be many orders of magnitude from where it ends.
-            is_plateau = level_steps >= (6 if last.height > 0.05 else 20)
-            if last.height >= cutoff or room <= 1e-9 * abs(self.end) < math.inf or is_plateau:
+            is_plateau = level_steps >= (6 if last.height > _LEFT_TOP else 20)
+            if last.height >= cutoff or room <= _AT_END * abs(self.end) < math.inf or is_plateau:
                 return self.reported_end
-            is_final = self.is_closed and step > 0.8 * room
-            step = room if is_final else min(step, 0.8 * room)
+            is_final = self.is_closed and step > _MOST_OF_ROOM * room
+            step = room if is_final else min(step, _MOST_OF_ROOM * room)
             point = self.visit(self.end if is_final else last.value + self.sign * step)
             if point is not None:
-                level_steps = (level_steps + 1) * (abs(point.llf - last.llf) < 1e-3)
-                step *= min(3 if level_steps < 2 else 10, _RISE / max(point.height - last.height, 1e-9))
+                level_steps = level_steps + 1 if abs(point.llf - last.llf) < _LEVEL else 0
+                step *= min(3 if level_steps < 2 else 10, _RISE / max(point.height - last.height, _LEAST_RISE))
             elif len(self.failures) == _MOST_FAILURES:
                 break
             else:
                 step *= 0.7 if is_final else 0.4
-        is_level = level_steps > 1 and self.points[-1].height > 0.05
+        is_level = level_steps > 1 and self.points[-1].height > _LEFT_TOP
         return self.reported_end if is_level or not self.failures else math.nan
 
     def refine(self, cutoff: float) -> None:
         """Fills wide gaps, and then closes in on the cut-off as far as the likelihood's own error allows."""
         estimate = self.refit.estimate
-        precision = 2e-4 if estimate.seed is None else max(0.05, estimate.llf_error)
-        for _ in range(12):
+        precision = _PRECISION if estimate.seed is None else max(_NOISY_PRECISION, estimate.llf_error)
+        for _ in range(_MOST_REFINEMENTS):
             values, _, heights = self.columns()
             if heights.max() < cutoff:
                 return
             j = int(np.argmax(heights >= cutoff))
             rises = np.diff(heights[: j + 1])
-            if rises.max() > 1.7 * _RISE:
+            if rises.max() > _WIDE_GAP:
                 value = values[rises.argmax() :][:2].mean()
             elif np.abs(heights[j - 1 : j + 1] - cutoff).min() > precision:
                 value = _crossing(values, heights, cutoff)
@@ -283,7 +313,8 @@ class _Walk:
 
 
 def _walk(shared: tuple[dict[int, Refitter], float], item: tuple[int, int]) -> _Side:
-    (bases, cutoff), (k, sign) = shared, item
+    bases, cutoff = shared
+    k, sign = item
     walk = _Walk(bases[k], k, sign, cutoff)
     end = walk.outwards(cutoff)
     walk.refine(cutoff)

@@ -28,6 +28,9 @@ from nlmixed.progress import progress_bar
 T = TypeVar("T")
 Origin = tuple[Array, Array | None]
 _BATCHES = 48  # each carries a copy of the data to its worker
+# The eigenvalues of D times a group's information are ratios of signal to noise.
+_ON_BOUNDARY = 1e-3  # a ratio so small that EM would not leave it
+_OFF_BOUNDARY = 0.02  # what is then added to each effect's ratio
 _NOT_MAXIMISED = {
     **dict.fromkeys(QUASI_LIKELIHOOD, "has no likelihood of the data"),
     **dict.fromkeys(TWO_STAGE, "does not maximise a likelihood"),
@@ -40,7 +43,8 @@ class Refitter:
     def __init__(self, compiled: CompiledModel, estimate: Estimate) -> None:
         if not estimate.converged:
             raise ModelError(f"The fit did not converge ({estimate.failure}), so refits cannot be compared with it.")
-        self.compiled, self.estimate = compiled, estimate
+        self.compiled = compiled
+        self.estimate = estimate
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Refitter, (self.compiled, replace(self.estimate, history=[], llfobs=None, scores=None))
@@ -52,15 +56,17 @@ class Refitter:
     @cached_property
     def start(self) -> Array:
         """The estimate, moved off any boundary, where EM would stay for good."""
-        model, estimate = self.compiled, self.estimate
+        model = self.compiled
+        estimate = self.estimate
         x = estimate.x.copy()
         if model.space.q:
             linear_model = LinearModel.at(Nesting(model, estimate.held, False), x, model.effects(x, estimate.u))
             information = linear_model.solve(x).descend().information
         for block in model.space.covariances:
-            own, d = block_information(information, block.strata, block.span), block.matrix(x)
-            if np.linalg.eigvals(d @ own).real.min() < 1e-3:
-                x[block.where] = block.pattern._project(d + np.diag(0.02 / own.diagonal()))
+            precision = block_information(information, block.strata, block.span)
+            d = block.matrix(x)
+            if np.linalg.eigvals(d @ precision).real.min() < _ON_BOUNDARY:
+                x[block.where] = block.pattern._project(d + np.diag(_OFF_BOUNDARY / precision.diagonal()))
         for k in set(estimate.boundary) - set(range(model.space.theta.stop)):
             x[k] = (x[k] + model.space.default()[k]) / 2
         return x
@@ -71,7 +77,8 @@ class Refitter:
 
     def origin_with(self, held: Held) -> tuple[Array, Array]:
         """`start` with these values, and the spherical effects that there give the estimate's random effects."""
-        model, estimate = self.compiled, self.estimate
+        model = self.compiled
+        estimate = self.estimate
         x = model.space.impose(self.start, estimate.held | held)
         return x, model.spherical(x, model.effects(estimate.x, estimate.u))
 

@@ -32,12 +32,16 @@ from nlmixed.inference.small_sample import Satterthwaite, approximation
 
 class ResultsBase(LikelihoodModelResults):
     def __init__(self, model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None) -> None:
-        self.model, self._estimate = model, estimate
+        self.model = model
+        self._estimate = estimate
         self._compiled: CompiledModel = model._compiled
         self.cov_type = cov_type or estimate.cov_type
         self.df_method = df or default_df(self._compiled, estimate, self.cov_type)
-        self.converged, self.method, self.reml = estimate.converged, estimate.method, estimate.reml
-        self.nobs, self.k_fe = self._compiled.rows.n, self._compiled.space.n_fixed
+        self.converged = estimate.converged
+        self.method = estimate.method
+        self.reml = estimate.reml
+        self.nobs = self._compiled.rows.n
+        self.k_fe = self._compiled.space.n_fixed
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._estimate, self.cov_type, self.df_method)
@@ -94,7 +98,8 @@ class ResultsBase(LikelihoodModelResults):
     def cov_resid(self) -> pd.DataFrame:
         """The outcomes' covariance at one visit, before any variance function. 1 for a family with no scale."""
         compiled = self._compiled
-        names, places = compiled.spec.outcome_names, compiled.equations.sigma_of
+        names = compiled.spec.outcome_names
+        places = compiled.equations.sigma_of
         sd = np.array([self.params[places[k]] if k in places else 1.0 for k in range(len(names))])
         return pd.DataFrame(compiled.correlation.outcome_matrix(self._estimate.x) * np.outer(sd, sd), names, names)
 

@@ -22,8 +22,12 @@ _LABELS = {
 
 
 def model_title(model: CompiledModel) -> str:
-    words = ["multivariate"] * (len(model.spec.outcomes) > 1) + ["generalized"] * (not model.equations.is_gaussian)
-    words += ["linear" if model.equations.is_linear or model.spec.is_linear else "nonlinear"]
+    words = []
+    if len(model.spec.outcomes) > 1:
+        words.append("multivariate")
+    if not model.equations.is_gaussian:
+        words.append("generalized")
+    words.append("linear" if model.equations.is_linear or model.spec.is_linear else "nonlinear")
     return " ".join([*words, "mixed-effects model" if model.design.levels else "model"]).capitalize()
 
 
@@ -44,7 +48,8 @@ def model_facts(model: CompiledModel) -> list[tuple[str, str]]:
 
 
 def _observations(model: CompiledModel) -> str:
-    design, text = model.design, f"{model.rows.n:,}"
+    design = model.design
+    text = f"{model.rows.n:,}"
     if len(model.spec.outcomes) > 1:
         counts = zip(model.spec.outcomes, design.wanted.sum(axis=0), strict=True)
         text += f" in {design.used.size:,} rows ({', '.join(f'{n:,} of {outcome.name}' for outcome, n in counts)})"

@@ -66,11 +66,12 @@ class Diagnostics(RandomEffects):
 
     def _times(self, time: Any) -> Array | None:
         """(entries, coordinates): the named columns, or else those that the model runs over."""
-        design, rows = self._compiled.design, self._compiled.rows
+        design = self._compiled.design
+        rows = self._compiled.rows
         if time is None:
             schedule = design.order.schedule
-            own = design.coordinates or [t for t in (design.time, schedule and schedule.time) if t is not None][:1]
-            return np.column_stack([rows.values(c) for c in own]) if own else None
+            columns = design.coordinates or [t for t in (design.time, schedule and schedule.time) if t is not None][:1]
+            return np.column_stack([rows.values(c) for c in columns]) if columns else None
         names = list(time) if isinstance(time, list | tuple) and time else [time]
         times = np.column_stack([self._column(name, "time") for name in names])
         if (missing := np.nonzero(~np.isfinite(times))[0]).size:
@@ -79,12 +80,14 @@ class Diagnostics(RandomEffects):
 
     def _by_outcome(self, times: Array | None, table: Callable[[Index, Index], pd.DataFrame]) -> pd.DataFrame:
         """Calls `table` with each outcome's entries in order of time, and with their groups."""
-        rows, names, tables = self._compiled.rows, self._compiled.spec.outcome_names, []
+        rows = self._compiled.rows
+        names = self._compiled.spec.outcome_names
+        tables = []
         group = owners(rows.block_start) if rows.order.levels else np.zeros(rows.n, np.intp)
         order = np.lexsort([times[:, 0], group]) if times is not None and times.shape[1] == 1 else np.arange(rows.n)
         for k in range(len(names)):
-            own = order[rows.outcome[order] == k]
-            tables.append(table(own, group[own]))
+            entries = order[rows.outcome[order] == k]
+            tables.append(table(entries, group[entries]))
         return tables[0] if len(names) == 1 else pd.concat(tables, keys=names, names=["outcome"])
 
     def acf(self, max_lag: int | None = None, kind: str = "pearson", *, time: str | None = None) -> pd.DataFrame:
@@ -105,9 +108,10 @@ class Diagnostics(RandomEffects):
         DataFrame
             `acf` and `n_pairs` by lag, under the outcome's name if there are several.
         """
-        max_lag, values = None if max_lag is None else require_count("max_lag", max_lag), self._residuals(kind)
+        max_lag = None if max_lag is None else require_count("max_lag", max_lag)
+        values = self._residuals(kind)
         return self._by_outcome(
-            self._times(time), lambda own, group: residuals.autocorrelation(values[own], group, max_lag)
+            self._times(time), lambda entries, group: residuals.autocorrelation(values[entries], group, max_lag)
         )
 
     def variogram(
@@ -143,15 +147,17 @@ class Diagnostics(RandomEffects):
         DataFrame
             The median `distance`, the `semivariance` and `n_pairs` of each class.
         """
-        serial, values, times = self._compiled.spec.serial, self._residuals(kind), self._times(time)
+        serial = self._compiled.spec.serial
+        values = self._residuals(kind)
+        times = self._times(time)
         metric = getattr(serial and serial.structure, "metric", "euclidean") if metric is None else metric
         require_choice("metric", metric, NORMS)
         edges = np.unique(numbers(list(bins), "bins")) if np.ndim(bins) else require_count("bins", bins)
         most = math.inf if max_distance is None else numbers(max_distance, "max_distance")[0]
 
-        def table(own: Index, group: Index) -> pd.DataFrame:
-            places = np.arange(len(own), dtype=float)[:, None] if times is None else times[own]
-            return residuals.variogram(values[own], group, places, NORMS[metric], edges, most, robust)
+        def table(entries: Index, group: Index) -> pd.DataFrame:
+            places = np.arange(len(entries), dtype=float)[:, None] if times is None else times[entries]
+            return residuals.variogram(values[entries], group, places, NORMS[metric], edges, most, robust)
 
         return self._by_outcome(times, table)
 
@@ -171,10 +177,11 @@ class Diagnostics(RandomEffects):
         scale_matrix : bool
             With heavy tails, give the scale matrix and not the covariance that it implies.
         """
-        model, number = self._compiled, subject_number(self._subject_index, subject)
+        model = self._compiled
+        number = subject_number(self._subject_index, subject)
         rows = model.rows
-        own = slice(*rows.grouping.entry_starts[0][number : number + 2])
-        if (size := own.stop - own.start) > limits.DENSE_BLOCK:
+        entries = slice(*rows.grouping.entry_starts[0][number : number + 2])
+        if (size := entries.stop - entries.start) > limits.DENSE_BLOCK:
             raise ModelError(
                 f"This subject has {size:,} responses, and a dense matrix may have {limits.DENSE_BLOCK:,}."
             )
@@ -183,10 +190,10 @@ class Diagnostics(RandomEffects):
         if any(math.isinf(factor) and part.any() for factor, part in zip(factors, parts, strict=True)):
             raise UnsupportedError("The fitted tails are too heavy to have a covariance. Use scale_matrix=True.")
         matrix = sum(factor * part for factor, part in zip(factors, parts, strict=True) if part.any())
-        order = np.lexsort([rows.outcome[own], rows.visit[own]])
-        labels = rows.table.frame.index[rows.visit[own][order]]
+        order = np.lexsort([rows.outcome[entries], rows.visit[entries]])
+        labels = rows.table.frame.index[rows.visit[entries][order]]
         if rows.n_outcomes > 1:
-            outcomes = np.array(model.spec.outcome_names)[rows.outcome[own][order]]
+            outcomes = np.array(model.spec.outcome_names)[rows.outcome[entries][order]]
             labels = pd.MultiIndex.from_arrays([labels.to_flat_index(), outcomes], names=[labels.name, "outcome"])
         return pd.DataFrame(np.asarray(matrix)[np.ix_(order, order)], labels, labels)
 
@@ -201,8 +208,11 @@ class Diagnostics(RandomEffects):
             weights, also the `distance` of the responses from their marginal mean, and its `pvalue` under the
             fitted tails.
         """
-        model, evidence = self._compiled, self._evidence
-        moments, weights, sizes = self._estimate.subject_moments, evidence.weights_at_modes, evidence.sizes[0]
+        model = self._compiled
+        evidence = self._evidence
+        moments = self._estimate.subject_moments
+        weights = evidence.weights_at_modes
+        sizes = evidence.sizes[0]
         if moments is None:
             moments = np.column_stack([weights.errors.mean(), weights.effects.mean(), *evidence.distances])
         table = pd.DataFrame(moments, self._subject_index, SUBJECT_MOMENTS, copy=True)

@@ -86,7 +86,7 @@ class RandomEffects(ResultsBase):
         """
         levels = self._compiled.design.levels
         if level is None and len(levels) > 1:
-            return {own.name: self.ranef(k, standard=standard) for k, own in enumerate(levels, 1)}
+            return {grouping.name: self.ranef(k, standard=standard) for k, grouping in enumerate(levels, 1)}
         return effects_frame(self._compiled, self._standard_b if standard else self._b, self._effect_level(level))
 
     @property
@@ -102,17 +102,19 @@ class RandomEffects(ResultsBase):
         level : int or str, optional
             A level of grouping. The default is the innermost.
         """
-        model, last = self._compiled, self._effect_level(level)
-        grouping, fixed = model.rows.grouping, model.design.fixed
+        model = self._compiled
+        last = self._effect_level(level)
+        grouping = model.rows.grouping
+        fixed = model.design.fixed
         columns = {
             c.name: np.full(grouping.counts[last], value) for c, value in zip(fixed, self._estimate.x, strict=False)
         }
         partner = {(c.parameter, id(c.column)): c.name for c in fixed}
         for k in range(last + 1):
             values = self._b[model.rows.places[k]][grouping.ancestors(k, last)]
-            for effect, own in zip(self._compiled.design.effects_of(k), values.T, strict=True):
+            for effect, by_group in zip(self._compiled.design.effects_of(k), values.T, strict=True):
                 name = partner.get((effect.parameter, id(effect.column)), effect.name)
-                columns[name] = columns.get(name, 0) + own
+                columns[name] = columns.get(name, 0) + by_group
         return pd.DataFrame(columns, grouping.index(last))
 
     def ranef_table(self, level: int | str | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -130,7 +132,8 @@ class RandomEffects(ResultsBase):
         DataFrame
             `estimate`, `sd`, `lower` and `upper`, by effect and group.
         """
-        k, evidence = self._effect_level(level), self._evidence
+        k = self._effect_level(level)
+        evidence = self._evidence
         inflation = evidence.inflation()[subject_of_effect(evidence.rows)]
         sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
         half = wald.quantile(alpha, np.inf) * sd
@@ -148,13 +151,17 @@ class RandomEffects(ResultsBase):
         little about single subjects, and plots of their estimates mislead. With heavy tails each subject's
         estimates are scaled by its weight first.
         """
-        model, evidence = self._compiled, self._evidence
-        rows, weights = model.rows, evidence.weights
+        model = self._compiled
+        evidence = self._evidence
+        rows = model.rows
+        weights = evidence.weights
         found: dict[str, pd.Series] = {}
         scaled = self._standard_b * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
         for k, level in enumerate(model.design.levels):
-            found |= {f"{name} | {level.name}": own for name, own in effects_frame(self._compiled, scaled, k).items()}
+            found |= {
+                f"{name} | {level.name}": values for name, values in effects_frame(self._compiled, scaled, k).items()
+            }
         errors = evidence.columns[:, 0] / evidence.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
         for k, name in enumerate(model.spec.outcome_names if rows.n_outcomes > 1 else ["Residual"]):
             found[name] = pd.Series(errors[rows.outcome == k])
-        return pd.Series({name: 1 - own.std() for name, own in found.items()}, name="shrinkage")
+        return pd.Series({name: 1 - values.std() for name, values in found.items()}, name="shrinkage")

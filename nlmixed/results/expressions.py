@@ -68,7 +68,8 @@ def _translate(quoted: str, names: Sequence[str], env: Mapping[str, Any], define
     places = {_quotable(name): coefficient(k) for k, name in enumerate(names)}
     if "sd(Residual)" in places:
         places.setdefault("sigma", places["sd(Residual)"])
-    tree, reader = parse(quoted, "The expression"), _Reader((), env, define, list(places))
+    tree = parse(quoted, "The expression")
+    reader = _Reader((), env, define, list(places))
     for node in tree.walk():
         if node.is_call("I", "sd", "cor") or node.is_operator(":"):  # a misspelt name, which must not be computed
             raise reader.unknown(str(node).replace("`", ""), node)
@@ -78,9 +79,11 @@ def _translate(quoted: str, names: Sequence[str], env: Mapping[str, Any], define
 def value_and_gradient(expression: Expr, at: Array) -> tuple[float, Array]:
     places = leaves([expression], "coefficient")
     parts = (expression, *gradient(expression, [coefficient(k) for k in places]))
-    value, *own = (float(np.squeeze(evaluate(part, lambda leaf: at[leaf.value : leaf.value + 1]))) for part in parts)
+    value, *derivatives = (
+        float(np.squeeze(evaluate(part, lambda leaf: at[leaf.value : leaf.value + 1]))) for part in parts
+    )
     slopes = np.zeros(len(at))
-    slopes[places] = own
+    slopes[places] = derivatives
     return value, slopes
 
 
@@ -106,7 +109,8 @@ def _from_matrix(given: Any, wanted: Any, names: Sequence[str], n_fixed: int) ->
         if any(isinstance(name, str) for name in frame.columns):
             for name in frame.columns.difference(names):
                 raise ModelError(f"{name!r} is not a parameter. {suggestion(str(name), names)}")
-            given, labels = frame.reindex(columns=names, fill_value=0), list(map(str, frame.index))
+            given = frame.reindex(columns=names, fill_value=0)
+            labels = list(map(str, frame.index))
     try:
         matrix = np.atleast_2d(np.asarray(given, float))
         values = np.broadcast_to(np.asarray(wanted, float).ravel(), len(matrix))
@@ -139,7 +143,8 @@ def _text_rows(text: str, names: Sequence[str]) -> list[tuple[Array, float, str]
 
 def _split(text: str, separators: tuple[str, ...]) -> list[str]:
     """At the separators that stand outside all quotes and brackets."""
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for token in re.findall(_QUOTED + r"|[<>!=]=|.", text, re.DOTALL):
         depth += (token in ("(", "[")) - (token in (")", "]"))
         if depth == 0 and token in separators:

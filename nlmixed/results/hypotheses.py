@@ -18,6 +18,7 @@ from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import TextTable
 
 _DEPENDENT = 1e-10  # the smallest eigenvalue of the constraints' correlation matrix that counts
+_CONTRADICTS = 1e-4  # of the largest z: more than rounding leaves along a direction that has no variance
 
 
 class _TTest(ContrastResults):
@@ -50,7 +51,8 @@ class HypothesisResults(InferenceResults):
         """
         fit = self._with(df=df)
         (matrix, values, labels), covariance = fit._hypothesis(r_matrix, cov_p)
-        effect, sd = matrix @ fit.params, np.sqrt(covariance.diagonal())
+        effect = matrix @ fit.params
+        sd = np.sqrt(covariance.diagonal())
         statistic = (effect - values) / sd
         degrees = np.array([fit._reference(row[None])[0] for row in matrix])
         if np.isinf(degrees).all() or not (use_t is None or use_t):
@@ -119,13 +121,15 @@ class HypothesisResults(InferenceResults):
 
     def _hypothesis(self, given: Any, cov_p: Any) -> tuple[Constraints, Array]:
         """The constraints, and the covariance of their left sides."""
-        constraints, covariance = read_constraints(given, self._names, self.k_fe), self._reported_covariance
+        constraints = read_constraints(given, self._names, self.k_fe)
+        covariance = self._reported_covariance
         if cov_p is not None:
-            own = _square(wald.in_order(cov_p, self._names, "cov_p"), "cov_p", [self.k_fe, len(self._names)])
-            covariance = np.pad(own, (0, len(self._names) - len(own)), constant_values=np.nan)
+            matrix = _square(wald.in_order(cov_p, self._names, "cov_p"), "cov_p", [self.k_fe, len(self._names)])
+            covariance = np.pad(matrix, (0, len(self._names) - len(matrix)), constant_values=np.nan)
         if not (np.isfinite(constraints.matrix).all() and np.isfinite(constraints.values).all()):
             raise ModelError("The hypothesis holds a number that is not finite.")
-        result, (lower, upper) = wald.quadratic(constraints.matrix, covariance), wald.ranges(self._compiled)
+        result = wald.quadratic(constraints.matrix, covariance)
+        lower, upper = wald.ranges(self._compiled)
         for row, value, label, variance in zip(*constraints, result.diagonal(), strict=True):
             k = int(np.argmax(row != 0))
             if np.count_nonzero(row) == 1 and not lower[k] < value / row[k] < upper[k]:
@@ -151,10 +155,12 @@ def _square(given: Any, name: str, sizes: Sequence[int]) -> Array:
 def independent_squares(matrix: Array, gap: Array, covariance: Array) -> tuple[float, Array]:
     """gap' C^- gap, and rows of the matrix that are independent and span the rest."""
     sd = np.sqrt(covariance.diagonal())
-    correlation, z = covariance / np.outer(sd, sd), gap / sd
+    correlation = covariance / np.outer(sd, sd)
+    z = gap / sd
     values, vectors = np.linalg.eigh(correlation)
-    is_kept, along = values > _DEPENDENT, z @ vectors
-    if np.any(np.abs(along[~is_kept]) > 1e-4 * max(1, np.abs(z).max())):
+    is_kept = values > _DEPENDENT
+    along = z @ vectors
+    if np.any(np.abs(along[~is_kept]) > _CONTRADICTS * max(1, np.abs(z).max())):
         raise ModelError(
             "The hypotheses cannot be tested together: they contradict each other, or outnumber the clusters of a "
             "sandwich covariance. Test fewer."

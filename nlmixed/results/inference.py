@@ -95,7 +95,9 @@ class InferenceResults(ResultsBase):
         if not isinstance(expression, Mapping):
             texts: Any = expression if isinstance(expression, list | tuple) else [expression]
             expression = {str(text): text for text in texts}
-        translator, (lower, upper), rows = self._compiled.spec.translator, _SCALES[scale], []
+        translator = self._compiled.spec.translator
+        lower, upper = _SCALES[scale]
+        rows = []
         for text in expression.values():
             node = read_expression(text, self._names, translator.env, translator.define)
             value, slopes = value_and_gradient(node, self.params)

@@ -59,7 +59,8 @@ class MarginalResults(ResultsBase):
         n_draws, seed : int, optional
             Draws for each subject, and their seed.
         """
-        compiled, estimate = self._compiled, self._estimate
+        compiled = self._compiled
+        estimate = self._estimate
         rule, name = marginal.chosen_rule(compiled, method, n_points, n_draws, seed)
         found = marginal.integral(
             JointDensity(compiled, {}), marginal.cheapest_equal(compiled, rule), estimate.x, estimate.u, False

@@ -118,7 +118,9 @@ class PredictionBase:
         """Their standard errors or posterior standard deviations, from the fixed and the random effects together."""
         return by_row(self._model, self._target, self._explained_se())
 
-    predicted, se = predicted_mean, se_mean  # statsmodels has both spellings
+    # statsmodels has both spellings.
+    predicted = predicted_mean
+    se = se_mean
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise intervals with the coverage 1 - `alpha`: for the mean, or with `obs` for one response.
@@ -170,12 +172,17 @@ class PredictionResults(PredictionBase):
     """
 
     def __init__(self, fitted: Fitted, predictive: Predictive, call: partial[Any]) -> None:
-        self._fitted, self._at_modes, self._model = fitted, predictive, predictive.model
+        self._fitted = fitted
+        self._at_modes = predictive
+        self._model = predictive.model
         self._call = call  # it made these results, and can make them again
         options = call.keywords
-        self._which, self._marginal = options.get("which", "mean"), options.get("marginal", False)
-        self._n_draws, self._seed = require_count("n_draws", options["n_draws"], 100), options["seed"]
-        self._rows, self._target = predictive.rows, predictive.target
+        self._which = options.get("which", "mean")
+        self._marginal = options.get("marginal", False)
+        self._n_draws = require_count("n_draws", options["n_draws"], 100)
+        self._seed = options["seed"]
+        self._rows = predictive.rows
+        self._target = predictive.target
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._call, ()
@@ -185,7 +192,8 @@ class PredictionResults(PredictionBase):
         """What the intervals are built on. Where the variance follows a subject's mean, the mode of its effects leans
         towards small variances and away from the bulk of their distribution. The least-squares effects lie nearer.
         """
-        model, at_modes = self._model, self._at_modes
+        model = self._model
+        at_modes = self._at_modes
         follows_mean = model.equations.is_gaussian and leaves([model.equations.log_sd], "effect")
         if at_modes.level and follows_mean and self._fitted.has_modes:
             with suppress(DataError):  # those effects need not exist
@@ -198,7 +206,9 @@ class PredictionResults(PredictionBase):
     @cached_property
     def _average(self) -> tuple[Array, Array]:
         """The population-averaged mean and its standard error, on the scale of the link."""
-        model, rows, covariance = self._model, self._rows, self._fitted.covariance
+        model = self._model
+        rows = self._rows
+        covariance = self._fitted.covariance
         mean, slopes = average_with_slopes(model, self._predictive.x, rows, covariance)
         eta = mean.copy()
         with np.errstate(all="ignore"):
@@ -227,7 +237,8 @@ class PredictionResults(PredictionBase):
 
     @property
     def _se(self) -> Array:
-        eta, se = self._eta, self._eta_se
+        eta = self._eta
+        se = self._eta_se
         return se if self._which == "linear" else se * link_slope(self._model, self._rows, eta)
 
     def _small_sample(self, of_response: bool) -> bands.SmallSample:
@@ -252,12 +263,16 @@ class PredictionResults(PredictionBase):
     def _limits(self, obs: bool, alpha: float) -> Array:
         if obs:
             return self._response_limits(alpha)
-        eta, se = self._eta, self._eta_se
+        eta = self._eta
+        se = self._eta_se
         return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * se)), axis=0)
 
     def _response_limits(self, alpha: float) -> Array:
-        is_blank, predictive = self._blank_responses(), self._predictive
-        centre, z, (df, extra) = predictive.centre, wald.quantile(alpha, np.inf), self._of_response
+        is_blank = self._blank_responses()
+        predictive = self._predictive
+        centre = predictive.centre
+        z = wald.quantile(alpha, np.inf)
+        df, extra = self._of_response
         if self._model.is_normal:
             limits = centre + np.outer([-z, z], np.sqrt(predictive.response_variance))
         else:

@@ -110,7 +110,8 @@ class Predictions(RandomEffects):
     @cached_property
     def _usable_covariance(self) -> Array:
         """Of x. A variance parameter with no standard error counts as known, but a fixed effect does not."""
-        covariance, known = self._covariance.copy(), ~self._has_error
+        covariance = self._covariance.copy()
+        known = ~self._has_error
         known[self.k_fe :] |= ~np.isfinite(covariance.diagonal()[self.k_fe :])
         covariance[known] = covariance[:, known] = 0
         covariance[self.k_fe :] = np.nan_to_num(covariance[self.k_fe :])
@@ -157,7 +158,8 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        new, seed = _copied(new), require_seed(seed)
+        new = _copied(new)
+        seed = require_seed(seed)
         call = partial(
             self.get_prediction, new, level, which=which, marginal=marginal, unseen=unseen, n_draws=n_draws, seed=seed
         )
@@ -165,7 +167,9 @@ class Predictions(RandomEffects):
 
     def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
         """The evidence of a target's known rows. The fit's own random effects serve as they are, or as a start."""
-        model, x, known = self._compiled, self._x, target.known
+        model = self._compiled
+        x = self._x
+        known = target.known
         nodes = match(known, model.rows, len(model.design.levels), "population")
         u = Target(known, model.rows, nodes, target.positions, target.index).carried(self._estimate.u)
         assert target.over
@@ -199,7 +203,9 @@ class Predictions(RandomEffects):
         PredictionResults
         """
         require_choice("unseen", unseen, UNSEEN)
-        new, history, seed = as_frame(new), _copied(history), require_seed(seed)
+        new = as_frame(new)
+        history = _copied(history)
+        seed = require_seed(seed)
         target = forecast_target(self._compiled, new, history, unseen)
         call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, history is None), target, call)
@@ -219,7 +225,8 @@ class Predictions(RandomEffects):
         PredictionResults
             For the rows with a missing response. Outcomes that were observed are NaN in it.
         """
-        data, seed = _copied(data), require_seed(seed)
+        data = _copied(data)
+        seed = require_seed(seed)
         target = imputation_target(self._compiled, data)
         call = partial(self.impute, data, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, data is None), target, call)
@@ -253,13 +260,17 @@ class Predictions(RandomEffects):
             A column for each data set, under its outcome's name if there are several. Values are on the scale of
             the formula's left side, and binomial ones are proportions.
         """
-        model, x, n_sim = self._compiled, self._x, require_count("n_sim", n_sim)
+        model = self._compiled
+        x = self._x
+        n_sim = require_count("n_sim", n_sim)
         require_choice("unseen", unseen, UNSEEN)
         level = read_level(model, level)
         rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(require_seed(seed))
         target = fitted_target(model, level) if new is None else new_target(model, new, level, unseen, with_errors=True)
-        rows, kept = target.rows, target.carried(self._b)
-        over, weights = correlated_rows(model, rows), self._evidence.weights.of(target.subjects)
+        rows = target.rows
+        kept = target.carried(self._b)
+        over = correlated_rows(model, rows)
+        weights = self._evidence.weights.of(target.subjects)
         if (trials := bands.trials_of(model, rows)) is None:
             raise DataError("The new data do not give the binomial's number of trials. Add the columns in cbind().")
         require_draws(n_sim, max(rows.n, target.rows.table.size * rows.n_outcomes), "n_sim")

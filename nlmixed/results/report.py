@@ -19,8 +19,11 @@ from statsmodels.iolib.table import SimpleTable
 
 from nlmixed.errors import UnsupportedError
 
+SMALL_HELD = 0.01  # a held value under it sets its column's decimals, lest it print as 0
 _WIDTH = 78
 _MOST_DECIMALS = 6
+_LARGE = 1e9  # from here on an exponent is shorter than the digits
+_LEAST_P = 0.0001  # the last of the four decimals that are shown
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*-"},  # no optional argument after \\, and no ligature
@@ -56,7 +59,7 @@ def number_column(values: Any, guide: Any = None) -> list[str]:
     def text(value: float, need: float) -> str:
         if math.isnan(value):
             return ""
-        if value != 0 and (need > _MOST_DECIMALS or abs(value) >= 1e9):
+        if value != 0 and (need > _MOST_DECIMALS or abs(value) >= _LARGE):
             return f"{value:.3e}"
         return f"{value:z.{decimals}f}"
 
@@ -64,7 +67,9 @@ def number_column(values: Any, guide: Any = None) -> list[str]:
 
 
 def p_value_text(p: float) -> str:
-    return "" if math.isnan(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
+    if math.isnan(p):
+        return ""
+    return f"<{_LEAST_P}" if p < _LEAST_P else f"{p:.4f}"
 
 
 def escape_latex(text: str) -> str:
@@ -95,9 +100,9 @@ class TextTable(SimpleTable):
 
     @classmethod
     def like(cls, table: SimpleTable) -> TextTable:
-        own = copy.copy(table)
-        own.__class__ = cls
-        return own
+        copied = copy.copy(table)
+        copied.__class__ = cls
+        return copied
 
     def as_html(self, **fmt_dict: Any) -> str:
         escaped = copy.deepcopy(self)
@@ -119,7 +124,9 @@ class Summary(summary.Summary):
     def __init__(
         self, title: str, facts: Iterable[tuple[str, str]], tables: Iterable[Table], notes: Iterable[str] = ()
     ) -> None:
-        self._title, self._facts, self._notes = title, list(facts), list(notes)
+        self._title = title
+        self._facts = list(facts)
+        self._notes = list(notes)
         self._tables = [table for table in tables if table.rows]
 
     @property
@@ -141,11 +148,12 @@ class Summary(summary.Summary):
         """Plain text."""
         grids = [table.cells for table in self._tables]
         widths = [[max(map(len, column)) for column in zip(*grid, strict=True)] for grid in grids]
-        width = max([_WIDTH, *(sum(own) + 2 * len(own) - 2 for own in widths)])
+        width = max([_WIDTH, *(sum(by_column) + 2 * len(by_column) - 2 for by_column in widths)])
         indent = max((len(label) for label, _ in self._facts), default=0) + 2
         lines = [self._title, "=" * width]
         for label, text in self._facts:
-            lines += _wrapped(text, width, f"{label + ':' * bool(label):<{indent}}", " " * (indent + 2))
+            heading = f"{label}:" if label else ""
+            lines += _wrapped(text, width, heading.ljust(indent), " " * (indent + 2))
         for grid, (first, *others) in zip(grids, widths, strict=True):
             gap = min(4, (width - first - sum(others)) // max(len(others), 1))
             first = width - sum(others) - gap * len(others)

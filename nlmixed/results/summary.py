@@ -14,10 +14,11 @@ from nlmixed.estimation.integration import accuracy, marginal
 from nlmixed.estimation.methods.table import METHODS
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
-from nlmixed.results.report import Summary, Table, number_column, p_value_text
+from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column, p_value_text
 
 _GOOD_PART = 0.5  # of a standard error: a bias of that size takes a 95% interval's coverage to 92%
 _MOST_FOR_QUADRATURE = 5  # random effects of a subject
+_FEW_CLUSTERS = 40  # the usual rule of thumb for the sandwich
 _COVARIANCES = {"expected": "expected information", "observed": "observed information", "sandwich": "sandwich"}
 _DEGREES = {
     "inner-outer": "t tests with nlme's degrees of freedom",
@@ -73,21 +74,25 @@ class SummaryResults(InferenceResults):
     @property
     def _title(self) -> str:
         is_likelihood = self.method not in QUASI_LIKELIHOOD + TWO_STAGE
-        criterion = f", fitted by {'REML' if self.reml else 'maximum likelihood'}" * is_likelihood
-        return model_title(self._compiled) + criterion + " (NOT CONVERGED)" * (not self.converged)
+        title = model_title(self._compiled)
+        if is_likelihood:
+            title += ", fitted by REML" if self.reml else ", fitted by maximum likelihood"
+        return title if self.converged else f"{title} (NOT CONVERGED)"
 
     def _fit_facts(self) -> list[tuple[str, str]]:
-        estimate, compiled = self._estimate, self._compiled
+        estimate = self._estimate
+        compiled = self._compiled
         settings = estimate.options | ({} if estimate.seed is None else {"seed": estimate.seed})
         arguments = ", ".join([self.method, *(f"{name}={value}" for name, value in settings.items())])
-        iterations = f"{self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"
-        kind = ["restricted"] * self.reml + [self.likelihood]
+        iterations = "1 iteration" if self.n_iter == 1 else f"{self.n_iter:,} iterations"
+        kind = ["restricted", self.likelihood] if self.reml else [self.likelihood]
         if self.llf_error:
             source = "Monte Carlo error" if self.likelihood == "importance sampling" else "error about"
             kind.append(f"{source} {self.llf_error:.2g}")
         if self.method in QUASI_LIKELIHOOD:
             kind.append("not maximised: not for comparing fits")
-        errors, tests = _COVARIANCES.get(self.cov_type, self.cov_type), _DEGREES[self.df_method]
+        errors = _COVARIANCES.get(self.cov_type, self.cov_type)
+        tests = _DEGREES[self.df_method]
         if self.method in TWO_STAGE and self.df_method == "inner-outer":
             tests = "t tests with the subjects' degrees of freedom"
         if self.cov_type == "sandwich":
@@ -109,19 +114,23 @@ class SummaryResults(InferenceResults):
         return [*facts, ("Inference", f"{errors}; {tests}")]
 
     def _summary_tables(self, names: list[str], alpha: float) -> list[Table]:
-        intervals, marks = self.conf_int(alpha), self._marks
+        intervals = self.conf_int(alpha)
+        marks = self._marks
         guide = np.where(self.bse > 0, self.bse, np.where(self._has_error, self.params, np.nan))
-        is_given = np.isin(np.arange(len(names)), list(self._estimate.held)) & (np.abs(self.params) < 0.01)
+        is_given = np.isin(np.arange(len(names)), list(self._estimate.held)) & (np.abs(self.params) < SMALL_HELD)
         guide = np.where(is_given, self.params, guide)
         ends = [f"{100 * alpha / 2:.6g}%", f"{100 - 100 * alpha / 2:.6g}%"]
 
-        def table(title: str, own: slice, tests: dict[str, list[str]]) -> Table:
-            value, se, low, high = (number_column(v[own], guide[own]) for v in (self.params, self.bse, *intervals.T))
-            se = [text or mark or "n/a" for text, mark in zip(se, marks[own], strict=True)]
-            rows = zip(names[own], value, se, *tests.values(), low, high, strict=True)
+        def table(title: str, places: slice, tests: dict[str, list[str]]) -> Table:
+            value, se, low, high = (
+                number_column(v[places], guide[places]) for v in (self.params, self.bse, *intervals.T)
+            )
+            se = [text or mark or "n/a" for text, mark in zip(se, marks[places], strict=True)]
+            rows = zip(names[places], value, se, *tests.values(), low, high, strict=True)
             return Table(title, ["Estimate", "Std. err.", *tests, *ends], list(rows))
 
-        fixed, letter = slice(self.k_fe), "t" if self.use_t else "z"
+        fixed = slice(self.k_fe)
+        letter = "t" if self.use_t else "z"
         tests = {"df": _df_column(self._fixed_df.tolist())} if self.use_t else {}
         tests[letter] = ["" if math.isnan(t) else f"{t:z.2f}" for t in self.tvalues[fixed]]
         tests[f"P>|{letter}|"] = [p_value_text(p) for p in self.pvalues[fixed]]
@@ -129,16 +138,18 @@ class SummaryResults(InferenceResults):
 
     @property
     def _marks(self) -> list[str]:
-        held, boundary = self._estimate.held, self._estimate.boundary
+        held = self._estimate.held
+        boundary = self._estimate.boundary
         return ["held" if k in held else "boundary" if k in boundary else "" for k in range(len(self._names))]
 
     def _summary_notes(self) -> list[str]:
-        notes, compiled = [*self.notes, *self._approximation_notes], self._compiled
+        notes = [*self.notes, *self._approximation_notes]
+        compiled = self._compiled
         if np.isnan(self.bse[self._has_error]).any():
             notes.append("n/a: the likelihood does not curve enough at the estimate to give a standard error.")
         if np.isnan(self._fixed_df[self._has_error[: self.k_fe]]).any():
             notes.append("Some effects have no test or interval: their level has no degrees of freedom left.")
-        if self.cov_type == "sandwich" and (n := compiled.rows.grouping.n_subjects) < 40:
+        if self.cov_type == "sandwich" and (n := compiled.rows.grouping.n_subjects) < _FEW_CLUSTERS:
             notes.append(f"With only {n} clusters the sandwich standard errors tend to be too small.")
         parts = zip(("errors", "random effects"), self._inflations, (True, compiled.space.q), strict=True)
         for part, inflation, exists in parts:
@@ -151,7 +162,8 @@ class SummaryResults(InferenceResults):
     @cached_property
     def _approximation_notes(self) -> list[str]:
         """Says if one step on the integrated likelihood would move an estimate by a good part of its error."""
-        compiled, estimate = self._compiled, self._estimate
+        compiled = self._compiled
+        estimate = self._estimate
         is_rough = estimate.likelihood in ("linearised", "first-order", "Laplace")
         if not (is_rough and self.converged and compiled.space.q) or marginal.lacks_likelihood(compiled):
             return []

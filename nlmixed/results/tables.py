@@ -27,14 +27,17 @@ class TableResults(ResultsBase):
             The columns are term, effect ("fixed", "random", "residual" or "tail"), group, estimate, std_error,
             statistic, df, p_value, conf_low, conf_high and status ("estimated", "held" or "boundary").
         """
-        space, (low, high) = self._compiled.space, self.conf_int(alpha).T
+        space = self._compiled.space
+        low, high = self.conf_int(alpha).T
         effect, group, status = (np.full(space.size, value, object) for value in ("residual", None, "estimated"))
         effect[: self.k_fe] = "fixed"
         for block in space.covariances:
-            effect[block.where], group[block.where] = "random", block.group
+            effect[block.where] = "random"
+            group[block.where] = block.group
         for tail in self._compiled.tail_blocks:
             effect[tail.where] = "tail"
-        status[self._estimate.boundary], status[list(self._estimate.held)] = "boundary", "held"
+        status[self._estimate.boundary] = "boundary"
+        status[list(self._estimate.held)] = "held"
         columns = {"term": self._names, "effect": effect, "group": group, "estimate": self.params}
         columns |= {
             "std_error": self.bse,
@@ -70,7 +73,8 @@ def _for_stargazer(results: Any) -> dict[str, Any]:
     def known(values: pd.Series) -> dict[str, float | None]:
         return {name: None if math.isnan(value) else value for name, value in values.items()}
 
-    intervals, names = results.conf_int(), results.model.endog_names
+    intervals = results.conf_int()
+    names = results.model.endog_names
     return {
         "dependent_variable": names if isinstance(names, str) else ", ".join(names),
         "cov_names": results.params.index.to_numpy(),

@@ -53,16 +53,18 @@ class TermResults(HypothesisResults):
             chi-squared statistic.
         """
         require_choice("type", type, ("sequential", "marginal"))
-        fit, p = self._with(df=df), self.k_fe
+        fit = self._with(df=df)
+        p = self.k_fe
         terms = self._terms
-        free, rows = [k for places in terms.values() for k in places], np.eye(p, len(self._names))
+        free = [k for places in terms.values() for k in places]
+        rows = np.eye(p, len(self._names))
         if np.isnan(fit.bse[free]).any():
             raise ModelError("The terms cannot be tested, since some fixed effects have no standard error.")
         if type == "sequential":
             # With C = U U' and U upper triangular, row k of U^-1 tests coefficient k in the model that ends with it.
-            own = np.ix_(free, free)
-            upper = np.linalg.cholesky(self._estimate.covariance[own][::-1, ::-1])[::-1, ::-1]
-            rows[own] = np.triu(np.linalg.inv(upper))
+            block = np.ix_(free, free)
+            upper = np.linalg.cholesky(self._estimate.covariance[block][::-1, ::-1])[::-1, ::-1]
+            rows[block] = np.triu(np.linalg.inv(upper))
         table = []
         for places in terms.values():
             matrix = rows[places]
@@ -95,10 +97,12 @@ class TermResults(HypothesisResults):
         scalar : bool
             For statsmodels' signature: the table always holds plain numbers.
         """
-        table, terms, extra = self.anova("marginal"), self._terms, []
+        table = self.anova("marginal")
+        terms = self._terms
+        extra = []
         rows = [row for row in table.itertuples() if not (skip_single and row.df_num == 1)]
         for part in [combine_terms] if isinstance(combine_terms, str) else combine_terms or ():
-            if not (places := [k for term, own in terms.items() if part in term for k in own]):
+            if not (places := [k for term, members in terms.items() if part in term for k in members]):
                 raise ModelError(f"No term's name contains {part!r}. {suggestion(part, terms)}")
             extra.append((part, np.eye(self.k_fe)[places]))
         for label, hypothesis in (*extra, *(extra_constraints or ())):
@@ -137,15 +141,15 @@ class TermResults(HypothesisResults):
 
         fixed = self._compiled.design.fixed
         require_choice("term_name", term_name, dict.fromkeys(c.term for c in fixed))
-        own = {k: c.column for k, c in enumerate(fixed) if c.term == term_name}
-        codes, *others = leaves(own.values(), "column") or [None]
+        columns = {k: c.column for k, c in enumerate(fixed) if c.term == term_name}
+        codes, *others = leaves(columns.values(), "column") or [None]
         if others or not isinstance(codes, Codes):
             raise ModelError(f"{term_name!r} is not the main effect of a factor. Use t_test.")
         levels = [level_text(level) for level in codes.levels] if factor_labels is None else list(factor_labels)
         if len(levels) != len(codes.levels):
             raise ModelError(f"factor_labels must name the {len(codes.levels)} levels of {term_name}.")
         coding = np.zeros((len(levels), self.k_fe))
-        for k, column in own.items():
+        for k, column in columns.items():
             coding[:, k] = evaluate(column, lambda leaf: np.arange(len(levels), dtype=float))
         self._warn_of_interactions(term_name, codes)
         pairs = list(combinations(range(len(levels)), 2))
@@ -157,12 +161,14 @@ class TermResults(HypothesisResults):
             if str(name).lower() not in multitest_alias:
                 raise ModelError(f"The adjustment {name!r} is not known. Choose from {listing(_ADJUSTMENTS, 12)}.")
             rejected, adjusted = multipletests(np.atleast_1d(test.pvalue), alpha, name)[:2]
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, rejected
-        parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(own)]}
+            frame[f"pvalue-{name}"] = adjusted
+            frame[f"reject-{name}"] = rejected
+        parts = {"contrasts": contrasts, "contrast_labels": labels, "term_encoding_matrix": coding[:, list(columns)]}
         return MultiCompResult(result_frame=frame, term=term_name, **parts)
 
     def _warn_of_interactions(self, term_name: str, codes: Codes) -> None:
-        fixed, columns = self._compiled.design.fixed, set(names_in(codes.source))
+        fixed = self._compiled.design.fixed
+        columns = set(names_in(codes.source))
         parameter = next(c.parameter for c in fixed if c.term == term_name)
         others = [c for c in fixed if c.parameter == parameter and c.term != term_name]
         shared = [c for c in others if columns.intersection(names_in([c.column]))]

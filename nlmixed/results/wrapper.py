@@ -65,5 +65,6 @@ class NonlinearMixedLMResultsWrapper(ReadByStargazer, ResultsWrapper):
         The arguments are statsmodels': `column` picks parameters by place, and `r_matrix` gives R C R', or
         R C other'.
         """
-        value, names = self._results.cov_params(r_matrix, column, scale, cov_p, other), self._results._names
+        value = self._results.cov_params(r_matrix, column, scale, cov_p, other)
+        names = self._results._names
         return pd.DataFrame(value, names, names) if r_matrix is None and column is None else value

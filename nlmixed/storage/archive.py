@@ -20,10 +20,12 @@ from nlmixed._version import __version__
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import FileError, ModelError, UnsupportedError
 from nlmixed.storage.encoding import Decoder, Encoder
-from nlmixed.storage.recipe import has_same_rows, model_arguments, own_code, rebuilt
+from nlmixed.storage.recipe import has_same_rows, model_arguments, rebuilt, user_code
 
-FORMAT, VERSION = "nlmixed", 2
-_DOCUMENT, _ARRAY = "content.json", "arrays/{:d}.npy"
+FORMAT = "nlmixed"
+VERSION = 2
+_DOCUMENT = "content.json"
+_ARRAY = "arrays/{:d}.npy"
 _IN_MEMORY = 2**26  # bytes of a file under way, past which it goes to the disk
 
 File = str | os.PathLike[str] | IO[bytes]
@@ -57,7 +59,7 @@ def _verify(file: IO[bytes], model: CompiledModel, restore: Callable[[CompiledMo
     try:
         with reporting_damage("What was written"):
             saved = read(file)
-            again = rebuilt(saved.arguments, own_code(model), model.spec.as_version_1)
+            again = rebuilt(saved.arguments, user_code(model), model.spec.as_version_1)
             restore(again, saved.content)
         if not has_same_rows(again, model):
             raise ModelError("The data, read back, give other rows or groups.")
@@ -111,7 +113,8 @@ def read(path: File) -> Saved:
             name = repr(os.fspath(path))
             file: IO[bytes] = stack.enter_context(open(os.path.expanduser(path), "rb"))
         else:
-            name, file = "The file", _require_file(path, "read")
+            name = "The file"
+            file = _require_file(path, "read")
         with reporting_damage(name), zipfile.ZipFile(file) as archive:
             document = json.loads(archive.read(_DOCUMENT))
             if document["format"] != FORMAT:

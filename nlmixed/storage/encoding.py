@@ -86,7 +86,8 @@ class Encoder:
     def column(self, values: pd.Series | pd.Index) -> dict[str, Any]:
         if (categorical := arrow_dictionary(pd.Series(values.array, copy=False))) is not None:
             values = categorical
-        dtype, array = values.dtype, values.array
+        dtype = values.dtype
+        array = values.array
         if isinstance(dtype, pd.CategoricalDtype):
             return {"codes": self(array.codes), "categories": self(dtype.categories), "ordered": bool(dtype.ordered)}
         if isinstance(dtype, np.dtype):
@@ -118,17 +119,17 @@ class Decoder:
         tag = node.get("$")
         if tag == "array":
             return self.array(node["number"])
-        own = {key: self(item) for key, item in node.items()}
+        fields = {key: self(item) for key, item in node.items()}
         if tag is None:
-            return own
+            return fields
         if tag == "dict":
-            return dict(own["parts"])
+            return dict(fields["parts"])
         if tag == "frame":
-            frame = pd.DataFrame(dict(enumerate(map(_column, own["columns"]))), pd.RangeIndex(len(own["index"])))
-            return frame.set_axis(own["index"]).set_axis(own["names"], axis=1)
+            frame = pd.DataFrame(dict(enumerate(map(_column, fields["columns"]))), pd.RangeIndex(len(fields["index"])))
+            return frame.set_axis(fields["index"]).set_axis(fields["names"], axis=1)
         if tag == "series":
-            return _column(own["column"]).set_axis(own["index"]).rename(own["name"])
-        return _index(own).set_names(own["names"]) if tag == "index" else _SCALARS[tag][2](*own["parts"])
+            return _column(fields["column"]).set_axis(fields["index"]).rename(fields["name"])
+        return _index(fields).set_names(fields["names"]) if tag == "index" else _SCALARS[tag][2](*fields["parts"])
 
 
 def can_be_saved(value: Any) -> bool:
@@ -141,29 +142,29 @@ def can_be_saved(value: Any) -> bool:
     return True
 
 
-def _index(own: dict[str, Any]) -> pd.Index:
-    if "range" in own:
-        return pd.RangeIndex(*own["range"])
-    if "levels" in own:
-        return pd.MultiIndex(own["levels"], own["codes"])
-    values = _column(own["column"])
+def _index(fields: dict[str, Any]) -> pd.Index:
+    if "range" in fields:
+        return pd.RangeIndex(*fields["range"])
+    if "levels" in fields:
+        return pd.MultiIndex(fields["levels"], fields["codes"])
+    values = _column(fields["column"])
     index = pd.Index(values, dtype=values.dtype, tupleize_cols=False)
-    return type(index)(index, freq="infer") if own.get("has_frequency") else index
+    return type(index)(index, freq="infer") if fields.get("has_frequency") else index
 
 
-def _column(own: dict[str, Any]) -> pd.Series:
-    if "codes" in own:
-        return pd.Series(pd.Categorical.from_codes(own["codes"], own["categories"], own["ordered"]))
-    if "utc" in own:
-        return pd.Series(own["utc"]).dt.tz_localize("UTC").dt.tz_convert(own["zone"])
-    if "items" in own:
-        values = pd.Series(own["items"], dtype=object)
-    elif "is_missing" in own:
-        values = pd.Series(pd.array(own["values"])).mask(own["is_missing"])
+def _column(fields: dict[str, Any]) -> pd.Series:
+    if "codes" in fields:
+        return pd.Series(pd.Categorical.from_codes(fields["codes"], fields["categories"], fields["ordered"]))
+    if "utc" in fields:
+        return pd.Series(fields["utc"]).dt.tz_localize("UTC").dt.tz_convert(fields["zone"])
+    if "items" in fields:
+        values = pd.Series(fields["items"], dtype=object)
+    elif "is_missing" in fields:
+        values = pd.Series(pd.array(fields["values"])).mask(fields["is_missing"])
     else:
-        return pd.Series(own["values"])
+        return pd.Series(fields["values"])
     try:
-        return values.astype(_dtype(own["dtype"], own.get("is_arrow", False)))
+        return values.astype(_dtype(fields["dtype"], fields.get("is_arrow", False)))
     except (ImportError, TypeError, ValueError, NotImplementedError):  # a type that this installation lacks
         return values
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.space import Array
 from nlmixed.design.columns import Columns
 from nlmixed.design.table import Index
 from nlmixed.errors import DataWarning, ModelError, UnsupportedError, listing, warn
@@ -25,19 +26,24 @@ from nlmixed.structures.text import Structure
 def model_arguments(model: CompiledModel) -> dict[str, Any]:
     """The user's functions and classes are only named."""
     recipe = model.recipe()
-    options, needs = dict(recipe["options"]), set[str]()
+    options = dict(recipe["options"])
+    needs = set[str]()
     env = options.pop("env", {})
-    formula, options = _as_data(recipe["formula"], needs), _as_data(options, needs)
+    formula = _as_data(recipe["formula"], needs)
+    options = _as_data(options, needs)
     text = "\n".join(_texts([formula, options]))
     constants: dict[str, Any] = {}
     for name, value in env.items():
         if isinstance(value, type) and issubclass(value, Structure):
-            needs |= {name} if _mentions(text, name) or _mentions(text, value._name()) else set()
+            if _mentions(text, name) or _mentions(text, value._name()):
+                needs.add(name)
         elif callable(value):
-            needs |= {name} if _mentions(text, name, r"`?\s*\(") else set()
+            if _mentions(text, name, r"`?\s*\("):
+                needs.add(name)
         elif _mentions(text, name):
             plain = float(value) if isinstance(value, Real) and not can_be_saved(value) else value
-            constants |= {name: plain} if can_be_saved(plain) else {}  # if the model needs it, `save` finds out
+            if can_be_saved(plain):  # if not, and the model needs it, `save` finds out
+                constants[name] = plain
     return {
         "kind": recipe["kind"],
         "formula": formula,
@@ -57,14 +63,14 @@ def rebuilt(arguments: Mapping[str, Any], env: Mapping[str, Any], as_version_1: 
             f"Pass it again: load(path, env={{{example}}})."
         )
     options = dict(arguments["options"])
-    if own := options.get("env", {}) | {name: env[name] for name in arguments["needs"]}:
-        options["env"] = own
+    if names := options.get("env", {}) | {name: env[name] for name in arguments["needs"]}:
+        options["env"] = names
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # they were given when the model was first built
         return CompiledModel(arguments["kind"], arguments["formula"], arguments["data"], options, as_version_1)
 
 
-def own_code(model: CompiledModel) -> dict[str, Any]:
+def user_code(model: CompiledModel) -> dict[str, Any]:
     """The `env` that `load` will need: the model's, with the classes of the structures that were given as objects."""
     spec = model.spec
     structures: list[Structure] = [w.structure for outcome in spec.outcomes for w in outcome.weights]
@@ -74,14 +80,16 @@ def own_code(model: CompiledModel) -> dict[str, Any]:
 
 def has_same_rows(a: CompiledModel, b: CompiledModel) -> bool:
     """Whether they fit the same responses in the same groups, after the same doses."""
-    return all(
-        np.array_equal(of(a), of(b))
-        for of in (
-            _rows_that_count,
-            lambda model: model.rows.values(model.equations.y)[np.argsort(model.rows.visit, kind="stable")],
-            lambda model: model.rows.grouping.counts,
-        )
+    return (
+        np.array_equal(_rows_that_count(a), _rows_that_count(b))
+        and np.array_equal(_responses(a), _responses(b))
+        and np.array_equal(a.rows.grouping.counts, b.rows.grouping.counts)
     )
+
+
+def _responses(model: CompiledModel) -> Array:
+    """In the frame's order."""
+    return model.rows.values(model.equations.y)[np.argsort(model.rows.visit, kind="stable")]
 
 
 def _rows_that_count(model: CompiledModel) -> Index:
@@ -110,7 +118,8 @@ def _as_data(value: Any, needs: set[str]) -> Any:
     value = value() if isinstance(value, type) and issubclass(value, Structure) else value
     if isinstance(value, Structure):
         _as_data([getattr(value, field.name) for field in dataclasses.fields(value)], needs)
-        needs |= set() if value._is_built_in() else {type(value).__name__}
+        if not value._is_built_in():
+            needs.add(type(value).__name__)
     return str(value) if isinstance(value, Structure | Syntax) else value
 
 

@@ -24,6 +24,10 @@ _AS_THEY_ARE = (
     *("llf", "likelihood", "llf_error", "method", "reml", "options", "seed", "cov_type"),
     *("converged", "failure", "warning", "notes"),
 )
+_SAME = 1e-6  # relative: more than another machine's rounding, and less than any change of meaning
+_ZERO = 1e-20  # the rounding of a value of 0, which has no relative error
+_LEAST_SCALE = 1e-3  # keeps a step or a row's length from vanishing with its parameter
+_STANDS_STILL = 1e-6  # a singular value of the scaled Jacobian that is only the error of the differences
 
 
 def content_of(model: CompiledModel, estimate: Estimate, cov_type: str, df_method: str) -> dict[str, Any]:
@@ -35,10 +39,15 @@ def content_of(model: CompiledModel, estimate: Estimate, cov_type: str, df_metho
 
 
 def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
-    space, grouping, x = model.space, model.rows.grouping, estimate.x
-    names, b, subjects = space.names, model.effects(x, estimate.u), grouping.index()
+    space = model.space
+    grouping = model.rows.grouping
+    x = estimate.x
+    names = space.names
+    b = model.effects(x, estimate.u)
+    subjects = grouping.index()
     effects = {level.name: effects_frame(model, b, k) for k, level in enumerate(model.design.levels)}
-    scores, moments = estimate.scores, estimate.subject_moments
+    scores = estimate.scores
+    moments = estimate.subject_moments
     if scores is not None:
         scores = pd.DataFrame(np.nan_to_num(scores) @ _inverse_jacobian(model, x), subjects, names)
     return {name: getattr(estimate, name) for name in _AS_THEY_ARE} | {
@@ -72,15 +81,17 @@ def check(model: CompiledModel, x: Array, b: Array) -> dict[str, float]:
 
 def _inverse_jacobian(model: CompiledModel, x: Array) -> Array:
     """The derivative of x in the reported parameters. It is 0 where those stand still, as on a boundary."""
-    space, size = model.space, np.ones(len(x))
+    space = model.space
+    size = np.ones(len(x))
     for block in space.covariances:  # an entry of the factor has the unit of its row's standard deviation
         sd = np.sqrt(block.matrix(x).diagonal())
         size[block.where] = (np.abs(block.basis).max(axis=2) * np.where(sd > 0, sd, 1)).max(axis=1)
-    scaled = wald.jacobian(space, x, 1e-6 * size) * size
+    scaled = wald.jacobian(space, x, wald.STEP * size) * size
     natural = np.abs(space.natural(x))
-    norms = np.maximum(np.linalg.norm(scaled, axis=1), 1e-3 * natural * (np.arange(len(x)) >= space.n_fixed))
+    natural[: space.n_fixed] = 0
+    norms = np.maximum(np.linalg.norm(scaled, axis=1), _LEAST_SCALE * natural)
     norms[norms == 0] = 1
-    return size[:, None] * np.linalg.pinv(scaled / norms[:, None], 1e-6) / norms
+    return size[:, None] * np.linalg.pinv(scaled / norms[:, None], _STANDS_STILL) / norms
 
 
 def require_names(model: CompiledModel, saved: Iterable[str]) -> None:
@@ -90,11 +101,15 @@ def require_names(model: CompiledModel, saved: Iterable[str]) -> None:
 
 def require_check(model: CompiledModel, x: Array, u: Array, saved: dict[str, float]) -> None:
     found = check(model, x, model.effects(x, u))
-    if not np.allclose([*found.values()], [saved[name] for name in found], 1e-6, [0, 1e-6, 1e-6], equal_nan=True):
+    if not np.allclose([*found.values()], [saved[name] for name in found], _SAME, [0, _SAME, _SAME], equal_nan=True):
         raise ModelError(
             "The model, built again, does not give the values that it gave when it was saved. Pass in `env` the "
             "same functions and structures that it was fitted with."
         )
+
+
+def is_same(found: Array, saved: Array) -> bool:
+    return np.allclose(found, saved, _SAME, _ZERO, equal_nan=True)
 
 
 def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
@@ -106,22 +121,21 @@ def restored(model: CompiledModel, content: dict[str, Any]) -> Estimate:
 
 
 def _from_internal(model: CompiledModel, content: dict[str, Any]) -> Estimate | None:
-    record, space = content["estimate"], model.space
+    record = content["estimate"]
+    space = model.space
     try:
         estimate = Estimate(**content["internal"])
     except (KeyError, TypeError):
         return None
-    if list(record["params"]) != space.names or (len(estimate.x), len(estimate.u)) != (
-        space.size,
-        model.rows.n_effects,
-    ):
+    has_same_sizes = len(estimate.x) == space.size and len(estimate.u) == model.rows.n_effects
+    if list(record["params"]) != space.names or not has_same_sizes:
         return None
     pairs = [
         (space.natural(estimate.x), np.array([*record["params"].values()])),
         (model.effects(estimate.x, estimate.u), _effects(model, record)),
         (wald.reported_covariance(space, estimate.x, estimate.covariance).diagonal(), np.diag(record["covariance"])),
     ]
-    return estimate if all(np.allclose(a, b, 1e-6, 1e-20, equal_nan=True) for a, b in pairs) else None
+    return estimate if all(is_same(a, b) for a, b in pairs) else None
 
 
 def _effects(model: CompiledModel, record: dict[str, Any]) -> Array:
@@ -137,13 +151,18 @@ def _in_order(labelled: Any, index: pd.Index) -> Array:
 
 
 def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
-    space, rows = model.space, model.rows
-    names, subjects, x = space.names, rows.grouping.index(), point_of(model, record["params"])
+    space = model.space
+    rows = model.rows
+    names = space.names
+    subjects = rows.grouping.index()
+    x = point_of(model, record["params"])
     inverse = _inverse_jacobian(model, x)
     llfobs, scores, history, optima = (record[name] for name in ("llfobs", "scores", "history", "optima"))
     moments = record.get("subject_moments")
     if scores is not None:
-        scores = _in_order(scores[names], subjects) @ wald.jacobian(space, x, 1e-6 * np.maximum(np.abs(x), 1e-3))
+        scores = _in_order(scores[names], subjects) @ wald.jacobian(
+            space, x, wald.STEP * np.maximum(np.abs(x), _LEAST_SCALE)
+        )
 
     def points(frame: pd.DataFrame) -> list[Array]:
         return [point_of(model, row) for row in frame.to_dict("records")]
@@ -168,7 +187,11 @@ def point_of(model: CompiledModel, params: dict[str, float]) -> Array:
     space = model.space
     values = np.clip([params[name] for name in space.names], space.lower, space.upper)
     for block in space.scalars:
-        for k, own in enumerate(block.parameters, block.where.start):
-            if own.ends == "open":
-                values[k] = np.clip(values[k], np.nextafter(own.lower, own.upper), np.nextafter(own.upper, own.lower))
+        for k, parameter in enumerate(block.parameters, block.where.start):
+            if parameter.ends == "open":
+                values[k] = np.clip(
+                    values[k],
+                    np.nextafter(parameter.lower, parameter.upper),
+                    np.nextafter(parameter.upper, parameter.lower),
+                )
     return space.read(values)
