@@ -15,18 +15,17 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import Equations, Joint
 from nlmixed.core.error_correlation import ErrorCorrelation
 from nlmixed.core.space import Array, ParameterSpace, Role, ScalarBlock
-from nlmixed.design.columns import TableReader
-from nlmixed.design.design import Design
+from nlmixed.design.design import Design, design_of
 from nlmixed.design.doubts import doubts_about
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError, warn
-from nlmixed.formula.array_function import changed
+from nlmixed.formula.array_function import are_same, changed
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, column, leaves
 from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import quoted
-from nlmixed.specification.specification import specify, used_env
+from nlmixed.specification.specification import used_env
 from nlmixed.structures.tails import Normal
 from nlmixed.structures.text import number
 
@@ -38,8 +37,7 @@ class CompiledModel:
     def __init__(
         self, kind: str, formula: Any, data: Any, options: Mapping[str, Any], as_version_1: bool = False
     ) -> None:
-        table = Table(data)
-        self._assemble(Design(specify(kind, formula, table.columns, options, TableReader(table), as_version_1), table))
+        self._assemble(design_of(kind, formula, Table(data, as_version_1), options))
         self.design.require_defined()
         self.doubts = doubts_about(self.design)
         for doubt in self.doubts:
@@ -79,7 +77,9 @@ class CompiledModel:
 
     def _fingerprints(self) -> dict[str, Array]:
         """By name, some values of each function and structure of the user's own."""
-        found = {f.name: f.witness_values for f in self.spec.translator.functions}
+        found: dict[str, Array] = {}
+        for function in self.spec.translator.functions:  # one for each place where it is called
+            found[function.name] = np.append(found.get(function.name, []), function.fingerprint)
         if (serial := self.spec.serial) and not serial.structure._is_built_in():
             distances = self.correlation.spacing.typical * np.arange(1.0, 4)
             found[serial.structure._name()] = self.correlation.serial_values(self.space.default(), distances, False)[0]
@@ -106,7 +106,7 @@ class CompiledModel:
             CompiledModel.__init__(self, state["kind"], state["formula"], state["data"], options, as_version_1)
         found = self._fingerprints()
         for name, values in state.get("fingerprints", {}).items():
-            if found[name].shape != values.shape or not np.allclose(found[name], values, atol=0, equal_nan=True):
+            if not are_same(found[name], values):
                 raise changed(name)
 
     def __copy__(self) -> CompiledModel:

@@ -17,8 +17,8 @@ from numpy.typing import NDArray
 from nlmixed.design.table import Index, Labels, Table, label_numbers
 from nlmixed.errors import DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, evaluate, leaves
+from nlmixed.formula.keys import LabelKey, Membership, Position
 from nlmixed.formula.labels import match
-from nlmixed.formula.translate import Membership, Position
 
 Array = NDArray[np.float64]
 Source = tuple[str | Expr, ...]  # a factor: the combinations of these columns or data expressions
@@ -31,7 +31,8 @@ class Codes:
     levels: tuple[Any, ...]
 
     def _identity(self) -> tuple[Any, ...]:
-        return self.name, tuple(part if isinstance(part, str) else id(part) for part in self.source), self.levels
+        source = tuple(part if isinstance(part, str) else id(part) for part in self.source)
+        return self.name, source, self.levels, tuple(map(type, self.levels))  # True equals 1, but is another label
 
     def __hash__(self) -> int:
         return hash((self.name, len(self.levels)))
@@ -47,7 +48,7 @@ def names_in(sources: Iterable[str | Expr]) -> list[str]:
         for key in [source] if isinstance(source, str) else leaves([source], "column"):
             if isinstance(key, Codes):
                 names += names_in(key.source)
-            elif isinstance(key, str | Membership | Position):
+            elif isinstance(key, str | LabelKey):
                 names.append(key if isinstance(key, str) else key.name)
     return list(dict.fromkeys(names))
 
@@ -152,12 +153,19 @@ class TableReader:
     """What a translator may ask of the data."""
 
     table: Table
+    used: NDArray[np.bool_] | None = None  # the rows that the model reads, once they are known
+
+    def holds_labels(self, name: str) -> bool:
+        return self.table.kind(name) in ("text", "category")
 
     def is_categorical(self, name: str) -> bool:
         return self.table.kind(name) == "category"
 
-    def levels(self, name: str) -> tuple[Any, ...]:
-        return tuple(self.table.labels(name).levels.tolist())
+    def levels(self, name: str, drops_unused: bool) -> tuple[Any, ...]:
+        if not drops_unused:
+            return tuple(self.table.labels(name).levels.tolist())
+        rows = Columns(self.table, None if self.used is None else np.flatnonzero(self.used))
+        return tuple(rows.labels((name,)).levels.tolist())
 
     def values(self, expression: Expr) -> Array | None:
         try:

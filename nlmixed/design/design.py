@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed import limits
-from nlmixed.design.columns import Codes, Columns, Source, names_in
+from nlmixed.design import doses, needs, nesting
+from nlmixed.design.columns import Codes, Columns, TableReader, names_in
 from nlmixed.design.matrix import Coefficient, coefficients
 from nlmixed.design.response import read_response
-from nlmixed.design.rows import Order, Rows
-from nlmixed.design.selection import Needs, complete, select
+from nlmixed.design.rows import Rows
+from nlmixed.design.selection import Selection, complete, select
 from nlmixed.design.table import Table
 from nlmixed.design.variables import factor_codes, finite, source_of
-from nlmixed.errors import DataError, ModelError, UnsupportedError
+from nlmixed.errors import DataError, ModelError
 from nlmixed.formula.expression import ONE, Expr, column, leaves
+from nlmixed.formula.keys import Membership, Position
 from nlmixed.formula.parser import parse
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.terms import Terms
-from nlmixed.formula.translate import Membership
 from nlmixed.formula.unknown import can_hide_nan, unknown_rows
-from nlmixed.specification.random_effects import Block, Group, Level, group_name
-from nlmixed.specification.specification import Outcome, Specification
+from nlmixed.specification.random_effects import Block
+from nlmixed.specification.specification import Outcome, Specification, specify
 
 
 @dataclass(frozen=True)
@@ -45,18 +46,34 @@ class EffectBlock:
         return slice(self.first, self.first + len(self.effects))
 
 
+def design_of(kind: str, formula: Any, table: Table, options: Mapping[str, Any]) -> Design:
+    spec = specify(kind, formula, table.columns, options, TableReader(table), table.as_version_1)
+    by_outcome = [needs.needs_of(spec, outcome) for outcome in spec.outcomes]
+    selection = select(spec, table, by_outcome)
+    if selection.doses_left_out.any():
+        table = table.without_doses(selection.doses_left_out)
+    # as.numeric(factor(x)) numbers the levels of the rows that are used, and only now are those known.
+    reader = TableReader(table, selection.wanted.any(axis=1) | doses.dose_rows(table, spec.translator.schedule))
+    translated = [*spec.translator.of_data.values(), *(outcome.curve for outcome in spec.outcomes)]
+    if any(isinstance(key, Position) for key in leaves(translated, "column")):
+        spec = specify(kind, formula, table.columns, options, reader, table.as_version_1)
+    spec.translator.reader = reader
+    return Design(spec, table, by_outcome, selection)
+
+
 class Design:
-    def __init__(self, spec: Specification, table: Table) -> None:
-        self.spec, self.table, self.translator = spec, table, spec.translator
+    def __init__(self, spec: Specification, table: Table, by_outcome: list[needs.Needs], selection: Selection) -> None:
+        self.spec = spec
+        self.table = table
+        self.translator = spec.translator
+        self.needs = by_outcome
+        self.selection = selection
         self.uses = [set(leaves([outcome.curve], "parameter")) for outcome in spec.outcomes]
-        self.selection = select(spec, table, [self.needs(k) for k in range(len(spec.outcomes))])
         self.wanted = self.selection.wanted
-        if self.selection.doses_left_out.any():
-            self.table = table.without_doses(self.selection.doses_left_out)
         self._views: dict[tuple[int, ...], Columns] = {}
         self.used = self.view(range(len(spec.outcomes)))
         self.responses = [read_response(o, self.translator, self.view([k])) for k, o in enumerate(spec.outcomes)]
-        self.levels = self._nested(spec.levels) if spec.nesting_is_open else spec.levels
+        self.levels = nesting.nested(spec.levels, self.translator, self.used) if spec.nesting_is_open else spec.levels
 
         self.fixed = [c for name, terms in spec.fixed.items() for c in self._coefficients(name, terms)]
         self.blocks: list[EffectBlock] = []
@@ -71,12 +88,13 @@ class Design:
         nodes = serial.coordinates if serial else ()
         self.coordinates = [self._time(node) for node in nodes]
         self.time = None if spec.time is None else self._time(spec.time)
-        self.order = self._order()
+        sorting_time = self.coordinates[0] if len(self.coordinates) == 1 else None
+        self.order = nesting.row_order(spec, self.levels, sorting_time, self.used)
         self.rows = Rows(self.table, self.wanted, self.order, self.sizes)
         self._check_groups()
 
     def _time(self, node: Syntax) -> Expr:
-        name = column_name(node)
+        name = column_name(self.translator.unaliased(node))
         if name is not None and name in self.table.columns:
             self.table.refuse_labels_as_time(name)
         return finite(node, self.translator, self.used)
@@ -95,26 +113,11 @@ class Design:
 
     def curve_names(self, k: int, n_levels: int | None = None) -> list[str]:
         """The columns that outcome k's curve needs, with the random effects of the first `n_levels` levels."""
-        spec = self.spec
-        levels = spec.levels if n_levels is None else self.levels[:n_levels]
-        formulas = [terms for name, terms in spec.fixed.items() if name in self.uses[k]]
-        formulas += [p.terms for lv in levels for b in lv.blocks for p in b.parts if p.parameter in self.uses[k]]
-        nodes = [node for terms in formulas for node in terms.variables]
-        schedule = self.translator.schedule
-        sources = [spec.outcomes[k].curve, *((schedule.subject, schedule.time) if schedule else ())]
-        return self.names(nodes + [node for level in levels for node in level.group]) + names_in(sources)
+        levels = self.spec.levels if n_levels is None else self.levels[:n_levels]
+        return needs.curve_names(self.spec, self.spec.outcomes[k], levels)
 
     def error_names(self, outcome: Outcome) -> list[str]:
-        """The columns that describe an outcome's errors and the covariance of its random effects."""
-        spec = self.spec
-        nodes = [node for w in outcome.weights for node in (w.covariate, *w.strata)]
-        nodes += [spec.time, *(block.by for level in spec.levels for block in level.blocks)]
-        nodes += [node for group in (*spec.groups, *(spec.serial.groups if spec.serial else ())) for node in group]
-        return self.names([node for node in nodes if node] + list(spec.serial.coordinates if spec.serial else ()))
-
-    def needs(self, k: int) -> Needs:
-        outcome = self.spec.outcomes[k]
-        return Needs(self.names([outcome.response]), [*self.curve_names(k), *self.error_names(outcome)])
+        return needs.error_names(self.spec, outcome)
 
     @property
     def n_dropped(self) -> int:
@@ -128,9 +131,8 @@ class Design:
     @cached_property
     def column_names(self) -> list[str]:
         """All that the model reads."""
-        needs = [self.needs(k) for k in range(len(self.spec.outcomes))]
         dosing = names_in(part for part in self.translator.schedule or () if part is not None)
-        names = [name for own in needs for name in (*own.response, *own.others)]
+        names = [name for need in self.needs for name in (*need.response, *need.others)]
         return list(dict.fromkeys([*names, *dosing, *self.subset_names]))
 
     @cached_property
@@ -163,7 +165,7 @@ class Design:
         """By expression, the rows in which it compares a NaN, as log(x) > 0 does for a negative x."""
         found = {}
         for text, expression in () if self.spec.as_version_1 else self._expressions():
-            if can_hide_nan(expression) and set(names := names_in([expression])) <= set(table.columns):
+            if can_hide_nan(expression) and table.has(names := names_in([expression])):
                 rows = Columns(table, is_new=True, allows_infinity=True)
                 events = [key for key in leaves([expression], "column") if type(key) is tuple]
                 rows.given = dict.fromkeys(events, np.ones(table.size))
@@ -215,52 +217,6 @@ class Design:
                     f"The model has {size:,} {what}, and the limit is {limit:,}. Use fewer terms or levels."
                 )
 
-    def _source(self, group: Group) -> Source:
-        return source_of(group, self.translator)
-
-    def _nested(self, levels: Sequence[Level]) -> list[Level]:
-        """The levels from the outermost in, if each group lies in one group of the level before."""
-        if len(levels) == 1:
-            return list(levels)
-        counts = {level.name: len(self.used.labels(self._source(level.group)).levels) for level in levels}
-        ordered = sorted(levels, key=lambda level: (counts[level.name], len(level.group)))
-        for outer, inner in pairwise(ordered):
-            if len(self.used.labels(self._source(outer.group + inner.group)).levels) > counts[inner.name]:
-                raise UnsupportedError(
-                    f"{outer.name!r} and {inner.name!r} are crossed, and crossed random effects are not supported. "
-                    + _instead_of_crossing(outer, inner)
-                )
-        seen: set[Syntax] = set()
-        for k, level in enumerate(ordered):  # a/b is called b, as in nlme
-            ordered[k] = Level(tuple(node for node in level.group if node not in seen) or level.group, level.blocks)
-            seen.update(level.group)
-        return ordered
-
-    def _order(self) -> Order:
-        serial, schedule = self.spec.serial, self.translator.schedule
-        groups = [level.group for level in self.levels] or list(self.spec.groups)
-        inner = list(serial.groups) if serial else []
-        if inner and not groups:
-            groups, inner = inner, []
-        if not groups and schedule:
-            groups = [(Syntax("name", schedule.subject),)]
-        if not self.levels and len(groups) > 1:
-            groups, inner = groups[:1], groups[1:] + inner
-        levels = [(group_name(group), self._source(group)) for group in groups]
-        blocks = [self._source(group) for group in inner if group not in groups]
-        if serial and serial.groups and inner:
-            own = self._source(tuple(node for group in serial.groups for node in group))
-            both = own + tuple(part for _, source in levels for part in source)
-            if len(self.used.labels(both).levels) > len(self.used.labels(own).levels):
-                raise UnsupportedError(
-                    f"The correlation's groups are wider than the innermost group, {levels[-1][0]!r}. Errors can be "
-                    f"correlated only within that: write `| {'/'.join(name for name, _ in levels)}`."
-                )
-        if serial and not levels:
-            levels = [("", ())]  # one series
-        time = self.coordinates[0] if len(self.coordinates) == 1 else None
-        return Order(levels, blocks, time, schedule)
-
     def _check_groups(self) -> None:
         for name, source in self.order.levels:
             if (
@@ -282,21 +238,5 @@ class Design:
     def parameter_columns(self, expression: Expr) -> list[Expr]:
         """The data that an expression in the curve's parameters depends on."""
         names = set(leaves([expression], "parameter"))
-        own = [column(key) for key in leaves([expression], "column")]
-        return own + [c.column for c in (*self.fixed, *self.effects) if c.parameter in names]
-
-
-def _instead_of_crossing(first: Level, second: Level) -> str:
-    shared = tuple(node for node in first.group if node in second.group)
-    if not shared:
-        return (
-            f"If {second.name} is numbered afresh within each {first.name}, write (1 | {first.name}/{second.name}). "
-            "Otherwise make one of them a fixed effect."
-        )
-    own = (":".join(f"factor({node})" for node in level.group if node not in shared) for level in (first, second))
-    blocks = ", ".join(f"pdIdent(~ 0 + {factors})" for factors in own)
-    return (
-        f"They cross only within {group_name(shared)}, so leave the random terms out of the formula and give "
-        f"random='pdBlocked(list(~ 1, {blocks}))', groups='{group_name(shared)}'. Its `~ 1` is the effect of "
-        f"{group_name(shared)} itself. Test with df='kenward-roger', as the default degrees of freedom do not suit."
-    )
+        direct = [column(key) for key in leaves([expression], "column")]
+        return direct + [c.column for c in (*self.fixed, *self.effects) if c.parameter in names]

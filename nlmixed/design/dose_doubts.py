@@ -1,8 +1,12 @@
-"""Doubts about dose rows, and about the columns of NONMEM's files, which no curve reads by itself."""
+"""Doubts about dose rows, and about the columns of NONMEM's files, which no curve reads by itself.
+
+They are the same for the data of a fit, for a history, and for rows to predict at.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -10,13 +14,19 @@ import pandas as pd
 from nlmixed.design import doses
 from nlmixed.design.columns import Array, Columns, names_in
 from nlmixed.design.design import Design
-from nlmixed.design.table import Table
-from nlmixed.errors import DataError
+from nlmixed.design.rows import Rows
+from nlmixed.design.selection import Selection
+from nlmixed.design.table import Index, Table
+from nlmixed.errors import DataError, listing
+from nlmixed.formula import labels
 from nlmixed.formula.compartments import DOSES
 from nlmixed.formula.translate import Schedule
+from nlmixed.formula.unknown import Mask
 
-_FIRST_RESET = 3  # EVID 3 and 4 empty the compartments
-_LAST_RESET = 4
+_EVENTS = (0, 1, 2, 3, 4)  # the values of EVID
+_DOSE_EVENTS = (1, 4)
+_RESETS = (3, 4)  # these empty the compartments
+_CODED_DOSES = 100  # above it, as in 101, rxode2's EVID is a dose with its compartment
 # What each column says where it is not 0, and how to say it here.
 _DOSING_COLUMNS = {
     "ADDL": "further doses. Give each dose a row of its own",
@@ -26,112 +36,233 @@ _DOSING_COLUMNS = {
 
 
 def doubts_about(design: Design) -> Iterator[str]:
-    yield from _marked_as_no_observation(design)
-    if schedule := design.translator.schedule:
-        yield from _responses_in_dose_rows(design, schedule)
-        yield from _doses_left_out(design, schedule)
-        yield from _doubled_doses(design, schedule)
-        yield from _unread_columns(design, schedule)
-        yield from _changing_parameters(design)
+    yield from about_responses(design, design.table, design.selection)
+    yield from _changing_parameters(design, design.rows)
+
+
+def about_responses(design: Design, table: Table, selection: Selection) -> Iterator[str]:
+    """For the data of the fit, or a history."""
+    is_response = selection.wanted.any(axis=1)
+    yield from _marked_as_no_observation(design, table, is_response)
+    schedule = design.translator.schedule
+    if schedule and table.has(_dosing_names(schedule)):
+        dosing = _Dosing(design, schedule, table.without_doses(selection.doses_left_out), is_response)
+        yield from dosing.responses_in_dose_rows(selection)
+        yield from dosing.doses_left_out(selection.doses_left_out)
+        yield from dosing.doubts(selection.chosen)
+
+
+def about_new_data(design: Design, table: Table, is_wanted: Mask) -> Iterator[str]:
+    """For rows to predict at, whose responses are not read."""
+    schedule = design.translator.schedule
+    if schedule and table.has(_dosing_names(schedule)):
+        yield from _Dosing(design, schedule, table, is_wanted).doubts(np.ones(table.size, bool))
+
+
+def about_new_rows(design: Design, rows: Rows) -> Iterator[str]:
+    """For rows to predict at, once they have the doses of the fit and of a history."""
+    schedule = design.translator.schedule
+    if schedule is None:
+        return
+    if not any(_changing_parameters(design, design.rows)):  # or the fit has said so
+        yield from _changing_parameters(design, rows)
+    codes, subjects = rows.columns.labels((schedule.subject,))
+    undosed = subjects[np.setdiff1d(codes, codes[rows.columns.array(DOSES.amount) != 0])].tolist()
+    if not undosed:
+        return
+    fitted = design.used.labels((schedule.subject,)).levels.tolist()
+    if new := [label for label, place in zip(undosed, labels.match(undosed, fitted), strict=True) if place < 0]:
+        yield (
+            f"{schedule.subject} {listing(new)} has no dose, here or in the fitted data, so its concentration is 0 "
+            "whatever the parameters. Add its dose rows, or check its label."
+        )
+
+
+def _dosing_names(schedule: Schedule) -> list[str]:
+    return names_in(part for part in schedule if part is not None)
+
+
+def _nonmem_name(table: Table, wanted: str) -> str | None:
+    """In any case."""
+    return next((name for name in table.columns if name.upper() == wanted), None)
 
 
 def _nonmem_column(table: Table, wanted: str) -> tuple[str, Array] | None:
-    """By its name in any case, with 0 for "." and for a missing value."""
-    for name in table.columns:
-        if name.upper() == wanted:
-            try:
-                return name, np.nan_to_num(pd.to_numeric(table.series(name), errors="coerce").to_numpy(float))
-            except (DataError, TypeError, ValueError):
-                return None
-    return None
+    """With 0 for "." and for a missing value."""
+    if (name := _nonmem_name(table, wanted)) is None:
+        return None
+    try:
+        return name, np.nan_to_num(pd.to_numeric(table.series(name), errors="coerce").to_numpy(float))
+    except (DataError, TypeError, ValueError):
+        return None
 
 
-def _marked_as_no_observation(design: Design) -> Iterator[str]:
-    for name, values in filter(None, (_nonmem_column(design.table, own) for own in ("MDV", "EVID"))):
-        is_marked = design.wanted.any(axis=1) & (values != 0)
-        is_flag = (values == 0).any() and np.isin(values, (0, 1, 2, 3, 4)).all() | (values.max() > 100)  # 101: a dose
-        if is_marked.any() and is_flag and name not in design.column_names:
+def _is_event_code(values: Array) -> bool:
+    return bool(np.all(np.isin(values, _EVENTS) | (values > _CODED_DOSES)))
+
+
+def _marked_as_no_observation(design: Design, table: Table, is_response: Mask) -> Iterator[str]:
+    for name, values in filter(None, (_nonmem_column(table, wanted) for wanted in ("MDV", "EVID"))):
+        is_marked = is_response & (values != 0)
+        if is_marked.any() and (values == 0).any() and _is_event_code(values) and name not in design.column_names:
+            remedy = f"give subset='{name} == 0', which keeps the doses" if table is design.table else "set it to NaN"
             yield (
-                f"{name} marks {design.table.rows_text(np.flatnonzero(is_marked))} as no observation, but the response "
-                f"there is fitted. To leave it out give subset='{name} == 0', which keeps the doses."
+                f"{name} marks {table.rows_text(np.flatnonzero(is_marked))} as no observation, but the response "
+                f"there is fitted. To leave it out {remedy}."
             )
             return
 
 
-def _responses_in_dose_rows(design: Design, schedule: Schedule) -> Iterator[str]:
-    table, fillers = design.table, design.selection.fillers
-    if fillers.any():
-        yield (
-            f"Every dose row has one and the same response, so it is taken for a filler, and those {fillers.sum():,} "
-            "values are not fitted. Set them to NaN. A measurement that is meant needs a row of its own."
-        )
-    is_dose = doses.is_dose(Columns(table), schedule)
-    for k, outcome in enumerate(design.spec.outcomes):
-        names = design.names([outcome.response])
-        if len(names) != 1 or table.kind(names[0]) != "number":
-            continue
-        values, is_fitted = table.numbers(names[0]), is_dose & design.wanted[:, k]
-        is_constant = is_fitted.sum() > 2 and np.ptp(values[is_fitted]) == 0
-        if (at := np.flatnonzero(is_fitted & ((values == 0) | is_constant))).size:
+class _Dosing:
+    """The doses in a table, for the subjects that have a row that `is_wanted`."""
+
+    def __init__(self, design: Design, schedule: Schedule, table: Table, is_wanted: Mask) -> None:
+        self.design = design
+        self.schedule = schedule
+        self.table = table
+        self.is_wanted = is_wanted
+        self.columns = Columns(table, is_new=True, allows_infinity=True)
+        self.subject = table.labels(schedule.subject).codes
+        self.time = self.columns.array(schedule.time)
+        self.is_relevant = np.isin(self.subject, self.subject[is_wanted])
+        self.is_dose = doses.is_dose(self.columns, schedule) & self.is_relevant
+        self.given = np.flatnonzero(self.is_dose)
+
+    def doubts(self, is_chosen: Mask) -> Iterator[str]:
+        yield from self._doubled_doses()
+        yield from self._unread_columns()
+        yield from self._pooled_compartments()
+        found = _nonmem_column(self.table, "EVID")
+        if found and _is_event_code(found[1]):
+            yield from self._contradicted_events(*found)
+            yield from self._resets(*found, is_chosen)
+
+    @cached_property
+    def _dose_names(self) -> list[str]:
+        return names_in([self.schedule.dose])
+
+    def responses_in_dose_rows(self, selection: Selection) -> Iterator[str]:
+        table = self.table
+        if selection.fillers.any():
             yield (
-                f"{names[0]!r} is {values[at[0]]:g} in the dose {table.rows_text(at)}, and is fitted as a measurement "
-                "just before the dose. If it only fills the cell, set it to NaN."
+                "Every dose row has one and the same response, so it is taken for a filler, and those "
+                f"{selection.fillers.sum():,} values are not fitted. Set them to NaN. A measurement that is meant "
+                "needs a row of its own."
+            )
+        for need, wanted in zip(self.design.needs, selection.wanted.T, strict=True):
+            if len(need.response) != 1 or table.kind(name := need.response[0]) != "number":
+                continue
+            values = table.numbers(name)
+            is_fitted = self.is_dose & wanted
+            is_constant = is_fitted.sum() > 2 and np.ptp(values[is_fitted]) == 0
+            if (at := np.flatnonzero(is_fitted & ((values == 0) | is_constant))).size:
+                yield (
+                    f"{name!r} is {values[at[0]]:g} in the dose {table.rows_text(at)}, and is fitted as a measurement "
+                    "just before the dose. If it only fills the cell, set it to NaN."
+                )
+
+    def doses_left_out(self, left_out: Mask) -> Iterator[str]:
+        """Not those with a dose at the same time in their place, as when each period's clock starts afresh."""
+        if not left_out.any():
+            return
+        last_response = pd.Series(np.where(self.is_wanted, self.time, -np.inf)).groupby(self.subject).transform("max")
+        moments = pd.MultiIndex.from_arrays([self.subject, self.time])
+        is_replaced = moments.isin(moments[self.is_dose])
+        if (at := np.flatnonzero(left_out & (self.time < last_response.to_numpy()) & ~is_replaced)).size:
+            yield (
+                f"`subset` leaves out the dose in {self.table.rows_text(at)}, though later responses of the subject "
+                f"are fitted. To keep every dose, add `| {self._dose_names[0]} > 0` to the condition."
             )
 
+    def _doubled_doses(self) -> Iterator[str]:
+        keys = [self.subject, self.time]
+        if self.schedule.duration is not None:
+            keys.append(np.nan_to_num(self.columns.array(self.schedule.duration)))
+        moments = np.array([key[self.given] for key in keys])
+        order = np.lexsort(moments)
+        repeats = np.flatnonzero(~np.diff(moments[:, order]).any(axis=0))
+        if repeats.size:
+            at = self.given[order[np.append(repeats, repeats + 1)]]
+            yield (
+                f"A {self.schedule.subject} has several doses at one time, in {self.table.rows_text(at)}, and they add "
+                "up. If they belong to periods whose clocks start afresh, give each period its own subject label in "
+                "the curve."
+            )
 
-def _doses_left_out(design: Design, schedule: Schedule) -> Iterator[str]:
-    """Not those with a dose at the same time in their place, as when each period's clock starts afresh."""
-    table, left_out = design.table, design.selection.doses_left_out
-    if not left_out.any():
-        return
-    subject, time = table.labels(schedule.subject).codes, Columns(table, allows_infinity=True).array(schedule.time)
-    last_response = pd.Series(np.where(design.wanted.any(axis=1), time, -np.inf)).groupby(subject).transform("max")
-    moments = pd.MultiIndex.from_arrays([subject, time])
-    is_replaced = moments.isin(moments[doses.is_dose(Columns(table), schedule)])
-    if (at := np.flatnonzero(left_out & (time < last_response.to_numpy()) & ~is_replaced)).size:
-        yield (
-            f"`subset` leaves out the dose in {table.rows_text(at)}, though later responses of the subject are fitted. "
-            f"To keep every dose, add `| {names_in([schedule.dose])[0]} > 0` to the condition."
-        )
-
-
-def _doubled_doses(design: Design, schedule: Schedule) -> Iterator[str]:
-    columns = design.rows.columns
-    given = np.flatnonzero(columns.array(DOSES.amount) != 0)
-    keys = columns.labels((schedule.subject,)).codes, columns.array(schedule.time), columns.array(DOSES.duration)
-    if (at := given[pd.MultiIndex.from_arrays([key[given] for key in keys]).duplicated(keep=False)]).size:
-        yield (
-            f"A {schedule.subject} has several doses at one time, in {columns.rows_text(at)}, and they add up. If they "
-            "belong to periods whose clocks start afresh, give each period its own subject label in the curve."
-        )
-
-
-def _unread_columns(design: Design, schedule: Schedule) -> Iterator[str]:
-    table, rows = design.table, design.rows.columns
-    given = np.unique(rows.positions[rows.array(DOSES.amount) != 0])
-    is_said = {"SS": schedule.interval is not None, "RATE": schedule.duration is not None}
-    for wanted, meaning in _DOSING_COLUMNS.items():
-        if not is_said.get(wanted) and (found := _nonmem_column(table, wanted)):
+    def _unread_columns(self) -> Iterator[str]:
+        is_said = {"SS": self.schedule.interval is not None, "RATE": self.schedule.duration is not None}
+        for wanted, meaning in _DOSING_COLUMNS.items():
+            if is_said.get(wanted) or not (found := _nonmem_column(self.table, wanted)):
+                continue
             name, values = found
-            is_about_doses = not values[design.wanted.any(axis=1)].all()  # and not, say, a heart rate
-            if (at := given[values[given] != 0]).size and is_about_doses and name not in design.column_names:
-                yield f"The curve does not read {name}, which in {table.rows_text(at)} would mean {meaning}."
-    if found := _nonmem_column(table, "EVID"):
-        name, values = found
-        if (at := np.flatnonzero((values >= _FIRST_RESET) & (values <= _LAST_RESET) & design.selection.chosen)).size:
+            elsewhere = values[self.is_wanted & ~self.is_dose]
+            is_about_doses = not (elsewhere.size and elsewhere.all())  # and not, say, a heart rate
+            at = self.given[values[self.given] != 0]
+            if at.size and is_about_doses and name not in self.design.column_names:
+                yield f"The curve does not read {name}, which in {self.table.rows_text(at)} would mean {meaning}."
+
+    def _pooled_compartments(self) -> Iterator[str]:
+        name = _nonmem_name(self.table, "CMT")
+        is_read = name in self._dose_names or any(name in need.others for need in self.design.needs)
+        if name is None or is_read:
+            return
+        try:
+            compartments = Columns(self.table, self.given).labels((name,)).levels.tolist()
+        except DataError:  # the model does not use the column
+            return
+        if len(compartments) > 1:
             yield (
-                f"The curve does not read {name}, which in {table.rows_text(at)} would empty the compartments. Give "
-                "the rows from each reset on their own subject label in the curve."
+                f"The doses go into the compartments {listing(compartments)} of {name}, but the curve does not read "
+                "that column, and gives them all by one route. Keep only the doses of its own route."
             )
 
+    def _contradicted_events(self, name: str, events: Array) -> Iterator[str]:
+        if name in self._dose_names or not self._dose_names:
+            return
+        amount = self._dose_names[0]
+        is_marked = np.isin(events, _DOSE_EVENTS) | (events > _CODED_DOSES)
+        if (at := np.flatnonzero(self.is_dose & ~is_marked)).size:
+            yield (
+                f"{name} marks {self.table.rows_text(at)} as no dose, but the curve takes the {amount} there for one. "
+                f"If {name} is right, set {amount} to 0 in those rows."
+            )
+        if len(self._dose_names) == 1:  # an expression in several columns may pick its doses
+            amounts = self.columns.array(self.schedule.dose)
+            is_treated = np.isin(self.subject, self.subject[self.given])  # a placebo's doses are all 0
+            is_empty = np.isnan(amounts) | (amounts == 0) & is_treated
+            if (at := np.flatnonzero(is_marked & is_empty & self.is_relevant)).size:
+                yield (
+                    f"{name} marks {self.table.rows_text(at)} as a dose, but {amount} has no amount there, so the "
+                    f"curve gives none. Fill it in, or if no dose was given set {name} to 2."
+                )
 
-def _changing_parameters(design: Design) -> Iterator[str]:
+    def _resets(self, name: str, events: Array, is_chosen: Mask) -> Iterator[str]:
+        """One that follows no dose of its subject, in the frame or in time, has nothing to empty."""
+        resets = np.flatnonzero(np.isin(events, _RESETS) & (is_chosen | self.is_dose))
+        follows_dose = self._after_first_dose(np.arange(self.table.size), resets)
+        follows_dose |= self._after_first_dose(self.time, resets)
+        if (at := resets[follows_dose]).size:
+            yield (
+                f"The curve does not read {name}, which in {self.table.rows_text(at)} would empty the compartments. "
+                "Give the rows from each reset on their own subject label in the curve."
+            )
+
+    def _after_first_dose(self, clock: Array | Index, rows: Index) -> Mask:
+        first = np.full(self.subject.max() + 2, np.inf)  # the last place is for rows with no subject
+        np.fmin.at(first, self.subject[self.given], clock[self.given])
+        return clock[rows] > first[self.subject[rows]]
+
+
+def _changing_parameters(design: Design, rows: Rows) -> Iterator[str]:
     """A row's parameters act from the last dose before it, so a change also alters what earlier rows had left."""
-    columns, of_effects = design.rows.columns, {effect.column for effect in design.effects}
-    is_carried = columns.array(DOSES.carry)[1:] != 0
+    columns = rows.columns
+    of_effects = {effect.column for effect in design.effects}
     for node, expression in design.translator.dosing_parameters:
+        is_carried = columns.array(DOSES.carry)[1:] != 0
         for data in design.parameter_columns(expression):
             if node.value == "quinModel" and data not in of_effects:  # nlme defines it so, for covariates
+                continue
+            if not rows.table.has(names_in([data])):
                 continue
             if (at := 1 + np.flatnonzero(is_carried & (np.abs(np.diff(columns.array(data))) > 0))).size:
                 yield (

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlmixed.design.columns import Array, Columns
-from nlmixed.design.table import Index
+from nlmixed.design.columns import Array, Columns, names_in
+from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError
 from nlmixed.formula.compartments import DOSES
 from nlmixed.formula.translate import Schedule
@@ -35,9 +35,17 @@ def is_dose(frame: Columns, schedule: Schedule) -> NDArray[np.bool_]:
     return is_given if left_out is None else is_given & ~frame.take(left_out)
 
 
+def dose_rows(table: Table, schedule: Schedule | None) -> NDArray[np.bool_]:
+    """There are none if the model has no dosing curve, or if new data lack the column of doses."""
+    if schedule is None or not table.has(names_in([schedule.dose])):
+        return np.zeros(table.size, bool)
+    return is_dose(Columns(table), schedule)
+
+
 def find_events(frame: Columns, schedule: Schedule, observed: Index) -> Events:
     """The events of the subjects that have one of the `observed` rows."""
-    subject, time = frame.labels((schedule.subject,)).codes, frame.array(schedule.time)
+    subject = frame.labels((schedule.subject,)).codes
+    time = frame.array(schedule.time)
     dosed = is_dose(frame, schedule)
     duration, interval = (_optional(frame, schedule, name) for name in ("duration", "interval"))
     faults = {

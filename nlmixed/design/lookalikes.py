@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress, islice
 from typing import Any
 
 import numpy as np
@@ -21,10 +22,21 @@ _DATE = re.compile(
     rf"(?:[T\s]{_CLOCK}.*)?|{_CLOCK}(?:\s?[ap]m)?",
     re.IGNORECASE,
 )
-_LIMIT = re.compile(r"b\.?[lq]\.?[lq]?\.?o?[qd]?\.?|[<>]?\s*l?l\.?o\.?[qd]\.?|uloq|n\.?[dqs]\.?|bdl|missing|none", re.I)
+# An assay's limit or a reason for a gap, with all but its letters taken out.
+_NO_VALUE = re.compile(
+    r"b[lq][lq]?o?[qd]?|[lu]?lo[qd]|alq|bdl|qns|n[acdkqrst]|nil|none|miss(ing|ed)?|unk(nown)?|dk|dontknow|tbd|pending"
+    r"|refused|declined|lost|err(or)?|invalid|fail(ed)?|undetect.*|(below|above).+|not.+|no(data|sample|result|value)"
+)
+_WITH_UNIT = re.compile(r"[\d.,]+\s*(y|yrs?|years?|mo|months?|wks?|weeks?|days?|h|hrs?|min|[kmµu]?g|[cm]m|ml)", re.I)
+_GENOTYPE = re.compile(r"(?:([a-z])/?\1[-/;,]?)+", re.IGNORECASE)
+_IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # between digits a space tells "1 11" from "11 1"
 _PLACEHOLDERS = frozenset(("", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "nat", "null"))
 _PLACEHOLDERS |= {"<na>", "#n/a", "#null!", "#value!", "#div/0!", "\\n"}
 _MOST_STAGES = 12  # distinct labels; with more, a few odd ones among numbers are faults in a measurement
+_LEAST_SHARE_OF_NAMES = 0.05  # of the rows, beside numbers that are not single digits; rarer ones are slips
+_MOST_TWINS_SHOWN = 10
+_ROUNDING = 1e-12  # relative: what a few sums of decimals can lose, and less than any instrument resolves
+_CANCELLATION = 1e-15  # relative to the largest level: what is left of a difference that should be 0
 
 
 def disguise(codes: NDArray[np.intp], levels: pd.Index) -> tuple[str, str] | None:
@@ -54,16 +66,22 @@ def disguise(codes: NDArray[np.intp], levels: pd.Index) -> tuple[str, str] | Non
 def _are_stages(texts: list[str], is_number: NDArray[np.bool_], counts: NDArray[np.intp]) -> bool:
     """Whether a few labels include some that are plainly names, as in 1, 2, 3a, 3b or 0, 1, 2, 3+.
 
-    A mark for a missing value or an assay's limit is no name, nor is a slip in a single row.
+    A mark for a missing value or an assay's limit is no name, nor is a number with its unit, nor a rare slip.
     """
-    are_whole = all(text.lstrip("-+").isdigit() for text, own in zip(texts, is_number, strict=True) if own)
+    if len(texts) > _MOST_STAGES:
+        return False
+    numbers = [text.lstrip("-+") for text in compress(texts, is_number)]
+    are_whole = all(text.isdigit() for text in numbers)
 
     def is_name(text: str) -> bool:
         if _NUMBER.fullmatch(bound := text.lstrip(" <>=≤≥")):
             return bound != text and bound.isdigit() and are_whole and not text.startswith(("<", "≤"))
-        return text.casefold() not in _PLACEHOLDERS and not _LIMIT.fullmatch(text)
+        letters = "".join(filter(str.isalpha, text.casefold()))
+        return not (text.casefold() in _PLACEHOLDERS or _NO_VALUE.fullmatch(letters) or _WITH_UNIT.fullmatch(text))
 
-    return len(texts) <= _MOST_STAGES and counts[[is_name(text) for text in texts]].sum() > 1
+    of_names = counts[[is_name(text) for text in texts]]
+    are_digits = all(len(text) == 1 for text in numbers)
+    return of_names.max(initial=0) > 1 and (are_digits or of_names.sum() >= _LEAST_SHARE_OF_NAMES * counts.sum())
 
 
 def placeholders(name: str, labels: Sequence[Any]) -> Iterator[str]:
@@ -78,26 +96,51 @@ def placeholders(name: str, labels: Sequence[Any]) -> Iterator[str]:
         )
 
 
+def has_twins(labels: Sequence[Any], are_groups: bool) -> bool:
+    return len({_outline(label, are_groups) for label in labels}) < len(labels)
+
+
 def twins(name: str, labels: Iterable[Any], are_groups: bool, known: Iterable[Any] = ()) -> Iterator[str]:
-    """A doubt, if one of the labels is nearly another, or nearly one of the `known`."""
+    """A doubt, if one of the labels is nearly an earlier one, or nearly one of the `known`."""
     seen = {_outline(label, are_groups): label for label in known}
+    meant = {}
     for label in labels:
         other = seen.setdefault(_outline(label, are_groups), label)
         if other is not label:
-            yield (
-                f"The labels {other!r} and {label!r} of {name!r} differ only by case, spaces, type or encoding, and "
-                f"count as different {'groups' if are_groups else 'levels'}. If they are the same, clean the column, "
-                "as with .astype('string').str.strip().str.lower()."
-            )
-            return
+            meant[label] = other
+    if meant:
+        label, other = next(iter(meant.items()))
+        shown = dict(islice(meant.items(), _MOST_TWINS_SHOWN))
+        yield (
+            f"The labels {other!r} and {label!r} of {name!r} differ only by case, spaces, type or encoding, and "
+            f"count as different {'groups' if are_groups else 'levels'}. If they are the same, clean the column, "
+            f"as with .replace({shown!r})."
+        )
+
+
+def rounding_twins(name: str, levels: pd.Index) -> Iterator[str]:
+    """A doubt, if two numbers that serve as labels differ as 0.1 + 0.2 and 0.3 do."""
+    if levels.dtype.kind != "f":
+        return
+    values = np.sort(levels.to_numpy())
+    values = values[np.isfinite(values)]
+    slack = _ROUNDING * np.abs(values[1:]) + _CANCELLATION * np.abs(values).max(initial=0)
+    if (at := np.flatnonzero(np.diff(values) <= slack)).size:
+        lower, upper = values[at[0] : at[0] + 2].tolist()
+        yield (
+            f"The values {lower!r} and {upper!r} of {name} differ only by rounding, and count as different levels or "
+            "groups. If they are the same, round the column, as with .round(10)."
+        )
 
 
 def _outline(label: Any, is_group: bool) -> str:
-    """In a factor, case may tell short levels apart, as it does the genotypes AA and Aa."""
+    """In a factor, case may tell short levels apart, and genotypes AaBb and aabb."""
     text = spelling(label)
     if not text.isascii():
         text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
-    text = "".join(text.split())
+    if not text.isalnum():
+        text = _IDLE_SPACE.sub("", " ".join(text.split()))
     if text.isdigit():
         return text.lstrip("0") if is_group else text
-    return text.casefold() if is_group or len(text) > 2 else text
+    keeps_case = not is_group and (len(text) <= 2 or _GENOTYPE.fullmatch(text))
+    return text if keeps_case else text.casefold()

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from nlmixed.design import lookalikes
+from nlmixed.design.conditions import Conditions, conjuncts
 from nlmixed.design.design import Design
+from nlmixed.design.selection import Selection, complete, select_history
 from nlmixed.design.table import Table
 from nlmixed.errors import DataWarning, listing, warn
 from nlmixed.formula import labels
+from nlmixed.formula.parser import parse
+from nlmixed.formula.syntax import Syntax
 
 
 def read_new(design: Design, data: Any, *others: Table) -> Table:
     """Labels that the fit does not have are looked for in the `others`."""
+    for function in design.translator.functions:
+        function.require_unchanged()
     table = Table(data)
     replaced = {}
     for name in design.label_names:
         if name not in table.columns:
             continue
-        known = [level for own in (design.table, *others) if name in own.columns for level in own.labels(name).levels]
+        sources = [source for source in (design.table, *others) if name in source.columns]
+        known = [level for source in sources for level in source.labels(name).levels.tolist()]
         codes, index = table.labels(name)
         levels = index.tolist()
         places = labels.match(levels, known)
@@ -42,5 +50,44 @@ def _warn_of_unknown(design: Design, name: str, unknown: list[Any], known: list[
             f"{name!r} has the value {listing(unknown)}, which the fitted data lack, so it equals no label that the "
             f"formula compares it with. The fitted values are {listing(known, 10)}."
         )
+    warn_of(doubts)
+
+
+def warn_of(doubts: Iterable[str]) -> None:
     for doubt in doubts:
         warn(doubt, DataWarning)
+
+
+def history_selection(design: Design, table: Table) -> Selection:
+    """The responses in other data that count, by the rules of the fit."""
+    parts = _subset_parts(design, table)
+    return select_history(design.spec, design.table, table, design.needs, parts, design.selection)
+
+
+def _subset_parts(design: Design, table: Table) -> list[Syntax]:
+    """Those whose columns the table has. One that only picks groups says who was fitted, and not what a row is."""
+    if "subset" not in design.spec.options:
+        return []
+    parts = []
+    for part in conjuncts(parse(design.spec.options["subset"], "subset")):
+        names = design.names([part])
+        if table.has(names) and not design.group_names.issuperset(names):
+            parts.append(part)
+    return parts
+
+
+def history_cut_short(design: Design, table: Table) -> Iterator[str]:
+    """A doubt, if a part of `subset` such as `time < 100` leaves out responses beyond the end of the fitted ones."""
+    covariates = {name for need in design.needs for name in need.others}
+    has_response = np.logical_or.reduce([complete(table, need.response) for need in design.needs])
+    for part in _subset_parts(design, table):
+        name, *others = design.names([part])
+        if others or name not in covariates or table.kind(name) not in ("number", "duration"):
+            continue
+        is_beyond = table.numbers(name) > np.nanmax(design.used.take(design.table.numbers(name)))
+        is_false = Conditions(design.translator, design.table, table).truth(part).is_false
+        if (at := np.flatnonzero(has_response & is_beyond & is_false)).size:
+            yield (
+                f"The fit's `subset` applies to the history too, and `{part}` leaves out its {table.rows_text(at)}. "
+                "To use them, select the rows to fit from the frame, and give no `subset`."
+            )

@@ -22,7 +22,8 @@ class Response(NamedTuple):
 
 
 def read_response(outcome: Outcome, translator: Translator, rows: Columns) -> Response:
-    node, family = outcome.response.bare(), outcome.family
+    node = translator.unaliased(outcome.response).bare()
+    family = outcome.family
     is_binomial = isinstance(family, Binomial)
     name = column_name(node)
     is_labels = name in translator.columns and rows.table.kind(name or "") in ("text", "category")

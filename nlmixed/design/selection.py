@@ -4,26 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from nlmixed.design import doses
 from nlmixed.design.columns import Columns, names_in
+from nlmixed.design.conditions import Conditions, Truth, conjuncts
+from nlmixed.design.needs import Needs
 from nlmixed.design.table import Table
 from nlmixed.errors import DataError, listing
 from nlmixed.formula.parser import parse
-from nlmixed.formula.syntax import Syntax, column_name
-from nlmixed.formula.translate import Schedule, Translator
-from nlmixed.formula.unknown import Mask, unknown_rows
+from nlmixed.formula.syntax import Syntax
+from nlmixed.formula.translate import Schedule
+from nlmixed.formula.unknown import Mask
 from nlmixed.specification.specification import Specification
-
-
-class Needs(NamedTuple):
-    """The columns without which an outcome cannot use a row."""
-
-    response: Sequence[str]
-    others: Sequence[str]
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,7 @@ class Selection:
     left_out: Mask  # by `subset`, doses included
     doses_left_out: Mask
     fillers: Mask  # dose rows whose response is no measurement
+    dose_parts: Sequence[Syntax] = ()  # of the condition in `subset`
 
     def counts(self) -> list[str]:
         """In words, each reason for which rows are not fitted."""
@@ -48,11 +43,13 @@ class Selection:
         return [f"{n:,} {'row' if n == 1 else 'rows'} {reason}" for reason, n in counts.items() if n]
 
 
-class Truth(NamedTuple):
-    """Where neither holds, the value is R's NA."""
+@dataclass(frozen=True)
+class Subset:
+    """What `subset` says of the rows of a table."""
 
-    is_true: Mask
-    is_false: Mask
+    condition: Truth
+    doses_left_out: Mask
+    dose_parts: Sequence[Syntax] = ()  # the parts of the condition that apply to doses too
 
 
 def complete(table: Table, names: Iterable[str]) -> Mask:
@@ -63,24 +60,57 @@ def complete(table: Table, names: Iterable[str]) -> Mask:
 
 
 def select(spec: Specification, table: Table, needs: Sequence[Needs]) -> Selection:
-    schedule, nowhere = spec.translator.schedule, np.zeros(table.size, bool)
-    is_dose = doses.is_dose(Columns(table), schedule) if schedule else nowhere
-    condition, doses_left_out = _subset(spec, table, is_dose, {name for own in needs for name in own.response})
-    wanted = np.empty((table.size, len(needs)), bool, order="F")
-    fillers, has_response = nowhere, nowhere
-    for k, own in enumerate(needs):
-        is_filler = nowhere if spec.as_version_1 else filled_responses(table, schedule, own.response)
-        is_measured = complete(table, own.response) & ~is_filler
-        wanted[:, k] = condition.is_true & is_measured & complete(table, own.others)
-        fillers, has_response = fillers | is_filler, has_response | is_measured
-        if not wanted[:, k].any():
-            raise _no_rows(table, spec.outcomes[k].name, [*own.response, *own.others], condition)
-    is_visit = has_response | ~is_dose
+    """The rows to fit."""
+    is_dose = doses.dose_rows(table, spec.translator.schedule)
+    subset = _subset(spec, table, is_dose, {name for need in needs for name in need.response})
+    selection = _selection(spec, table, needs, subset, is_dose)
+    for outcome, need, wanted in zip(spec.outcomes, needs, selection.wanted.T, strict=True):
+        if not wanted.any():
+            raise _no_rows(table, outcome.name, [*need.response, *need.others], subset.condition)
     if spec.options.get("missing") == "raise":
-        _refuse_missing(spec, table, needs, condition, is_visit)
-    missing = is_visit & ~condition.is_false & ~wanted.any(axis=1)
-    left_out = is_visit & condition.is_false | doses_left_out
-    return Selection(wanted, condition.is_true, missing, left_out, doses_left_out, fillers & ~condition.is_false)
+        _refuse_missing(spec, table, needs, subset.condition, selection.missing | selection.wanted.any(axis=1))
+    return selection
+
+
+def select_history(
+    spec: Specification, fitted: Table, table: Table, needs: Sequence[Needs], parts: Sequence[Syntax], fit: Selection
+) -> Selection:
+    """The responses in other data that meet these parts of `subset`. A part applies to doses if it did in the fit."""
+    conditions = Conditions(spec.translator, fitted, table)
+    is_dose = doses.dose_rows(table, spec.translator.schedule)
+    is_true = np.ones(table.size, bool)
+    is_false = np.zeros(table.size, bool)
+    doses_left_out = np.zeros(table.size, bool)
+    for part in parts:
+        truth = conditions.truth(part)
+        is_true &= truth.is_true
+        is_false |= truth.is_false
+        if part in fit.dose_parts:
+            doses_left_out |= is_dose & truth.is_false
+    return _selection(spec, table, needs, Subset(Truth(is_true, is_false), doses_left_out), is_dose)
+
+
+def _selection(spec: Specification, table: Table, needs: Sequence[Needs], subset: Subset, is_dose: Mask) -> Selection:
+    is_true, is_false = subset.condition
+    schedule = None if spec.as_version_1 else spec.translator.schedule
+    wanted = np.empty((table.size, len(needs)), bool, order="F")
+    fillers = np.zeros(table.size, bool)
+    is_visit = ~is_dose
+    for k, need in enumerate(needs):
+        is_filler = filled_responses(table, schedule, need.response)
+        is_measured = complete(table, need.response) & ~is_filler
+        wanted[:, k] = is_true & is_measured & complete(table, need.others)
+        fillers |= is_filler
+        is_visit |= is_measured
+    return Selection(
+        wanted=wanted,
+        chosen=is_true,
+        missing=is_visit & ~is_false & ~wanted.any(axis=1),
+        left_out=is_visit & is_false | subset.doses_left_out,
+        doses_left_out=subset.doses_left_out,
+        fillers=fillers & ~is_false,
+        dose_parts=subset.dose_parts,
+    )
 
 
 def filled_responses(table: Table, schedule: Schedule | None, response: Sequence[str]) -> Mask:
@@ -91,73 +121,40 @@ def filled_responses(table: Table, schedule: Schedule | None, response: Sequence
     nowhere = np.zeros(table.size, bool)
     if schedule is None or len(response) != 1 or table.kind(response[0]) != "number":
         return nowhere
-    if not set(names_in([schedule.dose])) <= set(table.columns):
-        return nowhere
-    is_dose = doses.is_dose(Columns(table), schedule)
-    values, subjects = table.numbers(response[0])[is_dose], table.labels(schedule.subject).codes[is_dose]
+    is_dose = doses.dose_rows(table, schedule)
+    values = table.numbers(response[0])[is_dose]
+    subjects = table.labels(schedule.subject).codes[is_dose]
     has_later_dose = len(np.unique(subjects)) < len(subjects)
     return is_dose if has_later_dose and np.all(values == values[0]) else nowhere
 
 
-def _subset(spec: Specification, table: Table, is_dose: Mask, responses: set[str]) -> tuple[Truth, Mask]:
-    """The condition, and the doses that it leaves out."""
+def _subset(spec: Specification, table: Table, is_dose: Mask, responses: set[str]) -> Subset:
     nowhere = np.zeros(table.size, bool)
     if "subset" not in spec.options:
-        return Truth(~nowhere, nowhere), nowhere
-    node, translator = parse(spec.options["subset"], "subset"), spec.translator.with_parameters(())
+        return Subset(Truth(~nowhere, nowhere), nowhere)
+    node = parse(spec.options["subset"], "subset")
     if spec.as_version_1:
-        condition = translator.data(node)
+        condition = spec.translator.with_parameters(()).data(node)
         is_true = (Columns(table).array(condition) != 0) & complete(table, names_in([condition]))
-        return Truth(is_true, ~is_true), nowhere
-    doses_left_out = nowhere
-    for part in _conjuncts(node) if is_dose.any() else ():
-        is_false = _truth(part, translator, table).is_false
+        return Subset(Truth(is_true, ~is_true), nowhere)
+    conditions = Conditions(spec.translator, table, table)
+    conditions.require_condition(node)
+    doses_left_out = np.zeros(table.size, bool)
+    dose_parts = []
+    for part in conjuncts(node) if is_dose.any() else ():
+        is_false = conditions.truth(part).is_false
         # A part that reads the response, or that no dose meets, as EVID == 0, picks among the observations.
-        if not is_false[is_dose].all() and responses.isdisjoint(translator.columns_in([part])):
-            doses_left_out = doses_left_out | is_dose & is_false
-    return _truth(node, translator, table), doses_left_out
-
-
-def _conjuncts(node: Syntax) -> list[Syntax]:
-    node = node.bare()
-    return [part for arg in node.args for part in _conjuncts(arg)] if node.is_operator("&", "&&") else [node]
-
-
-def _truth(node: Syntax, translator: Translator, table: Table) -> Truth:
-    """R's logic: NA | TRUE is true, NA & FALSE is false, and NA %in% anything is false."""
-    node = node.bare()
-    if node.kind == "name" and node.value in translator.define:
-        translator(node)  # refuses a cycle
-        return _truth(translator.define[node.value], translator, table)
-    if node.is_operator("!"):
-        inner = _truth(node.args[0], translator, table)
-        return Truth(inner.is_false, inner.is_true)
-    if node.is_operator("&", "&&", "|", "||"):
-        left, right = (_truth(arg, translator, table) for arg in node.args)
-        if node.is_operator("&", "&&"):
-            return Truth(left.is_true & right.is_true, left.is_false | right.is_false)
-        return Truth(left.is_true | right.is_true, left.is_false & right.is_false)
-    if node.is_call("is.na"):
-        is_missing = _is_missing(node.bind(["x"], 1)["x"], translator, table)
-        return Truth(is_missing, ~is_missing)
-    rows, condition = Columns(table, allows_infinity=True), translator.data(node)
-    is_known = ~unknown_rows(condition, rows.array)
-    is_true = is_known & (rows.array(condition) != 0)
-    return Truth(is_true, ~is_true if node.is_operator("%in%") else is_known & ~is_true)
-
-
-def _is_missing(node: Syntax, translator: Translator, table: Table) -> Mask:
-    name = column_name(node.bare())
-    if name is not None and name in table.columns:
-        return table.is_missing(name)
-    return np.broadcast_to(unknown_rows(translator.data(node), Columns(table, allows_infinity=True).array), table.size)
+        if not is_false[is_dose].all() and responses.isdisjoint(conditions.columns_in([part])):
+            doses_left_out |= is_dose & is_false
+            dose_parts.append(part)
+    return Subset(conditions.truth(node), doses_left_out, dose_parts)
 
 
 def _refuse_missing(
     spec: Specification, table: Table, needs: Sequence[Needs], condition: Truth, is_visit: Mask
 ) -> None:
     remedy = "Use missing='drop' to go on."
-    for name in (name for own in needs for name in (*own.response, *own.others)):
+    for name in (name for need in needs for name in (*need.response, *need.others)):
         if (at := np.flatnonzero(table.is_missing(name) & is_visit & condition.is_true)).size:
             raise DataError(f"{name!r} is missing in {table.rows_text(at)}. {remedy}")
     if (at := np.flatnonzero(is_visit & ~condition.is_true & ~condition.is_false)).size:

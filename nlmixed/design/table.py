@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,7 +49,8 @@ def label_numbers(values: NDArray[Any]) -> Labels:
 
 
 class Table:
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, as_version_1: bool = False) -> None:
+        self.as_version_1 = as_version_1  # see Specification
         self.frame = as_frame(data)
         self.columns = [name for name in self.frame.columns.tolist() if isinstance(name, str)]
         self.size = len(self.frame)
@@ -65,6 +66,9 @@ class Table:
         table.doses_left_out = rows
         return table
 
+    def has(self, names: Iterable[str]) -> bool:
+        return all(name in self.columns for name in names)
+
     def series(self, name: str) -> pd.Series:
         if name not in self._series:
             count = self.columns.count(name)
@@ -72,7 +76,7 @@ class Table:
                 problem = "is not in the data. Add it." if count == 0 else "is in the data twice. Rename one of them."
                 raise DataError(f"The column {name!r} {problem}")
             series = self.frame[name]
-            categorical = arrow_dictionary(series)
+            categorical = None if self.as_version_1 else arrow_dictionary(series)
             self._series[name] = series if categorical is None else categorical
         return self._series[name]
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -97,11 +97,25 @@ def _coding(contrast: Any, reference: int | None, levels: tuple[str, ...]) -> li
 
 def source_of(nodes: Sequence[Syntax], translator: Translator) -> Source:
     """What labels the groups or levels: columns as they are, and anything else by its value."""
-    names = [column_name(node.bare()) for node in nodes]
-    return tuple(
-        name if name is not None and name in translator.columns else translator.data(node)
-        for name, node in zip(names, nodes, strict=True)
-    )
+    return tuple(_source_part(node, translator) for node in nodes)
+
+
+def _source_part(node: Syntax, translator: Translator) -> str | Expr:
+    meant = translator.unaliased(node).bare()
+    if meant.is_call("factor", "as.factor", "ordered") and len(meant.args) == 1 and not translator.as_version_1:
+        meant = meant.args[0].bare()
+    name = column_name(meant)
+    if name is not None and name in translator.columns:
+        return name
+    if meant.is_operator("&", "&&", "|", "||") and translator.reader and not translator.as_version_1:
+        for operand in meant.args:
+            values = translator.reader.values(translator.data(operand))
+            if values is not None and not np.all((values == 0) | (values == 1) | np.isnan(values)):
+                raise meant.error(
+                    f"`{meant.value}` joins conditions, and {operand} is none. For the combinations of two columns "
+                    f"write {meant.args[0]}:{meant.args[1]}."
+                )
+    return translator.data(meant)
 
 
 def factor_codes(name: str, source: Source, rows: Columns) -> Codes:
@@ -116,7 +130,12 @@ def factor_codes(name: str, source: Source, rows: Columns) -> Codes:
 
 def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor | Named:
     """`rows` are those that the variable learns its levels, knots or centre from."""
-    name, plain = label(node), column_name(node)
+    name = label(node)
+    meant = translator.unaliased(node)
+    plain = column_name(meant)
+    if meant is not node and meant.is_call(*_FACTOR_CALLS):
+        factor = _declared_factor(meant, translator, rows)
+        return replace(factor, codes=replace(factor.codes, name=name))
     is_builtin = node.kind == "call" and node.value not in translator.env
     if is_builtin and node.value in _FACTOR_CALLS:
         return _declared_factor(node, translator, rows)
@@ -155,7 +174,7 @@ def finite(node: Syntax, translator: Translator, rows: Columns) -> Expr:
 
 def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Factor:
     bound = node.bind(_FACTOR_CALLS[node.value], 2 if node.value == "relevel" else 1)
-    x = bound["x"].bare()
+    x = translator.unaliased(bound["x"]).bare()
     if x.is_call(*_FACTOR_CALLS):
         factor = _declared_factor(x, translator, rows)
     else:

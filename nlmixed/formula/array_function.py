@@ -15,8 +15,10 @@ from nlmixed.errors import ModelError
 Array = NDArray[np.float64]
 
 _DOMAIN = re.compile("math domain error|expected an? .*(input|number)")  # the math module's words, by Python version
-_WITNESSES = 3  # rows that go with every call, to show that the function is still the same
+_WITNESSES = 4  # rows that go with every call, to show that the function is still the same
 _WITNESS_TRIALS = 12  # rows in which to look for them
+_MOST_PROBES = 4096  # that are kept for the fingerprint: a few ms, even for a function of single numbers
+_ROWS_ALONE = 16  # that are also computed singly, to see that a row's value does not depend on the others
 _SAME = 1e-6  # relative: a single number and an array may be rounded differently
 
 
@@ -27,26 +29,47 @@ class ArrayFunction:
     """
 
     def __init__(self, name: str, function: Callable[..., Any], keys: Sequence[str | None]) -> None:
-        self.name, self.function, self.keys = name, function, tuple(keys)
+        self.name = name
+        self.function = function
+        self.keys = tuple(keys)
+        self.is_traced = False
+        self.probes = np.empty((len(keys), 0))
+        self.fingerprint = np.empty(0)  # the values at the probes, when the model was built
         self.takes_arrays: bool | None = None
         self.witness_rows = np.empty((len(keys), 0))
         self.witness_values = np.empty(0)
 
     def invoke(self, *args: Any) -> Any:
-        args = tuple(arg.copy() if isinstance(arg, np.ndarray) else arg for arg in args)  # it may write to them
+        args = tuple(arg.copy() if type(arg) is np.ndarray else arg for arg in args)  # it may write to them
         named = {key: arg for key, arg in zip(self.keys, args, strict=True) if key}
         return self.function(*(arg for key, arg in zip(self.keys, args, strict=True) if not key), **named)
 
     def witness(self, probes: Array) -> None:
-        """Remembers the values in a few of these rows. A copy cannot protect what a function reads from a module."""
-        trials = probes[:, :: max(probes.shape[1] // _WITNESS_TRIALS, 1)]
-        values = np.full(trials.shape[1], np.nan)
-        for k, row in enumerate(trials.T):
-            with suppress(ModelError):
-                values[k] = self.on_one_row(*row)
-        kept = np.flatnonzero(np.isfinite(values) & (values != 0))[-_WITNESSES:]
+        """Remembers the values in these rows. A copy cannot protect what a function reads from a module."""
+        self.probes = _spread(probes, _MOST_PROBES)
+        self.fingerprint = self._at_probes()
+        trials = _spread(np.unique(self.probes, axis=1), _WITNESS_TRIALS)
+        values = self.row_by_row(trials)
+        kept = _spread(np.flatnonzero(np.isfinite(values) & (values != 0)), _WITNESSES)
         self.witness_rows = trials[:, kept]
         self.witness_values = values[kept]
+
+    def _at_probes(self) -> Array:
+        values = self.on_arrays(self.probes)
+        return self.row_by_row(self.probes) if values is None else values
+
+    def require_unchanged(self) -> None:
+        """A trace cannot change. A function that is still called can, also where no witness row shows it."""
+        if self.fingerprint.size and not self.is_traced and not are_same(self._at_probes(), self.fingerprint):
+            raise changed(self.name)
+
+    def row_by_row(self, arrays: Array) -> Array:
+        """NaN where the function refuses a row, as it may a trial value."""
+        values = np.full(arrays.shape[1], np.nan)
+        for k, row in enumerate(arrays.T):
+            with suppress(ModelError):
+                values[k] = self.on_one_row(*row)
+        return values
 
     def __call__(self, *args: Any) -> Array:
         if not args:
@@ -91,7 +114,7 @@ class ArrayFunction:
         except Exception:  # written for single numbers, with `if` or the math module
             return False
         if whole.shape == arrays[0].shape:
-            rows = np.unique(np.linspace(0, len(whole) - 1, 16).astype(int))
+            rows = _spread(np.arange(len(whole)), _ROWS_ALONE)
             alone = [self.on_one_row(*arrays[:, row]) for row in rows]
             if np.allclose(whole[rows], alone, rtol=_SAME, atol=0, equal_nan=True):
                 return True
@@ -100,6 +123,16 @@ class ArrayFunction:
             "the other rows, or on whether it is given an array. Compute such a quantity as a column of the data, or "
             "wrap a function of single numbers in numpy.vectorize."
         )
+
+
+def _spread(values: NDArray[Any], most: int) -> NDArray[Any]:
+    """At most so many along the last axis, evenly spaced from the first to the last."""
+    size = values.shape[-1]
+    return values[..., np.linspace(0, size - 1, min(most, size)).astype(np.intp)]
+
+
+def are_same(now: Array, before: Array) -> bool:
+    return now.shape == before.shape and np.allclose(now, before, rtol=_SAME, atol=0, equal_nan=True)
 
 
 def changed(name: str) -> ModelError:

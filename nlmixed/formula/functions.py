@@ -39,7 +39,17 @@ OPERATORS: dict[str, Callable[[Expr, Expr], Expr]] = {
 
 
 def _round(x: Expr, digits: Expr = ZERO) -> Expr:
-    """Halves go to the even neighbour, as in R."""
+    """The nearer neighbour in floating point, as in R 4, where 0.15 rounds to 0.1. A tie goes to the even one."""
+    scale = 10**digits
+    whole = apply("floor", x * scale)
+    down = whole / scale
+    up = TRACED["ceil"](x * scale) / scale
+    even = select(2 * apply("floor", whole / 2) == whole, down, up)
+    return select(x - down == up - x, even, select(x - down < up - x, down, up))
+
+
+def _round_scaled(x: Expr, digits: Expr = ZERO) -> Expr:
+    """Halves of x * 10^digits go to the even neighbour."""
     scaled = x * 10**digits
     up = apply("floor", scaled + 0.5)
     return select(up - scaled == 0.5, 2 * apply("floor", up / 2), up) / 10**digits
@@ -84,6 +94,8 @@ FUNCTIONS: dict[str, Function] = {
     "plogis": _located("q", lambda q, m, s: TRACED["expit"]((q - m) / s), "location", "scale"),
     "qlogis": _located("p", lambda p, m, s: m + s * TRACED["logit"](p), "location", "scale"),
 }
+
+FUNCTIONS_OF_VERSION_1 = FUNCTIONS | {"round": Function(("x", "digits"), 1, _round_scaled)}
 
 # These take any number of arguments.
 FOLDS: dict[str, Callable[..., Expr]] = {

@@ -6,8 +6,10 @@ import copy
 import sysconfig
 from contextlib import suppress
 from functools import partial
-from types import CellType, CodeType, FunctionType, MethodType, ModuleType
+from types import CellType, CodeType, FunctionType, MemberDescriptorType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
 
 _LIBRARY_FOLDERS = (*(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")), "<frozen")
 _MODULE_GLOBALS = ("__builtins__", "__name__", "__package__", "__file__")
@@ -24,8 +26,12 @@ def snapshot(value: Any, copies: dict[int, Any] | None = None) -> Any:
     if isinstance(value, str | int | float | type | ModuleType):
         return value
     if isinstance(value, FunctionType):
-        is_library = value.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
-        return value if is_library else _function(value, copies)
+        return _function(value, copies) if _is_users(value) else value
+    if type(value) is np.vectorize:
+        function = snapshot(value.pyfunc, copies)
+        return np.vectorize(function, value.otypes, excluded=value.excluded, signature=value.signature)
+    if isinstance(value, staticmethod | classmethod):
+        return type(value)(snapshot(value.__func__, copies))
     if isinstance(value, MethodType):
         return MethodType(snapshot(value.__func__, copies), snapshot(value.__self__, copies))
     if type(value) is partial:
@@ -41,8 +47,34 @@ def snapshot(value: Any, copies: dict[int, Any] | None = None) -> Any:
         entries.update((key, snapshot(item, copies)) for key, item in value.items())
         return entries
     with suppress(Exception):  # a lock, an open file and the like
-        return copy.deepcopy(value)
+        is_users_callable = callable(value) and _is_users(type(value).__call__)
+        return _callable_instance(value, copies) if is_users_callable else copy.deepcopy(value)
     return value
+
+
+def _is_users(function: Any) -> bool:
+    return isinstance(function, FunctionType) and not function.__code__.co_filename.startswith(_LIBRARY_FOLDERS)
+
+
+def _callable_instance(instance: Any, copies: dict[int, Any]) -> Any:
+    """The copy is of a subclass that has its own copy of the methods and of the class's attributes."""
+    kind = type(instance)
+    twin = copy.deepcopy(instance)
+    if twin is instance:
+        return instance
+    copies[id(instance)] = twin
+    for name, attribute in getattr(instance, "__dict__", {}).items():
+        if callable(attribute):  # a deep copy shares functions
+            object.__setattr__(twin, name, snapshot(attribute, copies))
+    members = {name: member for base in reversed(kind.__mro__) for name, member in vars(base).items()}
+    copied = {
+        name: snapshot(member, copies)
+        for name, member in members.items()
+        if name == "__call__" or not (name.startswith(("__", "_abc_")) or isinstance(member, MemberDescriptorType))
+    }
+    with suppress(Exception):  # a class that allows no subclass
+        object.__setattr__(twin, "__class__", type(kind.__name__, (kind,), copied | {"__slots__": ()}))
+    return twin
 
 
 def _function(function: FunctionType, copies: dict[int, Any]) -> FunctionType:

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from nlmixed.errors import ModelError
 from nlmixed.formula.array_function import ArrayFunction
 from nlmixed.formula.expression import Expr, apply, constant, evaluate, nodes_in_order, parameter, substitute
+from nlmixed.formula.symbol import Symbol, expression_of
 
 Array = NDArray[np.float64]
 Values = Callable[[Expr], Array | None]  # those of a data expression, if they can be read
@@ -27,16 +27,33 @@ _ROUNDING = 1e-12  # relative to the largest intermediate value, which bounds wh
 def call(function: ArrayFunction, args: Sequence[Expr], values: Values | None) -> Expr:
     """The expression for `function(*args)`. With no `values` the trace is taken on trust."""
     symbols = [arg if arg.op == "constant" else parameter(f"argument {k}") for k, arg in enumerate(args)]
-    probes = None if values is None else _probes(args, values)
-    if probes is not None:
+    if values is None:
+        traced = _trusted_trace(function, symbols)
+    else:
+        probes = _probes(args, values)
         function.witness(probes)
-    try:
-        traced = constant(function.invoke(*symbols))
-    except Exception:  # whatever stops the trace, the function may still work on numbers
+        traced = _checked_trace(function, symbols, probes)
+    if traced is None:
         return apply("call", *args, value=function)
-    if probes is not None and not _is_faithful(traced, symbols, function, probes):
-        return apply("call", *args, value=function)
+    function.is_traced = True
     return substitute(traced, dict(zip(symbols, args, strict=True)))
+
+
+def _trusted_trace(function: ArrayFunction, symbols: Sequence[Expr]) -> Expr | None:
+    try:
+        return constant(function.invoke(*symbols))
+    except Exception:  # whatever stops the trace, the function may still work on numbers
+        return None
+
+
+def _checked_trace(function: ArrayFunction, symbols: Sequence[Expr], probes: Array) -> Expr | None:
+    """A function that asks for an argument's value may be right at every probe, and still wrong on new data."""
+    questions: list[str] = []
+    try:
+        traced = expression_of(function.invoke(*(Symbol(symbol, questions) for symbol in symbols)))
+    except Exception:
+        return None
+    return traced if not questions and _is_faithful(traced, symbols, function, probes) else None
 
 
 def _probes(args: Sequence[Expr], values: Values) -> Array:
@@ -59,7 +76,8 @@ def _is_faithful(traced: Expr, symbols: Sequence[Expr], function: ArrayFunction,
     n = probes.shape[1]
     by_symbol = dict(zip(symbols, probes, strict=True))
     steps = np.array([np.broadcast_to(evaluate(node, by_symbol.__getitem__), n) for node in _sums_and_result(traced)])
-    found, largest = steps[-1], np.abs(np.where(np.isfinite(steps), steps, 0)).max(axis=0)
+    found = steps[-1]
+    largest = np.abs(np.where(np.isfinite(steps), steps, 0)).max(axis=0)
 
     def agrees(real: Array, rows: slice) -> bool:
         """Where the function is undefined, any trace will do."""
@@ -71,15 +89,8 @@ def _is_faithful(traced: Expr, symbols: Sequence[Expr], function: ArrayFunction,
     if together is not None and not agrees(together, slice(None)):
         return False
     rows = slice(None, None, 1 if together is None else -(-n // _MOST_ONE_BY_ONE))
-    return agrees(np.array([_value_or_nan(function, row) for row in probes.T[rows]]), rows)
+    return agrees(function.row_by_row(probes[:, rows]), rows)
 
 
 def _sums_and_result(root: Expr) -> list[Expr]:
     return [*(arg for node in nodes_in_order([root]) if node.op in ("add", "sub") for arg in node.args), root]
-
-
-def _value_or_nan(function: ArrayFunction, row: Array) -> float:
-    try:
-        return function.on_one_row(*row)
-    except ModelError:  # it may refuse a trial value
-        return np.nan

@@ -15,7 +15,8 @@ from nlmixed.formula.array_function import Array, ArrayFunction
 from nlmixed.formula.compartments import COMPARTMENTS, DOSES
 from nlmixed.formula.curves import CURVES, Convention, Curve
 from nlmixed.formula.expression import ZERO, Expr, column, constant, parameter, total
-from nlmixed.formula.functions import FOLDS, FUNCTIONS, OPERATORS
+from nlmixed.formula.functions import FOLDS, FUNCTIONS, FUNCTIONS_OF_VERSION_1, OPERATORS
+from nlmixed.formula.keys import Membership, Position
 from nlmixed.formula.labels import spelling
 from nlmixed.formula.syntax import Syntax, column_name
 
@@ -24,7 +25,8 @@ _NUMBERS |= {"Inf": math.inf, "np.inf": math.inf, "np.e": math.e}
 _WHOLE_COLUMN = ("mean", "sd", "min", "max", "sum", "median", "var", "length", "cumsum", "diff")
 _TO_NUMBER = ("as.numeric", "as.double", "as.integer")
 _TO_FACTOR = ("factor", "as.factor", "ordered")
-_RISING, _FALLING = ("<", "<="), (">", ">=")
+_RISING = ("<", "<=")
+_FALLING = (">", ">=")
 _COMPARISONS = (*_RISING, *_FALLING, "==", "!=")
 _LONGEST_RANGE = 1000  # of `a:b` after %in%, which becomes that many comparisons
 
@@ -34,23 +36,11 @@ class DataReader(Protocol):
 
     def is_categorical(self, name: str) -> bool: ...
 
-    def levels(self, name: str) -> tuple[Any, ...]: ...
+    def holds_labels(self, name: str) -> bool: ...
+
+    def levels(self, name: str, drops_unused: bool) -> tuple[Any, ...]: ...
 
     def values(self, expression: Expr) -> Array | None: ...
-
-
-class Membership(NamedTuple):
-    """The key of a column that is 1 where the data column `name` has one of the `labels`."""
-
-    name: str
-    labels: tuple[str, ...]
-
-
-class Position(NamedTuple):
-    """The key of a column that numbers the `levels` of the data column `name` from 1."""
-
-    name: str
-    levels: tuple[Any, ...]
 
 
 class Schedule(NamedTuple):
@@ -140,6 +130,26 @@ class Translator:
                 found.add(name)
         return [name for name in self.columns if name in found]
 
+    def unaliased(self, node: Syntax) -> Syntax:
+        """The column of labels, or the factor(...), that a name in `define` or an I(...) stands for. Else the node."""
+        if self.reader is None or self.as_version_1:
+            return node
+        meant = node.bare()
+        for _ in range(limits.FORMULA_DEPTH):  # a cycle is refused when it is translated
+            name = column_name(meant)
+            if name is not None and name in self.define:
+                meant = self.define[name].bare()
+            elif meant.is_call("I") and len(meant.args) == 1 and "I" not in self.env:
+                meant = meant.args[0].bare()
+            elif name is not None and self._is_column(name):
+                return meant if self.reader.holds_labels(name) else node
+            else:
+                return meant if meant.is_call(*_TO_FACTOR) and meant.value not in self.env else node
+        return node
+
+    def _is_column(self, name: str) -> bool:
+        return name in self.columns and name not in (self.parameters or ())
+
     def _name(self, name: str, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         if name in self.define:
             if name not in self.expanded:
@@ -164,10 +174,11 @@ class Translator:
     def unknown(self, name: str, node: Syntax) -> FormulaError:
         close = nearest(name, [*self.columns, *(self.parameters or ()), *self.define, *self.env])
         if self.parameters:
-            problem, remedy = "is neither a column nor a parameter", "Name it in `fixed`, or give it in `env`."
+            problem = "is neither a column nor a parameter"
+            remedy = "Name it in `fixed`, or give it in `env`."
         else:
             problem = "is not a column of the data"
-            remedy = f"The columns are {listing(list(self.columns), 8)}. " * bool(self.columns)
+            remedy = f"The columns are {listing(list(self.columns), 8)}. " if self.columns else ""
             remedy += "Add the column (reset_index brings one out of the index), or give a constant in `env`."
         return node.error(f"{name!r} {problem}. " + (f"Did you mean {close!r}?" if close else remedy))
 
@@ -183,13 +194,26 @@ class Translator:
             choices = _listed(right) if symbol == "%in%" else (right,)
             if any(choice.kind == "string" for choice in choices):
                 labels = tuple(c.value if c.kind == "string" else spelling(inner(c).value) for c in choices)
-                member = column(Membership(self.column(_without_conversion(left)), labels))
+                member = column(Membership(self.column(_without_conversion(self.unaliased(left))), labels))
                 return 1 - member if symbol == "!=" else member
             if symbol == "%in%":
+                self._refuse_columns_as_choices(node, choices, inner)
                 return total(inner(left) == inner(choice) for choice in choices) > 0
         if symbol not in OPERATORS:
             raise node.error(f"`{symbol}` has no meaning in an arithmetic expression.")
         return OPERATORS[symbol](inner(node.args[0]), inner(node.args[1]))
+
+    def _refuse_columns_as_choices(
+        self, node: Syntax, choices: Iterable[Syntax], inner: Callable[[Syntax], Expr]
+    ) -> None:
+        """Among terms `a %in% b` is a nesting, and in R's arithmetic it searches all of b. Neither compares a row."""
+        for choice in () if self.as_version_1 else choices:
+            if self.columns_in([choice]) and inner(choice).is_data:
+                left, right = node.args
+                raise node.error(
+                    f"Here `%in%` needs a list of values on its right. For the groups of {left} within {right} write "
+                    f"{right}:{left}. To compare two columns use `==`."
+                )
 
     def _chain(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         """`a < x < b` means between, as in Python. R has no such expression."""
@@ -201,7 +225,7 @@ class Translator:
 
     def column(self, node: Syntax) -> str:
         """The name of the column that `node` must be."""
-        name = column_name(node.bare())
+        name = column_name(self.unaliased(node).bare())
         if name is None:
             raise node.error("The name of a column is needed here.")
         if name not in self.columns:
@@ -214,12 +238,12 @@ class Translator:
             return self.user_call(function, [inner(arg) for arg in node.args])
         name = node.value.removeprefix("np.").removeprefix("numpy.")
         if name in _TO_NUMBER and len(node.args) == 1 and not self.as_version_1:
-            if (position := self._position(node.args[0].bare())) is not None:
+            if (position := self._position(self.unaliased(node.args[0]).bare())) is not None:
                 return position
             if node.args[0].is_call("as.character"):
                 return FUNCTIONS[name].build(x=inner(_without_conversion(node.args[0])))
         if name in FUNCTIONS:
-            builtin = FUNCTIONS[name]
+            builtin = (FUNCTIONS_OF_VERSION_1 if self.as_version_1 else FUNCTIONS)[name]
             bound = node.bind(builtin.arguments, builtin.required)
             return builtin.build(**{key: inner(arg) for key, arg in bound.items()})
         if name in FOLDS:
@@ -257,19 +281,20 @@ class Translator:
     def _position(self, node: Syntax) -> Expr | None:
         """The number of a factor's level, which is what R makes of a factor. None if the node is no factor."""
         is_declared = node.is_call(*_TO_FACTOR) and len(node.args) == 1
-        name = column_name(node.args[0].bare() if is_declared else node)
-        if self.reader is None or name is None or name not in self.columns or name in (self.parameters or ()):
+        name = column_name(self.unaliased(node.args[0]).bare() if is_declared else node)
+        if self.reader is None or name is None or not self._is_column(name):
             return None
         if not (is_declared or self.reader.is_categorical(name)):
             return None
-        return column(Position(name, self.reader.levels(name)))
+        return column(Position(name, self.reader.levels(name, drops_unused=is_declared)))
 
     def _dosing(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         model = COMPARTMENTS[node.value.rpartition(".")[2]]
         bound = node.bind(model.arguments, len(model.arguments) - (model.arguments[-1] == "interval"))
         bound.pop("conc", None)  # only marks the observation rows, which the response does already
         subject = self.column(bound.pop("Subject"))
-        time, dose = self.data(bound.pop("time")), self.data(bound.pop("dose"))
+        time = self.data(bound.pop("time"))
+        dose = self.data(bound.pop("dose"))
         duration, interval = (self.data(bound.pop(k)) if k in bound else None for k in ("duration", "interval"))
         schedule = Schedule(subject, time, dose, duration, interval)
         if self.schedule and len({self.schedule, schedule}) > 1:

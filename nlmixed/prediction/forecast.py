@@ -10,12 +10,11 @@ import pandas as pd
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
-from nlmixed.design import doses
-from nlmixed.design.columns import Columns, names_in
+from nlmixed.design import dose_doubts, doses
+from nlmixed.design.columns import Columns
 from nlmixed.design.grouping import changes, owners
-from nlmixed.design.new_data import read_new
+from nlmixed.design.new_data import history_cut_short, history_selection, read_new, warn_of
 from nlmixed.design.rows import Rows
-from nlmixed.design.selection import complete, filled_responses
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.prediction.kriging import Forecast
@@ -25,48 +24,56 @@ from nlmixed.structures.correlation import CorSymm
 
 def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen: str = "raise") -> Forecast:
     """The rows of `new`, after the responses in `history`, or else those of the fit. Those in `new` are not read."""
-    past, observed, _ = _history(model, history)
+    past, observed, _ = _history(model, history, is_for_forecast=True)
     future = read_new(model.design, new, past)
     wanted = usable(model, future, None, True)
+    warn_of(dose_doubts.about_new_data(model.design, future, wanted.any(axis=1)))
     table = Table(stacked(model, past.frame, future.frame))
     _refuse_repeated_doses(model, table, past.size)
     table, first = with_fitted_doses(model, table)
-    observed, wanted = placed(observed, first, table), placed(wanted, first + past.size, table)
+    observed = placed(observed, first, table)
+    wanted = placed(wanted, first + past.size, table)
     positions = first + past.size + np.arange(future.size)
     return _joined(model, table, observed, wanted, positions, future.frame.index, unseen)
 
 
 def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     """The responses that are missing in the fit's frame, or in `data`, where all else that they need is there."""
-    schedule = model.design.order.schedule
     table, observed, chosen = _history(model, data)
     wanted = usable(model, table, None, True) & ~observed & chosen[:, None]
-    if schedule and set(names_in([schedule.dose])) <= set(table.columns):
-        wanted &= ~doses.is_dose(Columns(table), schedule)[:, None]
+    wanted &= ~doses.dose_rows(table, model.design.order.schedule)[:, None]
     positions = np.flatnonzero(wanted.any(axis=1))
     if not len(positions):
         raise DataError("There is nothing to impute: no row lacks only its response. Add such rows, or use `forecast`.")
-    index, (table, first) = table.frame.index[positions], with_fitted_doses(model, table)
-    observed, wanted = placed(observed, first, table), placed(wanted, first, table)
+    index = table.frame.index[positions]
+    table, first = with_fitted_doses(model, table)
+    observed = placed(observed, first, table)
+    wanted = placed(wanted, first, table)
     return _joined(model, table, observed, wanted, first + positions, index, "population")
 
 
-def _history(model: CompiledModel, data: Any) -> tuple[Table, Mask, Mask]:
+def _history(model: CompiledModel, data: Any, is_for_forecast: bool = False) -> tuple[Table, Mask, Mask]:
     """The fitted rows or else these data, with the responses that are observed and the rows that are chosen."""
-    design, selection = model.design, model.design.selection
-    if data is not None:
+    design = model.design
+    if data is None:
+        table = design.table
+        selection = design.selection
+        observed = selection.wanted
+    else:
         table = read_new(design, data)
-        return table, _observed(model, table), np.ones(table.size, bool)
+        is_usable = usable(model, table, None, True)
+        selection = history_selection(design, table)
+        observed = selection.wanted & is_usable
+        _check_responses(model, table, observed, selection.left_out.any())
+        warn_of(dose_doubts.about_responses(design, table, selection))
+        if is_for_forecast:
+            warn_of(history_cut_short(design, table))
     is_kept = ~selection.doses_left_out
-    table = design.table if is_kept.all() else Table(design.table.frame[is_kept])
-    return table, selection.wanted[is_kept], selection.chosen[is_kept]
+    return table if is_kept.all() else Table(table.frame[is_kept]), observed[is_kept], selection.chosen[is_kept]
 
 
-def _observed(model: CompiledModel, table: Table) -> Mask:
-    design, observed = model.design, usable(model, table, None, True)
-    for k, (outcome, response) in enumerate(zip(model.spec.outcomes, design.responses, strict=True)):
-        names = design.names([outcome.response])
-        observed[:, k] &= complete(table, names) & ~filled_responses(table, design.order.schedule, names)
+def _check_responses(model: CompiledModel, table: Table, observed: Mask, has_rows_left_out: bool) -> None:
+    for k, (outcome, response) in enumerate(zip(model.spec.outcomes, model.design.responses, strict=True)):
         columns = Columns(table, np.flatnonzero(observed[:, k]), is_new=True)
         with np.errstate(invalid="ignore"):
             is_invalid = ~outcome.family._is_valid(columns.array(response.y), columns.array(response.trials))
@@ -76,14 +83,15 @@ def _observed(model: CompiledModel, table: Table) -> Mask:
                 f"{columns.rows_text(is_invalid)}. Correct it, or set it to NaN."
             )
     if not observed.any():
-        raise DataError("No row has an observed response. With no history, use get_prediction(new, level=0).")
-    return observed
+        which = f" and meets the fit's subset={model.spec.options['subset']!r}" if has_rows_left_out else ""
+        raise DataError(f"No row has an observed response{which}. With no history, use get_prediction(new, level=0).")
 
 
 def _refuse_repeated_doses(model: CompiledModel, table: Table, n_past: int) -> None:
-    if (schedule := model.design.order.schedule) and set(names_in([schedule.dose])) <= set(table.columns):
+    schedule = model.design.order.schedule
+    given = np.flatnonzero(doses.dose_rows(table, schedule))
+    if schedule and given.size:
         columns = Columns(table)
-        given = np.flatnonzero(doses.is_dose(columns, schedule))
         keys = pd.MultiIndex.from_arrays(
             [table.labels(schedule.subject).codes[given], columns.array(schedule.time)[given]]
         )
@@ -97,14 +105,17 @@ def _refuse_repeated_doses(model: CompiledModel, table: Table, n_past: int) -> N
 def _joined(
     model: CompiledModel, table: Table, observed: Mask, wanted: Mask, positions: Index, index: pd.Index, unseen: str
 ) -> Forecast:
-    order, correlation = model.design.order, model.correlation
+    order = model.design.order
+    correlation = model.correlation
     if correlation.serial and not model.equations.is_gaussian:
         raise UnsupportedError("With a family, `correlation` is a working model and gives no forecast. Use `predict`.")
-    rows, known = new_rows(model, table, wanted, order), new_rows(model, table, observed, order)
+    rows = new_rows(model, table, wanted, order)
+    known = new_rows(model, table, observed, order)
     block = coordinates = None
     if correlation.serial or correlation.outcome_pairs:
         block, coordinates = _blocks_and_times(model, new_rows(model, table, wanted | observed, order), observed)
     nodes = match(rows, known, len(known.grouping.counts), unseen if order.levels else "population")
+    warn_of(dose_doubts.about_new_rows(model.design, rows))
     over = CorrelatedRows(correlation, known)
     return Forecast(
         rows, known, nodes, positions, index, unseen == "nan" and bool(order.levels), over, block, coordinates
@@ -113,32 +124,37 @@ def _joined(
 
 def _blocks_and_times(model: CompiledModel, rows: Rows, observed: Mask) -> tuple[Index, Array | None]:
     """Each table row's block of correlated errors, and its place in time or space."""
-    serial, block = model.correlation.serial, np.zeros(rows.table.size, np.intp)
+    serial = model.correlation.serial
+    block = np.zeros(rows.table.size, np.intp)
     visits = rows.visit[changes(rows.visit)]
     if not serial:
         block[visits] = np.arange(len(visits))
         return block, None
-    own, places = visit_places(model, rows)
-    is_gap = (np.diff(np.sign(observed[visits].sum(axis=1))) > 0) & (own[1:] == own[:-1])
+    block_of_visit, places = visit_places(model, rows)
+    is_gap = (np.diff(np.sign(observed[visits].sum(axis=1))) > 0) & (np.diff(block_of_visit) == 0)
     if serial.structure._uses_time and not serial.coordinates and is_gap.any():
         raise UnsupportedError(
             f"{serial.structure._name()} runs over the order of the observed rows, in which "
             f"{rows.table.rows_text(visits[:-1][is_gap])} has no place. Refit with time= naming a column."
         )
     coordinates = np.zeros((rows.table.size, places.shape[1]))
-    block[visits], coordinates[visits] = own, places
+    coordinates[visits] = places
+    block[visits] = block_of_visit
     return block, coordinates
 
 
 def visit_places(model: CompiledModel, rows: Rows) -> tuple[Index, Array]:
     """By visit, the block and the coordinates. Refuses times at which the serial correlation has no value."""
-    correlation, is_first = model.correlation, changes(rows.visit)
+    correlation = model.correlation
+    is_first = changes(rows.visit)
     assert correlation.serial
-    structure, block = correlation.serial.structure, owners(rows.block_start)[is_first]
+    structure = correlation.serial.structure
+    block = owners(rows.block_start)[is_first]
     columns = [rows.values(c)[is_first] for c in correlation.coordinates]
     columns = columns or [np.arange(len(block)) - np.searchsorted(block, block) + 1.0]
     if structure._is_discrete:
-        times, has_occasions = columns[0], isinstance(structure, CorSymm)
+        times = columns[0]
+        has_occasions = isinstance(structure, CorSymm)
         is_foreign = ~np.isin(times, correlation.spacing.positions) if has_occasions else times != np.round(times)
         if is_foreign.any():
             raise DataError(

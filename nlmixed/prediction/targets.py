@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.design import doses
+from nlmixed.design import dose_doubts, doses
 from nlmixed.design.columns import Columns, names_in
-from nlmixed.design.new_data import read_new
+from nlmixed.design.new_data import read_new, warn_of
 from nlmixed.design.rows import Order, Rows
 from nlmixed.design.selection import complete
 from nlmixed.design.table import Index, Table
@@ -45,8 +45,8 @@ class Target:
     def source(self) -> Index:
         """Each random effect's place among those of the known rows, or -1."""
         source = np.full(self.rows.n_effects, -1)
-        for nodes, own, theirs in zip(self.nodes, self.rows.places, self.known.places, strict=False):
-            source[own[nodes >= 0]] = theirs[nodes[nodes >= 0]]
+        for nodes, places, known_places in zip(self.nodes, self.rows.places, self.known.places, strict=False):
+            source[places[nodes >= 0]] = known_places[nodes[nodes >= 0]]
         return source
 
     @property
@@ -75,7 +75,7 @@ def take_or(values: NDArray[Any], places: Index, default: Any) -> NDArray[Any]:
 
 def read_level(model: CompiledModel, level: Any) -> int:
     """How many levels of random effects to use, from a number or a grouping's name. None is all of them."""
-    names = [own.name for own in model.design.levels]
+    names = [grouping.name for grouping in model.design.levels]
     if level is None:
         return len(names)
     if isinstance(level, str) and level in names:
@@ -95,18 +95,25 @@ def fitted_target(model: CompiledModel, level: int) -> Target:
 
 def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise", with_errors: bool = False) -> Target:
     """Rows of other data. They need the groups of `level` only, unless they are to have errors of their own."""
-    design, table = model.design, read_new(model.design, data)
+    design = model.design
+    table = read_new(design, data)
     _require_groups(model, table, level)
-    index, wanted = table.frame.index, usable(model, table, None if with_errors else level, with_errors)
+    index = table.frame.index
+    wanted = usable(model, table, None if with_errors else level, with_errors)
+    warn_of(dose_doubts.about_new_data(design, table, wanted.any(axis=1)))
     table, first = with_fitted_doses(model, table)
-    positions, wanted = first + np.arange(len(index)), placed(wanted, first, table)
+    positions = first + np.arange(len(index))
+    wanted = placed(wanted, first, table)
     rows = new_rows(model, table, wanted, design.order if with_errors else _cut_order(model, table, level))
-    return Target(rows, model.rows, match(rows, model.rows, level, unseen), positions, index, unseen == "nan")
+    nodes = match(rows, model.rows, level, unseen)
+    if unseen != "nan" or not level:  # or a new subject is left blank
+        warn_of(dose_doubts.about_new_rows(design, rows))
+    return Target(rows, model.rows, nodes, positions, index, unseen == "nan")
 
 
 def _require_groups(model: CompiledModel, table: Table, level: int) -> None:
-    for k, own in enumerate(model.design.levels[:level]):
-        if absent := [name for name in model.design.names(own.group) if name not in table.columns]:
+    for k, grouping in enumerate(model.design.levels[:level]):
+        if absent := [name for name in model.design.names(grouping.group) if name not in table.columns]:
             whose = f"the curve of each {model.design.levels[k - 1].name}" if k else "the population's curve"
             raise DataError(
                 f"The column {absent[0]!r} is not in the data. For {whose} give level={k}. For a group's own, add "
@@ -129,11 +136,11 @@ def usable(model: CompiledModel, table: Table, level: int | None, with_errors: b
         design.curve_names(k, level) + (design.error_names(outcome) if with_errors else [])
         for k, outcome in enumerate(model.spec.outcomes)
     ]
-    wanted = np.column_stack([complete(table, own) for own in names])
+    wanted = np.column_stack([complete(table, of_outcome) for of_outcome in names])
     for is_undefined in design.undefined(table).values():
         wanted[is_undefined] = False
     if not wanted.any():
-        needed = list(dict.fromkeys(name for own in names for name in own))
+        needed = list(dict.fromkeys(name for of_outcome in names for name in of_outcome))
         raise DataError(f"No row of the new data has a value for each of {listing(needed, 10)}. Fill them in.")
     return wanted
 
@@ -141,7 +148,7 @@ def usable(model: CompiledModel, table: Table, level: int | None, with_errors: b
 def new_rows(model: CompiledModel, table: Table, wanted: Mask, order: Order) -> Rows:
     rows = Rows(table, wanted, order, model.design.sizes, is_new=True)
     for node, expression in model.spec.translator.constant_in_subject:
-        present = [c for c in model.design.parameter_columns(expression) if set(names_in([c])) <= set(table.columns)]
+        present = [c for c in model.design.parameter_columns(expression) if table.has(names_in([c]))]
         if not all(map(rows.is_constant_within, present)):
             raise UnsupportedError(
                 f"{node.value} needs parameters that stay the same within a subject, but in the new data a covariate "
@@ -156,9 +163,10 @@ def new_rows(model: CompiledModel, table: Table, wanted: Mask, order: Order) -> 
 
 def _cut_order(model: CompiledModel, table: Table, level: int) -> Order:
     """Below `level`, rows are grouped only as far as they differ in their doses or in which D they have."""
-    design, order = model.design, model.design.order
+    design = model.design
+    order = design.order
     strata = [part for block in design.blocks if block.by for part in block.by.source]
-    apart = [part for part in strata if set(names_in([part])) <= set(table.columns)]
+    apart = [part for part in strata if table.has(names_in([part]))]
     apart += [order.schedule.subject] if order.schedule else []
     levels = [*order.levels[:level], *[("", tuple(apart))] * (max(len(design.levels), 1) - level)]
     return replace(order, levels=levels, blocks=(), time=None)
@@ -169,12 +177,13 @@ def with_fitted_doses(model: CompiledModel, table: Table) -> tuple[Table, int]:
 
     A row at the very time of a dose is taken before it, unless the fit had such a row after that dose.
     """
-    schedule, fitted = model.design.order.schedule, model.design.table
+    schedule = model.design.order.schedule
+    fitted = model.design.table
     if schedule is None:
         return table, 0
-    subjects, columns = table.series(schedule.subject), Columns(fitted)
-    if set(names_in([schedule.dose])) <= set(table.columns):
-        subjects = subjects[~subjects.isin(subjects[doses.is_dose(Columns(table), schedule)])]
+    columns = Columns(fitted)
+    subjects = table.series(schedule.subject)
+    subjects = subjects[~subjects.isin(subjects[doses.dose_rows(table, schedule)])]
     is_kept = doses.is_dose(columns, schedule) & fitted.series(schedule.subject).isin(subjects).to_numpy()
     number = np.arange(fitted.size)
     responses = pd.Series(np.where(model.design.wanted.any(axis=1), number, -1))
@@ -203,12 +212,13 @@ def match(rows: Rows, known: Rows, depth: int, unseen: str) -> list[Index]:
     require_choice("unseen", unseen, UNSEEN)
     nodes = []
     for level in range(depth):
-        own, theirs = rows.grouping.index(level).tolist(), known.grouping.index(level).tolist()
-        nodes.append(labels.match(own, theirs))
-        if unseen == "raise" and (new := [own[k] for k in np.flatnonzero(nodes[-1] < 0)]):
+        groups = rows.grouping.index(level).tolist()
+        known_groups = known.grouping.index(level).tolist()
+        nodes.append(labels.match(groups, known_groups))
+        if unseen == "raise" and (new := [groups[k] for k in np.flatnonzero(nodes[-1] < 0)]):
             raise DataError(
                 f"{rows.grouping.names[level]} {listing(new)} has not been observed; those that have are "
-                f"{listing(theirs, 3)}. Choose unseen='population' to give a new group random effects of 0, "
+                f"{listing(known_groups, 3)}. Choose unseen='population' to give a new group random effects of 0, "
                 "or unseen='nan' to leave it blank."
             )
     return nodes

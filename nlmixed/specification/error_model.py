@@ -11,7 +11,7 @@ from nlmixed.formula.parser import parse, split_bar
 from nlmixed.formula.syntax import ONE, Syntax, quoted
 from nlmixed.specification.random_effects import Group, read_groups, read_name
 from nlmixed.structures import text
-from nlmixed.structures.correlation import CORRELATIONS, Correlation
+from nlmixed.structures.correlation import CORRELATIONS, CorARMA, CorDEC, Correlation, CorSymm
 from nlmixed.structures.family import FAMILIES, Binomial, Family, Gaussian, from_statsmodels
 from nlmixed.structures.tails import DISTRIBUTIONS, Distribution, Normal
 from nlmixed.structures.variance import VARIANCES, VarComb, VarFixed, Variance
@@ -59,9 +59,11 @@ def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], en
     if value is None or isinstance(value, str) and value.strip() in ("UNC", "corIdent()"):
         return None
     structure: Correlation = _structure(value, "correlation", CORRELATIONS, env, Correlation)
-    form, start = structure.form, structure.value
+    form = structure.form
+    start = structure.value
     if form is None and text.is_formula(start):
-        form, start = start, None
+        form = start
+        start = None
     covariate, group = split_bar(ONE if form is None else read_name(form, "form", columns))
     coordinates = covariate.summands() if covariate != ONE else () if time is None else (time,)
     name = structure._name()
@@ -73,11 +75,31 @@ def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], en
         if getattr(structure, flag) not in (True, False):
             raise ModelError(f"In {name}, `{flag}` is TRUE or FALSE. Give the parameters' values in `value`.")
     if structure.fixed and start is None:
-        raise ModelError(f"{name} has fixed = TRUE but no value. Give one, as in {name}(0.5, fixed = TRUE).")
+        raise ModelError(f"{name} has fixed = TRUE but no value. Give one, as in {_with_value(structure, form)}.")
     if structure.nugget and name in ("corCompSymm", "corSymm"):
         raise ModelError(f"A nugget cannot be told apart from the correlations of {name}. Leave it out.")
     values = None if start is None else tuple(text.numbers(start, f"The value of {name}"))
     return Serial(structure, coordinates, () if group is None else tuple(read_groups(group)), values)
+
+
+def _with_value(structure: Correlation, form: Any) -> str:
+    """An example of the structure with its parameters held."""
+    values = ["0.5"]
+    arguments = [] if form is None else [f"form = {form}"]
+    remark = ""
+    if isinstance(structure, CorARMA):
+        values += ["0"] * (structure.p + structure.q - 1)
+        arguments.append(f"p = {structure.p}, q = {structure.q}")
+    elif isinstance(structure, CorSymm):
+        values += ["0.3", "0.5"]
+        remark = " for three occasions, with a value for each pair"
+    elif isinstance(structure, CorDEC):
+        values.append("1")
+    if structure.nugget:
+        values.append("0.1")
+        arguments.append("nugget = TRUE")
+    value = values[0] if len(values) == 1 else f"c({', '.join(values)})"
+    return f"{structure._name()}({', '.join([value, *arguments])}, fixed = TRUE){remark}"
 
 
 def read_weights(value: Any, family: Family, columns: Sequence[str], env: Mapping[str, Any]) -> tuple[Weighting, ...]:
@@ -159,9 +181,10 @@ def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[
 
 
 def check_tails(tails: Tails, families: Sequence[Family], has_effects: bool) -> None:
-    if not isinstance(tails.errors, Normal) and not all(isinstance(family, Gaussian) for family in families):
-        raise UnsupportedError(
-            "A family fixes the errors' distribution. For heavy-tailed random effects use `re_dist`."
-        )
+    is_gaussian = all(isinstance(family, Gaussian) for family in families)
+    if not isinstance(tails.errors, Normal) and not is_gaussian:
+        remedy = "For heavy-tailed random effects use `re_dist`." if has_effects else "Leave the tails out."
+        raise UnsupportedError(f"A family fixes the errors' distribution. {remedy}")
     if not isinstance(tails.effects, Normal) and not has_effects:
-        raise ModelError("`re_dist` is given, but the model has no random effects. Use `dist`.")
+        remedy = "Use `dist`." if is_gaussian else "Leave it out, or add a random term."
+        raise ModelError(f"`re_dist` is given, but the model has no random effects. {remedy}")

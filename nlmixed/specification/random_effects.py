@@ -161,7 +161,8 @@ class RandomReader:
         by = by if structure.by is None else structure.by
         form, start = (structure.value, None) if structure.form is None else (structure.form, structure.value)
         if form is None or isinstance(form, list) and not form:
-            raise FormulaError(f"{structure._name()} needs a formula, as in {structure._name()}(a + b ~ 1).")
+            example = "a + b ~ 1" if self.outcomes is None else "~ x"
+            raise FormulaError(f"{structure._name()} needs a formula, as in {structure._name()}({example}).")
         if isinstance(structure, PdBlocked):
             if start is not None:
                 raise ModelError("pdBlocked takes starting matrices inside its blocks, not beside them.")

@@ -1,5 +1,7 @@
 """A label means the same wherever it is read, and one that is probably not what it seems is named."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -59,6 +61,12 @@ def test_stages_are_a_factor(labels):
         ["0.5", "1", "2", "<0.1"],
         ["1", "2", "3", "BLQ"],
         ["1", "2", "3"] * 35 + ["2x"] + ["1"] * 2,
+        ["8", "10", "12", "14"] * 26 + ["1O", "14y", "8", "8"],
+        ["8", "10", "12", "14"] * 26 + ["xx", "xx", "8", "8"],
+        ["1", "2", "3", "4"] * 26 + ["unk", "unk", "1", "1"],
+        ["1.5", "2.5", "Not done"],
+        ["1", "2", "N/D"],
+        ["5", "10", "20", "10 mg"],
     ],
 )
 def test_a_few_numbers_with_a_mark_or_a_slip_are_no_factor(labels):
@@ -129,3 +137,74 @@ def test_no_type_of_an_unused_column_matters():
     arrow = pa.Table.from_pandas(TEETH).append_column("far", far).append_column("runs", runs)
     for frame in (pl.DataFrame(TEETH.to_dict("list")).with_columns(**odd), arrow):
         assert nm.gls("distance ~ age", frame).fit().llf == expected
+
+
+def test_labels_that_only_look_alike_raise_no_doubt():
+    ids = np.repeat([f"{site} {child}" for site in (1, 2, 11) for child in (1, 2, 3, 4, 5, 6, 7, 11, 12)], 4)
+    genotypes = np.resize(["AaBb", "aabb", "AABB"], 108)
+    nm.lme("distance ~ genotype + (1 | id)", TEETH.assign(id=ids, genotype=genotypes))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"formula": "distance ~ factor(t)"},
+        {"formula": "distance ~ factor(2 * t)"},
+        {"formula": "distance ~ as.numeric(factor(t))"},
+        {"formula": "distance ~ t", "weights": "varIdent(form = ~ 1 | t)"},
+        {"formula": "distance ~ 1", "correlation": "corCompSymm(form = ~ 1 | t)"},
+    ],
+)
+def test_levels_that_differ_by_rounding_are_named(options):
+    data = TEETH.assign(t=np.resize([0.1, 0.3, 0.4, 0.1 + 0.2], 108))
+    with pytest.warns(nm.DataWarning, match="differ only by rounding"):
+        nm.gls(data=data, **options)
+    nm.gls(data=data.round(10), **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "formula"), [(nm.gls, "distance ~ {}"), (nm.gnls, "distance ~ a + b * {}")], ids=["linear", "curve"]
+)
+def test_factor_numbers_only_the_levels_in_use(call, formula):
+    data = TEETH.assign(visit=TEETH["age"].astype("category"))
+    kept = data[data["age"] != 10]
+    expected = call(formula.format("k"), kept.assign(k=kept["age"].map({8: 1, 12: 2, 14: 3}))).fit().params
+    for column in ("age", "visit"):
+        text = formula.format(f"as.numeric(factor({column}))")
+        for model in (call(text, kept), call(text, data, subset="as.numeric(factor(age)) != 2")):
+            assert_allclose(model.fit().params, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["{}", "as.numeric({})", "relevel({}, 2)", 'I({} == "8")'])
+def test_another_name_for_a_categorical_is_that_categorical(term):
+    data = TEETH.assign(c=pd.Categorical(TEETH["age"], [14, 8, 12, 10]))
+    expected = nm.gls(f"distance ~ {term.format('c')}", data).exog
+    for name in ("k", "again", "I(c)"):
+        model = nm.gls(f"distance ~ {term.format(name)}", data, define={"k": "c", "again": "(k)"})
+        assert_allclose(model.exog, expected)
+
+
+def test_models_do_not_share_columns_that_are_read_differently():
+    data = TEETH.assign(g=np.resize(["a", "b", "b"], 108), h=np.resize(["a", "b", "c"], 108))
+    member = nm.gls('distance ~ 0 + as.numeric(g %in% c("a", "b"))', data)
+    position = nm.gls("distance ~ 0 + as.numeric(factor(g))", data)
+    assert set(member.exog.ravel()) == {1} and set(position.exog.ravel()) == {1, 2}
+    nm.gnls('distance ~ a * exp(b * (h == "a") + c * as.numeric(factor(h)))', data).fit()
+
+
+@pytest.mark.parametrize("group", ["V %in% B", "B & V"])
+def test_a_grouping_is_not_read_as_a_condition(group):
+    oats = nm.datasets.load("Oats")
+    oats = oats.assign(B=pd.factorize(oats["Block"])[0], V=pd.factorize(oats["Variety"])[0])
+    with pytest.raises(nm.FormulaError, match="write B:V"):
+        nm.lme(f"yield ~ nitro + (1 | {group})", oats)
+
+
+def test_a_pickle_of_the_first_release_reads_an_arrow_categorical_as_text():
+    data = TEETH.assign(Sex=pd.Categorical(TEETH["Sex"], ["Male", "Female"]))
+    compiled = nm.gls("distance ~ Sex", pa.Table.from_pandas(data).to_pandas(types_mapper=pd.ArrowDtype))._compiled
+    state = pickle.loads(pickle.dumps(compiled.__getstate__()))
+    del state["as_version_1"], state["fingerprints"]
+    old = object.__new__(type(compiled))
+    old.__setstate__(state)
+    assert (compiled.space.names[1], old.space.names[1]) == ("Sex[T.Female]", "Sex[T.Male]")

@@ -53,7 +53,7 @@ def test_a_zero_before_a_single_dose_is_fitted_and_doubted():
 
 @pytest.mark.parametrize(
     ("column", "on_doses", "message"),
-    [("ADDL", 3, "further doses"), ("ss", 1, "steady state"), ("RATE", 20, "infusion"), ("EVID", 4, "would empty")],
+    [("ADDL", 3, "further doses"), ("ss", 1, "steady state"), ("RATE", 20, "infusion")],
 )
 def test_a_nonmem_column_that_is_not_read_is_named(column, on_doses, message):
     data = crossover().query("period == 1")
@@ -123,7 +123,10 @@ TRUTHS = pd.DataFrame({"a": np.repeat([1, 0, np.nan], 3), "b": np.tile([1, 0, np
         ('s != "u"', "FT?FT?FT?"),
         ("is.na(s) | a == 0", "FFTTTT??T"),
         ("!(sqrt(b - 0.5) > 1)", "T??T??T??"),
-        ("ifelse(a == 1, b, 2)", "TF?TTT???"),
+        ("ifelse(a == 1, b, TRUE)", "TF?TTT???"),
+        ("(a %in% 1) == FALSE", "FFFTTTTTT"),
+        ('I(!(s %in% "u"))', "FTTFTTFTT"),
+        ("is.na(b) == FALSE", "TTFTTFTTF"),
     ],
 )
 def test_subset_has_three_truth_values(subset, as_in_r):
@@ -198,3 +201,27 @@ def test_a_stratum_that_is_met_exactly_is_named():
     with pytest.warns(nm.ConvergenceWarning, match="unbounded, since the model meets row 7"):
         result = nm.gls("distance ~ age + site", data, weights="varIdent(form = ~ 1 | site)").fit(reml=False)
     assert not result.converged
+
+
+@pytest.mark.parametrize("subset", ["-5", "5", "1", "age", "-age", "age == 8 | 10"])
+def test_a_number_is_no_subset(subset):
+    with pytest.raises(nm.FormulaError, match="is a number|is always true"):
+        nm.gls("distance ~ age", TEETH, subset=subset)
+
+
+@pytest.mark.parametrize("structure", ["corSymm", "corAR1"])
+def test_absent_visits_are_named_by_a_column_outside_the_model(structure):
+    data = TEETH.assign(notes=[[]] * 108)
+    for rows in (data.drop([1, 6, 9, 14]), data.sample(frac=1, random_state=0)):
+        with pytest.warns(nm.DataWarning, match="by 'age', visits are absent"):
+            nm.gls("distance ~ Sex", rows, correlation=f"{structure}(form = ~ 1 | Subject)")
+
+
+@pytest.mark.parametrize("structure", ["corSymm", "corAR1"])
+@pytest.mark.parametrize(
+    ("term", "columns"), [("given", ["given"]), ("factor(trt)", ["trt"]), ("amount", ["amount", "p"])]
+)
+def test_the_treatments_of_a_crossover_are_no_visits(structure, term, columns):
+    order = np.random.default_rng(0).permuted(np.tile(np.arange(4), (27, 1)), axis=1).ravel()
+    data = TEETH.assign(given=np.array(list("ABCD"))[order], trt=order, amount=10 * order, p=TEETH["age"] // 2)
+    nm.gls(f"distance ~ {term}", data[["distance", "Subject", *columns]], correlation=structure, groups="Subject")

@@ -128,3 +128,63 @@ def test_arrays_that_change_later_do_not_reach_the_model():
     model.data.frame.loc[:, "y"] = 0.0
     for own in (model, model.update(), pickle.loads(pickle.dumps(model))):
         assert_allclose(own.fit().params, expected)
+
+
+def test_round_is_that_of_r():
+    """The values are those of R 4.2.2."""
+    data = pd.DataFrame({"x": [0.15, 0.25, 0.35, 0.45, 0.55, 0.65, 1.15, -0.35], "y": np.arange(8.0)})
+    assert nm.gls("y ~ round(x, 1)", data).exog[:, 1].tolist() == [0.1, 0.2, 0.3, 0.4, 0.6, 0.7, 1.1, -0.3]
+
+
+def capped(age):
+    try:
+        return age if age <= 14 else 14.0
+    except TypeError:
+        return age
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda age: age * {16: 2}.get(age, 1),
+        lambda age: np.minimum(age, 14) if isinstance(age, np.ndarray | float) else age,
+        lambda age: np.minimum(age, 14) if hasattr(age, "dtype") else age,
+        capped,
+    ],
+)
+def test_a_function_that_asks_for_its_arguments_value_is_right_on_new_data(function):
+    result = nm.gls("distance ~ 0 + f(age)", TEETH, env={"f": function}).fit()
+    expected = result.fe_params.item() * function(np.float64(16))
+    assert result.predict(pd.DataFrame({"age": [16]})).item() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("maximum", [np.maximum, max])
+def test_a_change_in_a_class_is_refused_wherever_in_the_data_it_shows(maximum, monkeypatch):
+    settings = types.ModuleType("settings")
+    settings.Limits = type("Limits", (), {"floor": 9.0})
+    monkeypatch.setitem(sys.modules, "settings", settings)
+    result = nm.gls("distance ~ f(age)", TEETH, env={"f": lambda age: maximum(age, settings.Limits.floor)}).fit()
+    settings.Limits.floor = 9.5
+    with pytest.raises(nm.ModelError, match="no longer gives the values"):
+        pickle.loads(pickle.dumps(result))
+
+
+def in_days(age):
+    return math.log(age / UNITS["days"])
+
+
+class InDays:
+    def __call__(self, age):
+        return self.converted(age)
+
+    def converted(self, age):
+        return in_days(age)
+
+
+@pytest.mark.parametrize("function", [np.vectorize(in_days), InDays()], ids=["vectorize", "instance"])
+def test_what_any_callable_reads_is_fixed_when_the_model_is_built(function, monkeypatch):
+    result = nm.gls("distance ~ f(age)", TEETH, env={"f": function}).fit()
+    monkeypatch.setitem(UNITS, "days", 2.0)
+    for same in (result, result.model.update().fit(), pickle.loads(pickle.dumps(result))):
+        assert_allclose(same.params, result.params)
+        assert_allclose(same.predict(TEETH), result.fittedvalues)

@@ -23,22 +23,22 @@ def read_again(data, **options):
     return pd.read_csv(io.StringIO(data.to_csv(index=False)), **options)
 
 
-def twins(call, column, row, label, fails=None):
+def twins(call, column, row, label):
     """One row has another spelling of its label, and the message's own code is to clean it."""
     data = edited(PANEL.astype({column: object}), [row], **{column: label})
 
     def clean(match):
         return {"data": data.assign(**{column: eval(f"column{match[1]}", {"column": data[column]})})}
 
-    return case(call.but(data=data), r"clean the column, as with (\..*\))\.", way(clean, same=call, fails=fails))
+    return case(call.but(data=data), r"clean the column, as with (\..*\))\.", way(clean, same=call))
 
 
 @table(
     twins(BY_SEX, "Sex", 0, "female "),
     twins(MIXED, "id", 6, "1"),
-    twins(MIXED, "id", 6, "01", fails="The code keeps a leading zero"),
-    twins(BY_SEX, "Sex", 0, "Fe male", fails="The code keeps a space inside a label"),
-    twins(BY_SEX, "Sex", 0, "\ufeffFemale", fails="The code keeps an invisible character"),
+    twins(MIXED, "id", 6, "01"),
+    twins(BY_SEX, "Sex", 0, "Fe male"),
+    twins(BY_SEX, "Sex", 0, "\ufeffFemale"),
     case(
         BY_SEX.but(data=DOTTED),
         r"read the file with (na_values=\[.*?\])\. If not, rename it",
@@ -214,7 +214,7 @@ PERCENT = PANEL.assign(left=(10 * PANEL.decay).mask(PANEL.t == 0, 100))
     case(
         BOLUS.but(data=PERIODS.assign(TIME=DOSED.TIME, EVID=4 * IS_DOSE)),
         "Give the rows from each reset on their own subject label in the curve",
-        way(formula=BY_PERIOD, same=SEPARATE, fails="The warning stays once each reset has its own label"),
+        way(formula=BY_PERIOD, same=SEPARATE),
     ),
     case(
         BOLUS.but(data=PERIODS, random="lCl ~ 1 | ID/period"),

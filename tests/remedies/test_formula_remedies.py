@@ -347,11 +347,7 @@ def test_options(call, pattern, remedy):
     case(
         MIXED.but(random="pdDiag()", groups="id"),
         r"needs a formula, as in (pdDiag\(.*?\))",
-        way(
-            random=r"\1",
-            data=PANEL.assign(a=PANEL.x, b=PANEL.t),
-            fails="A linear model takes no parameters on the left of `~`",
-        ),
+        way(random=r"\1"),
     ),
     case(MIXED.but(random="pdCompSymm(~ 1)", groups="id"), r"Use (pd\w+)", way(random=r"\1(~ 1)", same=MIXED)),
     case(
@@ -395,7 +391,6 @@ def test_options(call, pattern, remedy):
             formula="yield ~ nitro",
             then=lambda fit: float(fit.n_params),
             same=lambda: 8,
-            fails="The formula offered loses the random slope",
         ),
     ),
     case(
@@ -439,12 +434,12 @@ def test_random_effects(call, pattern, remedy):
     case(
         MIXED.but(correlation="corARMA(p = 1, q = 1, fixed = TRUE)"),
         r"Give one, as in (corARMA.*\))",
-        way(correlation=r"\1", fails="The example has no p and q, and one value"),
+        way(correlation=r"\1"),
     ),
     case(
         MIXED.but(correlation="corSymm(fixed = TRUE)"),
-        r"Give one, as in (corSymm.*\))",
-        way(correlation=r"\1", fails="corSymm needs a value for each pair"),
+        r"Give one, as in (corSymm.*\)) for three occasions",
+        way(correlation=r"\1", data=PANEL[PANEL.t < 3]),
     ),
     case(MIXED.but(correlation="corARMA()"), r"not both 0, as in (corARMA\(.*?\))", way(correlation=r"\1")),
     case(
@@ -529,8 +524,9 @@ def test_random_effects(call, pattern, remedy):
     case(LINE.but(re_dist="t(4)"), r"no random effects\. Use `(\w+)`", way(lambda m: {m[1]: "t(4)"}, re_dist=None)),
     case(
         glmm("count ~ x", PANEL, family="poisson", re_dist="t(4)"),
-        r"has no random effects\. Use `(\w+)`",
-        way(lambda m: {m[1]: "t(4)"}, re_dist=None, fails="A family refuses `dist`, and points back to `re_dist`"),
+        r"has no random effects\. Leave it out, or add a random term",
+        way(re_dist=None),
+        way(formula="count ~ x + (1 | id)", fit={"method": "agq"}),
     ),
     case(COUNTS.but(family="Poison"), r"not a known family\. Did you mean '(\w+)'", way(family=r"\1", same=COUNTS)),
     case(

@@ -1,0 +1,47 @@
+"""The columns that each part of a model reads."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from nlmixed.design.columns import names_in
+from nlmixed.formula.expression import leaves
+from nlmixed.specification.random_effects import Level
+from nlmixed.specification.specification import Outcome, Specification
+
+
+class Needs(NamedTuple):
+    """The columns without which an outcome cannot use a row."""
+
+    response: Sequence[str]
+    others: Sequence[str]
+
+
+def needs_of(spec: Specification, outcome: Outcome) -> Needs:
+    others = [*curve_names(spec, outcome, spec.levels), *error_names(spec, outcome)]
+    return Needs(spec.translator.columns_in([outcome.response]), others)
+
+
+def curve_names(spec: Specification, outcome: Outcome, levels: Sequence[Level]) -> list[str]:
+    """The columns that an outcome's curve needs, with the random effects of these levels."""
+    used = leaves([outcome.curve], "parameter")
+    parts = [part for level in levels for block in level.blocks for part in block.parts]
+    formulas = [terms for name, terms in spec.fixed.items() if name in used]
+    formulas += [part.terms for part in parts if part.parameter in used]
+    nodes = [node for terms in formulas for node in terms.variables]
+    nodes += [node for level in levels for node in level.group]
+    schedule = spec.translator.schedule
+    sources = [outcome.curve, *((schedule.subject, schedule.time) if schedule else ())]
+    return spec.translator.columns_in(nodes) + names_in(sources)
+
+
+def error_names(spec: Specification, outcome: Outcome) -> list[str]:
+    """The columns that describe an outcome's errors and the covariance of its random effects."""
+    nodes = [node for weighting in outcome.weights for node in (weighting.covariate, *weighting.strata)]
+    nodes += [spec.time, *(block.by for level in spec.levels for block in level.blocks)]
+    nodes += [node for group in spec.groups for node in group]
+    if spec.serial:
+        nodes += [node for group in spec.serial.groups for node in group]
+        nodes += spec.serial.coordinates
+    return spec.translator.columns_in(node for node in nodes if node)
