@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 import warnings
 from collections.abc import Hashable, Mapping
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,7 @@ from nlmixed.structures.tails import Normal
 from nlmixed.structures.text import number
 
 Supplied = Mapping[Hashable, Array]
+_SINGULAR = 1e-7  # relative: a smaller direction of a correlation's factor is a variance of 0
 NORMAL_TAILS = (False, (Normal._kind, 0.0, 0.0), (Normal._kind, 0.0, 0.0))
 
 
@@ -43,16 +46,49 @@ class CompiledModel:
         for doubt in self.doubts:
             warn(doubt, DataWarning)
 
-    def _assemble(self, design: Design) -> None:
-        self.spec, self.design, self.rows = design.spec, design, design.rows
+    @classmethod
+    def of_design(cls, design: Design, doubts: list[str]) -> CompiledModel:
+        model = cls.__new__(cls)
+        model._assemble(design)
+        model.doubts = doubts
+        return model
+
+    def with_data(
+        self, design: Design, equations: Equations, correlated: CorrelatedRows, stratum: Index | None
+    ) -> CompiledModel:
+        """The same parameters and structures, over the rows of another design."""
+        twin = CompiledModel.__new__(CompiledModel)
+        twin._take(design)
+        twin.equations = equations
+        twin.correlated = correlated
+        twin.stratum = stratum
+        twin.space = self.space
+        twin.correlation = self.correlation
+        twin.given_starts = self.given_starts
+        twin.tail_blocks = self.tail_blocks
+        twin.doubts = self.doubts
+        return twin
+
+    def __copy__(self) -> CompiledModel:
+        """Or `copy.copy` would compile the model again, as unpickling does."""
+        return self.with_data(self.design, self.equations, self.correlated, self.stratum)
+
+    def _take(self, design: Design) -> None:
+        self.design = design
+        self.spec = design.spec
+        self.rows = design.rows
         self._by = list(dict.fromkeys(block.by for block in design.blocks if block.by))
         self._stratum_shape = [len(codes.levels) for codes in self._by]
+
+    def _assemble(self, design: Design) -> None:
+        self._take(design)
         self.space = space = ParameterSpace(
-            [c.name for c in design.fixed], len(design.effects), int(np.prod(self._stratum_shape))
+            [c.name for c in design.fixed], len(design.effects), math.prod(self._stratum_shape)
         )
         self._add_covariances()
         self.stratum = self.strata_of(self.rows)
         self.equations = Equations(design, space)
+        self.equations.add_sigmas()
         self.correlation = ErrorCorrelation(design, space)
         self.correlated = CorrelatedRows(self.correlation, self.rows, is_fitted=True)
         self.given_starts = self.correlation.starts | self.equations.add_variances()
@@ -69,7 +105,8 @@ class CompiledModel:
 
     def recipe(self) -> dict[str, Any]:
         """The arguments that compile this model again."""
-        spec, options = self.spec, dict(self.spec.options)
+        spec = self.spec
+        options = dict(spec.options)
         if not spec.is_linear and "fixed" not in options and "start" in options:  # which may not name them all
             options["fixed"] = " + ".join(map(quoted, spec.fixed)) + " ~ 1"
         recipe = {"kind": spec.kind, "formula": spec.formula, "data": self.design.table.frame, "options": options}
@@ -78,7 +115,8 @@ class CompiledModel:
     def _fingerprints(self) -> dict[str, Array]:
         """By name, some values of each function and structure of the user's own."""
         found: dict[str, Array] = {}
-        for function in self.spec.translator.functions:  # one for each place where it is called
+        calls = {(f.name, f.probes.tobytes()): f for f in self.spec.translator.functions}  # some are read twice
+        for function in calls.values():
             found[function.name] = np.append(found.get(function.name, []), function.fingerprint)
         if (serial := self.spec.serial) and not serial.structure._is_built_in():
             distances = self.correlation.spacing.typical * np.arange(1.0, 4)
@@ -109,19 +147,14 @@ class CompiledModel:
             if not are_same(found[name], values):
                 raise changed(name)
 
-    def __copy__(self) -> CompiledModel:
-        twin = object.__new__(type(self))
-        twin.__dict__.update(self.__dict__)
-        return twin
-
     def _add_covariances(self) -> None:
         for block in self.design.blocks:
             group = self.design.levels[block.level].name
             choices = [(group, np.arange(self.space.n_strata))]
             if block.by:
-                own = np.indices(self._stratum_shape)[self._by.index(block.by)].ravel()
+                level_of_stratum = np.indices(self._stratum_shape)[self._by.index(block.by)].ravel()
                 labels = [f"{group}[{level_text(level)}]" for level in block.by.levels]
-                choices = [(label, np.flatnonzero(own == k)) for k, label in enumerate(labels)]
+                choices = [(label, np.flatnonzero(level_of_stratum == k)) for k, label in enumerate(labels)]
             for label, strata in choices:
                 names = [c.name for c in block.effects]
                 self.space.add_covariance(
@@ -153,15 +186,17 @@ class CompiledModel:
         return self.equations.is_linear_in_effects and self.spec.tails.is_normal
 
     def _add_tails(self) -> list[ScalarBlock]:
-        tails, blocks = self.spec.tails, []
+        tails = self.spec.tails
+        blocks = []
         for option, distribution in (
             ("dist" if tails.is_shared else "resid_dist", tails.errors),
             ("re_dist", tails.effects),
         ):
             pairs = distribution._parameters()
             blocks.append(self.space.add([p for p, _ in pairs], [f"{option}.{p.name}" for p, _ in pairs], Role.TAIL))
-            for place, (own, value) in enumerate(pairs, blocks[-1].where.start):
-                self.space.held |= {} if value is None else {place: number(value, f"The {own.name} of {option}")}
+            for place, (parameter, value) in enumerate(pairs, blocks[-1].where.start):
+                if value is not None:
+                    self.space.held[place] = number(value, f"The {parameter.name} of {option}")
         return blocks
 
     def _check_dosing(self) -> None:
@@ -192,25 +227,29 @@ class CompiledModel:
         """b = L u, from spherical effects."""
         stratum = self.stratum if rows is None else self.strata_of(rows)
         rows = rows or self.rows
-        factor, b, first = self.space.factor(x), np.empty_like(u), 0
-        for level, size in enumerate(self.design.sizes):
-            own, places = factor[:, first : first + size, first : first + size], rows.places[level]
+        b = np.empty_like(u)
+        for level, factors in enumerate(self._factors_by_level(x)):
+            places = rows.places[level]
             if stratum is None:
-                b[places] = u[places] @ own[0].T
+                b[places] = u[places] @ factors[0].T
             else:
-                b[places] = np.einsum("nij,nj->ni", own[stratum[rows.grouping.ancestors(0, level)]], u[places])
-            first += size
+                b[places] = np.einsum("nij,nj->ni", factors[stratum[rows.grouping.ancestors(0, level)]], u[places])
         return b
+
+    def _factors_by_level(self, x: Array) -> list[Array]:
+        """Each level's part of L, as an array (strata, effects, effects)."""
+        factor = self.space.factor(x)
+        return [factor[:, first:last, first:last] for first, last in pairwise(accumulate(self.design.sizes, initial=0))]
 
     def spherical(self, x: Array, b: Array) -> Array:
         """The u of b = L u. Where D is singular it is the shortest of those that come nearest, whatever the units."""
-        factor, u, first = self.space.factor(x), np.empty_like(b), 0
-        for level, size in enumerate(self.design.sizes):
-            own, places = factor[:, first : first + size, first : first + size], self.rows.places[level]
-            sd = np.linalg.norm(own, axis=2, keepdims=True)
+        u = np.empty_like(b)
+        for level, factors in enumerate(self._factors_by_level(x)):
+            places = self.rows.places[level]
+            sd = np.linalg.norm(factors, axis=2, keepdims=True)
             sd[sd == 0] = 1
-            inverse = np.linalg.pinv(own / sd, 1e-7) / sd.transpose(0, 2, 1)
-            u[places], first = np.einsum("nij,nj->ni", inverse[self.strata_at(level)], b[places]), first + size
+            inverse = np.linalg.pinv(factors / sd, _SINGULAR) / sd.transpose(0, 2, 1)
+            u[places] = np.einsum("nij,nj->ni", inverse[self.strata_at(level)], b[places])
         return u
 
     def fitted_columns(self, x: Array, b: Array | None, rows: Rows | None = None) -> Supplied:

@@ -44,7 +44,8 @@ class Equations:
     """Each is one expression for all outcomes, which picks by the row's outcome."""
 
     def __init__(self, design: Design, space: ParameterSpace) -> None:
-        self.design, self.space = design, space
+        self.design = design
+        self.space = space
         self.families = [outcome.family for outcome in design.spec.outcomes]
         self.n_levels = len(design.levels)
         self.effects = tuple(effect(k) for k in range(len(design.effects)))
@@ -52,7 +53,19 @@ class Equations:
         self.shapes: list[Expr] = []
         self.variance_terms: list[VarianceTerm] = []
         self._curves: dict[int, list[Expr]] = {}
-        for k, outcome in enumerate(design.spec.outcomes):
+
+    def with_design(self, design: Design) -> Equations:
+        """The equations of a design that has the same parameters."""
+        twin = Equations(design, self.space)
+        twin.sigma_of = self.sigma_of
+        twin.shapes = self.shapes
+        twin.variance_terms = self.variance_terms
+        return twin
+
+    def add_sigmas(self) -> None:
+        """Adds each outcome's residual scale, if its family has one."""
+        space = self.space
+        for k, outcome in enumerate(self.design.spec.outcomes):
             if outcome.family._has_sigma:
                 name = "Residual" if len(self.families) == 1 else outcome.name
                 self.sigma_of[k] = space.add([Parameter("sd", 1, 0)], [f"sd({name})"], Role.ERROR_SD).where.start
@@ -60,7 +73,8 @@ class Equations:
 
     def add_variances(self) -> Held:
         """Adds the variance functions' and families' parameters, and returns their given starts."""
-        space, outcomes = self.space, self.design.spec.outcomes
+        space = self.space
+        outcomes = self.design.spec.outcomes
         starts: Held = {}
         for k, outcome in enumerate(outcomes):
             for weighting in outcome.weights:
@@ -127,7 +141,8 @@ class Equations:
         return coefficient(self.sigma_of[k]) if k in self.sigma_of else ZERO
 
     def _log_sd(self, k: int, predictor: Fitted) -> Expr:
-        family, trials = self.families[k], self.design.responses[k].trials
+        family = self.families[k]
+        trials = self.design.responses[k].trials
         terms = [t.log_sd(lambda level: family._mean(predictor(level))) for t in self.variance_terms if t.outcome == k]
         return (
             self._log_sigma(k)
@@ -211,16 +226,19 @@ class Equations:
     def joint(self) -> Joint:
         """The model itself."""
         parts = [self._joint(k) for k in range(len(self.families))]
-        f1, f2 = (
-            [self.pick(c) for c in zip(*rows, strict=True)] for rows in ([p.f1 for p in parts], [p.f2 for p in parts])
-        )
+        f1 = [self.pick(by_outcome) for by_outcome in zip(*(part.f1 for part in parts), strict=True)]
+        f2 = [self.pick(by_outcome) for by_outcome in zip(*(part.f2 for part in parts), strict=True)]
         return Joint(self.pick(p.z for p in parts), self.pick(p.c for p in parts), f1, f2)
 
     def _joint(self, k: int) -> Joint:
-        family, eta, (y, trials) = self.families[k], self.curves()[k], self.design.responses[k]
-        log_sd, slopes = self._log_sd(k, self._own_curve(k)), gradient(eta, self.effects)
+        family = self.families[k]
+        eta = self.curves()[k]
+        y, trials = self.design.responses[k]
+        log_sd = self._log_sd(k, self._own_curve(k))
+        slopes = gradient(eta, self.effects)
         if isinstance(family, Gaussian):
-            weight, spread = exp(-log_sd), gradient(log_sd, self.effects)
+            weight = exp(-log_sd)
+            spread = gradient(log_sd, self.effects)
             z = (eta - y) * weight
             is_steady = all(slope is ZERO for slope in spread)
             f1 = gradient(z, self.effects) if is_steady else [times(weight, slope) for slope in slopes]

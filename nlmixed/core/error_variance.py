@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from nlmixed.core.space import Held, ParameterSpace, Role
+from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
 from nlmixed.design.variables import factor_codes, finite, source_of
 from nlmixed.errors import ModelError, UnsupportedError, suggestion
 from nlmixed.formula import tracing
 from nlmixed.formula.array_function import ArrayFunction
-from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, coefficient, column, log, parameter, substitute
+from nlmixed.formula.expression import ONE, ZERO, Expr, Value, by_code, coefficient, column, log, parameter, substitute
 from nlmixed.formula.labels import level_text, match
 from nlmixed.formula.snapshot import snapshot
 from nlmixed.formula.syntax import Syntax
 from nlmixed.specification.error_model import Weighting
 from nlmixed.specification.random_effects import group_name
+from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.text import literal, numbers
 
 Fitted = Callable[[int], Expr]  # the fitted value with this many levels of random effects
@@ -26,54 +29,67 @@ Fitted = Callable[[int], Expr]  # the fitted value with this many levels of rand
 
 class VarianceTerm:
     def __init__(self, weighting: Weighting, outcome: int, design: Design, space: ParameterSpace) -> None:
-        self.structure, self.outcome = weighting.structure, outcome
+        self.structure = weighting.structure
+        self.outcome = outcome
         self.name = self.structure._name()
-        rows, translator = design.view([outcome]), design.translator
-        y = rows.array(design.responses[outcome].y)
         self.fitted_levels: set[int] = set()
-        self.covariate, typical = ONE, y
-        if weighting.covariate is not None:
-            marked = self._mark_fitted(weighting.covariate, len(design.levels))
-            if self.fitted_levels:
-                names = [f"fitted {level}" for level in self.fitted_levels]
-                self.covariate = translator.with_parameters(names)(marked)
-            else:
-                self.covariate = finite(marked, translator, rows)
-                typical = rows.array(self.covariate)
+        self.starts: Held = {}
+        rows = design.view([outcome])
+        y = rows.array(design.responses[outcome].y)
+        self.covariate = self._covariate(weighting.covariate, design, rows)
+        typical = y if weighting.covariate is None or self.fitted_levels else rows.array(self.covariate)
         parameters = self.structure._parameters(float(np.abs(typical).mean()) or 1.0, float(y.std()))
 
-        code, self.strata = ZERO, [""]
+        code = ZERO
+        self.strata = [""]
         if weighting.strata:
-            codes = factor_codes(group_name(weighting.strata), source_of(weighting.strata, translator), rows)
-            code, self.strata = column(codes), [level_text(level) for level in codes.levels]
-        starts = self._by_place(self.structure._starts(), [p.name for p in parameters])
-        held = self._by_place(self.structure.fixed, [p.name for p in parameters])
-        self.starts: Held = {}
-        self.reference = reference = self._reference({*starts, *held})
+            codes = factor_codes(group_name(weighting.strata), source_of(weighting.strata, design.translator), rows)
+            code = column(codes)
+            self.strata = [level_text(level) for level in codes.levels]
+        of_outcome = [design.spec.outcomes[outcome].name] if len(design.spec.outcomes) > 1 else []
+        tags = [[*of_outcome, stratum] for stratum in self.strata] if weighting.strata else [of_outcome]
+        first = space.size
+        values = [by_code(code, by_stratum) for by_stratum in self._add_parameters(parameters, tags, space)]
+        self.places = range(first, space.size)
+        self._log_sd = log(self._sd([self.covariate, *values], design))
+
+    def _covariate(self, node: Syntax | None, design: Design, rows: Columns) -> Expr:
+        if node is None:
+            return ONE
+        marked = self._mark_fitted(node, len(design.levels))
+        if not self.fitted_levels:
+            return finite(marked, design.translator, rows)
+        return design.translator.with_parameters([f"fitted {level}" for level in self.fitted_levels])(marked)
+
+    def _add_parameters(
+        self, parameters: Sequence[Parameter], tags: list[list[str]], space: ParameterSpace
+    ) -> list[list[Value]]:
+        """Each parameter's value in each stratum. `tags` has what tells their names apart, by stratum."""
+        names = [p.name for p in parameters]
+        starts = self._by_place(self.structure._starts(), names)
+        held = self._by_place(self.structure.fixed, names)
+        given = starts | held
+        self.reference = self._reference(set(given))
         # A fixed part that is not 0 sets the scale of the others, and so leaves sigma to be estimated.
         self.replaces_sigma = self.structure._replaces_sigma and not any(held.values())
-        suffix = [design.spec.outcomes[outcome].name] if len(design.spec.outcomes) > 1 else []
-        values = []
-        for k, own in enumerate(parameters):
-            by_stratum: list[Any] = []
-            for s, stratum in enumerate(self.strata):
-                if s == reference:
-                    by_stratum.append(own.start)
-                    continue
-                tags = ", ".join(suffix + [stratum] * bool(weighting.strata))
-                name = f"{self.name}.{own.name}" + (f"[{tags}]" if tags else "")
-                place = space.add([own], [name + "'" * space.names.count(name)], Role.VARIANCE_FUNCTION).where.start
-                by_stratum.append(own._constrain(coefficient(place)))
-                self.starts |= {place: (starts | held)[k, s]} if (k, s) in starts | held else {}
-                space.held |= {place: held[k, s]} if (k, s) in held else {}
-            values.append(by_code(code, by_stratum))
-        self.places = range(space.size - len(parameters) * (len(self.strata) - (reference is not None)), space.size)
-        args = [self.covariate, *values]
+        values: list[list[Value]] = [[p.start] * len(tags) for p in parameters]
+        for (k, p), (s, tag) in product(enumerate(parameters), enumerate(tags)):
+            if s == self.reference:
+                continue
+            name = f"{self.name}.{p.name}[{', '.join(tag)}]" if any(tag) else f"{self.name}.{p.name}"
+            place = space.add([p], [name + "'" * space.names.count(name)], Role.VARIANCE_FUNCTION).where.start
+            values[k][s] = p._constrain(coefficient(place))
+            if (k, s) in given:
+                self.starts[place] = given[k, s]
+            if (k, s) in held:
+                space.held[place] = held[k, s]
+        return values
+
+    def _sd(self, args: list[Expr], design: Design) -> Expr:
+        keys = [None] * len(args)
         if self.structure._is_built_in():
-            sd = tracing.call(ArrayFunction(self.name, self.structure.sd, [None] * len(args)), args, None)
-        else:
-            sd = translator.user_call(ArrayFunction(self.name, snapshot(self.structure.sd), [None] * len(args)), args)
-        self._log_sd = log(sd)
+            return tracing.call(ArrayFunction(self.name, self.structure.sd, keys), args, None)
+        return design.translator.user_call(ArrayFunction(self.name, snapshot(self.structure.sd), keys), args)
 
     def _mark_fitted(self, node: Syntax, n_levels: int) -> Syntax:
         """The covariate with a name in place of each call of fitted(.)."""

@@ -128,8 +128,10 @@ class DesignMatrices(NamedTuple):
 
 
 def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
-    design, rows = model.design, model.rows
-    grouping, parameters = rows.grouping, model.spec.parameters
+    design = model.design
+    rows = model.rows
+    grouping = rows.grouping
+    parameters = model.spec.parameters
     if not design.order.levels or not grouping.names[0]:
         raise ModelError("The model has no groups. Its whole design is `model.exog`.")
     number = subject_number(grouping.index(), subject)
@@ -138,27 +140,30 @@ def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
     is_used = np.array([[name in uses for name in parameters] for uses in design.uses])[rows.outcome[entries]]
     is_steady = all(rows.is_constant_within(c.column, 0) for c in (*design.fixed, *design.effects))
     if is_steady and not model.spec.is_linear and len(design.levels) < 2:
-        entry, own = np.full(len(parameters), entries[0]), np.arange(len(parameters))
+        entry = np.full(len(parameters), entries[0])
+        parameter = np.arange(len(parameters))
         index = pd.Index(parameters, name="parameter")
     else:
-        at, own = np.nonzero(is_used)
-        first = np.sort(np.unique(rows.visit[entries[at]] * len(parameters) + own, return_index=True)[1])
-        entry, own = entries[at[first]], own[first]
+        at, parameter = np.nonzero(is_used)
+        first = np.sort(np.unique(rows.visit[entries[at]] * len(parameters) + parameter, return_index=True)[1])
+        entry = entries[at[first]]
+        parameter = parameter[first]
         index = design.table.frame.index[rows.visit[entry]]
         if len(parameters) > 1 or not model.spec.is_linear:
-            labels = [index.to_flat_index(), np.array(parameters)[own]]
+            labels = [index.to_flat_index(), np.array(parameters)[parameter]]
             index = pd.MultiIndex.from_arrays(labels, names=[index.name, "parameter"])
 
     def columns(coefficients: Sequence[Coefficient]) -> dict[str, Array]:
         return {
-            c.name: np.where(own == parameters.index(c.parameter), rows.values(c.column)[entry], 0.0)
+            c.name: np.where(parameter == parameters.index(c.parameter), rows.values(c.column)[entry], 0.0)
             for c in coefficients
         }
 
     random: dict[str, Array] = {}
     for k, level in enumerate(design.levels):
         found = columns(design.effects_of(k))
-        node_of, labels = np.searchsorted(grouping.entry_starts[k], entry, "right") - 1, grouping.index(k)
+        node_of = np.searchsorted(grouping.entry_starts[k], entry, "right") - 1
+        labels = grouping.index(k)
         for node in np.unique(node_of):
             tag = f" | {level.name}[{'/'.join(map(str, labels[node][1:]))}]" if k else ""
             random |= {name + tag: values * (node_of == node) for name, values in found.items()}

@@ -15,6 +15,8 @@ from nlmixed.structures.text import numbers
 
 Array = NDArray[np.float64]
 
+_ROUNDING = 1e-14  # relative: the spread that rounding the mean leaves in a constant column
+
 
 def _whole(value: Any, what: str, least: int, most: int = 200) -> int:
     number, *others = numbers(value, what)
@@ -38,7 +40,8 @@ def poly(x: Expr, values: Array, degree: Any = 1, raw: Any = False) -> list[Expr
         return [x**k for k in range(1, degree + 1)]
     if len(np.unique(values)) <= degree:
         raise DataError(f"poly of degree {degree} needs more than {degree} distinct values. Lower the degree.")
-    before, current = np.zeros(len(values)), np.full(len(values), len(values) ** -0.5)
+    before = np.zeros(len(values))
+    current = np.full(len(values), len(values) ** -0.5)
     columns: list[Any] = [0.0, current[0]]
     norm = 0.0
     for _ in range(degree):
@@ -46,7 +49,8 @@ def poly(x: Expr, values: Array, degree: Any = 1, raw: Any = False) -> list[Expr
         following = (values - centre) * current - norm * before
         expression = (x - centre) * columns[-1] - norm * columns[-2]
         norm = float(np.linalg.norm(following))
-        before, current = current, following / norm
+        before = current
+        current = following / norm
         columns.append(expression / norm)
     return columns[2:]
 
@@ -86,7 +90,8 @@ def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary
 def bs(
     x: Expr, values: Array, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, ends: Any = None
 ) -> list[Expr]:
-    degree, least = _whole(degree, "The degree of bs", 1, 10), int(_flag(intercept, "The `intercept` of bs"))
+    degree = _whole(degree, "The degree of bs", 1, 10)
+    least = int(_flag(intercept, "The `intercept` of bs"))
     n_inner = None if df is None else _whole(df, "The df of bs", degree + least) - degree - least
     all_knots = _knots(values, degree, n_inner, knots, ends)
     weights = np.eye(len(all_knots) - degree - 1)[1 - least :]
@@ -111,7 +116,7 @@ def ns(
 def scale(x: Expr, values: Array, center: Any = True, scale: Any = True) -> list[Expr]:
     shift = values.mean() if center is True else numbers(center, "center")[0]
     spread = np.sqrt(np.sum((values - shift) ** 2) / max(len(values) - 1, 1))
-    if scale is True and not spread > 1e-14 * abs(shift):
+    if scale is True and not spread > _ROUNDING * abs(shift):
         raise DataError("scale needs a variable that takes more than one value. Drop the term.")
     return [(x - shift) / (spread if scale is True else numbers(scale, "scale")[0] or 1)]
 

@@ -59,7 +59,9 @@ class Columns:
     def __init__(
         self, table: Table, source: Index | None = None, is_new: bool = False, allows_infinity: bool = False
     ) -> None:
-        self.table, self.source, self.is_new = table, source, is_new
+        self.table = table
+        self.source = source
+        self.is_new = is_new
         self.allows_infinity = allows_infinity  # as a condition that leaves such rows out must
         self.size = table.size if source is None else len(source)
         self.given: dict[Hashable, Array] = {}  # columns that the design computes
@@ -75,7 +77,7 @@ class Columns:
     def array(self, expression: Expr) -> Array:
         if expression not in self._arrays:
             values = self._read(expression.value) if expression.op == "column" else evaluate(expression, self.array)
-            is_full = np.shape(values) == (self.size,)
+            is_full = getattr(values, "shape", ()) == (self.size,)
             self._arrays[expression] = np.ascontiguousarray(values if is_full else np.full(self.size, values), float)
         return self._arrays[expression]
 
@@ -89,8 +91,7 @@ class Columns:
         if isinstance(key, Position):
             return 1 + self._codes(Codes(key.name, (key.name,), key.levels))
         values = self.take(self.table.numbers(key))
-        if not self.allows_infinity and np.isinf(values).any():
-            at = np.isinf(values)
+        if not self.allows_infinity and (at := np.isinf(values)).any():
             raise DataError(
                 f"The column {key!r} holds {values[at][0]} in {self.rows_text(at)}. "
                 "Correct the value, or set it to NaN to drop the row."
@@ -105,11 +106,14 @@ class Columns:
         parts = [self._labels_of(part) for part in source]
         if len(parts) == 1:
             return parts[0]
-        codes = np.zeros(self.size, np.intp)
+        present = np.flatnonzero(np.logical_and.reduce([part.codes >= 0 for part in parts]))
+        combined = np.zeros(len(present), np.intp)
         for part in parts:
-            codes = np.where((codes < 0) | (part.codes < 0), -1, codes * len(part.levels) + part.codes)
-            codes[codes >= 0] = np.unique(codes[codes >= 0], return_inverse=True)[1]
-        examples = np.flatnonzero(codes >= 0)[np.unique(codes[codes >= 0], return_index=True)[1]]
+            pairs = combined * len(part.levels) + part.codes[present]
+            _, firsts, combined = np.unique(pairs, return_index=True, return_inverse=True)
+        codes = np.full(self.size, -1, np.intp)
+        codes[present] = combined
+        examples = present[firsts]
         levels = list(zip(*(part.levels[part.codes[examples]].tolist() for part in parts), strict=True))
         return Labels(codes, pd.Index(levels, dtype=object, tupleize_cols=False))
 
@@ -135,7 +139,7 @@ class Columns:
                 f"{key.name} has the level {listing(unseen)}, which the model was not fitted with. "
                 f"Its levels are {listing(key.levels, 10)}."
             )
-        return np.append(np.where(found < 0, np.nan, found), np.nan)[codes]
+        return np.array([*(np.nan if k < 0 else k for k in found.tolist()), np.nan], float)[codes]
 
     def _membership(self, key: Membership) -> Array:
         codes, levels = self.table.labels(key.name)

@@ -47,11 +47,15 @@ class Conditions(Translator):
         is_true = is_known & (self.rows.array(condition) != 0)
         return Truth(is_true, is_known & ~is_true)
 
-    def require_condition(self, node: Syntax) -> None:
-        """R takes numbers for the rows to keep or drop. Here each would be true, and keep its row."""
-        node = node.bare()
+    def is_number(self, node: Syntax) -> bool:
+        """Whether it has values that a condition cannot have."""
         values = self.rows.array(self.data(node))
-        if node.kind == "number" or not np.all((values == 0) | (values == 1) | np.isnan(values)):
+        return not np.all((values == 0) | (values == 1) | np.isnan(values))
+
+    def require_condition(self, node: Syntax) -> None:
+        """R takes numbers for the rows to keep or drop. Here a constant would be true, and keep them all."""
+        node = node.bare()
+        if node.kind == "number" or self.data(node).op == "constant" and self.is_number(node):
             raise node.error(
                 f"`subset` takes a condition, such as 'age > 8', and {node} is a number. To pick rows by their "
                 "numbers, select them from the frame."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from nlmixed.design.columns import Codes, Columns, TableReader, names_in
 from nlmixed.design.matrix import Coefficient, coefficients
 from nlmixed.design.response import read_response
 from nlmixed.design.rows import Rows
-from nlmixed.design.selection import Selection, complete, select
+from nlmixed.design.selection import Selection, any_outcome, complete, select
 from nlmixed.design.table import Table
 from nlmixed.design.variables import factor_codes, finite, source_of
 from nlmixed.errors import DataError, ModelError
@@ -53,7 +54,7 @@ def design_of(kind: str, formula: Any, table: Table, options: Mapping[str, Any])
     if selection.doses_left_out.any():
         table = table.without_doses(selection.doses_left_out)
     # as.numeric(factor(x)) numbers the levels of the rows that are used, and only now are those known.
-    reader = TableReader(table, selection.wanted.any(axis=1) | doses.dose_rows(table, spec.translator.schedule))
+    reader = TableReader(table, any_outcome(selection.wanted) | doses.dose_rows(table, spec.translator.schedule))
     translated = [*spec.translator.of_data.values(), *(outcome.curve for outcome in spec.outcomes)]
     if any(isinstance(key, Position) for key in leaves(translated, "column")):
         spec = specify(kind, formula, table.columns, options, reader, table.as_version_1)
@@ -92,6 +93,12 @@ class Design:
         self.order = nesting.row_order(spec, self.levels, sorting_time, self.used)
         self.rows = Rows(self.table, self.wanted, self.order, self.sizes)
         self._check_groups()
+
+    def with_rows(self, rows: Rows) -> Design:
+        """A shallow copy, for a variant of the model. What is cached here are names, which no variant changes."""
+        twin = copy.copy(self)
+        twin.rows = rows
+        return twin
 
     def _time(self, node: Syntax) -> Expr:
         name = column_name(self.translator.unaliased(node))
@@ -174,7 +181,7 @@ class Design:
 
     def require_defined(self) -> None:
         for text, is_undefined in self.undefined(self.table).items():
-            if (at := np.flatnonzero(is_undefined & self.wanted.any(axis=1))).size:
+            if (at := np.flatnonzero(is_undefined & any_outcome(self.wanted))).size:
                 raise DataError(
                     f"{text} rests on a value that is NaN in {self.table.rows_text(at)}, such as the logarithm of a "
                     "negative number. Drop or correct those rows, or change the expression."
@@ -206,7 +213,7 @@ class Design:
         for names in ([c.name for c in self.fixed], *by_level):
             if len(set(names)) < len(names):
                 raise ModelError(f"The effect {Counter(names).most_common(1)[0][0]!r} is in the model twice. Drop one.")
-        cells = int(self.wanted.sum()) * (len(self.fixed) + len(self.effects))
+        cells = np.count_nonzero(self.wanted) * (len(self.fixed) + len(self.effects))
         for what, size, limit in (
             ("fixed effects", len(self.fixed), limits.FIXED_EFFECTS),
             ("random effects for one group", len(self.effects), limits.RANDOM_EFFECTS),

@@ -15,7 +15,7 @@ from nlmixed.design import doses
 from nlmixed.design.columns import Array, Columns, names_in
 from nlmixed.design.design import Design
 from nlmixed.design.rows import Rows
-from nlmixed.design.selection import Selection
+from nlmixed.design.selection import Selection, any_outcome
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, listing
 from nlmixed.formula import labels
@@ -42,7 +42,7 @@ def doubts_about(design: Design) -> Iterator[str]:
 
 def about_responses(design: Design, table: Table, selection: Selection) -> Iterator[str]:
     """For the data of the fit, or a history."""
-    is_response = selection.wanted.any(axis=1)
+    is_response = any_outcome(selection.wanted)
     yield from _marked_as_no_observation(design, table, is_response)
     schedule = design.translator.schedule
     if schedule and table.has(_dosing_names(schedule)):
@@ -52,11 +52,11 @@ def about_responses(design: Design, table: Table, selection: Selection) -> Itera
         yield from dosing.doubts(selection.chosen)
 
 
-def about_new_data(design: Design, table: Table, is_wanted: Mask) -> Iterator[str]:
+def about_new_data(design: Design, table: Table, wanted: Mask) -> Iterator[str]:
     """For rows to predict at, whose responses are not read."""
     schedule = design.translator.schedule
     if schedule and table.has(_dosing_names(schedule)):
-        yield from _Dosing(design, schedule, table, is_wanted).doubts(np.ones(table.size, bool))
+        yield from _Dosing(design, schedule, table, any_outcome(wanted)).doubts(np.ones(table.size, bool))
 
 
 def about_new_rows(design: Design, rows: Rows) -> Iterator[str]:

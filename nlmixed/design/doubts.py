@@ -19,6 +19,7 @@ def doubts_about(design: Design) -> list[str]:
     found = [
         *_labels(design),
         *_numbers_as_labels(design),
+        *_numeric_subset(design),
         *_idle_powers(design),
         *occasion_doubts.doubts_about(design),
         *dose_doubts.doubts_about(design),
@@ -71,6 +72,14 @@ def _is_dosed(design: Design, name: str) -> bool:
     """Whether the column says whose dose a row is. A dose under an odd label is among no subject's rows."""
     schedule = design.translator.schedule
     return schedule is not None and schedule.subject == name
+
+
+def _numeric_subset(design: Design) -> Iterator[str]:
+    if design.selection.subset.is_number:
+        yield (
+            f"subset={design.spec.options['subset']!r} is a number, and keeps each row in which it is not 0. R would "
+            "take it for the numbers of the rows. Write a condition, such as 'age > 8'."
+        )
 
 
 def _idle_powers(design: Design) -> Iterator[str]:

@@ -28,8 +28,9 @@ def as_frame(data: Any) -> pd.DataFrame:
 def _from_pandas(data: pd.DataFrame) -> pd.DataFrame:
     """Copy-on-write is not enough: it does not see a write through `.values`, or to the array under a column."""
     frame = data.copy(deep=True)
-    frame.index = frame.index.copy(deep=True)
-    for k, dtype in enumerate(frame.dtypes):
+    if not isinstance(frame.index, pd.RangeIndex):
+        frame.index = frame.index.copy(deep=True)
+    for k, dtype in enumerate(frame.dtypes.tolist()):
         if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iuf":  # a deep copy shares Arrow's buffers
             frame.isetitem(k, frame.iloc[:, k].array.take(np.arange(len(frame))))
     return frame

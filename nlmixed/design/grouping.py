@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 from nlmixed._kernels.layout import Layout
 from nlmixed.design.table import Index, Labels
 
-_CHUNK_ENTRIES = 2048
+_CHUNK_ENTRIES = 2048  # the least work that is worth handing to another thread
 _NONE = np.empty(0, np.intp)
 
 
 def run_starts(is_first: NDArray[np.bool_]) -> Index:
     """Where each run begins, and then the total length."""
-    return np.append(np.flatnonzero(is_first), len(is_first))
+    return np.concatenate([is_first.nonzero()[0], [len(is_first)]])
 
 
 def changes(codes: NDArray[np.generic]) -> NDArray[np.bool_]:
-    is_first = np.ones(len(codes), bool)
+    is_first = np.empty(len(codes), bool)
+    is_first[:1] = True
     np.not_equal(codes[1:], codes[:-1], out=is_first[1:])
     return is_first
 
@@ -46,13 +47,15 @@ class Grouping:
             self.row_starts.append(run_starts(is_first))
             self._labels.append(Labels(codes[self.row_starts[-1][:-1]], levels))
         if is_entry is None:
-            self.entry_starts, self.entry_of_row = self.row_starts, _NONE
+            self.entry_starts = self.row_starts
+            self.entry_of_row = _NONE
         else:
             before = np.append(0, np.cumsum(is_entry))
             self.entry_starts = [before[starts] for starts in self.row_starts]
             self.entry_of_row = np.where(is_entry, before[:-1], -1)
         self.counts = [len(starts) - 1 for starts in self.row_starts]
-        self.n_subjects, self.n_entries = self.counts[0], int(self.entry_starts[0][-1])
+        self.n_subjects = self.counts[0]
+        self.n_entries = int(self.entry_starts[0][-1])
 
     def children(self, level: int, inner: int) -> Index:
         """Where the nodes of an inner level begin, for each node of `level`."""

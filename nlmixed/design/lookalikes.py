@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from nlmixed.formula.labels import spelling
 
 _NUMBER = re.compile(r"[-+−(]?[$€£¥]?\s*[-+−]?(?:\d[\d.,'\s]*|[.,]\d+)(?:[eE][-+]?\d+)?\s*[%$€£¥)]?")
+_DIGIT = re.compile(r"\d")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d)?"
 _DATE = re.compile(
@@ -41,7 +42,9 @@ _CANCELLATION = 1e-15  # relative to the largest level: what is left of a differ
 
 def disguise(codes: NDArray[np.intp], levels: pd.Index) -> tuple[str, str] | None:
     """What most of a text column looks like, "date" or "number", with the value that best shows why it is text."""
-    texts = [str(level) for level in levels]
+    texts = [str(level) for level in levels.tolist()]
+    if not any(map(_DIGIT.search, texts)):
+        return None
     bare = [text.strip() for text in texts]
     is_date = np.array([_DATE.fullmatch(text) is not None for text in bare], bool)
     is_number = np.array([_NUMBER.fullmatch(text) is not None for text in bare], bool)
@@ -135,7 +138,8 @@ def rounding_twins(name: str, levels: pd.Index) -> Iterator[str]:
 
 def _outline(label: Any, is_group: bool) -> str:
     """In a factor, case may tell short levels apart, and genotypes AaBb and aabb."""
-    text = spelling(label)
+    is_plain = type(label) is str and label.isalnum() and label.isascii()
+    text = label if is_plain else spelling(label)
     if not text.isascii():
         text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
     if not text.isalnum():

@@ -36,11 +36,42 @@ class Order:
 def _is_sorted(keys: Sequence[NDArray[Any]]) -> bool:
     tied: Any = np.True_
     for key in keys:
-        if np.any(tied & (key[1:] < key[:-1])):
+        if (tied & (key[1:] < key[:-1])).any():
             return False
         if key is not keys[-1]:
             tied = tied & (key[1:] == key[:-1])
     return True
+
+
+class _Programs:
+    """Compiled programs. What is constant within the groups of these rows is computed once for each group."""
+
+    def __init__(self, columns: Columns, grouping: Grouping) -> None:
+        self._columns = columns
+        self._grouping = grouping
+        self._compiled: dict[tuple[int, ...], tuple[Sequence[Expr], Program]] = {}
+        self._is_group_constant: dict[Expr, bool] = {}
+
+    def __call__(self, outputs: Sequence[Expr]) -> Program:
+        key = tuple(map(id, outputs))
+        if key not in self._compiled:
+            outputs = tuple(outputs)
+            constant = frozenset(data for data in data_arrays(outputs) if self._hoists(data))
+            self._compiled[key] = outputs, compile_program(outputs, constant)
+        return self._compiled[key][1]
+
+    def _hoists(self, data: Expr) -> bool:
+        if data not in self._is_group_constant:
+            starts = self._grouping.row_starts[-1]
+            self._is_group_constant[data] = not _is_supplied(data) and _is_constant(self._columns.array(data), starts)
+        return self._is_group_constant[data]
+
+
+def _is_constant(values: Array, starts: Index) -> bool:
+    """Within each run."""
+    is_new_value = values[1:] != values[:-1]
+    is_new_value[starts[1:-1] - 1] = False
+    return not is_new_value.any()
 
 
 class Rows:
@@ -53,7 +84,9 @@ class Rows:
     def __init__(
         self, table: Table, wanted: NDArray[np.bool_], order: Order, sizes: Sequence[int], is_new: bool = False
     ) -> None:
-        self.table, self.order, self.n_outcomes = table, order, wanted.shape[1]
+        self.table = table
+        self.order = order
+        self.n_outcomes = wanted.shape[1]
         is_whole = self.n_outcomes == 1 and order.schedule is None and wanted.all()
         source, outcome = (None, None) if is_whole else np.nonzero(wanted)
         self.is_entry: NDArray[np.bool_] | None = None
@@ -71,10 +104,51 @@ class Rows:
             self.columns.given[OUTCOME.value] = np.asarray(outcome, float)
         levels = [self._labels(source) for _, source in order.levels] or [label_numbers(self.columns.positions)]
         self.grouping = Grouping([name for name, _ in order.levels] or ["row"], levels, self.is_entry)
+        self._lay_out(sizes)
+        self._programs = _Programs(self.columns, self.grouping)
+
+    def _lay_out(self, sizes: Sequence[int]) -> None:
         self.layout, self.places, self.effect_start = self.grouping.layout(list(sizes) or [0])
-        self.n, self.n_effects = self.grouping.n_entries, int(self.effect_start[-1])
-        self._programs: dict[tuple[int, ...], tuple[Sequence[Expr], Program]] = {}
-        self._is_group_constant: dict[Expr, bool] = {}
+
+    @property
+    def n(self) -> int:
+        """The number of entries."""
+        return self.grouping.n_entries
+
+    @property
+    def n_effects(self) -> int:
+        return int(self.effect_start[-1])
+
+    def with_columns(self, columns: Columns, shares_programs: bool = True) -> Rows:
+        """The same rows with other values. To share programs, what is constant within groups must stay so."""
+        twin = Rows.__new__(Rows)
+        twin.table = self.table
+        twin.order = self.order
+        twin.n_outcomes = self.n_outcomes
+        twin.columns = columns
+        twin.is_entry = self.is_entry
+        twin.grouping = self.grouping
+        twin.layout = self.layout
+        twin.places = self.places
+        twin.effect_start = self.effect_start
+        twin._programs = self._programs if shares_programs else _Programs(columns, self.grouping)
+        return twin
+
+    def with_effects(self, sizes: Sequence[int]) -> Rows:
+        """The same rows, with this many effects for a group at each level."""
+        twin = self.with_columns(self.columns)
+        twin._lay_out(sizes)
+        return twin
+
+    def with_groups(
+        self, columns: Columns, is_entry: NDArray[np.bool_] | None, grouping: Grouping, sizes: Sequence[int]
+    ) -> Rows:
+        """Rows that consist of whole groups of these."""
+        twin = self.with_columns(columns)
+        twin.is_entry = is_entry
+        twin.grouping = grouping
+        twin._lay_out(sizes)
+        return twin
 
     def _labels(self, source: Source) -> Labels:
         return self.columns.labels(source) if source else label_numbers(np.zeros(self.columns.size, int))
@@ -133,23 +207,10 @@ class Rows:
         return f"{self.grouping.names[0]} {label!r}" if self.grouping.names[0] else "The data"
 
     def is_constant_within(self, data: Expr, level: int = -1) -> bool:
-        values = self.columns.array(data)
-        is_new_value = values[1:] != values[:-1]
-        is_new_value[self.grouping.row_starts[level][1:-1] - 1] = False
-        return not is_new_value.any()
+        return _is_constant(self.columns.array(data), self.grouping.row_starts[level])
 
     def program(self, outputs: Sequence[Expr]) -> Program:
-        key = tuple(map(id, outputs))
-        if key not in self._programs:
-            outputs = tuple(outputs)
-            constant = frozenset(data for data in data_arrays(outputs) if self._hoists(data))
-            self._programs[key] = outputs, compile_program(outputs, constant)
-        return self._programs[key][1]
-
-    def _hoists(self, data: Expr) -> bool:
-        if data not in self._is_group_constant:
-            self._is_group_constant[data] = not _is_supplied(data) and self.is_constant_within(data)
-        return self._is_group_constant[data]
+        return self._programs(outputs)
 
     def arrays(self, program: Program, supplied: Mapping[Hashable, Array] | None = None) -> list[Array]:
         """What the program reads. `supplied` has, by entry, the columns whose key begins with "supplied"."""
@@ -172,7 +233,8 @@ class Rows:
 
     def bind(self, outputs: Sequence[Expr], supplied: Mapping[Hashable, Array] | None = None) -> evaluator.BoundProgram:
         """The last binding of each program is kept, so a `supplied` that has been passed must not be changed."""
-        program, supplied = self.program(outputs), supplied or None
+        program = self.program(outputs)
+        supplied = supplied or None
         last = self._bound.get(program)
         if last is None or last[0] is not supplied:
             last = supplied, evaluator.BoundProgram(program, self.arrays(program, supplied), self.layout)

@@ -30,7 +30,7 @@ class Selection:
     left_out: Mask  # by `subset`, doses included
     doses_left_out: Mask
     fillers: Mask  # dose rows whose response is no measurement
-    dose_parts: Sequence[Syntax] = ()  # of the condition in `subset`
+    subset: Subset
 
     def counts(self) -> list[str]:
         """In words, each reason for which rows are not fitted."""
@@ -50,12 +50,19 @@ class Subset:
     condition: Truth
     doses_left_out: Mask
     dose_parts: Sequence[Syntax] = ()  # the parts of the condition that apply to doses too
+    is_number: bool = False  # and not a condition
+
+
+def any_outcome(by_outcome: Mask) -> Mask:
+    """From (rows, outcomes) to rows."""
+    return by_outcome[:, 0] if by_outcome.shape[1] == 1 else np.asarray(by_outcome.any(axis=1))
 
 
 def complete(table: Table, names: Iterable[str]) -> Mask:
     is_missing = np.zeros(table.size, bool)
     for name in set(names):
-        is_missing |= table.is_missing(name)
+        if table.can_be_missing(name):
+            is_missing |= table.is_missing(name)
     return ~is_missing
 
 
@@ -68,7 +75,7 @@ def select(spec: Specification, table: Table, needs: Sequence[Needs]) -> Selecti
         if not wanted.any():
             raise _no_rows(table, outcome.name, [*need.response, *need.others], subset.condition)
     if spec.options.get("missing") == "raise":
-        _refuse_missing(spec, table, needs, subset.condition, selection.missing | selection.wanted.any(axis=1))
+        _refuse_missing(spec, table, needs, subset.condition, selection.missing | any_outcome(selection.wanted))
     return selection
 
 
@@ -85,7 +92,7 @@ def select_history(
         truth = conditions.truth(part)
         is_true &= truth.is_true
         is_false |= truth.is_false
-        if part in fit.dose_parts:
+        if part in fit.subset.dose_parts:
             doses_left_out |= is_dose & truth.is_false
     return _selection(spec, table, needs, Subset(Truth(is_true, is_false), doses_left_out), is_dose)
 
@@ -105,11 +112,11 @@ def _selection(spec: Specification, table: Table, needs: Sequence[Needs], subset
     return Selection(
         wanted=wanted,
         chosen=is_true,
-        missing=is_visit & ~is_false & ~wanted.any(axis=1),
+        missing=is_visit & ~is_false & ~any_outcome(wanted),
         left_out=is_visit & is_false | subset.doses_left_out,
         doses_left_out=subset.doses_left_out,
         fillers=fillers & ~is_false,
-        dose_parts=subset.dose_parts,
+        subset=subset,
     )
 
 
@@ -147,7 +154,7 @@ def _subset(spec: Specification, table: Table, is_dose: Mask, responses: set[str
         if not is_false[is_dose].all() and responses.isdisjoint(conditions.columns_in([part])):
             doses_left_out |= is_dose & is_false
             dose_parts.append(part)
-    return Subset(conditions.truth(node), doses_left_out, dose_parts)
+    return Subset(conditions.truth(node), doses_left_out, dose_parts, conditions.is_number(node))
 
 
 def _refuse_missing(

@@ -20,6 +20,9 @@ Index = NDArray[np.intp]
 
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
+_KINDS = {"f": "number", "i": "number", "u": "number", "b": "logical", "m": "duration", "M": "date"}  # by NumPy's
+_EXACT_INTEGERS = 2**53  # a float holds every whole number below it
+_FEW_ROWS = 1000  # below it, sorting a column costs less than setting up pandas' hash table
 
 
 class Labels(NamedTuple):
@@ -39,13 +42,18 @@ def label_numbers(values: NDArray[Any]) -> Labels:
     if len(values) and (values[1:] >= values[:-1]).all() and values[0] == values[0]:
         is_first = np.ones(len(values), bool)
         np.not_equal(values[1:], values[:-1], out=is_first[1:])
-        starts = np.flatnonzero(is_first)
-        codes, levels = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values))), values[starts]
+        levels = values[is_first]
+        is_first[0] = False
+        codes = is_first.astype(np.intp)
+        codes.cumsum(out=codes)
+    elif len(values) < _FEW_ROWS:
+        levels = np.unique(values[values == values])
+        codes = np.where(values == values, levels.searchsorted(values), -1)
     else:
         codes, levels = pd.factorize(values, sort=True)
-    if levels.dtype.kind == "f" and np.all((np.abs(levels) < 2**53) & (levels == np.round(levels))):
+    if levels.dtype.kind == "f" and np.all((np.abs(levels) < _EXACT_INTEGERS) & (levels == levels.round())):
         levels = levels.astype(np.int64)
-    return Labels(codes, pd.Index(levels))
+    return Labels(codes, pd.Index(levels, copy=False))
 
 
 class Table:
@@ -86,6 +94,10 @@ class Table:
             self._kinds[name] = _kind(self.series(name))
         return self._kinds[name]
 
+    def can_be_missing(self, name: str) -> bool:
+        dtype = self.series(name).dtype
+        return not (isinstance(dtype, np.dtype) and dtype.kind in "iub")
+
     def is_missing(self, name: str) -> NDArray[np.bool_]:
         if self.kind(name) in ("number", "duration"):
             return np.isnan(self.numbers(name))
@@ -94,7 +106,8 @@ class Table:
     def numbers(self, name: str) -> NDArray[np.float64]:
         """NaN where missing. A duration is in days."""
         if name not in self._numbers:
-            series, kind = self.series(name), self.kind(name)
+            series = self.series(name)
+            kind = self.kind(name)
             if kind == "duration":
                 series = pd.to_timedelta(series.astype(object) if series.dtype.kind != "m" else series)
                 series = series / pd.Timedelta(days=1)
@@ -103,7 +116,7 @@ class Table:
             elif kind not in ("number", "logical"):
                 raise self._not_numbers(name)
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
-            values = series.to_numpy() if is_plain else series.to_numpy(float, na_value=np.nan)
+            values = series.values if is_plain else series.to_numpy(float, na_value=np.nan)
             values = np.ascontiguousarray(values, float)
             self._numbers[name] = _as_typed(values) if _is_single_precision(series) else values
         return self._numbers[name]
@@ -115,23 +128,23 @@ class Table:
         return self._labels[name]
 
     def _read_labels(self, name: str) -> Labels:
-        series, kind = self.series(name), self.kind(name)
+        series = self.series(name)
+        kind = self.kind(name)
         if kind == "category":
-            return Labels(series.cat.codes.to_numpy(np.intp), series.cat.categories)
+            return Labels(series.array.codes.astype(np.intp), series.array.categories)
         if kind == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
-            return label_numbers(series.to_numpy())
-        if kind == "number" and types.infer_dtype(series) != "integer":  # a long integer does not fit a float
-            return label_numbers(self.numbers(name))
+            return label_numbers(series.values)
+        if kind == "number" and (series.dtype.kind == "f" or types.infer_dtype(series) != "integer"):
+            return label_numbers(self.numbers(name))  # not integers, since a long one does not fit a float
         try:
-            codes, found = series.array.factorize()
+            codes, levels = _factorized(series)
         except (TypeError, NotImplementedError):
             raise DataError(f"The column {name!r} holds values such as lists, which cannot be labels.") from None
-        levels = list(found.tolist())
         keys = list(map(collation_key, levels)) if kind == "text" else levels
         order = sorted(range(len(levels)), key=keys.__getitem__)
         rank = np.full(len(levels) + 1, -1)
         rank[order] = np.arange(len(levels))
-        return Labels(rank[codes], pd.Index([levels[k] for k in order], dtype=object, tupleize_cols=False))
+        return Labels(rank[codes], pd.Index(np.fromiter((levels[k] for k in order), object), object, copy=False))
 
     def refuse_disguised(self, name: str) -> None:
         """Numbers that arrived as text, and dates, must not turn into a factor by themselves."""
@@ -169,7 +182,18 @@ class Table:
     def rows_text(self, positions: Sequence[int] | Index) -> str:
         """Rows by their index labels, for a message."""
         labels = self.frame.index[np.unique(positions)]
-        return f"row{'s' * (len(labels) > 1)} {listing(labels.tolist())}"
+        return f"{'rows' if len(labels) > 1 else 'row'} {listing(labels.tolist())}"
+
+
+def _factorized(series: pd.Series) -> tuple[Index, list[Any]]:
+    """The distinct values in any order, and each row's place among them or -1."""
+    if isinstance(series.dtype, pd.StringDtype) and len(series) < _FEW_ROWS:
+        values = np.asarray(series.array, object).tolist()
+        texts = [value for value in dict.fromkeys(values) if isinstance(value, str)]
+        places = {text: k for k, text in enumerate(texts)}
+        return np.array([places.get(value, -1) for value in values], np.intp), texts
+    codes, found = series.array.factorize()
+    return codes, list(found.tolist())
 
 
 def _is_single_precision(series: pd.Series) -> bool:
@@ -190,10 +214,8 @@ def _kind(series: pd.Series) -> str:
         return "category"
     if dtype.kind == "c":
         raise DataError(f"The column {series.name!r} holds complex numbers. Take their real part or modulus first.")
-    if kind := {"f": "number", "i": "number", "u": "number", "b": "logical", "m": "duration", "M": "date"}.get(
-        dtype.kind
-    ):
-        return kind
+    if dtype.kind in _KINDS:
+        return _KINDS[dtype.kind]
     inferred = "string" if isinstance(dtype, pd.StringDtype) else types.infer_dtype(series.astype(object), skipna=True)
     if inferred in _NUMERIC_OBJECTS or inferred in _DATE_OBJECTS:
         return "number" if inferred in _NUMERIC_OBJECTS else "date"

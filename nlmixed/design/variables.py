@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from formulaic.transforms import contrasts
 
 from nlmixed import limits
 from nlmixed.design.bases import BASES
 from nlmixed.design.columns import Codes, Columns, Source
+from nlmixed.design.contrasts import CONTRASTS, Contrast, coding
 from nlmixed.errors import DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, column, constant, select
 from nlmixed.formula.labels import level_text, match, spelling
@@ -30,14 +29,6 @@ _FACTOR_CALLS = {
     "C": ("x", "contrasts", "levels"),
 }
 _LOGICAL = ("<", "<=", ">", ">=", "==", "!=", "&", "&&", "|", "||", "!", "%in%")
-_CONTRASTS = {
-    **dict.fromkeys(("Treatment", "treatment", "contr.treatment"), contrasts.TreatmentContrasts),
-    **dict.fromkeys(("Sum", "sum", "contr.sum"), contrasts.SumContrasts),
-    **dict.fromkeys(("Helmert", "helmert", "contr.helmert"), contrasts.HelmertContrasts),
-    **dict.fromkeys(("Poly", "poly", "contr.poly"), contrasts.PolyContrasts),
-    **dict.fromkeys(("Diff", "contr.diff", "contr.sdif"), contrasts.DiffContrasts),
-    **dict.fromkeys(("SAS", "contr.SAS"), contrasts.SASContrasts),
-}
 _WITH_REFERENCE = (("Treatment", None), ("Treatment", "reference"), ("contr.treatment", "base"))
 _MOST_POLYNOMIAL_LEVELS = 20  # beyond this the higher contrasts are lost in rounding
 
@@ -45,7 +36,7 @@ _MOST_POLYNOMIAL_LEVELS = 20  # beyond this the higher contrasts are lost in rou
 @dataclass(frozen=True)
 class Factor:
     codes: Codes
-    contrast: Any = contrasts.TreatmentContrasts
+    contrast: Contrast = Contrast.TREATMENT
     reference: int | None = None
     is_logical: bool = False
 
@@ -60,16 +51,17 @@ class Factor:
             raise DataError(f"{self.codes.name} has levels that read the same, like 1 and '1'. Give them one type.")
         if len(levels) < 2 and not all_levels:
             raise DataError(f"{self.codes.name} has only the level {levels[0]!r} in the rows used. Drop the term.")
-        code, name = column(self.codes), self.codes.name
+        code = column(self.codes)
+        name = self.codes.name
         if all_levels:
             return [(f"{name}[{level}]", code == k) for k, level in enumerate(levels)]
-        if self.contrast is contrasts.PolyContrasts and len(levels) > _MOST_POLYNOMIAL_LEVELS:
+        if self.contrast is Contrast.POLY and len(levels) > _MOST_POLYNOMIAL_LEVELS:
             raise DataError(
                 f"{name} has more than {_MOST_POLYNOMIAL_LEVELS} levels for polynomial contrasts. Use poly."
             )
         return [
             (pattern.format(name=name, field=field), _weighted(code, weights))
-            for pattern, field, weights in _coding(self.contrast, self.reference, levels)
+            for pattern, field, weights in coding(self.contrast, self.reference, levels)
         ]
 
 
@@ -81,18 +73,6 @@ def _weighted(code: Expr, weights: Sequence[float]) -> Expr:
     for k in np.flatnonzero(np.diff(weights))[::-1]:
         result = select(code <= float(k), weights[k], result)
     return result
-
-
-@lru_cache(maxsize=256)
-def _coding(contrast: Any, reference: int | None, levels: tuple[str, ...]) -> list[tuple[str, str, Sequence[float]]]:
-    """formulaic's contrasts. The weights of an indicator are cut down to the number of its level."""
-    coder = contrast() if reference is None else contrast(base=levels[reference])
-    matrix = coder.get_coding_matrix(list(levels), reduced_rank=True)
-    pattern = coder.get_factor_format(list(levels), reduced_rank=True)
-    return [
-        (pattern, field, [int(w.argmax())] if np.count_nonzero(w) == 1 and w.max() == 1 else w.tolist())
-        for field, w in zip(matrix.columns, matrix.to_numpy().T, strict=True)
-    ]
 
 
 def source_of(nodes: Sequence[Syntax], translator: Translator) -> Source:
@@ -179,7 +159,8 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
         factor = _declared_factor(x, translator, rows)
     else:
         factor = Factor(factor_codes(str(node), source_of([x], translator), rows), is_logical=x.is_operator(*_LOGICAL))
-    levels, texts = factor.codes.levels, factor.labels
+    levels = factor.codes.levels
+    texts = factor.labels
 
     def position(wanted: Any, where: Syntax, counts: bool = False) -> int:
         """With `counts`, a number is a place among the levels, as in R."""
@@ -200,12 +181,13 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
             raise given.error(f"List each level once: {listing(levels, 10)}.")
     if (given := bound.get("ref")) is not None:
         order.insert(0, order.pop(position(literal(given, translator.env), given, counts=True)))
-    contrast = contrasts.PolyContrasts if node.value == "ordered" else factor.contrast
+    contrast = Contrast.POLY if node.value == "ordered" else factor.contrast
     reference = None if node.value in ("ordered", "relevel") else factor.reference
     if (given := bound.get("contrasts")) is not None:
-        if given.value not in _CONTRASTS:
-            raise given.error(f"These contrasts are not known. {suggestion(str(given.value), _CONTRASTS)}")
-        contrast, reference = _CONTRASTS[given.value], None
+        if given.value not in CONTRASTS:
+            raise given.error(f"These contrasts are not known. {suggestion(str(given.value), CONTRASTS)}")
+        contrast = CONTRASTS[given.value]
+        reference = None
         if given.args:
             if (given.value, *given.keys) not in _WITH_REFERENCE:
                 raise given.error('Only a reference level can be given: Treatment("a") or contr.treatment(base = 2).')

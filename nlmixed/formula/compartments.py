@@ -72,7 +72,9 @@ def _one(doses: Doses, V: Expr, Cl: Expr, ka: Expr | None = None) -> Expr:
 
 def _two_rates(V: Expr, Cl: Expr, V2: Expr, Q: Expr) -> tuple[Expr, Expr, Expr]:
     """The fast and the slow one, and their difference."""
-    k10, k12, k21 = Cl / V, Q / V, Q / V2
+    k10 = Cl / V
+    k12 = Q / V
+    k21 = Q / V2
     gap = ((k10 + k12 - k21) ** 2 + 4 * k12 * k21) ** 0.5
     fast = (k10 + k12 + k21 + gap) / 2
     return fast, k10 * k21 / fast, gap

@@ -51,7 +51,9 @@ class Expr:
         node = _INTERNED.get(key)
         if node is None:
             node = object.__new__(cls)
-            node.op, node.args, node.value = op, args, value
+            node.op = op
+            node.args = args
+            node.value = value
             node.is_data = all(a.is_data for a in args) if args else op in ("constant", "column")
             with _interning:  # two threads must get one node: a twin of a leaf would have no derivative
                 node = _INTERNED.setdefault(key, node)

@@ -86,7 +86,9 @@ class _Parser:
         while (power := _BINARY.get(self.peek() or "", 0)) > floor:
             depth += 1
             if self.peek() in ("+", "-"):
-                first, args, signs = self.tokens[self.index], [left], ["+"]
+                first = self.tokens[self.index]
+                args = [left]
+                signs = ["+"]
                 while self.peek() in ("+", "-"):
                     signs.append(self.take().text)
                     args.append(self.expression(power, depth))
@@ -134,7 +136,8 @@ class _Parser:
                 self.take()
             keys.append(None)
             if self.peek(1) == "=" and self.tokens[self.index].kind in ("name", "string"):
-                token, _ = self.take(), self.take()
+                token = self.take()
+                self.take()  # the sign
                 keys[-1] = token.text[1:-1] if token.kind == "string" else token.text
             args.append(self.expression(0, depth))
         self.take()
@@ -164,9 +167,11 @@ def _parse(text: str) -> Syntax:
 
 
 def _height(tree: Syntax) -> int:
-    height, layer = 0, [tree]
+    height = 0
+    layer = [tree]
     while layer:
-        height, layer = height + 1, [arg for node in layer for arg in node.args]
+        height += 1
+        layer = [arg for node in layer for arg in node.args]
     return height
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from nlmixed.errors import FormulaError
@@ -25,6 +26,16 @@ class Syntax:
     keys: tuple[str | None, ...] = ()  # a call's argument names, or a sum's signs
     position: int = field(default=0, compare=False)
     source: str = field(default="", compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash((self.kind, self.value, self.names))  # the set keeps its hash, and nodes are looked up often
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        """Of all that may be columns, here and below."""
+        below = frozenset[str]().union(*(arg.names for arg in self.args))
+        name = column_name(self)
+        return below if name is None else below | {name}
 
     def is_operator(self, *symbols: str) -> bool:
         return self.kind == "operator" and self.value in symbols

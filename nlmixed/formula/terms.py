@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 from nlmixed import limits
 from nlmixed.formula.syntax import Syntax
@@ -21,7 +21,7 @@ class Terms:
     bars: tuple[Syntax, ...] = ()  # lme4's `(x | g)`
     idle_powers: tuple[Syntax, ...] = ()  # `x^2`, which crosses x with itself and so is only x
 
-    @property
+    @cached_property
     def variables(self) -> tuple[Syntax, ...]:
         return tuple(dict.fromkeys(variable for term in self.terms for variable in term))
 
@@ -102,7 +102,8 @@ class _Expansion:
                 self.idle.append(node)
             terms = left
             for _ in range(min(int(power.value), len(left)) - 1):
-                terms, count = _cross(left, terms, node), len(terms)
+                count = len(terms)
+                terms = _cross(left, terms, node)
                 if len(terms) == count:
                     break
             return terms

@@ -121,13 +121,12 @@ class Translator:
 
     def columns_in(self, nodes: Iterable[Syntax]) -> list[str]:
         """The columns that these formulas mention, through `define` too."""
-        found: set[str | None] = set()
+        found: set[str] = set()
         waiting = list(nodes)
         while waiting:
-            for node in waiting.pop().walk():
-                if (name := column_name(node)) and name not in found and name in self.define:
-                    waiting.append(self.define[name])
-                found.add(name)
+            names = waiting.pop().names - found
+            found |= names
+            waiting += [self.define[name] for name in names & self.define.keys()]
         return [name for name in self.columns if name in found]
 
     def unaliased(self, node: Syntax) -> Syntax:

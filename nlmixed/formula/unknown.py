@@ -6,6 +6,7 @@ The kernels' comparisons know only true and false, so such rows must be found be
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +18,11 @@ _CONDITIONS = ("less", "less_equal", "equal", "select")
 _PARTIAL = ("div", "pow", "sqrt", "log", "log1p", "asin", "acos", "digamma", "qnorm", "call")
 
 
+@lru_cache(maxsize=256)
 def can_hide_nan(root: Expr) -> bool:
     """Whether it has both a condition and a function of the data that can be undefined."""
+    if not root.args:
+        return False
     nodes = nodes_in_order([root])
     return any(node.op in _CONDITIONS for node in nodes) and any(node.is_data and node.op in _PARTIAL for node in nodes)
 

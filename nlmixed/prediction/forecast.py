@@ -27,7 +27,7 @@ def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen:
     past, observed, _ = _history(model, history, is_for_forecast=True)
     future = read_new(model.design, new, past)
     wanted = usable(model, future, None, True)
-    warn_of(dose_doubts.about_new_data(model.design, future, wanted.any(axis=1)))
+    warn_of(dose_doubts.about_new_data(model.design, future, wanted))
     table = Table(stacked(model, past.frame, future.frame))
     _refuse_repeated_doses(model, table, past.size)
     table, first = with_fitted_doses(model, table)
@@ -64,7 +64,7 @@ def _history(model: CompiledModel, data: Any, is_for_forecast: bool = False) -> 
         is_usable = usable(model, table, None, True)
         selection = history_selection(design, table)
         observed = selection.wanted & is_usable
-        _check_responses(model, table, observed, selection.left_out.any())
+        _check_responses(model, table, observed, bool(selection.left_out.any()))
         warn_of(dose_doubts.about_responses(design, table, selection))
         if is_for_forecast:
             warn_of(history_cut_short(design, table))

@@ -100,7 +100,7 @@ def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise
     _require_groups(model, table, level)
     index = table.frame.index
     wanted = usable(model, table, None if with_errors else level, with_errors)
-    warn_of(dose_doubts.about_new_data(design, table, wanted.any(axis=1)))
+    warn_of(dose_doubts.about_new_data(design, table, wanted))
     table, first = with_fitted_doses(model, table)
     positions = first + np.arange(len(index))
     wanted = placed(wanted, first, table)

@@ -41,7 +41,8 @@ def updated_formula(old: Any, new: Any) -> Any:
         raise ModelError(f"A dot stands for part of an old formula, but {len(news)} formulas replace {len(olds)}.")
     found = []
     for before, after in zip(olds, news, strict=True):
-        (left, right), (new_left, new_right) = sides(parse(before), "y ~ x"), sides(parse(after), ". ~ . + x")
+        left, right = sides(parse(before), "y ~ x")
+        new_left, new_right = sides(parse(after), ". ~ . + x")
         assert left is not None
         found.append(f"{_filled(new_left or _DOT, left)} ~ {_filled(new_right, right)}")
     return found if isinstance(old, list | tuple) else found[0]

@@ -36,6 +36,8 @@ OPTIONS = (
     *("fixed", "random", "groups", "correlation", "time", "weights", "dist", "resid_dist", "re_dist", "family"),
     *("start", "define", "env", "missing", "subset", "sigma", "resid_cov"),
 )
+_MOST_LEVELS = 20  # a longer list as `groups` holds the rows' labels, and not the columns' names
+_MISSPELLING = 0.75  # the likeness to a column's name of a slip in one letter of four
 _ELSEWHERE = {
     "method": "Give it to fit(), as in fit(reml=False) for ML.",
     "control": "Give maxiter and tol to fit(), and a fixed residual scale as sigma=.",
@@ -187,7 +189,7 @@ def used_env(formula: Any, options: Mapping[str, Any]) -> dict[str, Any]:
 
     def is_used(name: str, value: Any) -> bool:
         names = [name, value._name()] if isinstance(value, type) and issubclass(value, Structure) else [name]
-        return any(re.search(rf"(?<!\w){re.escape(own)}(?!\w)", text) for own in names)
+        return any(re.search(rf"(?<!\w){re.escape(spelling)}(?!\w)", text) for spelling in names)
 
     return {name: value for name, value in options["env"].items() if is_used(name, value)}
 
@@ -203,7 +205,7 @@ def _read_groups(spec: Specification) -> list[Group] | None:
     groups = spec.options.get("groups")
     if groups is None:
         return None
-    items = groups if isinstance(groups, list | tuple) and len(groups) < 20 else [groups]
+    items = groups if isinstance(groups, list | tuple) and len(groups) < _MOST_LEVELS else [groups]
     nodes = [read_name(item, "groups", list(spec.translator.columns)) for item in items]
     return [group for node in nodes for group in read_groups(node.args[1] if node.is_operator("|") else node)]
 
@@ -226,12 +228,13 @@ def _read_linear(spec: Specification, names: list[str], rights: list[Syntax]) ->
     if not bars:
         _read_levels(spec, names, "~ 1")
     elif spec.kind == "gls" or "random" in spec.options or "groups" in spec.options:
-        problem = "gls has no random effects. Use lme." if spec.kind == "gls" else "Give the random effects either "
-        raise next(iter(bars.values()))[0].error(
-            problem if spec.kind == "gls" else problem + "in the formula or in `random` and `groups`, not in both."
-        )
+        bar = next(iter(bars.values()))[0]
+        if spec.kind == "gls":
+            raise bar.error("gls has no random effects. Use lme.")
+        raise bar.error("Give the random effects either in the formula or in `random` and `groups`, not in both.")
     else:
-        spec.levels, spec.nesting_is_open = levels_from_bars(bars), True
+        spec.levels = levels_from_bars(bars)
+        spec.nesting_is_open = True
     return [parameter(name) + total(map(spec.translator.data, spec.fixed[name].offsets)) for name in names]
 
 
@@ -276,7 +279,7 @@ def _check_inferred(spec: Specification, declared: set[str]) -> None:
     declared |= {p.value for use in spec.translator.self_starts for p in use.parameters if p.op == "parameter"}
     ask = "Name the parameters in `fixed`, as in fixed='a + b ~ 1'."
     for name, where in spec.translator.found.items():
-        close = nearest(name, spec.translator.columns, 0.75 if len(name) > 2 else 1)
+        close = nearest(name, spec.translator.columns, _MISSPELLING if len(name) > 2 else 1)
         if name not in (named or ()) and name not in declared and close:
             raise where.error(f"{name!r} is not a column. Did you mean {close!r}? If it is a parameter: {ask}")
         if named is not None and name not in named:

@@ -201,7 +201,7 @@ class NegativeBinomial(Poisson):
     theta: float | None = None
 
     def __init__(self, theta: float | None = None, link: Any = None) -> None:
-        self.__dict__.update(theta=theta, link=link)
+        self._set_fields(theta=theta, link=link)
         self.__post_init__()
 
     @classmethod

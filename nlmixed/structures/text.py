@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import inspect
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from nlmixed.formula.syntax import CONSTANTS, Syntax, quoted
 from nlmixed.formula.translate import Translator
 
 _LOGICAL = {**CONSTANTS, "T": True, "F": False}
+_LARGEST_COUNT = 1000  # of rep and diag, far above the parameters that a structure can have
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Structure:
     def _is_built_in(cls) -> bool:
         return cls.__module__.startswith("nlmixed.")
 
+    def _set_fields(self, **values: Any) -> None:
+        """For a constructor whose arguments are not in the fields' order. A frozen dataclass's own does the same."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
     def __str__(self) -> str:
         given = [f for f in dataclasses.fields(self) if _spelling(getattr(self, f.name)) != _spelling(f.default)]
         arguments = (f"{f.name} = {_spelling(getattr(self, f.name))}" for f in given)
@@ -40,14 +47,19 @@ S = TypeVar("S", bound=Structure)
 
 def build(node: Syntax, known: Mapping[str, Callable[..., S]], env: Mapping[str, Any], base: type[S]) -> S:
     """The structure that a call, or a bare name, spells. The user's own classes are in `env`."""
-    own = {name: cls for name, cls in env.items() if isinstance(cls, type) and issubclass(cls, base)}
-    known = {**{cls._name(): cls for cls in own.values()}, **known, **own}
+    of_user = {name: cls for name, cls in env.items() if isinstance(cls, type) and issubclass(cls, base)}
+    known = {**{cls._name(): cls for cls in of_user.values()}, **known, **of_user}
     if node.kind not in ("call", "name") or node.value not in known:
         name = str(node.value if node.kind in ("call", "name") else node)
         raise node.error(f"{name!r} is not a known {base.__name__.lower()}. {suggestion(name, known)}")
     cls = known[node.value]
-    bound = node.bind(list(inspect.signature(cls).parameters))
+    bound = node.bind(_argument_names(cls))
     return cls(**{name: literal(arg, env) for name, arg in bound.items()})
+
+
+@lru_cache(maxsize=64)
+def _argument_names(constructor: Callable[..., Any]) -> tuple[str, ...]:
+    return tuple(inspect.signature(constructor).parameters)
 
 
 def literal(node: Syntax, env: Mapping[str, Any]) -> Any:
@@ -81,8 +93,8 @@ def _array(node: Syntax, env: Mapping[str, Any]) -> list[Any]:
             raise node.error("The matrix must be square.")
         return np.reshape(values, (size, size)).tolist()
     count = given.get("times", [1.0])[0] if node.value == "rep" else values[0] if len(values) == 1 else 1
-    if not 1 <= count <= 1000:
-        raise node.error("The count must lie between 1 and 1000.")
+    if not 1 <= count <= _LARGEST_COUNT:
+        raise node.error(f"The count must lie between 1 and {_LARGEST_COUNT}.")
     if node.value == "rep":
         return values * int(count)
     return (np.eye(int(count)) if len(values) == 1 else np.diag(values)).tolist()

@@ -108,7 +108,7 @@ class VarConstPower(Variance):
     power: Any = None
 
     def __init__(self, const: Any = None, power: Any = None, form: Any = None, fixed: Any = None) -> None:
-        self.__dict__.update(const=const, power=power, form=form, fixed=fixed)
+        self._set_fields(const=const, power=power, form=form, fixed=fixed)
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
         return [Parameter("const", covariate_size**0.5, 0), Parameter("power", 0.5, unit=0.5)]
@@ -129,7 +129,7 @@ class VarConstProp(Variance):
     _replaces_sigma = True
 
     def __init__(self, const: Any = None, prop: Any = None, form: Any = None, fixed: Any = None) -> None:
-        self.__dict__.update(const=const, prop=prop, form=form, fixed=fixed)
+        self._set_fields(const=const, prop=prop, form=form, fixed=fixed)
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
         units = {"const": response_spread / 10, "prop": response_spread / 10 / covariate_size}
@@ -149,7 +149,7 @@ class VarComb(Variance):
     def __init__(self, *parts: Variance) -> None:
         if not parts or not all(isinstance(part, Variance) for part in parts):
             raise ModelError("varComb takes one or more variance functions.")
-        self.__dict__.update(value=parts)
+        self._set_fields(value=parts)
 
     def _parts(self) -> tuple[Variance, ...]:
         return tuple(inner for part in self.value for inner in part._parts())

@@ -123,7 +123,7 @@ TRUTHS = pd.DataFrame({"a": np.repeat([1, 0, np.nan], 3), "b": np.tile([1, 0, np
         ('s != "u"', "FT?FT?FT?"),
         ("is.na(s) | a == 0", "FFTTTT??T"),
         ("!(sqrt(b - 0.5) > 1)", "T??T??T??"),
-        ("ifelse(a == 1, b, TRUE)", "TF?TTT???"),
+        ("ifelse(a == 1, b, 2) > 0", "TF?TTT???"),
         ("(a %in% 1) == FALSE", "FFFTTTTTT"),
         ('I(!(s %in% "u"))', "FTTFTTFTT"),
         ("is.na(b) == FALSE", "TTFTTFTTF"),
@@ -203,7 +203,12 @@ def test_a_stratum_that_is_met_exactly_is_named():
     assert not result.converged
 
 
-@pytest.mark.parametrize("subset", ["-5", "5", "1", "age", "-age", "age == 8 | 10"])
+def test_a_column_of_numbers_as_subset_is_named():
+    with pytest.warns(nm.DataWarning, match="keeps each row in which it is not 0"):
+        nm.gls("distance ~ age", TEETH, subset="-age")
+
+
+@pytest.mark.parametrize("subset", ["-5", "5", "1", "2 + 3", "age == 8 | 10"])
 def test_a_number_is_no_subset(subset):
     with pytest.raises(nm.FormulaError, match="is a number|is always true"):
         nm.gls("distance ~ age", TEETH, subset=subset)
