@@ -27,12 +27,26 @@ from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
 from nlmixed._kernels.layout cimport Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
-cdef double SPHERICAL_SHARE = 0.35, SPHERICAL_DF = 6, WIDE_SCALE = 2.5
-cdef double WALK_SHARE = 0.35, WALK_ACCEPTANCE = 0.4  # local moves get a chain out of what the flow covers badly
+# The independent proposal. Its tails must be heavier than the posterior's, or a chain would stick once out there.
+cdef double SPHERICAL_SHARE = 0.35  # of the proposals, which come from a spherical t
+cdef double SPHERICAL_DF = 6
+cdef double WIDE_SCALE = 2.5  # in the others each coordinate is normal, or is this times a t with 2 degrees of freedom
+cdef double WIDE_COUNT = 0.7  # of such wide coordinates in a proposal, on average
+cdef double MOST_WIDE_SHARE = 0.15  # of the coordinates, however few they are
+
+# Local moves get a chain out of what the flow covers badly.
+cdef double WALK_SHARE = 0.35  # of the independent proposals that one follows
+cdef double WALK_ACCEPTANCE = 0.4  # that their length is tuned to: near the best for a walk in a few dimensions
+cdef double WALK_LONGEST = 4  # times the tuned length
+cdef double WALK_SPREAD = 3  # of the logarithm of the lengths, since the tails that the flow misses can be narrow
+cdef double LEAST_GAIN = 0.02  # of the tuning, which must follow a flow that changes until the warm-up's last window
+
+cdef enum:
+    N_TAIL_VALUES = 4
 
 
 cdef inline double wide_share(index n) noexcept nogil:
-    return min(0.15, 0.7 / n)
+    return min(MOST_WIDE_SHARE, WIDE_COUNT / n)
 
 
 cdef void propose(bitgen_t* state, double* e, index n) noexcept nogil:
@@ -49,12 +63,15 @@ cdef void propose(bitgen_t* state, double* e, index n) noexcept nogil:
 
 
 cdef double log_proposal(const double* e, index n) noexcept nogil:
-    cdef double df = SPHERICAL_DF, apart = log(1 - SPHERICAL_SHARE), together = log(SPHERICAL_SHARE), wide
+    cdef double df = SPHERICAL_DF, share = wide_share(n), wide, narrow
+    cdef double together = log(SPHERICAL_SHARE) + gammaln((df + n) / 2) - gammaln(df / 2) - n / 2.0 * log(df * M_PI)
+    cdef double apart = log(1 - SPHERICAL_SHARE)
     cdef index k
-    together += gammaln((df + n) / 2) - gammaln(df / 2) - n / 2.0 * log(df * M_PI) - (df + n) / 2 * log1p(dot(e, e, n) / df)
+    together -= (df + n) / 2 * log1p(dot(e, e, n) / df)
     for k in range(n):
         wide = pow(2 + (e[k] / WIDE_SCALE) * (e[k] / WIDE_SCALE), -1.5) / WIDE_SCALE
-        apart += log(wide_share(n) * wide + (1 - wide_share(n)) * exp(-e[k] * e[k] / 2) / sqrt(2 * M_PI))
+        narrow = exp(-e[k] * e[k] / 2) / sqrt(2 * M_PI)
+        apart += log(share * wide + (1 - share) * narrow)
     return max(apart, together) + log1p(exp(-fabs(apart - together)))
 
 
@@ -100,7 +117,8 @@ cdef class Point:
     cdef double move_to(self, const double* z, Point source) except? -1 nogil:
         # The log density of (z, w), with w taken from `source`, or 0 if that is None.
         cdef double* x = &self.outputs[0]
-        cdef const double* last = x + self.outputs.shape[0] - 5
+        cdef const double* log_prior = x + self.outputs.shape[0] - 1
+        cdef const double* tails = log_prior - N_TAIL_VALUES
         cdef double value
         self.chart.set_coefficients(z)
         self.chart.run(0, 1, NULL, 0, 1, x, 1, 1)
@@ -110,9 +128,11 @@ cdef class Point:
             self.move_whitener()
         if not self.whitener.is_valid:
             return -INFINITY
-        self.density.tails.errors.first, self.density.tails.errors.second = last[0], last[1]
-        self.density.tails.effects.first, self.density.tails.effects.second = last[2], last[3]
-        self.rest = last[4] - self.log_det / 2
+        self.density.tails.errors.first = tails[0]
+        self.density.tails.errors.second = tails[1]
+        self.density.tails.effects.first = tails[2]
+        self.density.tails.effects.second = tails[3]
+        self.rest = log_prior[0] - self.log_det / 2
         self.effects.refresh()
         value = self.rest + (self.effects.carry(None) if source is None else self.effects.carry(source.effects))
         return value if isfinite(value) else -INFINITY
@@ -138,9 +158,13 @@ cdef class Flow:
     cdef double reach
 
     def __init__(self, flow):
-        self.centre, self.axes, self.shape, self.reach = flow.centre, flow.axes, flow.shape, flow.reach
+        self.centre = flow.centre
+        self.axes = flow.axes
+        self.shape = flow.shape
+        self.reach = flow.reach
         table = np.array(flow.terms, float).reshape(-1, 5)
-        self.terms, self.coefficients = np.ascontiguousarray(table[:, :4], np.intp), table[:, 4].copy()
+        self.terms = np.ascontiguousarray(table[:, :4], np.intp)
+        self.coefficients = table[:, 4].copy()
 
     cdef double apply(self, const double* e, double* z, double* work) noexcept nogil:
         # Returns log |dz / de| up to a constant. `work` takes 3 numbers a coordinate, and one more.
@@ -160,7 +184,8 @@ cdef class Flow:
             rise = self.shape[k, piece + 1] - self.shape[k, piece]
             y[k] = sums[0] + exp(sums[1]) * (self.shape[k, piece] + rise * (place - piece))
             log_jacobian += sums[1] + log(rise)
-            features[1 + 2 * k], features[2 + 2 * k] = y[k], min(max(e[k], -self.reach), self.reach)
+            features[1 + 2 * k] = y[k]
+            features[2 + 2 * k] = min(max(e[k], -self.reach), self.reach)
             z[k] = self.centre[k] + dot(&self.axes[k, 0], y, k + 1)
         return log_jacobian
 
@@ -187,12 +212,21 @@ cdef class Chain:
     cdef public index n_proposed, n_accepted  # of the independent proposals
 
     def __init__(self, Point first, Point second, index d, generator):
-        self.points, self.current, self.proposed = (first, second), <void*> first, <void*> second
-        self.d, self.generator, self.state, self.walk = d, generator, state_of(generator), 1
-        self.order, self.strides = np.arange(d, dtype=np.intp), np.ones(first.effects.n_subjects)
+        self.points = first, second  # which keeps them alive
+        self.current = <void*> first
+        self.proposed = <void*> second
+        self.d = d
+        self.generator = generator
+        self.state = state_of(generator)
+        self.walk = 1
+        self.order = np.arange(d, dtype=np.intp)
+        self.strides = np.ones(first.effects.n_subjects)
         self.memory = Scratch()
-        self.e, self.z, self.work = self.memory.take(d), self.memory.take(d), self.memory.take(3 * d + 1)
-        self.trial, self.trial_z = self.memory.take(d), self.memory.take(d)
+        self.e = self.memory.take(d)
+        self.z = self.memory.take(d)
+        self.trial = self.memory.take(d)
+        self.trial_z = self.memory.take(d)
+        self.work = self.memory.take(3 * d + 1)
 
     def position(self):
         return np.array(<double[:self.d]> self.z)
@@ -214,8 +248,10 @@ cdef class Chain:
         if not correction > -random_standard_exponential(self.state):
             return False
         self.current, self.proposed = self.proposed, self.current
-        self.e, self.trial, self.z, self.trial_z = self.trial, self.e, self.trial_z, self.z
-        self.log_density, self.log_jacobian = log_density, log_jacobian
+        copy(self.e, self.trial, self.d)
+        copy(self.z, self.trial_z, self.d)
+        self.log_density = log_density
+        self.log_jacobian = log_jacobian
         return True
 
     cdef int redraw(self, index first, index last) except -1 nogil:
@@ -236,8 +272,8 @@ cdef class Chain:
     cdef int wander(self, index first, index last, double gain) except -1 nogil:
         cdef index k
         cdef int is_accepted
-        # Steps of many lengths, since the tails that the flow misses can be narrow.
-        cdef double length = 4 * self.walk / sqrt(last - first) * exp(-3 * random_standard_uniform(self.state))
+        cdef double longest = WALK_LONGEST * self.walk / sqrt(last - first)
+        cdef double length = longest * exp(-WALK_SPREAD * random_standard_uniform(self.state))
         copy(self.trial, self.e, self.d)
         for k in range(first, last):
             self.trial[self.order[k]] += length * random_standard_normal(self.state)
@@ -251,12 +287,13 @@ cdef class Chain:
         cdef double gain = 0
         if is_tuning:
             self.n_tuned += 1
-            gain = 0.02 + 1 / sqrt(self.n_tuned + 3)
+            gain = LEAST_GAIN + 1 / sqrt(self.n_tuned + 3)
         for k in range(self.d - 1 if n_blocks > 1 else 0, 0, -1):
             other = random_interval(self.state, k)
             self.order[k], self.order[other] = self.order[other], self.order[k]
         for k in range(n_blocks):
-            first, last = k * self.d // n_blocks, (k + 1) * self.d // n_blocks
+            first = k * self.d // n_blocks
+            last = (k + 1) * self.d // n_blocks
             self.redraw(first, last)
             if random_standard_uniform(self.state) < WALK_SHARE:
                 self.wander(first, last, gain)

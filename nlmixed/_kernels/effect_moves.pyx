@@ -3,11 +3,14 @@
 Linearising the curve gives p(u | y, x) a normal approximation with the mean m(x) and the precision L(x)' L(x). Both
 depend on x alone, because the search for the mode always starts from one reference point. So w = L (u - m) is an
 exact change of variables, in which the effects are nearly standard normal and nearly independent of x.
+
+Subjects of one shape are worked on side by side. Random numbers are drawn beforehand, in the order of the subjects, so
+the chain does not depend on how they were dealt into batches.
 """
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, exp, log, sqrt
+from libc.math cimport INFINITY, exp, isfinite, log, sqrt
 from numpy.random.c_distributions cimport (
     random_standard_exponential,
     random_standard_gamma,
@@ -15,11 +18,25 @@ from numpy.random.c_distributions cimport (
     random_standard_uniform,
 )
 
-from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill
-from nlmixed._kernels.tree cimport tree_multiply, tree_solve, tree_solve_transposed
+from nlmixed._kernels.batch cimport BATCH, add_multiple, add_rows, clear_lane, copy_strided, dot_each
+from nlmixed._kernels.conditional cimport Batches, Density
+from nlmixed._kernels.dense cimport copy, dot, fill
+from nlmixed._kernels.draws cimport Terms
+from nlmixed._kernels.mixtures cimport radial
+from nlmixed._kernels.tree cimport Tree, diagonal, tree_multiply, tree_solve, tree_solve_transposed
 
-cdef double ACCEPTANCE = 0.35  # that a subject's stride is tuned to
-cdef double WIDE_SHARE = 0.25, WIDE_DF = 3  # of the draws that ignore the data, and so can reach another mode
+cdef double ACCEPTANCE = 0.35  # that a subject's stride is tuned to: near the best for a walk in a few dimensions
+cdef double WIDE_SHARE = 0.25  # of the sweeps that also try draws that ignore the data, and so can reach another mode
+cdef double WIDE_DF = 3  # of those draws, whose tails must outlast those of the effects' own distribution
+cdef double EXTREME = 1e100  # a running product that is past this, or its reciprocal, moves into a sum of logarithms
+cdef int MOST_STEPS = 50  # of a search for a mode. One that stops short makes moves less efficient, but not wrong
+
+cdef enum Column:
+    # Of a row of `Effects.batches`.
+    FIRST_MEMBER  # the place in `Effects.members`
+    WIDTH  # 1 or BATCH, with the last member repeated to make it up
+    COUNT  # of distinct members
+    FIRST_NUMBER  # the place in `Effects.modes`
 
 
 cdef bitgen_t* state_of(generator) except NULL:
@@ -45,112 +62,209 @@ cdef double student_step(bitgen_t* generator, double* w, index n, double df, dou
     return (df + n) / 2 * log((df + dot(w, w, n)) / (df + before))
 
 
+cdef class Members(Draws):
+    """One draw for each member of a batch, where the errors may be correlated."""
+
+    cdef void whiten_outputs(self) noexcept nogil:
+        self.density.whitener.whiten_batch(self.members, self.tree.w, self.outputs, self.density.slots.n_correlated)
+
+    cdef int weigh(self, const double* u) except -1 nogil:
+        # Sets `values`, as `evaluate` does.
+        cdef index w = self.tree.w, plane = self.n * w, s
+        cdef index n_errors = self.n if self.density.slots.n_correlated else 0
+        self.to_effects(u, self.draws_b, 1)
+        self.evaluator.run(self.first_leaf, self.last_leaf, self.draws_b, self.tree.first_effect, w, self.planes, 1, plane)
+        if n_errors and not self.density.whitener.is_identity:
+            self.density.whitener.whiten_batch(self.members, w, self.planes, 1)
+        dot_each(self.errors, self.planes, self.planes, n_errors, w)
+        dot_each(self.effects, u, u, self.tree.size, w)
+        fill(self.values, w, 0)
+        add_rows(self.values, self.planes + plane, self.n, w)
+        for s in range(w):
+            if isfinite(self.values[s] + self.errors[s] + self.effects[s]):
+                self.values[s] += radial(&self.tails, self.errors[s], self.effects[s]).value
+            else:
+                self.values[s] = INFINITY
+        return 0
+
+
 cdef class Effects:
     """All subjects' effects at one x. `is_normal` says that the normal approximation is exact."""
 
     def __init__(self, Density density, Terms values, reference, double tolerance, bint is_normal):
-        self.subject = Draws(density, values)
-        self.reference, self.tolerance, self.is_normal = reference, tolerance, is_normal
-        self.most_steps = 0 if is_normal else 50
-        self.n_subjects, self.n_effects = density.layout.leaf_start.shape[0] - 1, len(reference)
+        cdef const index[::1] effect_start = density.layout.effect_start
+        cdef index n_members = 0, n_numbers = 0, s
+        self.n_subjects = effect_start.shape[0] - 1
+        self.n_effects = len(reference)
+        self.reference = reference
+        self.tolerance = tolerance
+        self.is_normal = is_normal
+        self.most_steps = 0 if is_normal else MOST_STEPS
+
+        cdef Batches dealer = Batches(density, 0, self.n_subjects)
+        self.batch = Members(density, values, None, dealer)
+        self.batches = np.empty((self.n_subjects, FIRST_NUMBER + 1), np.intp)
+        self.members = np.empty(self.n_subjects + BATCH * dealer.n_bins, np.intp)  # a bin pads only its last batch
+        while dealer.advance():
+            self.batches[self.n_batches, <index> FIRST_MEMBER] = n_members
+            self.batches[self.n_batches, <index> WIDTH] = dealer.w
+            self.batches[self.n_batches, <index> COUNT] = dealer.count
+            self.batches[self.n_batches, <index> FIRST_NUMBER] = n_numbers
+            for s in range(dealer.w):
+                self.members[n_members + s] = dealer.members[s]
+            self.n_batches += 1
+            n_members += dealer.w
+            n_numbers += dealer.w * (effect_start[dealer.members[0] + 1] - effect_start[dealer.members[0]])
+
         self.memory = Scratch()
-        self.u, self.mode = self.memory.take(self.n_effects), self.memory.take(self.n_effects)
-        self.precision = self.memory.take(self.n_effects * density.layout.q)
+        self.modes = self.memory.take(n_numbers)
+        self.precisions = self.memory.take(n_numbers * density.layout.q)
+        self.trial_u = self.memory.take(self.batch.effect_room)
+        self.trial_w = self.memory.take(self.batch.effect_room)
+        self.u = self.memory.take(self.n_effects)
+        self.w = self.memory.take(self.n_effects)
+        self.proposals = self.memory.take(self.n_effects)
         self.values = self.memory.take(self.n_subjects)
-        self.trial = self.memory.take(density.layout.most_effects)
+        self.allowances = self.memory.take(self.n_subjects)
 
     cdef int refresh(self) except -1 nogil:
         # After the density's x, factor or tails have been changed in place.
-        self.subject.tails = self.subject.density.tails
-        self.subject.evaluator.set_coefficients(&self.subject.density.x[0])
-        return self.subject.slopes.set_coefficients(&self.subject.density.x[0])
+        self.batch.tails = self.batch.density.tails
+        self.batch.evaluator.set_coefficients(&self.batch.density.x[0])
+        return self.batch.slopes.set_coefficients(&self.batch.density.x[0])
 
-    cdef double value_at(self, const double* u) except? -1 nogil:
-        self.subject.evaluate(u, 1)
-        return self.subject.values[0]
+    cdef void select(self, index batch) noexcept nogil:
+        cdef const index* row = &self.batches[batch, 0]
+        self.batch.select_batch(&self.members[row[<index> FIRST_MEMBER]], row[<index> WIDTH])
+        self.count = row[<index> COUNT]
+        self.mode = self.modes + row[<index> FIRST_NUMBER]
+        self.precision = self.precisions + row[<index> FIRST_NUMBER] * self.batch.q
+
+    cdef void gather(self, double* side_by_side, const double* by_effect) noexcept nogil:
+        cdef index w = self.batch.tree.w, start, s
+        for s in range(w):
+            start = self.batch.layout.effect_start[self.batch.members[s]]
+            copy_strided(side_by_side + s, w, by_effect + start, 1, self.batch.tree.size)
+
+    cdef void keep(self, index member) noexcept nogil:
+        # That member's trial, which has just been weighed, becomes its state.
+        cdef index subject = self.batch.members[member]
+        cdef index start = self.batch.layout.effect_start[subject]
+        copy_strided(self.u + start, 1, self.trial_u + member, self.batch.tree.w, self.batch.tree.size)
+        copy_strided(self.w + start, 1, self.trial_w + member, self.batch.tree.w, self.batch.tree.size)
+        self.values[subject] = self.batch.values[member]
 
     cdef int approximate(self) except -1 nogil:
-        # Sets m and L for the selected subject.
-        cdef index start = self.subject.tree.first_effect, size = self.subject.tree.size, q = self.subject.q, e
-        cdef double* mode = self.mode + start
-        cdef double* precision = self.precision + start * q
-        copy(mode, &self.reference[start], size)
-        self.subject.find_mode(mode, self.tolerance, self.most_steps)
-        if self.subject.value == INFINITY:  # the curve has no value here, but may have one elsewhere
-            fill(precision, size * q, 0)
-            for e in range(size):
-                precision[e * q + self.subject.tree.depth[e]] = 1
-            return 0
-        copy(precision, self.subject.precision, size * q)
-        copy(self.trial, self.subject.gradient, size)  # one more scoring step costs no evaluation
-        tree_solve_transposed(&self.subject.tree, precision, self.trial, 1)
-        tree_solve(&self.subject.tree, precision, self.trial, 1)
-        add_scaled(mode, -1, self.trial, size)
+        # Sets m and L for the selected batch.
+        cdef const Tree* tree = &self.batch.tree
+        cdef index w = tree.w, size = tree.size, e, s
+        cdef double* step = self.trial_u
+        self.gather(self.mode, &self.reference[0])
+        self.batch.find_mode(self.mode, self.tolerance, self.most_steps)
+        copy(self.precision, self.batch.precision, size * tree.q * w)
+        copy(step, self.batch.gradient, size * w)  # one more scoring step costs no evaluation
+        for s in range(w):
+            if self.batch.member_values[s] == INFINITY:  # the curve has no value here, but may have one elsewhere
+                clear_lane(step, s, size, w)
+                clear_lane(self.precision, s, size * tree.q, w)
+                for e in range(size):
+                    self.precision[diagonal(tree, e) + s] = 1
+        tree_solve_transposed(tree, self.precision, step, 1)
+        tree_solve(tree, self.precision, step, 1)
+        add_multiple(self.mode, -1, step, size, w)
         return 0
 
-    cdef void standardise(self, double* w) noexcept nogil:
-        cdef index start = self.subject.tree.first_effect, e
-        for e in range(self.subject.tree.size):
-            w[e] = self.u[start + e] - self.mode[start + e]
-        tree_multiply(&self.subject.tree, self.precision + start * self.subject.q, w, 1)
+    cdef void find_u(self) noexcept nogil:
+        # The trial's u = m + L^-1 w.
+        cdef const Tree* tree = &self.batch.tree
+        copy(self.trial_u, self.trial_w, tree.size * tree.w)
+        tree_solve(tree, self.precision, self.trial_u, 1)
+        add_multiple(self.trial_u, 1, self.mode, tree.size, tree.w)
+
+    cdef void find_w(self) noexcept nogil:
+        # The trial's w = L (u - m).
+        cdef const Tree* tree = &self.batch.tree
+        copy(self.trial_w, self.trial_u, tree.size * tree.w)
+        add_multiple(self.trial_w, -1, self.mode, tree.size, tree.w)
+        tree_multiply(tree, self.precision, self.trial_w, 1)
 
     cdef double carry(self, Effects source) except? -1 nogil:
         # Takes the effects that have the same w as `source`, or w = 0 if that is None. Returns `total`.
-        cdef index i, start, size
-        for i in range(self.n_subjects):
-            self.subject.select(i)
-            start, size = self.subject.tree.first_effect, self.subject.tree.size
-            if size:
+        cdef const Tree* tree = &self.batch.tree
+        cdef double product = 1
+        cdef index batch, s, e
+        self.log_det = 0
+        for batch in range(self.n_batches):
+            self.select(batch)
+            if tree.size:
                 self.approximate()
-                fill(self.u + start, size, 0)
-                if source is not None:
-                    source.subject.select(i)
-                    source.standardise(self.u + start)
-                    tree_solve(&self.subject.tree, self.precision + start * self.subject.q, self.u + start, 1)
-                add_scaled(self.u + start, 1, self.mode + start, size)
-            self.values[i] = self.value_at(self.u + start)
+                if source is None:
+                    fill(self.trial_w, tree.size * tree.w, 0)
+                else:
+                    self.gather(self.trial_w, source.w)
+                self.find_u()
+            self.batch.weigh(self.trial_u)
+            for s in range(self.count):
+                self.keep(s)
+                for e in range(tree.size):
+                    product *= self.precision[diagonal(tree, e) + s]
+                    if not 1 / EXTREME < product < EXTREME:
+                        self.log_det += log(product)
+                        product = 1
+        self.log_det += log(product)
         return self.total()
 
     cdef double total(self) noexcept nogil:
         # log p(y, w | x), less the whitener's determinant and constants.
-        cdef double value = 0, product = 1
-        cdef index i, q = self.subject.q
+        cdef double value = 0
+        cdef index i
         for i in range(self.n_subjects):
-            value += self.values[i] / 2
-        for i in range(self.n_effects):
-            product *= self.precision[i * q + self.subject.layout.depth[i]]
-            if not 1e-100 < product < 1e100:
-                value, product = value + log(product), 1
-        return -value - log(product)
+            value += self.values[i]
+        return -value / 2 - self.log_det
 
-    cdef int consider(self, index i, double correction, bitgen_t* generator) except -1 nogil:
-        # The Metropolis-Hastings decision on `trial`.
-        cdef double value = self.value_at(self.trial)
-        if not (self.values[i] - value) / 2 + correction > -random_standard_exponential(generator):
-            return False
-        self.values[i] = value
-        copy(self.u + self.subject.tree.first_effect, self.trial, self.subject.tree.size)
-        return True
+    cdef int decide(self, bint is_in_u, double* strides, double gain) except -1 nogil:
+        # The Metropolis-Hastings decisions on `proposals`, which are of u or of w. A gain above 0 tunes the strides.
+        cdef index batch, s, subject
+        cdef bint is_accepted
+        for batch in range(self.n_batches):
+            self.select(batch)
+            if is_in_u:
+                self.gather(self.trial_u, self.proposals)
+                self.find_w()
+            else:
+                self.gather(self.trial_w, self.proposals)
+                self.find_u()
+            self.batch.weigh(self.trial_u)
+            for s in range(self.count):
+                subject = self.batch.members[s]
+                is_accepted = (self.batch.values[s] - self.values[subject]) / 2 < self.allowances[subject]
+                if is_accepted:
+                    self.keep(s)
+                if gain:
+                    strides[subject] = min(1.0, strides[subject] * exp(gain * (is_accepted - ACCEPTANCE)))
+        return 0
 
     cdef int update(self, bitgen_t* generator, double* strides, double gain) except -1 nogil:
-        # One sweep at fixed x. Where the approximation is exact it is a Gibbs step. A gain above 0 tunes the strides.
-        cdef index i, start, size
-        cdef double correction
-        cdef int is_accepted
-        for i in range(self.n_subjects if self.n_effects else 0):
-            self.subject.select(i)
-            start, size = self.subject.tree.first_effect, self.subject.tree.size
-            self.standardise(self.trial)
-            correction = student_step(generator, self.trial, size, INFINITY if self.is_normal else 2 + size, strides[i])
-            tree_solve(&self.subject.tree, self.precision + start * self.subject.q, self.trial, 1)
-            add_scaled(self.trial, 1, self.mode + start, size)
-            is_accepted = self.consider(i, correction, generator)
-            if gain:
-                strides[i] = min(1.0, strides[i] * exp(gain * (is_accepted - ACCEPTANCE)))
-            if not self.is_normal and random_standard_uniform(generator) < WIDE_SHARE:
-                copy(self.trial, self.u + start, size)
-                self.consider(i, student_step(generator, self.trial, size, WIDE_DF, 1), generator)
-        return 0
+        # One sweep at fixed x. Where the approximation is exact it is a Gibbs step.
+        cdef const index* start = &self.batch.layout.effect_start[0]
+        cdef index i, size
+        cdef double df, correction
+        if self.n_effects == 0:
+            return 0
+        copy(self.proposals, self.w, self.n_effects)
+        for i in range(self.n_subjects):
+            size = start[i + 1] - start[i]
+            df = INFINITY if self.is_normal else 2 + size
+            correction = student_step(generator, self.proposals + start[i], size, df, strides[i])
+            self.allowances[i] = correction + random_standard_exponential(generator)
+        self.decide(False, strides, gain)
+        if self.is_normal or random_standard_uniform(generator) >= WIDE_SHARE:
+            return 0
+        copy(self.proposals, self.u, self.n_effects)
+        for i in range(self.n_subjects):
+            correction = student_step(generator, self.proposals + start[i], start[i + 1] - start[i], WIDE_DF, 1)
+            self.allowances[i] = correction + random_standard_exponential(generator)
+        return self.decide(True, strides, 0)
 
     def follow(self, Effects source, generator, double[::1] strides, double gain, index n_sweeps):
         """Carries the effects over from `source`, which may be None, and returns them after some sweeps."""

@@ -47,6 +47,11 @@ cdef class Whitener:
     ) noexcept nogil
     cdef double log_det(self, index first, index last, double weight, double* score) noexcept nogil
 
+    # `whiten` for a batch of w subjects with n entries each, as in batch.pxd: x is (plane, entry, member).
+    cdef void whiten_batch(self, const index* members, index w, double* x, index n_planes) noexcept nogil
+    cdef bint have_same_patterns(self, const index* members, index w) noexcept nogil
+    cdef void solve_blocks(self, index first, index last, double* x, index m, index ld) noexcept nogil
+
     # Becomes the whitener at the whole vector x, on this thread, and returns `is_valid`. It is for a kernel that
     # has made its own `Whitener(plan, with_slopes)`: one that came from `Plan.whitener` may be shared.
     cdef int move_to(self, const double* x) except -1 nogil

@@ -12,9 +12,11 @@ import numpy as np
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
 from libc.math cimport NAN, fabs, isfinite, log, sqrt
 from libc.stdlib cimport free, malloc
+from libc.string cimport memcmp
 from scipy.linalg.cython_blas cimport dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
+from nlmixed._kernels.batch cimport BATCH, add_scaled_each, rescale_each
 from nlmixed._kernels.correlation cimport Dual, constrain, read_range
 from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, rescale, solve_lower, solve_upper
 
@@ -22,17 +24,33 @@ from nlmixed._kernels import threads
 
 cdef enum:
     LARGE = 48  # rows from which a block goes to LAPACK
+    FEW_COLUMNS = 4  # under which they are solved one by one, since the loops of dense.pxd take four at a time
 
 cdef double BRIEF = 1e5  # nanoseconds of work, under which no thread could help and Ctrl-C can wait
 cdef double NEAR_OVERFLOW = 1e200  # a running product of gains, from which its logarithm is taken
 
 
+cdef inline void solve_column(const double* factor, index n, double* x, index ld) noexcept nogil:
+    # `solve_lower` for one column, with each sum kept in a register.
+    cdef index i, j
+    cdef double rest
+    for i in range(n):
+        rest = x[i * ld]
+        for j in range(i):
+            rest -= factor[i * n + j] * x[j * ld]
+        x[i * ld] = rest * factor[i * n + i]
+
+
 cdef inline void solve(const double* factor, int n, double* x, int m, int ld, bint transposed) noexcept nogil:
     cdef double one = 1
+    cdef index column
     if n >= LARGE:  # to LAPACK, which reads by columns, the factor is upper triangular and x is transposed
         dtrsm("R", "U", "T" if transposed else "N", "N", &m, &n, &one, <double*> factor, &n, x, &ld)
     elif transposed:
         solve_upper(factor, n, x, m, ld)
+    elif m < FEW_COLUMNS:
+        for column in range(m):
+            solve_column(factor, n, x + column, ld)
     else:
         solve_lower(factor, n, x, m, ld)
 
@@ -260,7 +278,7 @@ cdef class Whitener:
             self.factorise_patterns(first, last)
 
     cdef void whiten(self, index first, index last, double* x, index m, index ld) noexcept nogil:
-        cdef index start = self.layout.entry_start[first], back = self.plan.lag * ld, j, c, step, block, p
+        cdef index start = self.layout.entry_start[first], back = self.plan.lag * ld, j, c, step
         cdef double rho, gain
         cdef double* row
         if self.plan.lag:
@@ -274,10 +292,63 @@ cdef class Whitener:
                 for c in range(m):
                     row[c] = (row[c] - rho * row[c - back]) * gain
         if self.plan.n_patterns:
-            for block in range(self.plan.first_block[first], self.plan.first_block[last]):
-                p = self.plan.pattern[block]
-                row = x + (self.plan.block_start[block] - start) * ld
-                solve(self.factors + self.plan.cell_start[p], self.plan.size[p], row, m, ld, False)
+            self.solve_blocks(first, last, x, m, ld)
+
+    cdef void solve_blocks(self, index first, index last, double* x, index m, index ld) noexcept nogil:
+        # The dense stage of `whiten`.
+        cdef index block, p, n
+        for block in range(self.plan.first_block[first], self.plan.first_block[last]):
+            p = self.plan.pattern[block]
+            n = self.plan.size[p]
+            solve(self.factors + self.plan.cell_start[p], n, x, m, ld, False)
+            x += n * ld
+
+    cdef void whiten_batch(self, const index* members, index w, double* x, index n_planes) noexcept nogil:
+        cdef const index* leaf_start = &self.layout.leaf_start[0]
+        cdef index first = leaf_start[members[0]], last = leaf_start[members[0] + 1]
+        cdef index n = self.layout.entry_start[last] - self.layout.entry_start[first], lag = self.plan.lag, j, k, s
+        cdef const index* steps[BATCH]
+        cdef double rho[BATCH]
+        cdef double gain[BATCH]
+        cdef double* row
+        if w == 1:
+            for k in range(n_planes):
+                self.whiten(first, last, x + k * n, 1, 1)
+            return
+        if lag and n:
+            for s in range(BATCH):
+                steps[s] = &self.plan.step_row[self.layout.entry_start[leaf_start[members[s]]]]
+            for j in range(n - 1, lag - 1, -1):
+                for s in range(BATCH):
+                    rho[s] = self.rho[steps[s][j]]
+                    gain[s] = self.gain[steps[s][j]]
+                for k in range(n_planes):
+                    row = x + (k * n + j) * BATCH
+                    add_scaled_each(row, -1, rho, row - lag * BATCH, 1, BATCH)
+                    rescale_each(row, 1, gain, BATCH)
+        if not (self.plan.n_patterns and n):
+            return
+        if self.have_same_patterns(members, w):
+            for k in range(n_planes):
+                self.solve_blocks(first, last, x + k * n * BATCH, BATCH, BATCH)
+            return
+        for s in range(BATCH):
+            for k in range(n_planes):
+                self.solve_blocks(leaf_start[members[s]], leaf_start[members[s] + 1], x + k * n * BATCH + s, 1, BATCH)
+
+    cdef bint have_same_patterns(self, const index* members, index w) noexcept nogil:
+        cdef const index* first_block = &self.plan.first_block[0]
+        cdef const index* leaf_start = &self.layout.leaf_start[0]
+        cdef const index* pattern = &self.plan.pattern[0]
+        cdef index first = first_block[leaf_start[members[0]]]
+        cdef index n_blocks = first_block[leaf_start[members[0] + 1]] - first, other, s
+        for s in range(1, w):
+            other = first_block[leaf_start[members[s]]]
+            if first_block[leaf_start[members[s] + 1]] - other != n_blocks:
+                return False
+            if memcmp(pattern + first, pattern + other, n_blocks * sizeof(index)):
+                return False
+        return True
 
     cdef void pull_back(
         self, index first, index last, const double* raw, double* white, double* adjoint, index m, double* score
