@@ -54,7 +54,9 @@ class _Prior(Structure):
         return re.sub("(?<=[a-z])(?=[A-Z])", "_", cls.__name__).lower()
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        for field in dataclasses.fields(self):
+            name = field.name
+            value = getattr(self, name)
             what = f"The {name} of a {self._name()} prior"
             if name in self._arrays:
                 flat = numbers(value, what)
@@ -243,7 +245,8 @@ class InverseWishart(_Prior):
 
     df: float
     scale: Any
-    _positive, _arrays = ("df",), ("scale",)
+    _positive = ("df",)
+    _arrays = ("scale",)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from numpy.random.c_distributions cimport (
 from scipy.special.cython_special cimport gammaln
 
 from nlmixed._kernels.conditional cimport Density
-from nlmixed._kernels.dense cimport copy, dot, index
+from nlmixed._kernels.dense cimport add_scaled, copy, dot, index
 from nlmixed._kernels.effect_moves cimport Effects, state_of, student_step
 from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
 from nlmixed._kernels.layout cimport Scratch
@@ -40,6 +40,8 @@ cdef double WALK_ACCEPTANCE = 0.4  # that their length is tuned to: near the bes
 cdef double WALK_LONGEST = 4  # times the tuned length
 cdef double WALK_SPREAD = 3  # of the logarithm of the lengths, since the tails that the flow misses can be narrow
 cdef double LEAST_GAIN = 0.02  # of the tuning, which must follow a flow that changes until the warm-up's last window
+
+cdef double GUESS_REACH = 3  # posterior sds, beyond which a straight line is not trusted to follow the modes
 
 cdef enum:
     N_TAIL_VALUES = 4
@@ -75,6 +77,29 @@ cdef double log_proposal(const double* e, index n) noexcept nogil:
     return max(apart, together) + log1p(exp(-fabs(apart - together)))
 
 
+cdef class ModeGuess:
+    """The effects' modes as a linear function of y = inverse_axes (z - centre). Searches for them start from it."""
+
+    cdef const double[::1] modes, centre
+    cdef const double[:, ::1] inverse_axes, slopes  # (y, z) and (y, effect). With no rows the guess is constant
+
+    def __init__(self, modes, centre, inverse_axes, slopes):
+        self.modes = modes
+        self.centre = centre
+        self.inverse_axes = inverse_axes
+        self.slopes = slopes
+
+    cdef void fill(self, const double* z, double* u) noexcept nogil:
+        cdef index n = self.modes.shape[0], k, j
+        cdef double y
+        copy(u, &self.modes[0], n)
+        for k in range(self.slopes.shape[0]):
+            y = 0
+            for j in range(self.centre.shape[0]):
+                y += self.inverse_axes[k, j] * (z[j] - self.centre[j])
+            add_scaled(u, min(max(y, -GUESS_REACH), GUESS_REACH), &self.slopes[k, 0], n)
+
+
 cdef class Point:
     """The joint density at one z. The chart's outputs are x, the factor of D, the tails' four values and the log prior."""
 
@@ -82,12 +107,13 @@ cdef class Point:
     cdef Density density
     cdef Evaluator chart
     cdef Whitener whitener
-    cdef double[::1] outputs
+    cdef public ModeGuess guess
+    cdef double[::1] outputs, reference
     cdef index size
     cdef double rest  # the log prior, and the whitener's part of the likelihood
     cdef double log_det
 
-    def __init__(self, Density density, BoundProgram chart, tuple for_effects):
+    def __init__(self, Density density, BoundProgram chart, ModeGuess guess, values, double tolerance, bint is_normal):
         """`density` becomes this point's own, and is changed in place. So it is given a whitener of its own."""
         outputs = np.zeros(chart.n_outputs)
         factor = np.asarray(density.factor)
@@ -100,7 +126,9 @@ cdef class Point:
         density.x = outputs[: self.size]
         density.factor = outputs[self.size : self.size + factor.size].reshape(factor.shape)
         density.whitener = self.whitener
-        self.effects = Effects(density, *for_effects)
+        self.guess = guess
+        self.reference = np.array(guess.modes)
+        self.effects = Effects(density, values, self.reference, tolerance, is_normal)
         self.chart = Evaluator(chart, np.zeros(self.size))
 
     cdef bint is_whitener_stale(self) noexcept nogil:
@@ -133,6 +161,8 @@ cdef class Point:
         self.density.tails.effects.first = tails[2]
         self.density.tails.effects.second = tails[3]
         self.rest = log_prior[0] - self.log_det / 2
+        if self.reference.shape[0]:
+            self.guess.fill(z, &self.reference[0])
         self.effects.refresh()
         value = self.rest + (self.effects.carry(None) if source is None else self.effects.carry(source.effects))
         return value if isfinite(value) else -INFINITY

@@ -17,7 +17,7 @@ cdef class Effects:
     cdef int most_steps
     cdef bint is_normal
     cdef index n_subjects, n_effects, n_batches
-    cdef index[:, ::1] batches  # see `Column`
+    cdef index[:, ::1] batches  # a row for each
     cdef index[::1] members
 
     # Of the selected batch, with its members side by side.

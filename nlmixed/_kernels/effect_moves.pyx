@@ -1,7 +1,7 @@
 """Markov chain moves of the spherical effects u, subject by subject.
 
 Linearising the curve gives p(u | y, x) a normal approximation with the mean m(x) and the precision L(x)' L(x). Both
-depend on x alone, because the search for the mode always starts from one reference point. So w = L (u - m) is an
+depend on x alone, because the search for the mode starts from a point that does. So w = L (u - m) is an
 exact change of variables, in which the effects are nearly standard normal and nearly independent of x.
 
 Subjects of one shape are worked on side by side. Random numbers are drawn beforehand, in the order of the subjects, so
@@ -29,14 +29,16 @@ cdef double ACCEPTANCE = 0.35  # that a subject's stride is tuned to: near the b
 cdef double WIDE_SHARE = 0.25  # of the sweeps that also try draws that ignore the data, and so can reach another mode
 cdef double WIDE_DF = 3  # of those draws, whose tails must outlast those of the effects' own distribution
 cdef double EXTREME = 1e100  # a running product that is past this, or its reciprocal, moves into a sum of logarithms
+cdef index LEAST_BATCH = 6  # subjects: a batch costs about as much as so many taken one by one
 cdef int MOST_STEPS = 50  # of a search for a mode. One that stops short makes moves less efficient, but not wrong
 
-cdef enum Column:
-    # Of a row of `Effects.batches`.
+cdef enum:
+    # The columns of `Effects.batches`.
     FIRST_MEMBER  # the place in `Effects.members`
     WIDTH  # 1 or BATCH, with the last member repeated to make it up
     COUNT  # of distinct members
     FIRST_NUMBER  # the place in `Effects.modes`
+    N_COLUMNS
 
 
 cdef bitgen_t* state_of(generator) except NULL:
@@ -88,13 +90,29 @@ cdef class Members(Draws):
         return 0
 
 
+cdef index add_batch(Effects effects, const index* members, index w, index count, index first_number) except -1:
+    # Returns where the next batch's modes begin.
+    cdef const index* effect_start = &effects.batch.layout.effect_start[0]
+    cdef index* row = &effects.batches[effects.n_batches, 0]
+    cdef index first_member = 0, s
+    if effects.n_batches:
+        first_member = row[FIRST_MEMBER - N_COLUMNS] + row[WIDTH - N_COLUMNS]
+    row[FIRST_MEMBER] = first_member
+    row[WIDTH] = w
+    row[COUNT] = count
+    row[FIRST_NUMBER] = first_number
+    for s in range(w):
+        effects.members[first_member + s] = members[s]
+    effects.n_batches += 1
+    return first_number + w * (effect_start[members[0] + 1] - effect_start[members[0]])
+
+
 cdef class Effects:
     """All subjects' effects at one x. `is_normal` says that the normal approximation is exact."""
 
     def __init__(self, Density density, Terms values, reference, double tolerance, bint is_normal):
-        cdef const index[::1] effect_start = density.layout.effect_start
-        cdef index n_members = 0, n_numbers = 0, s
-        self.n_subjects = effect_start.shape[0] - 1
+        cdef index n_numbers = 0, s
+        self.n_subjects = density.layout.leaf_start.shape[0] - 1
         self.n_effects = len(reference)
         self.reference = reference
         self.tolerance = tolerance
@@ -103,18 +121,14 @@ cdef class Effects:
 
         cdef Batches dealer = Batches(density, 0, self.n_subjects)
         self.batch = Members(density, values, None, dealer)
-        self.batches = np.empty((self.n_subjects, FIRST_NUMBER + 1), np.intp)
+        self.batches = np.empty((self.n_subjects, N_COLUMNS), np.intp)
         self.members = np.empty(self.n_subjects + BATCH * dealer.n_bins, np.intp)  # a bin pads only its last batch
         while dealer.advance():
-            self.batches[self.n_batches, <index> FIRST_MEMBER] = n_members
-            self.batches[self.n_batches, <index> WIDTH] = dealer.w
-            self.batches[self.n_batches, <index> COUNT] = dealer.count
-            self.batches[self.n_batches, <index> FIRST_NUMBER] = n_numbers
-            for s in range(dealer.w):
-                self.members[n_members + s] = dealer.members[s]
-            self.n_batches += 1
-            n_members += dealer.w
-            n_numbers += dealer.w * (effect_start[dealer.members[0] + 1] - effect_start[dealer.members[0]])
+            if dealer.count >= LEAST_BATCH:
+                n_numbers = add_batch(self, dealer.members, dealer.w, dealer.count, n_numbers)
+                continue
+            for s in range(dealer.count):
+                n_numbers = add_batch(self, &dealer.members[s], 1, 1, n_numbers)
 
         self.memory = Scratch()
         self.modes = self.memory.take(n_numbers)
@@ -135,10 +149,10 @@ cdef class Effects:
 
     cdef void select(self, index batch) noexcept nogil:
         cdef const index* row = &self.batches[batch, 0]
-        self.batch.select_batch(&self.members[row[<index> FIRST_MEMBER]], row[<index> WIDTH])
-        self.count = row[<index> COUNT]
-        self.mode = self.modes + row[<index> FIRST_NUMBER]
-        self.precision = self.precisions + row[<index> FIRST_NUMBER] * self.batch.q
+        self.batch.select_batch(&self.members[row[FIRST_MEMBER]], row[WIDTH])
+        self.count = row[COUNT]
+        self.mode = self.modes + row[FIRST_NUMBER]
+        self.precision = self.precisions + row[FIRST_NUMBER] * self.batch.q
 
     cdef void gather(self, double* side_by_side, const double* by_effect) noexcept nogil:
         cdef index w = self.batch.tree.w, start, s

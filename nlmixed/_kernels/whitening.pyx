@@ -16,7 +16,7 @@ from libc.string cimport memcmp
 from scipy.linalg.cython_blas cimport dtrsm
 from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
-from nlmixed._kernels.batch cimport BATCH, add_scaled_each, rescale_each
+from nlmixed._kernels.batch cimport BATCH
 from nlmixed._kernels.correlation cimport Dual, constrain, read_range
 from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, rescale, solve_lower, solve_upper
 
@@ -41,6 +41,33 @@ cdef inline void solve_column(const double* factor, index n, double* x, index ld
         x[i * ld] = rest * factor[i * n + i]
 
 
+cdef inline void solve_batch(const double* factor, index n, double* x) noexcept nogil:
+    # The same for BATCH columns. The compiler unrolls the loops over them, and keeps `rest` in vector registers.
+    cdef double rest[BATCH]
+    cdef double weight
+    cdef index i, j, s
+    for i in range(n):
+        for s in range(BATCH):
+            rest[s] = x[i * BATCH + s]
+        for j in range(i):
+            weight = factor[i * n + j]
+            for s in range(BATCH):
+                rest[s] -= weight * x[j * BATCH + s]
+        weight = factor[i * n + i]
+        for s in range(BATCH):
+            x[i * BATCH + s] = rest[s] * weight
+
+
+cdef inline void step_batch(double* row, const double* earlier, const double* rho, const double* gain) noexcept nogil:
+    # The Markov stage for one entry of each member. All is read before any is written, which lets it be vectorised.
+    cdef double white[BATCH]
+    cdef index s
+    for s in range(BATCH):
+        white[s] = (row[s] - rho[s] * earlier[s]) * gain[s]
+    for s in range(BATCH):
+        row[s] = white[s]
+
+
 cdef inline void solve(const double* factor, int n, double* x, int m, int ld, bint transposed) noexcept nogil:
     cdef double one = 1
     cdef index column
@@ -48,6 +75,8 @@ cdef inline void solve(const double* factor, int n, double* x, int m, int ld, bi
         dtrsm("R", "U", "T" if transposed else "N", "N", &m, &n, &one, <double*> factor, &n, x, &ld)
     elif transposed:
         solve_upper(factor, n, x, m, ld)
+    elif m == BATCH and ld == BATCH:
+        solve_batch(factor, n, x)
     elif m < FEW_COLUMNS:
         for column in range(m):
             solve_column(factor, n, x + column, ld)
@@ -324,8 +353,7 @@ cdef class Whitener:
                     gain[s] = self.gain[steps[s][j]]
                 for k in range(n_planes):
                     row = x + (k * n + j) * BATCH
-                    add_scaled_each(row, -1, rho, row - lag * BATCH, 1, BATCH)
-                    rescale_each(row, 1, gain, BATCH)
+                    step_batch(row, row - lag * BATCH, rho, gain)
         if not (self.plan.n_patterns and n):
             return
         if self.have_same_patterns(members, w):

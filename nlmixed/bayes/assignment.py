@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 from nlmixed import priors
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import CovarianceBlock, Held
+from nlmixed.core.space import CovarianceBlock, Held, Role
 from nlmixed.errors import ModelError, UnsupportedError, listing, suggestion
 from nlmixed.formula.parser import parse
 from nlmixed.priors import LKJ, InverseWishart, MultivariateNormal, _Prior, _Scalar
@@ -20,6 +20,7 @@ from nlmixed.structures.text import literal
 
 _KNOWN = {cls._name(): cls for cls in (getattr(priors, name) for name in priors.__all__)}
 _INFINITIES = {"Inf": math.inf, "inf": math.inf}
+_SDS = (Role.EFFECT_SD, Role.ERROR_SD)
 
 
 class Choice(NamedTuple):
@@ -65,15 +66,24 @@ class Assignment:
         """The places that have a prior, with repeats if one has two."""
         places = [*self.scalars, *(k for own, _ in self.joint for k in own)]
         for matrix in self.matrices:
-            places += matrix.cors * (matrix.prior is not None) + matrix.sds * isinstance(matrix.prior, InverseWishart)
+            if matrix.prior is not None:
+                places += matrix.cors
+            if isinstance(matrix.prior, InverseWishart):
+                places += matrix.sds
         return places
 
 
+def variance_name(sd_name: str) -> str:
+    """What the square of a standard deviation is called, in `priors` and in the summary."""
+    return sd_name.replace("sd", "var", 1)
+
+
 def _matrices(compiled: CompiledModel) -> list[Matrix]:
-    space, found = compiled.space, []
+    space = compiled.space
+    found = []
     for block in space.covariances:
         places = range(block.where.start, block.where.stop)
-        sds = [k for k in places if space.names[k].startswith("sd(")]
+        sds = [k for k in places if space.roles[k] is Role.EFFECT_SD]
         found.append(Matrix(block.group, block.effects, sds, list(places[len(sds) :]), block))
     normal = [(k, o.name) for k, o in enumerate(compiled.spec.outcomes) if isinstance(o.family, Gaussian)]
     if normal:
@@ -102,7 +112,8 @@ def _read(key: Any, value: Any) -> _Prior:
 
 class _Reader:
     def __init__(self, compiled: CompiledModel, held: Held) -> None:
-        self.space, self.held = compiled.space, held
+        self.space = compiled.space
+        self.held = held
         self.assignment = Assignment(_matrices(compiled))
         self.wholesale: dict[int, Choice] = {}  # from "sd(group)", which a parameter's own name overrides
         self.groups: dict[str, list[Matrix]] = {}
@@ -112,7 +123,7 @@ class _Reader:
                 for name in sorted(names) if matrix.cors or kind != "cor" else ():
                     self.groups.setdefault(name, []).append(matrix)
         self.places = {name: k for k, name in enumerate(self.space.names)}
-        self.squares = {"var" + name[2:]: k for name, k in self.places.items() if name.startswith("sd(")}
+        self.squares = {variance_name(name): k for name, k in self.places.items() if self.space.roles[k] in _SDS}
         if len(self.space.sigmas) == 1:
             self.places.setdefault("sigma", self.space.sigmas[0])
 
@@ -191,7 +202,8 @@ class _Reader:
         prior._root("scale", q, key)
 
     def finish(self) -> Assignment:
-        assignment, names = self.assignment, self.space.names
+        assignment = self.assignment
+        names = self.space.names
         assignment.scalars = self.wholesale | assignment.scalars
         covered = assignment.covered()
         if twice := [k for k in covered if covered.count(k) > 1]:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from nlmixed._kernels.evaluator import BoundProgram
-from nlmixed.bayes.assignment import Assignment, Matrix
+from nlmixed.bayes.assignment import Assignment, Matrix, variance_name
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held, ScalarBlock
 from nlmixed.design.grouping import Grouping
@@ -28,12 +28,23 @@ from nlmixed.structures.covariance import PdSymm, lower_triangle, semidefinite_c
 from nlmixed.structures.parameter import Parameter
 
 _CLOSED = ("closed", "mirror")
+
+# A fit may end on an end of a range, where z is infinite or the prior is 0. The start is then moved inside.
+_ON_END = 1e-9  # as a share of a finite range
+_INSIDE = 0.02
+_ON_LONE_END = 1e-6  # in the parameter's unit, where the range has one end
+_INSIDE_LONE_END = 0.01
+_SINGULAR = 1e-6  # the least eigenvalue of a correlation matrix
+_SHRINKAGE = 0.1  # of such a matrix towards the identity
+_LEAST_UNIT = 0.02  # of the prior's scale: an estimate near 0 says nothing of how wide the posterior is
+
 Triangle = list[list[Expr]]  # row i has i + 1 entries
 
 
 def _unconstrained(parameter: Parameter, value: Expr) -> Any:
     """`Parameter._unconstrain` for an expression."""
-    low, high = parameter.lower, parameter.upper
+    low = parameter.lower
+    high = parameter.upper
     if parameter.ends == "closed":
         return np.arcsin(np.sqrt((value - low) / (high - low)))
     if parameter.ends == "closed-log":
@@ -45,7 +56,13 @@ def _unconstrained(parameter: Parameter, value: Expr) -> Any:
 
 def _share(low: float, high: float, value: float) -> float:
     share = (value - low) / (high - low)
-    return 0.02 if not share > 1e-9 else 0.98 if share > 1 - 1e-9 else share
+    if not share > _ON_END:
+        return _INSIDE
+    return 1 - _INSIDE if share > 1 - _ON_END else share
+
+
+def _gap(gap: float, unit: float) -> float:
+    return gap if gap > _ON_LONE_END * unit else _INSIDE_LONE_END * unit
 
 
 def _dot(first: Sequence[Expr], second: Sequence[Expr]) -> Expr:
@@ -63,11 +80,16 @@ class Chart:
     """`start` is the z of a given x, moved inside the priors' ranges. `described` has the priors in words."""
 
     def __init__(self, compiled: CompiledModel, assignment: Assignment, held: Held, x: Array) -> None:
-        self.compiled, self.space, self.assignment, self.held = compiled, compiled.space, assignment, held
-        self.near, self.near_x = self.space.natural(x), x
-        theta, blocks = self.space.theta, self.space.scalars
-        self.edged = {*range(theta.start, theta.stop)}  # the places whose estimates may lie on an end of their range
-        self.edged |= {k for b in blocks for k, p in enumerate(b.parameters, b.where.start) if p.ends in _CLOSED}
+        self.compiled = compiled
+        self.space = compiled.space
+        self.assignment = assignment
+        self.held = held
+        self.near = self.space.natural(x)
+        self.near_x = x
+        # The places whose estimates may lie on an end of their range.
+        self.edged = set(range(self.space.theta.start, self.space.theta.stop))
+        for block in self.space.scalars:
+            self.edged |= {k for k, p in enumerate(block.parameters, block.where.start) if p.ends in _CLOSED}
         self.x: list[Expr] = [ZERO] * self.space.size
         self.terms: list[Any] = []  # of the log prior density of z
         self.starts: list[float] = []
@@ -88,7 +110,8 @@ class Chart:
         for matrix in assignment.matrices[: len(self.space.covariances)]:
             self._add_effects(matrix)
         self._add_fixed()
-        self.start, self.log_prior = np.array(self.starts), total(self.terms)
+        self.start = np.array(self.starts)
+        self.log_prior = total(self.terms)
         self.described = [self.texts[k] for k in sorted(self.texts)]
 
     def _coordinate(self, low: float, high: float, near: float, unit: float = 1.0) -> Expr:
@@ -99,7 +122,7 @@ class Chart:
             return z
         if math.isinf(low) or math.isinf(high):
             gap = near - low if math.isinf(high) else high - near
-            self.starts.append(math.log(gap if gap > 1e-6 * unit else 0.01 * unit))
+            self.starts.append(math.log(_gap(gap, unit)))
             self.terms.append(z)
             return low + exp(z) if math.isinf(high) else high - exp(z)
         share = _share(low, high, near)
@@ -114,7 +137,7 @@ class Chart:
         """
         z: Any = coefficient(len(self.starts))
         if math.isinf(high):
-            self.starts.append(math.asinh(math.sqrt((near - low) / unit if near - low > 1e-6 * unit else 0.01)))
+            self.starts.append(math.asinh(math.sqrt(_gap(near - low, unit) / unit)))
             self.terms.append(log(np.sinh(2 * z)))
             return low + unit * np.sinh(z) ** 2
         self.starts.append(math.asin(math.sqrt(_share(low, high, near))))
@@ -126,10 +149,14 @@ class Chart:
         if k in self.held:
             return constant(self.held[k])
         prior, on, is_default = self.assignment.scalars[k]
-        name, support, near = self.space.names[k], prior._support(), self.near[k] if near is None else near
-        low, high = max(self.space.lower[k], support[0]), min(self.space.upper[k], support[1])
+        name = self.space.names[k]
+        near = self.near[k] if near is None else near
+        support = prior._support()
+        low = max(self.space.lower[k], support[0])
+        high = min(self.space.upper[k], support[1])
         if on == "variance":
-            name, near = "var" + name[2:], near**2
+            name = variance_name(name)
+            near = near**2
         if not low < high:
             raise ModelError(
                 f"The prior {prior} leaves {name} no values: it must lie between {self.space.lower[k]:g} and "
@@ -137,11 +164,12 @@ class Chart:
             )
         unit = getattr(prior, "scale", 1.0)
         if k in self.edged and isinstance(prior, Uniform | HalfT | HalfNormal):
-            value = self._edged(low, high, near, float(np.clip(near, 0.02 * unit, unit)))
+            value = self._edged(low, high, near, float(np.clip(near, _LEAST_UNIT * unit, unit)))
         else:
             value = self._coordinate(low, high, near, min(unit, abs(near) or math.inf))
         self.terms.append(prior._log_density(value))
-        self.texts[k] = name, f"{prior}{f' on [{low:g}, {high:g}]' * ((low, high) != support)}{remark}", is_default
+        cut = "" if (low, high) == support else f" on [{low:g}, {high:g}]"
+        self.texts[k] = name, f"{prior}{cut}{remark}", is_default
         return value**0.5 if on == "variance" else value
 
     def _add_block(self, block: ScalarBlock) -> None:
@@ -176,9 +204,10 @@ class Chart:
             return [[ONE], [value, (1 - value * value) ** 0.5]]
         near = self._near_correlations(matrix)
         is_partly_held = bool(self.held.keys() & set(matrix.cors))
-        if np.linalg.eigvalsh(near)[0] < 1e-6:
-            near = 0.9 * near + 0.1 * np.eye(q)
-        root, places = semidefinite_cholesky(near), iter(matrix.cors)
+        if np.linalg.eigvalsh(near)[0] < _SINGULAR:
+            near = (1 - _SHRINKAGE) * near + _SHRINKAGE * np.eye(q)
+        root = semidefinite_cholesky(near)
+        places = iter(matrix.cors)
         factor: Triangle = []
         new = self._edged if isinstance(matrix.prior, LKJ) and matrix.prior.eta >= 1 else self._coordinate
         for i in range(q):
@@ -205,14 +234,16 @@ class Chart:
 
     def _start_between(self, matrix: Matrix, scale: Array, df: float) -> None:
         """An inverse Wishart prior rules out the singular matrix that a fit may give. This is the conjugate update."""
-        sds, rows = self.near[matrix.sds], self.compiled.rows
+        sds = self.near[matrix.sds]
+        rows = self.compiled.rows
         n = rows.grouping.counts[matrix.block.level] if matrix.block else rows.n / len(sds)
         blend = (n * self._near_correlations(matrix) * np.outer(sds, sds) + scale) / (n + df)
         self.near[matrix.sds + matrix.cors] = PdSymm()._natural(blend)
 
     def _parts(self, matrix: Matrix) -> tuple[list[Expr], Triangle]:
         """The standard deviations, and the factor of the correlation matrix if there is a general one."""
-        prior, q = matrix.prior, len(matrix.labels)
+        prior = matrix.prior
+        q = len(matrix.labels)
         if isinstance(prior, InverseWishart):
             root = prior._root("scale", q, matrix.name("cov"))
             self._start_between(matrix, root @ root.T, prior.df)
@@ -243,9 +274,11 @@ class Chart:
         assert matrix.block is not None
         theta, factor = self._parts(matrix)
         if matrix.is_compound:
-            q, k = len(matrix.labels), matrix.cors[0]
+            q = len(matrix.labels)
+            k = matrix.cors[0]
             rho = self._scalar(k) if matrix.prior is None else self._coordinate(self.space.lower[k], 1, self.near[k])
-            along, across = 1 + (q - 1) * rho, 1 - rho  # the eigenvalues
+            along = 1 + (q - 1) * rho  # the eigenvalues
+            across = 1 - rho
             if isinstance(matrix.prior, LKJ):
                 self.terms.append((matrix.prior.eta - 1) * (log(along) + (q - 1) * log(across)))
             theta = [theta[0] * along**0.5, theta[0] * across**0.5]
@@ -267,7 +300,8 @@ class Chart:
     def program(self) -> BoundProgram:
         """What chain.pyx's `Point` runs."""
         space = self.space
-        theta, basis = self.x[space.theta], space.basis.reshape(len(space.basis), space.n_strata * space.q**2)
+        theta = self.x[space.theta]
+        basis = space.basis.reshape(len(space.basis), space.n_strata * space.q**2)
         factor = [total(cell[k] * theta[k] for k in np.flatnonzero(cell)) for cell in basis.T]
         tails: list[Expr] = []
         for block in self.compiled.tail_blocks:

@@ -21,6 +21,7 @@ def _split(draws: Array) -> Array:
 
 
 def _normal_scores(draws: Array) -> Array:
+    """Blom's approximation to the expected order statistics of a normal sample."""
     from scipy.stats import rankdata
 
     flat = draws.reshape(-1, draws.shape[2])

@@ -22,8 +22,13 @@ from nlmixed.estimation.integration.joint_density import JointDensity
 _POINTS = (3, 5, 7, 10, 15, 22, 32, 48)
 _MOST_NODES = 3500  # in a grid
 _RANDOM_NODES = 1000
-_SUBJECT_ERROR, _TOTAL_ERROR = 0.02, 0.05  # in the deviance, against the next finer grid
-_BUDGET, _LEAST_DRAWS = 400_000, 500  # nodes times draws, past which the criteria use fewer draws
+_SUBJECT_ERROR = 0.02  # in the deviance, against the next finer grid
+_TOTAL_ERROR = 0.05
+_PROBES = 6  # draws at which the grids are compared
+_MOST_GRID_EFFECTS = 2  # for which the finest grid beats importance sampling, even if no finer one confirms it
+_MODE_TOLERANCE = 1e-3  # posterior sds of the effects: the mode only centres the nodes
+_BUDGET = 400_000  # nodes times draws, past which the criteria use fewer draws
+_LEAST_DRAWS = 500
 
 
 class Criteria(NamedTuple):
@@ -40,21 +45,24 @@ class PosteriorCriteria(PosteriorBase):
 
     def _integrals(self, points: Iterable[Array], rule: Rule) -> Iterator[marginal.Integral]:
         """Each search for the effects' modes starts from their posterior means."""
-        start, found = self._run.draws.u.mean(axis=(0, 1)), None
+        start = self._run.draws.u.mean(axis=(0, 1))
+        found = None
         for x in points:
             if found is None or not np.array_equal(found.x, x):
                 with np.errstate(all="ignore"):
-                    found = marginal.integral(self._joint, rule, np.array(x), start, False, 1e-3)
+                    found = marginal.integral(self._joint, rule, np.array(x), start, False, _MODE_TOLERANCE)
             yield found
 
     @cached_property
     def _rule(self) -> tuple[Rule, str]:
         """The coarsest grid that the next finer one confirms at some draws. Importance sampling if none is."""
-        compiled, flat = self._compiled, self._x.reshape(-1, len(self._names))
+        compiled = self._compiled
+        flat = self._x.reshape(-1, len(self._names))
         size = compiled.rows.layout.most_effects
         if marginal.is_exact(compiled):
             return marginal.quadrature_rule(compiled, 1), "in closed form"
-        probes, last = flat[:: 1 + len(flat) // 6], None
+        probes = flat[:: 1 + len(flat) // _PROBES]
+        last = None
         grids = [n for n in _POINTS if size * math.log(n) <= math.log(_MOST_NODES)]
         for n in grids if len(grids) > 1 else ():
             rule = marginal.quadrature_rule(compiled, n)
@@ -65,7 +73,7 @@ class PosteriorCriteria(PosteriorBase):
                 if is_small and np.abs(gaps.sum(axis=1)).mean() < _TOTAL_ERROR:
                     return last[:2]
             last = rule, f"by adaptive quadrature with {n} points", deviances
-        if last is not None and size < 3:
+        if last is not None and size <= _MOST_GRID_EFFECTS:
             return last[:2]
         rule = marginal.importance_rule(compiled, _RANDOM_NODES, self.seed)
         error = np.mean([np.linalg.norm(found.errors) for found in self._integrals(probes, rule)])
@@ -79,7 +87,8 @@ class PosteriorCriteria(PosteriorBase):
         DataFrame
             A column for each subject, and the rows of `draws`.
         """
-        flat, subjects = self._x.reshape(-1, len(self._names)), subject_index(self._compiled)
+        flat = self._x.reshape(-1, len(self._names))
+        subjects = subject_index(self._compiled)
         if len(flat) * len(subjects) > limits.DRAWS:
             raise ModelError(
                 f"{len(flat):,} draws for each of {len(subjects):,} subjects are over the limit of {limits.DRAWS:,} "
@@ -92,18 +101,22 @@ class PosteriorCriteria(PosteriorBase):
 
     def _centre(self) -> Array:
         """The x of the posterior means, but of the medians for the tails' skewed parameters."""
-        values, space = self.params.to_numpy(copy=True), self._compiled.space
+        values = self.params.to_numpy(copy=True)
+        space = self._compiled.space
         for block in self._compiled.tail_blocks:
             values[block.where] = np.median(self._flat[:, block.where], axis=0)
         return space.impose(self._x[0, 0], dict(enumerate(np.clip(values, space.lower, space.upper))))
 
     @cached_property
     def _criteria(self) -> Criteria:
-        (rule, method), flat = self._rule, self._x.reshape(-1, len(self._names))
+        rule, method = self._rule
+        flat = self._x.reshape(-1, len(self._names))
         flat = flat[:: max(1, len(flat) // max(_BUDGET // rule.count, _LEAST_DRAWS))]
-        total, inverses = 0.0, np.full(self._compiled.rows.grouping.n_subjects, -math.inf)
+        total = 0.0
+        inverses = np.full(self._compiled.rows.grouping.n_subjects, -math.inf)
         for found in self._integrals(flat, rule):
-            total, inverses = total + found.deviance, np.logaddexp(inverses, found.deviances / 2)
+            total += found.deviance
+            inverses = np.logaddexp(inverses, found.deviances / 2)
         try:
             central = next(self._integrals([self._centre()], rule)).deviance
         except ModelError:  # rounding has put a mean on an open end of its range

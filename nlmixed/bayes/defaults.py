@@ -19,7 +19,12 @@ from nlmixed.structures.family import LINKS, Gaussian
 from nlmixed.structures.parameter import Parameter
 
 _WIDTH = 5  # of a coefficient's prior, in units of what one observation would leave unknown
-_DF = 3
+_DF = 3  # of the half-t priors: the fewest for which a variance is finite
+_LEAST_EIGENVALUE = 1e-15  # of the slopes' correlations: under it lies only rounding
+_LOG_SIGMA_ERRORS = 10  # the prior sd of log sigma beside a variance function, in standard errors of its estimate
+_LOG_SIGMA_SDS = (5, 50)  # the least and the most that it may be
+_MIRROR_WIDTH = 10  # in the parameter's units
+_LOG_RANGE_SD = 2  # so that a positive parameter may be 50 times its start, or a fiftieth of it
 
 
 def _rounded(value: float) -> float:
@@ -35,23 +40,26 @@ def _unit_spreads(slopes: Array) -> Array:
     sizes = np.sqrt(np.mean(slopes**2, axis=1))
     unit = slopes / np.where(sizes > 0, sizes, 1)[:, None]
     values, vectors = np.linalg.eigh(unit @ unit.T / slopes.shape[1])
-    return np.sqrt(vectors**2 @ (1 / np.maximum(values, 1e-15))) / sizes
+    return np.sqrt(vectors**2 @ (1 / np.maximum(values, _LEAST_EIGENVALUE))) / sizes
 
 
 class _Scales:
     """The sizes of things, from the predictor's slopes at a preliminary fit."""
 
     def __init__(self, compiled: CompiledModel, estimate: Estimate, held: Held) -> None:
-        self.compiled, self.estimate = compiled, estimate
-        equations, rows, p = compiled.equations, compiled.rows, compiled.space.n_fixed
-        self.free = [k for k in range(p) if k not in held]
+        self.compiled = compiled
+        self.estimate = estimate
+        equations = compiled.equations
+        rows = compiled.rows
+        self.free = [k for k in range(compiled.space.n_fixed) if k not in held]
         predictor = equations.predictor()
         wrt = [*map(coefficient, self.free), *equations.effects]
         b = compiled.effects(estimate.x, estimate.u)
         y, trials, *slopes = rows.evaluate([equations.y, equations.trials, *gradient(predictor, wrt)], estimate.x, b)
         self.slopes = np.nan_to_num(np.reshape(slopes, (len(wrt), rows.n)), posinf=0, neginf=0)
         self.is_linear = compiled.spec.is_linear
-        self.level, self.spreads = np.empty(rows.n), []  # each outcome's mean and sd, on the predictor's scale
+        self.level = np.empty(rows.n)  # the mean of each entry's outcome, on the predictor's scale
+        self.spreads: list[float] = []  # each outcome's sd there
         offset = np.zeros(rows.n)
         if self.is_linear:
             zeroed = estimate.x.copy()
@@ -71,7 +79,8 @@ class _Scales:
         slopes = self.slopes[: len(self.free)]
         spreads = _unit_spreads(slopes)
         if not self.is_linear:
-            centres, width = self.estimate.x[self.free], _WIDTH / 2
+            centres = self.estimate.x[self.free]
+            width = _WIDTH / 2
         else:  # about the coefficients that predict each outcome's mean everywhere
             sizes = np.linalg.norm(slopes, axis=1)
             centres = np.linalg.lstsq(slopes.T / sizes, self.level * self.weights, rcond=None)[0] / sizes
@@ -92,22 +101,24 @@ class _Scales:
             # The unit of sigma depends on the variance function's parameters. Only a prior that is flat in
             # log sigma does not push them, by an amount that would depend on the data's units.
             error = np.nan_to_num(np.sqrt(self.estimate.covariance[place, place]), posinf=0)
-            return LogNormal(round(float(self.estimate.x[place]), 1) + 0.0, _rounded(min(max(5, 10 * error), 50)))
+            spread = float(np.clip(_LOG_SIGMA_ERRORS * error, *_LOG_SIGMA_SDS))
+            return LogNormal(round(float(self.estimate.x[place]), 1) + 0.0, _rounded(spread))
         return HalfT(_DF, _rounded(self.spreads[outcome]))
 
 
 def _by_range(parameter: Parameter) -> _Scalar:
-    low, high = parameter.lower, parameter.upper
+    low = parameter.lower
+    high = parameter.upper
     if parameter.name in ("df", "theta", "damping") and low >= 0:
         return ReciprocalUniform()
     if math.isfinite(low) and math.isfinite(high):
         return Uniform(low, high)
     if parameter.ends == "mirror":
-        return HalfT(_DF, _rounded(10 * parameter.unit))
+        return HalfT(_DF, _rounded(_MIRROR_WIDTH * parameter.unit))
     if low == 0:
-        return LogNormal(round(math.log(parameter.start), 1) + 0.0, 2)
+        return LogNormal(round(math.log(parameter.start), 1) + 0.0, _LOG_RANGE_SD)
     start = 0 if low < 0 < high and abs(parameter.start) <= parameter.unit else parameter.start
-    return _normal(start, 5 * parameter.unit)
+    return _normal(start, _WIDTH * parameter.unit)
 
 
 def add_defaults(assignment: Assignment, compiled: CompiledModel, estimate: Estimate, held: Held) -> None:
@@ -131,7 +142,8 @@ def add_defaults(assignment: Assignment, compiled: CompiledModel, estimate: Esti
         give(k, _normal(float(scales.fixed[k][0]), sized(k, scales.fixed[k][1])))
     for matrix in assignment.matrices:
         if wanting & set(matrix.cors):
-            matrix.prior, matrix.is_default = LKJ(1), True
+            matrix.prior = LKJ(1)
+            matrix.is_default = True
             wanting -= set(matrix.cors)
         for k, scale in zip(matrix.sds, scales.effects(matrix), strict=True) if matrix.block else ():
             if k in wanting:

@@ -26,6 +26,13 @@ _MOST_TERMS = 12  # in one regression
 _DRAWS_A_TERM = 20  # effective ones
 _MOST_DRAWS = 4000
 _INTERACTING = 10  # the first coordinates, whose products are tried as terms
+_MOVES_A_DRAW = 1.5  # accepted ones that an effective draw takes, at the least
+_SPARE_DRAWS = 10  # effective ones beyond one for each coordinate, without which the flow stays as it is
+_COLLINEAR = 1e-3  # the share of a feature's variance that the chosen ones must leave, for it to be a candidate
+_CHANCE = 3  # a term must gain _CHANCE + _CHANCE_SLOPE log(candidates) in chi-squared, which noise seldom does
+_CHANCE_SLOPE = 1.5
+_LEAST_RISE = 0.45  # of the shape, over that of the identity: a tail must not be cut short
+_PRIOR_DRAWS = 10  # that the normal approximation's scale counts for
 
 
 class Term(NamedTuple):
@@ -53,7 +60,8 @@ class Flow:
     def inverse(self, z: Array, n_effective: float | None = None) -> Array:
         """The e of each row of z. With `n_effective`, each coordinate's map is first fitted to them, in place."""
         y = linalg.solve_triangular(self.axes, (z - self.centre).T, lower=True)
-        e, features = np.empty_like(y), np.ones((1 + 2 * len(y), len(z)))
+        e = np.empty_like(y)
+        features = np.ones((1 + 2 * len(y), len(z)))
         for k in range(len(y)):
             if n_effective:
                 self._fit(k, y[k], features, n_effective)
@@ -63,19 +71,23 @@ class Flow:
             rest = (y[k] - sums[0]) * np.exp(-sums[1])
             piece = np.clip(np.searchsorted(self.shape[k], rest) - 1, 0, len(_KNOTS) - 2)
             e[k] = _KNOTS[piece] + (rest - self.shape[k, piece]) * (np.diff(_KNOTS) / np.diff(self.shape[k]))[piece]
-            features[1 + 2 * k], features[2 + 2 * k] = y[k], np.clip(e[k], -self.reach, self.reach)
+            features[1 + 2 * k] = y[k]
+            features[2 + 2 * k] = np.clip(e[k], -self.reach, self.reach)
         return np.ascontiguousarray(e.T)
 
     def _fit(self, k: int, y: Array, features: Array, n: float) -> None:
         clipped = range(2, 2 + 2 * k, 2)
         bounded = [(0, j) for j in clipped] + [(j, j) for j in clipped] + list(combinations(clipped[:_INTERACTING], 2))
         pairs = np.array(bounded + [(0, j - 1) for j in clipped], np.intp).reshape(-1, 2)
-        candidates, m = features[pairs[:, 0]] * features[pairs[:, 1]], len(bounded)
-        weights, spread = np.ones(len(y)), np.zeros(m)
+        candidates = features[pairs[:, 0]] * features[pairs[:, 1]]
+        m = len(bounded)  # the spread takes only bounded terms
+        weights = np.ones(len(y))
+        spread = np.zeros(m)
         for _ in range(2):
             shift = _sparse_regression(y, candidates, weights, n)
             rest = y - shift @ candidates
-            rest -= (middle := np.average(rest, weights=weights))
+            middle = np.average(rest, weights=weights)
+            rest -= middle
             size = np.abs(rest) * np.sqrt(weights)
             if not size.any():
                 return
@@ -93,8 +105,8 @@ class Flow:
         """The flow with the same axes that suits draws of z, which are (chains, draws, d)."""
         draws = draws[:, :: 1 + draws[..., 0].size // _MOST_DRAWS]
         n_moves = np.count_nonzero(np.diff(draws[..., -1]))
-        n = min(float(np.median(np.nan_to_num(effective_size(draws)))), n_moves / 1.5)
-        if n < 10 + len(self.centre):
+        n = min(float(np.median(np.nan_to_num(effective_size(draws)))), n_moves / _MOVES_A_DRAW)
+        if n < _SPARE_DRAWS + len(self.centre):
             return self
         flat = draws.reshape(-1, len(self.centre))
         flow = Flow.normal(flat.mean(axis=0), self.axes)
@@ -108,13 +120,19 @@ def _sparse_regression(y: Array, features: Array, weights: Array, n: float) -> A
     if not len(features):
         return coefficients
     share = weights / weights.sum()
-    centred, target = features - (features @ share)[:, None], y - y @ share
+    centred = features - (features @ share)[:, None]
+    target = y - y @ share
     weighted = centred * share
-    products, squares, left = weighted @ target, np.einsum("ij,ij->i", weighted, centred), target @ (share * target)
-    floor = 1e-3 * squares + 1e-300
-    least_gain, most_terms = (3 + 1.5 * math.log(len(features))) / n, min(_MOST_TERMS, int(n / _DRAWS_A_TERM))
+    # Of what the chosen features leave unexplained: the features' products with y, their squares, and that of y.
+    products = weighted @ target
+    squares = np.einsum("ij,ij->i", weighted, centred)
+    left = target @ (share * target)
+    floor = _COLLINEAR * squares + np.finfo(float).tiny
+    least_gain = (_CHANCE + _CHANCE_SLOPE * math.log(len(features))) / n
+    most_terms = min(_MOST_TERMS, int(n / _DRAWS_A_TERM))
     chosen: list[int] = []
-    rows, steps = np.zeros((_MOST_TERMS, len(features))), []  # of a pivoted Cholesky factorisation
+    rows = np.zeros((_MOST_TERMS, len(features)))  # of a pivoted Cholesky factorisation
+    steps = []
     for i in range(most_terms):
         gains = np.where(squares > floor, products**2 / np.maximum(squares, floor), 0)
         j = int(gains.argmax())
@@ -122,7 +140,9 @@ def _sparse_regression(y: Array, features: Array, weights: Array, n: float) -> A
             break
         rows[i] = (weighted @ centred[j] - rows[:i, j] @ rows[:i]) / math.sqrt(squares[j])
         steps.append(products[j] / math.sqrt(squares[j]))
-        products, squares, left = products - steps[-1] * rows[i], squares - rows[i] ** 2, left - gains[j]
+        products -= steps[-1] * rows[i]
+        squares -= rows[i] ** 2
+        left -= gains[j]
         chosen.append(j)
     if chosen:
         coefficients[chosen] = np.linalg.solve(np.triu(rows[: len(chosen), chosen]), steps)
@@ -139,7 +159,7 @@ def _quantile_curve(values: Array, n: float) -> Array:
     bends = np.array(bends) / scale
     bends *= bends**2 / (bends**2 + noise)
     curve = hermite(_KNOTS, 3)[:, 1:] @ np.array([1, *bends])
-    rises = np.maximum(np.diff(curve), 0.45 * np.diff(_KNOTS))  # a tail must not be cut short
+    rises = np.maximum(np.diff(curve), _LEAST_RISE * np.diff(_KNOTS))
     middle = len(_KNOTS) // 2
     curve = curve[middle] + np.append(0, np.cumsum(rises)) - rises[:middle].sum()
-    return centre + scale ** (n / (n + 10)) * curve
+    return centre + scale ** (n / (n + _PRIOR_DRAWS)) * curve

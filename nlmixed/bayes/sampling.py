@@ -26,6 +26,7 @@ from nlmixed.priors import Normal
 from nlmixed.progress import progress_bar
 
 _QUICK_METHODS = ("newton", "lb", "ecm", "pql", "laplace")
+_QUICK_TOLERANCE = 1e-4  # of the preliminary fit: the default priors keep three digits of it
 _FELT = 0.25  # a posterior sd over the prior's, at which the prior gives 6% of the information
 
 
@@ -45,7 +46,7 @@ class Run:
 def _preliminary_fit(model: CompiledModel, hold: Mapping[str, float] | None) -> Estimate:
     """It gives the chains a region to start in, and the default priors their scales."""
     method = next(name for name in _QUICK_METHODS if not METHODS[name].objection(model))
-    return fit(model, settings_for(model, method, False, tol=1e-4, hold=hold))
+    return fit(model, settings_for(model, method, False, tol=_QUICK_TOLERANCE, hold=hold))
 
 
 def sample(
@@ -59,8 +60,10 @@ def sample(
     hold: Mapping[str, float] | None,
     progress: bool,
 ) -> Run:
-    draws, warmup = require_count("draws", draws), require_count("warmup", warmup, 0)
-    chains, thin = require_count("chains", chains), require_count("thin", thin)
+    draws = require_count("draws", draws)
+    warmup = require_count("warmup", warmup, 0)
+    chains = require_count("chains", chains)
+    thin = require_count("thin", thin)
     seed = require_seed(seed)
     if (size := chains * max(draws, warmup) * model.space.size) > limits.DRAWS or chains > limits.CHAINS:
         raise ModelError(

@@ -20,6 +20,11 @@ Array = NDArray[np.float64]
 
 _MOST_OCCASIONS = 100  # whose pairs corSymm lists: enough to pass the limit on parameters, which then refuses the model
 
+# Other starts for a range, in typical spacings: from one that hardly correlates neighbours to one that spans a group.
+_SHORTEST_START = 0.6
+_LEAST_LONGEST_START = 3
+_N_STARTS = 7
+
 
 class Spacing(NamedTuple):
     """What the data look like to a correlation structure."""
@@ -234,7 +239,8 @@ class _Spatial(_BuiltIn):
         return [Parameter("range", self._start, 0)]
 
     def _other_starts(self, spacing: Spacing) -> Sequence[float]:
-        return np.geomspace(0.6, max(spacing.largest / spacing.typical, 3), 7).tolist()
+        longest = max(spacing.largest / spacing.typical, _LEAST_LONGEST_START)
+        return np.geomspace(_SHORTEST_START, longest, _N_STARTS).tolist()
 
     def _separation(self, first: Array, second: Array, spacing: Spacing) -> Array:
         return np.linalg.norm(first - second, NORMS[self.metric], axis=1)
