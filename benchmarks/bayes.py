@@ -1,7 +1,7 @@
-"""The smallest effective sample size per second on theophylline, beside JAGS.
+"""The smallest effective sample size per second: on theophylline beside JAGS, and with t tails and serial correlation.
 
-Both run four chains on one thread, with the same priors. The time includes building the model and the warm-up, and
-one estimator measures both sets of draws. JAGS needs R with rjags.
+On theophylline both run four chains on one thread, with the same priors, and one estimator measures both sets of
+draws. JAGS needs R with rjags. Each time includes building the model and the warm-up.
 """
 
 import shutil
@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import nlmixed as nm
 from nlmixed.bayes.convergence import bulk_size
@@ -51,9 +52,39 @@ cat(used[["elapsed"]], used[["user.self"]] + used[["sys.self"]])
 
 def with_nlmixed():
     data = nm.datasets.load("Theoph")
-    wall, cpu = time.perf_counter(), time.process_time()
+    wall = time.perf_counter()
+    cpu = time.process_time()
     model = nm.nlme("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data, random="pdDiag(lKa + lCl ~ 1)", groups="Subject")
     posterior = model.sample(DRAWS, WARMUP, CHAINS, PRIORS, seed=1, n_threads=1)
+    return posterior.draws.to_numpy(), time.perf_counter() - wall, time.process_time() - cpu
+
+
+def simulated_trial(n=46, phi=0.6, df=8):
+    """Viral load and CD4 count at eight irregular visits. A subject's effects and errors share one t weight."""
+    rng = np.random.default_rng(1)
+    week = np.array([0, 2, 7, 10, 14, 28, 56, 84]) / 7 + rng.integers(0, 2, (n, 8)) / 7
+    spread = rng.gamma(df / 2, 2 / df, (n, 1)) ** -0.5
+    b1, b4 = (spread * rng.multivariate_normal([0, 0], [[0.5, 0.3], [0.3, 6]], n) + [11.5, 17]).T[:, :, None]
+    errors = rng.multivariate_normal([0, 0], [[0.4, -0.2], [-0.2, 5]], week.shape)
+    links = phi ** np.diff(week)[..., None]
+    for k in range(1, week.shape[1]):
+        errors[:, k] = links[:, k - 1] * errors[:, k - 1] + (1 - links[:, k - 1] ** 2) ** 0.5 * errors[:, k]
+    rna0 = rng.normal(5, 0.6, (n, 1))
+    columns = {"id": np.arange(n)[:, None], "week": week, "rna0": rna0}
+    columns["y1"] = np.log10(np.exp(b1 - 2 * week) + np.exp(1.3 * rna0)) + spread * errors[..., 0]
+    columns["y2"] = b4 / (1 + np.exp((-1.8 - week) / 1.5)) + spread * errors[..., 1]
+    return pd.DataFrame({name: np.broadcast_to(values, week.shape).ravel() for name, values in columns.items()})
+
+
+def with_tails_and_correlation():
+    """The model of ACTG 315 in tests/bayes/test_sampler.py, with the default priors and lengths."""
+    data = simulated_trial()
+    curves = ["y1 ~ log10(exp(b1 + b2 * week) + exp(b3 * rna0))", "y2 ~ b4 / (1 + exp((b5 - week) / b6))"]
+    start = {"b1": 12, "b2": -3, "b3": 1, "b4": 17, "b5": -2, "b6": 1}
+    wall = time.perf_counter()
+    cpu = time.process_time()
+    model = nm.nlme(curves, data, random="b1 + b4 ~ 1 | id", correlation="AR1", time="week", dist="t", start=start)
+    posterior = model.sample(chains=CHAINS, seed=1, n_threads=1)
     return posterior.draws.to_numpy(), time.perf_counter() - wall, time.process_time() - cpu
 
 
@@ -64,7 +95,8 @@ def has_jags():
 
 def with_jags():
     with tempfile.TemporaryDirectory() as folder:
-        script, output = Path(folder, "theoph.R"), Path(folder, "draws.txt")
+        script = Path(folder, "theoph.R")
+        output = Path(folder, "draws.txt")
         script.write_text(JAGS)
         command = ["Rscript", script, output, *map(str, (CHAINS, WARMUP, DRAWS))]
         times = subprocess.run(command, capture_output=True, text=True, check=True).stdout
@@ -72,7 +104,7 @@ def with_jags():
 
 
 def report(name, draws, wall, cpu):
-    least = bulk_size(draws.reshape(CHAINS, DRAWS, -1)).min()
+    least = bulk_size(draws.reshape(CHAINS, -1, draws.shape[1])).min()
     means = " ".join(f"{mean:6.3f}" for mean in draws.mean(axis=0))
     print(f"{name:8}{least:9.0f}{wall:8.2f}{cpu:8.2f}{least / wall:9.0f}{least / cpu:11.0f}   {means}")
     return least / np.array([wall, cpu])
@@ -86,3 +118,5 @@ def compare():
         print(f"nlmixed gives {wall:.0f} times JAGS's effective draws per second, and {cpu:.0f} times per CPU second.")
     else:
         print("JAGS is skipped: Rscript with the rjags package was not found.")
+    print("Two outcomes with t tails and AR1, on a simulated trial of 46 subjects:")
+    report("nlmixed", *with_tails_and_correlation())
