@@ -11,6 +11,7 @@ import numpy as np
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
 from libc.math cimport NAN, fabs, isfinite, log, sqrt
+from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcmp
 from scipy.linalg.cython_blas cimport dtrsm
@@ -27,6 +28,7 @@ cdef enum:
     FEW_COLUMNS = 4  # under which they are solved one by one, since the loops of dense.pxd take four at a time
 
 cdef double BRIEF = 1e5  # nanoseconds of work, under which no thread could help and Ctrl-C can wait
+cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL  # 2^64 over the golden ratio: the top bits of a product with it are a hash
 cdef double NEAR_OVERFLOW = 1e200  # a running product of gains, from which its logarithm is taken
 
 
@@ -503,3 +505,29 @@ def pairs_below_diagonal(const index[::1] starts, const index[::1] sizes):
                 entries[1, pair] = starts[block] + j
                 pair += 1
     return result[0], result[1]
+
+
+def number_distinct(const uint64_t[::1] keys):
+    """A number for each key, which equal keys share, and where each number first occurs.
+
+    pandas' `factorize` does the same, but takes longer to start than a small model takes to whiten.
+    """
+    cdef index n = keys.shape[0], n_distinct = 0, i, slot
+    cdef int bits = 1
+    while (<index> 1 << bits) < 2 * n:
+        bits += 1
+    numbers = np.empty(n, np.intp)
+    firsts = np.empty(n, np.intp)
+    cdef index[::1] number = numbers, first = firsts
+    cdef index[::1] table = np.zeros(<index> 1 << bits, np.intp)  # 1 + a number, or 0 where the slot is free
+    with nogil:
+        for i in range(n):
+            slot = ((keys[i] ^ (keys[i] >> 32)) * GOLDEN) >> (64 - bits)
+            while table[slot] and keys[first[table[slot] - 1]] != keys[i]:
+                slot = (slot + 1) & (table.shape[0] - 1)
+            if table[slot] == 0:
+                first[n_distinct] = i
+                n_distinct += 1
+                table[slot] = n_distinct
+            number[i] = table[slot] - 1
+    return numbers, firsts[:n_distinct]

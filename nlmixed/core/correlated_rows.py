@@ -6,11 +6,10 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from nlmixed import limits
-from nlmixed._kernels.whitening import Plan, Whitener, pairs_below_diagonal
+from nlmixed._kernels.whitening import Plan, Whitener, number_distinct, pairs_below_diagonal
 from nlmixed.core.error_correlation import ErrorCorrelation, Visits
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, run_starts
@@ -188,8 +187,10 @@ def _equal_runs(values: Array, starts: Index) -> tuple[Index, Index]:
 
 def _distinct(values: NDArray[Any]) -> tuple[Index, NDArray[Any]]:
     """Each value's place in a table of them. Repeats share a place, if there are enough to pay for the search."""
-    if len(values) > _MANY_VALUES:
-        sample = values[:: len(values) // _SAMPLE]
-        if len(pd.unique(sample)) > _NEARLY_ALL * len(sample):
+    keys = np.ascontiguousarray(values, float).view(np.uint64)
+    if len(keys) > _MANY_VALUES:
+        sample = keys[:: len(keys) // _SAMPLE].copy()
+        if len(number_distinct(sample)[1]) > _NEARLY_ALL * len(sample):
             return np.arange(len(values)), values
-    return pd.factorize(values)
+    places, firsts = number_distinct(keys)
+    return places, values[firsts]

@@ -77,12 +77,13 @@ class Correlation(Structure):
         raise ModelError(f"{type(self).__name__} must define correlation(self, distance, ...).")
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        check_protocol(self.correlation, self.parameters, self._name())
+        if not self._is_built_in():
+            check_protocol(self.correlation, self.parameters, self._name())
         return self.parameters
 
     def _formula(self, n_values: int) -> Formula:
         """The compiled `correlation` of a built-in structure."""
-        raise NotImplementedError
+        raise ModelError(f"{type(self).__name__} must define correlation(self, distance, ...).")
 
     def _other_starts(self, spacing: Spacing) -> Sequence[float]:
         """More values to try for the first parameter."""
@@ -243,7 +244,8 @@ class _Spatial(_BuiltIn):
         return np.geomspace(_SHORTEST_START, longest, _N_STARTS).tolist()
 
     def _separation(self, first: Array, second: Array, spacing: Spacing) -> Array:
-        return np.linalg.norm(first - second, NORMS[self.metric], axis=1)
+        gaps = np.ascontiguousarray((first - second).T)  # NumPy reduces slowly along a short last axis
+        return np.linalg.norm(gaps, NORMS[self.metric], axis=0)
 
     def _change_unit(self, values: Sequence[float], factor: float) -> Sequence[float]:
         return [values[0] * factor]

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pandas as pd
 import pytest
+from nlmixed._kernels.whitening import number_distinct
 from numpy.testing import assert_allclose
 
 import nlmixed as nm
@@ -106,3 +107,12 @@ def test_a_subclass_of_a_built_in_structure_is_called_back():
 
 def solved(model, x):
     return LinearModel.at(Nesting(model, {}, True), x, None).solve(x)
+
+
+@pytest.mark.parametrize("n", [0, 1, 5000])
+def test_distinct_values_are_numbered_in_order_of_appearance(n):
+    values = np.random.default_rng(2).integers(0, 1 + n // 2, n) / 4
+    numbers, firsts = number_distinct(values.view(np.uint64))
+    expected_numbers, expected_values = pd.factorize(values)
+    assert np.array_equal(numbers, expected_numbers)
+    assert np.array_equal(values[firsts], expected_values)
