@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from nlmixed._kernels.effect_moves import Effects
-from nlmixed.bayes.target import value_terms
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, require_alpha
+from nlmixed.estimation.integration.joint_density import value_terms
 from nlmixed.prediction import bands, simulation
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.kriging import Forecast

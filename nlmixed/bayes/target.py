@@ -9,12 +9,11 @@ import numpy as np
 from scipy import linalg
 
 from nlmixed._kernels.chain import ModeGuess, Point
-from nlmixed._kernels.draws import Terms
 from nlmixed.bayes.chart import Chart
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError
+from nlmixed.estimation.integration.joint_density import value_terms
 
 LogDensity = Callable[[Array], Array]  # of each row
 
@@ -40,12 +39,6 @@ _LEAST_BEND = 0.02  # so that an axis along which the density is flat grows at m
 _SURE_BEND = 0.05  # under which the next step must measure that axis again
 _SETTLED_GAIN = 0.3  # in the log density: the mode is then within one sd
 _STEP_LENGTHS = np.array([0, *2.0 ** np.arange(-8, 3)])  # all are tried, in units of Newton's step
-
-
-def value_terms(compiled: CompiledModel, rows: Rows) -> Terms:
-    """The joint density's terms over some rows, with no derivatives."""
-    joint = compiled.equations.joint
-    return Terms(rows.bind([joint.z, joint.c]), np.empty((0, 3), np.intp))
 
 
 class Target:

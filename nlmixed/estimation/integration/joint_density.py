@@ -11,10 +11,17 @@ from nlmixed._kernels.conditional import Density
 from nlmixed._kernels.draws import Places, Terms
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
+from nlmixed.design.rows import Rows
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
 
 _TAIL_STEP = 1e-4
+
+
+def value_terms(model: CompiledModel, rows: Rows) -> Terms:
+    """The joint density's terms over some rows, with no derivatives."""
+    joint = model.equations.joint
+    return Terms(rows.bind([joint.z, joint.c]), np.empty((0, 3), np.intp))
 
 
 class JointDensity:
@@ -32,7 +39,7 @@ class JointDensity:
             self._last = last = key, density
         return last[1]
 
-    def _terms(self, terms: Sequence[Expr], with_slopes: bool = True) -> Terms:
+    def _terms(self, terms: Sequence[Expr]) -> Terms:
         effects = self.model.equations.effects
         places = sorted(leaves(terms, "coefficient"))
         inputs = [*effects, *map(coefficient, places)]
@@ -40,7 +47,7 @@ class JointDensity:
         slopes: dict[Expr, int] = {}
         table = [
             (k, slopes.setdefault(slope, len(terms) + len(slopes)), number)
-            for k, term in enumerate(terms if with_slopes else ())
+            for k, term in enumerate(terms)
             for number, slope in zip(numbers, gradient(term, inputs), strict=True)
             if slope is not ZERO
         ]
@@ -48,7 +55,7 @@ class JointDensity:
 
     @cached_property
     def values(self) -> Terms:
-        return self._terms([self.joint.z, self.joint.c], with_slopes=False)
+        return value_terms(self.model, self.model.rows)
 
     @cached_property
     def slopes(self) -> Terms:
