@@ -43,6 +43,7 @@ class CompiledModel:
         self._assemble(design_of(kind, formula, Table(data, as_version_1), options))
         self.design.require_defined()
         self.doubts = doubts_about(self.design)
+        self.design.table.forget_codes()
         for doubt in self.doubts:
             warn(doubt, DataWarning)
 

@@ -43,7 +43,7 @@ class LabelledData(PandasData):
 
     @cached_property
     def row_labels(self) -> pd.Index:
-        return self._model.design.table.frame.index[self._model.design.used.positions]
+        return self._model.design.table.index[self._model.design.used.positions]
 
     @cached_property
     def _row_of_entry(self) -> Index:
@@ -91,7 +91,7 @@ def subject_index(model: CompiledModel) -> pd.Index:
     rows = model.rows
     if rows.order.levels:
         return rows.grouping.index()
-    return rows.table.frame.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
+    return rows.table.index[rows.visit[rows.grouping.entry_starts[0][:-1]]]
 
 
 def subject_number(index: pd.Index, subject: Any) -> int:
@@ -148,7 +148,7 @@ def subject_matrices(model: CompiledModel, subject: Any) -> DesignMatrices:
         first = np.sort(np.unique(rows.visit[entries[at]] * len(parameters) + parameter, return_index=True)[1])
         entry = entries[at[first]]
         parameter = parameter[first]
-        index = design.table.frame.index[rows.visit[entry]]
+        index = design.table.index[rows.visit[entry]]
         if len(parameters) > 1 or not model.spec.is_linear:
             labels = [index.to_flat_index(), np.array(parameters)[parameter]]
             index = pd.MultiIndex.from_arrays(labels, names=[index.name, "parameter"])

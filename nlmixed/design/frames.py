@@ -1,7 +1,8 @@
-"""Any library's frame as a pandas frame that shares no memory with it. No column's type can make that fail."""
+"""Any library's frame as pandas' arrays that share no memory with it. No column's type can make that fail."""
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,59 @@ from nlmixed.errors import DataError
 _WIDER_THAN_NUMPY = ("Int128", "UInt128")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+class Stored:
+    """A frame's columns as bare arrays. A small model is built in less time than pandas takes to copy a frame."""
+
+    def __init__(self, frame: pd.DataFrame, is_shared: bool) -> None:
+        self.names = frame.columns.copy()
+        self.index = frame.index.copy(deep=not isinstance(frame.index, pd.RangeIndex))
+        self.arrays = [_column_array(frame, k) for k in range(len(self.names))]
+        if is_shared:  # copy-on-write does not see a write through `.values`, or to the array under a column
+            self.arrays = [_copied(array) for array in self.arrays]
+
+    def series(self, place: int) -> pd.Series:
+        array = self.arrays[place]
+        return pd.Series(array, self.index, array.dtype, copy=False)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        columns = {k: pd.Series(array, dtype=array.dtype, copy=False) for k, array in enumerate(self.arrays)}
+        frame = pd.DataFrame(columns, pd.RangeIndex(len(self.index)), copy=False)
+        frame.index = self.index
+        frame.columns = self.names
+        return frame
+
+
+def stored(data: Any) -> Stored:
     if isinstance(data, pd.DataFrame):
-        return _from_pandas(data)
+        return Stored(data, is_shared=True)
     if isinstance(data, dict):
         try:
-            return _from_pandas(pd.DataFrame(data, copy=False))
+            return Stored(pd.DataFrame(data, copy=False), is_shared=True)
         except ValueError as error:
             raise DataError(f"The dict cannot be made into a data frame: {error}.") from None
     if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema") and hasattr(data, "to_pandas"):
-        return _joined([_from_arrow(column) for column in data.columns], data.schema.names)
-    return _from_other(data)
+        return Stored(_joined([_from_arrow(column) for column in data.columns], data.schema.names), is_shared=False)
+    return Stored(_from_other(data), is_shared=False)
 
 
-def _from_pandas(data: pd.DataFrame) -> pd.DataFrame:
-    """Copy-on-write is not enough: it does not see a write through `.values`, or to the array under a column."""
-    frame = data.copy(deep=True)
-    if not isinstance(frame.index, pd.RangeIndex):
-        frame.index = frame.index.copy(deep=True)
-    for k, dtype in enumerate(frame.dtypes.tolist()):
-        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iuf":  # a deep copy shares Arrow's buffers
-            frame.isetitem(k, frame.iloc[:, k].array.take(np.arange(len(frame))))
-    return frame
+def as_frame(data: Any) -> pd.DataFrame:
+    return stored(data).frame
+
+
+def _column_array(frame: pd.DataFrame, place: int) -> Any:
+    """NumPy's array, or one of pandas' extension arrays."""
+    if hasattr(type(frame), "_get_column_array"):  # private to pandas, and twenty times quicker
+        return frame._get_column_array(place)
+    column = frame.iloc[:, place]
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind not in "mM"
+    return column.to_numpy() if is_plain else column.array
+
+
+def _copied(array: Any) -> Any:
+    if isinstance(array.dtype, pd.ArrowDtype) and array.dtype.kind in "iuf":  # its copy shares Arrow's buffers
+        return array.take(np.arange(len(array)))
+    return array.copy()
 
 
 def arrow_dictionary(series: pd.Series) -> pd.Series | None:

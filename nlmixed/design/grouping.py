@@ -92,6 +92,8 @@ class Grouping:
 
     def layout(self, sizes: Sequence[int]) -> tuple[Layout, list[Index], Index]:
         """With sizes[level] effects a node: the layout, each level's (node, effect) places, each subject's first."""
+        if len(sizes) == 1:
+            return self._layout_of_one_level(sizes[0])
         last = len(sizes) - 1
         # A node's effects follow those of its ancestors and of all nodes that begin at an earlier row.
         places = []
@@ -107,6 +109,15 @@ class Grouping:
         for level, place in enumerate(places):
             owner[place] = self.children(level, last)[:-1, None]
             depth[place] = sum(sizes[:level]) + np.arange(sizes[level])
-        path = np.hstack([place[self.ancestors(k, last)] for k, place in enumerate(places)]) if last else places[0]
+        path = np.hstack([place[self.ancestors(k, last)] for k, place in enumerate(places)])
         starts = self.row_starts[-1], self.entry_starts[-1], self.entry_of_row, self.children(0, last)
         return Layout(*starts, effect_start, path, owner, depth), places, effect_start
+
+    def _layout_of_one_level(self, size: int) -> tuple[Layout, list[Index], Index]:
+        """Each subject is its own leaf, so its effects simply follow those of the subject before."""
+        subjects = np.arange(self.n_subjects + 1)
+        places = np.arange(self.n_subjects * size).reshape(self.n_subjects, size)
+        owner, depth = np.divmod(places.ravel(), max(size, 1))
+        effect_start = subjects * size
+        starts = self.row_starts[0], self.entry_starts[0], self.entry_of_row, subjects
+        return Layout(*starts, effect_start, places, owner, depth), [places], effect_start

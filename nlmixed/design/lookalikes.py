@@ -30,6 +30,9 @@ _NO_VALUE = re.compile(
 )
 _WITH_UNIT = re.compile(r"[\d.,]+\s*(y|yrs?|years?|mo|months?|wks?|weeks?|days?|h|hrs?|min|[kmµu]?g|[cm]m|ml)", re.I)
 _GENOTYPE = re.compile(r"(?:([a-z])/?\1[-/;,]?)+", re.IGNORECASE)
+# What copying leaves in a label: a terminal's colours, HTML tags, control characters, and a full stop.
+_DEBRIS = re.compile(r"\x1b\[[\d;]*m|</?[a-z][^<>]*>|&nbsp;|[\x00-\x08\x0e-\x1f\x7f]|(?<=[^\W\d])\.$", re.IGNORECASE)
+_EMPHASIS = re.compile(r"(\*{1,2}|_{1,2}|`|['\"])([^\W_].*?)\1")  # Markdown's, or quotes
 _IDLE_SPACE = re.compile(r"(?<!\d) | (?!\d)")  # between digits a space tells "1 11" from "11 1"
 _PLACEHOLDERS = frozenset(("", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "nan", "nat", "null"))
 _PLACEHOLDERS |= {"<na>", "#n/a", "#null!", "#value!", "#div/0!", "\\n"}
@@ -115,8 +118,8 @@ def twins(name: str, labels: Iterable[Any], are_groups: bool, known: Iterable[An
         label, other = next(iter(meant.items()))
         shown = dict(islice(meant.items(), _MOST_TWINS_SHOWN))
         yield (
-            f"The labels {other!r} and {label!r} of {name!r} differ only by case, spaces, type or encoding, and "
-            f"count as different {'groups' if are_groups else 'levels'}. If they are the same, clean the column, "
+            f"The labels {other!r} and {label!r} of {name!r} differ only by case, spaces, marks, type or encoding, "
+            f"and count as different {'groups' if are_groups else 'levels'}. If they are the same, clean the column, "
             f"as with .replace({shown!r})."
         )
 
@@ -143,7 +146,9 @@ def _outline(label: Any, is_group: bool) -> str:
     if not text.isascii():
         text = "".join(c for c in unicodedata.normalize("NFKC", text) if unicodedata.category(c) != "Cf")
     if not text.isalnum():
-        text = _IDLE_SPACE.sub("", " ".join(text.split()))
+        text = _IDLE_SPACE.sub("", " ".join(_DEBRIS.sub("", text.strip()).split()))
+        if emphasised := _EMPHASIS.fullmatch(text):
+            text = emphasised[2]
     if text.isdigit():
         return text.lstrip("0") if is_group else text
     keeps_case = not is_group and (len(text) <= 2 or _GENOTYPE.fullmatch(text))

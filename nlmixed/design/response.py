@@ -52,6 +52,6 @@ def read_response(outcome: Outcome, translator: Translator, rows: Columns) -> Re
                 f"The response {outcome.name!r}{shown} is out of range in {rows.rows_text(is_invalid)}. "
                 f"For the {family._name()} family it must be {family._range}."
             )
-    if y.min() == y.max():
+    if (y == y[0]).all():
         raise DataError(f"The response {outcome.name!r} is {y[0]:g} in every row used, so there is nothing to fit.")
     return response

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api import types
 
-from nlmixed.design.frames import arrow_dictionary, as_frame
+from nlmixed.design.frames import arrow_dictionary, stored
 from nlmixed.design.lookalikes import disguise
 from nlmixed.errors import DataError, listing
 
@@ -42,10 +42,9 @@ def label_numbers(values: NDArray[Any]) -> Labels:
     if len(values) and (values[1:] >= values[:-1]).all() and values[0] == values[0]:
         is_first = np.ones(len(values), bool)
         np.not_equal(values[1:], values[:-1], out=is_first[1:])
-        levels = values[is_first]
-        is_first[0] = False
-        codes = is_first.astype(np.intp)
-        codes.cumsum(out=codes)
+        bounds = np.concatenate([is_first.nonzero()[0], [len(values)]])
+        levels = values[bounds[:-1]]
+        codes = np.arange(len(levels)).repeat(bounds[1:] - bounds[:-1])
     elif len(values) < _FEW_ROWS:
         levels = np.unique(values[values == values])
         codes = np.where(values == values, levels.searchsorted(values), -1)
@@ -53,20 +52,26 @@ def label_numbers(values: NDArray[Any]) -> Labels:
         codes, levels = pd.factorize(values, sort=True)
     if levels.dtype.kind == "f" and np.all((np.abs(levels) < _EXACT_INTEGERS) & (levels == levels.round())):
         levels = levels.astype(np.int64)
-    return Labels(codes, pd.Index(levels, copy=False))
+    return Labels(codes, pd.Index(levels, levels.dtype, copy=False))
 
 
 class Table:
     def __init__(self, data: Any, as_version_1: bool = False) -> None:
         self.as_version_1 = as_version_1  # see Specification
-        self.frame = as_frame(data)
-        self.columns = [name for name in self.frame.columns.tolist() if isinstance(name, str)]
-        self.size = len(self.frame)
+        self._stored = stored(data)
+        self._names = self._stored.names.tolist()
+        self.columns = [name for name in self._names if isinstance(name, str)]
+        self.index = self._stored.index
+        self.size = len(self.index)
         self.doses_left_out: NDArray[np.bool_] | None = None
-        self._series: dict[str, pd.Series] = {}
+        self._arrays: dict[str, Any] = {}
         self._kinds: dict[str, str] = {}
         self._numbers: dict[str, NDArray[np.float64]] = {}
         self._labels: dict[str, Labels] = {}
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        return self._stored.frame
 
     def without_doses(self, rows: NDArray[np.bool_]) -> Table:
         """The same table, in which these rows count as no doses."""
@@ -77,25 +82,33 @@ class Table:
     def has(self, names: Iterable[str]) -> bool:
         return all(name in self.columns for name in names)
 
-    def series(self, name: str) -> pd.Series:
-        if name not in self._series:
+    def _array(self, name: str) -> Any:
+        """NumPy's array, or one of pandas' extension arrays."""
+        if name not in self._arrays:
             count = self.columns.count(name)
             if count != 1:
                 problem = "is not in the data. Add it." if count == 0 else "is in the data twice. Rename one of them."
                 raise DataError(f"The column {name!r} {problem}")
-            series = self.frame[name]
-            categorical = None if self.as_version_1 else arrow_dictionary(series)
-            self._series[name] = series if categorical is None else categorical
-        return self._series[name]
+            place = next(k for k, other in enumerate(self._names) if isinstance(other, str) and other == name)
+            array = self._stored.arrays[place]
+            if isinstance(array.dtype, pd.ArrowDtype) and not self.as_version_1:
+                categorical = arrow_dictionary(self._stored.series(place))
+                array = array if categorical is None else categorical.array
+            self._arrays[name] = array
+        return self._arrays[name]
+
+    def series(self, name: str) -> pd.Series:
+        array = self._array(name)
+        return pd.Series(array, self.index, array.dtype, name, copy=False)
 
     def kind(self, name: str) -> str:
         """One of number, logical, duration, date, category and text."""
         if name not in self._kinds:
-            self._kinds[name] = _kind(self.series(name))
+            self._kinds[name] = _kind(name, self._array(name))
         return self._kinds[name]
 
     def can_be_missing(self, name: str) -> bool:
-        dtype = self.series(name).dtype
+        dtype = self._array(name).dtype
         return not (isinstance(dtype, np.dtype) and dtype.kind in "iub")
 
     def is_missing(self, name: str) -> NDArray[np.bool_]:
@@ -106,20 +119,27 @@ class Table:
     def numbers(self, name: str) -> NDArray[np.float64]:
         """NaN where missing. A duration is in days."""
         if name not in self._numbers:
-            series = self.series(name)
-            kind = self.kind(name)
-            if kind == "duration":
-                series = pd.to_timedelta(series.astype(object) if series.dtype.kind != "m" else series)
-                series = series / pd.Timedelta(days=1)
-            elif kind == "category" and types.is_numeric_dtype(series.cat.categories):
-                series = series.astype(float)
-            elif kind not in ("number", "logical"):
-                raise self._not_numbers(name)
-            is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind != "O"
-            values = series.values if is_plain else series.to_numpy(float, na_value=np.nan)
-            values = np.ascontiguousarray(values, float)
-            self._numbers[name] = _as_typed(values) if _is_single_precision(series) else values
+            array = self._array(name)
+            if not isinstance(array, np.ndarray) or self.kind(name) not in ("number", "logical") or array.dtype == "O":
+                series = self._as_numbers(name)
+                is_single = _is_single_precision(series.dtype)
+                array = series.to_numpy(float, na_value=np.nan)
+            else:
+                is_single = _is_single_precision(array.dtype)
+            values = np.ascontiguousarray(array, float)
+            self._numbers[name] = _as_typed(values) if is_single else values
         return self._numbers[name]
+
+    def _as_numbers(self, name: str) -> pd.Series:
+        series = self.series(name)
+        kind = self.kind(name)
+        if kind == "duration":
+            return pd.to_timedelta(series.astype(object) if series.dtype.kind != "m" else series) / pd.Timedelta(days=1)
+        if kind == "category" and types.is_numeric_dtype(series.cat.categories):
+            return series.astype(float)
+        if kind not in ("number", "logical"):
+            raise self._not_numbers(name)
+        return series
 
     def labels(self, name: str) -> Labels:
         """A categorical keeps its own order. Other labels are sorted."""
@@ -127,17 +147,22 @@ class Table:
             self._labels[name] = self._read_labels(name)
         return self._labels[name]
 
+    def forget_codes(self) -> None:
+        """Frees the codes of long columns of whole numbers, such as the subjects'. They are quick to find again."""
+        for name in [name for name in self._labels if self.size >= _FEW_ROWS and not self.can_be_missing(name)]:
+            del self._labels[name]
+
     def _read_labels(self, name: str) -> Labels:
-        series = self.series(name)
+        array = self._array(name)
         kind = self.kind(name)
         if kind == "category":
-            return Labels(series.array.codes.astype(np.intp), series.array.categories)
-        if kind == "number" and isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu":
-            return label_numbers(series.values)
-        if kind == "number" and (series.dtype.kind == "f" or types.infer_dtype(series) != "integer"):
+            return Labels(array.codes.astype(np.intp), array.categories)
+        if isinstance(array, np.ndarray) and array.dtype.kind in "iu":
+            return label_numbers(array)
+        if kind == "number" and (array.dtype.kind == "f" or types.infer_dtype(self.series(name)) != "integer"):
             return label_numbers(self.numbers(name))  # not integers, since a long one does not fit a float
         try:
-            codes, levels = _factorized(series)
+            codes, levels = _factorized(array)
         except (TypeError, NotImplementedError):
             raise DataError(f"The column {name!r} holds values such as lists, which cannot be labels.") from None
         keys = list(map(collation_key, levels)) if kind == "text" else levels
@@ -181,23 +206,23 @@ class Table:
 
     def rows_text(self, positions: Sequence[int] | Index) -> str:
         """Rows by their index labels, for a message."""
-        labels = self.frame.index[np.unique(positions)]
+        labels = self.index[np.unique(positions)]
         return f"{'rows' if len(labels) > 1 else 'row'} {listing(labels.tolist())}"
 
 
-def _factorized(series: pd.Series) -> tuple[Index, list[Any]]:
+def _factorized(array: Any) -> tuple[Index, list[Any]]:
     """The distinct values in any order, and each row's place among them or -1."""
-    if isinstance(series.dtype, pd.StringDtype) and len(series) < _FEW_ROWS:
-        values = np.asarray(series.array, object).tolist()
+    if isinstance(array.dtype, pd.StringDtype) and len(array) < _FEW_ROWS:
+        values = np.asarray(array, object).tolist()
         texts = [value for value in dict.fromkeys(values) if isinstance(value, str)]
         places = {text: k for k, text in enumerate(texts)}
         return np.array([places.get(value, -1) for value in values], np.intp), texts
-    codes, found = series.array.factorize()
+    codes, found = pd.factorize(array)
     return codes, list(found.tolist())
 
 
-def _is_single_precision(series: pd.Series) -> bool:
-    return series.dtype.kind == "f" and getattr(series.dtype, "itemsize", 8) == 4
+def _is_single_precision(dtype: Any) -> bool:
+    return dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
 
 
 def _as_typed(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -208,15 +233,15 @@ def _as_typed(values: NDArray[np.float64]) -> NDArray[np.float64]:
         return np.where(decimal.astype(np.float32) == values, decimal, values)
 
 
-def _kind(series: pd.Series) -> str:
-    dtype = series.dtype
+def _kind(name: str, array: Any) -> str:
+    dtype = array.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         return "category"
     if dtype.kind == "c":
-        raise DataError(f"The column {series.name!r} holds complex numbers. Take their real part or modulus first.")
+        raise DataError(f"The column {name!r} holds complex numbers. Take their real part or modulus first.")
     if dtype.kind in _KINDS:
         return _KINDS[dtype.kind]
-    inferred = "string" if isinstance(dtype, pd.StringDtype) else types.infer_dtype(series.astype(object), skipna=True)
+    inferred = "string" if isinstance(dtype, pd.StringDtype) else types.infer_dtype(array.astype(object), skipna=True)
     if inferred in _NUMERIC_OBJECTS or inferred in _DATE_OBJECTS:
         return "number" if inferred in _NUMERIC_OBJECTS else "date"
     return {"boolean": "logical", "timedelta": "duration"}.get(inferred, "text")

@@ -143,8 +143,9 @@ def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor
 def finite(node: Syntax, translator: Translator, rows: Columns) -> Expr:
     """A data expression that has a finite value in each of the rows."""
     expression = translator.data(node)
-    is_bad = ~np.isfinite(rows.array(expression))
-    if is_bad.any():
+    is_finite = np.isfinite(rows.array(expression))
+    if not is_finite.all():
+        is_bad = ~is_finite
         raise DataError(
             f"{node} is {rows.array(expression)[is_bad][0]} in {rows.rows_text(is_bad)}. "
             "Drop or correct those rows, or change the expression."

@@ -84,6 +84,10 @@ class Syntax:
         return bound
 
     def __str__(self) -> str:
+        return self._text
+
+    @cached_property
+    def _text(self) -> str:
         parts = [str(arg) for arg in self.args]
         if self.kind == "name":
             return quoted(self.value)

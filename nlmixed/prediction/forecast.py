@@ -34,7 +34,7 @@ def forecast_target(model: CompiledModel, new: Any, history: Any = None, unseen:
     observed = placed(observed, first, table)
     wanted = placed(wanted, first + past.size, table)
     positions = first + past.size + np.arange(future.size)
-    return _joined(model, table, observed, wanted, positions, future.frame.index, unseen)
+    return _joined(model, table, observed, wanted, positions, future.index, unseen)
 
 
 def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
@@ -45,7 +45,7 @@ def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     positions = np.flatnonzero(wanted.any(axis=1))
     if not len(positions):
         raise DataError("There is nothing to impute: no row lacks only its response. Add such rows, or use `forecast`.")
-    index = table.frame.index[positions]
+    index = table.index[positions]
     table, first = with_fitted_doses(model, table)
     observed = placed(observed, first, table)
     wanted = placed(wanted, first, table)

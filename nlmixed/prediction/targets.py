@@ -90,7 +90,7 @@ def fitted_target(model: CompiledModel, level: int) -> Target:
     """The rows of the fit itself."""
     rows, positions = model.rows, model.design.used.positions
     nodes = [np.arange(count) for count in rows.grouping.counts[:level]]
-    return Target(rows, rows, nodes, positions, rows.table.frame.index[positions])
+    return Target(rows, rows, nodes, positions, rows.table.index[positions])
 
 
 def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise", with_errors: bool = False) -> Target:
@@ -98,7 +98,7 @@ def new_target(model: CompiledModel, data: Any, level: int, unseen: str = "raise
     design = model.design
     table = read_new(design, data)
     _require_groups(model, table, level)
-    index = table.frame.index
+    index = table.index
     wanted = usable(model, table, None if with_errors else level, with_errors)
     warn_of(dose_doubts.about_new_data(design, table, wanted))
     table, first = with_fitted_doses(model, table)

@@ -50,7 +50,8 @@ class Variance(Structure):
         raise ModelError(f"{type(self).__name__} must define sd(self, v, ...).")
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
-        check_protocol(self.sd, self.parameters, self._name())
+        if not self._is_built_in():
+            check_protocol(self.sd, self.parameters, self._name())
         return self.parameters
 
     def _formula(self) -> Any:
