@@ -37,8 +37,10 @@ def _labels(design: Design) -> Iterator[str]:
         are_groups = name in design.group_names
         used = design.rows.columns.labels((name,))
         read = table.labels(name) if is_dosed or name in design.subset_names else used
-        if lookalikes.has_twins(read.levels.tolist(), are_groups):
+        levels = read.levels.tolist()
+        if lookalikes.has_twins(levels, are_groups):
             yield from lookalikes.twins(name, _commonest_first(read), are_groups)
+        yield from lookalikes.run_ons(name, levels)
         yield from lookalikes.placeholders(name, (read if is_dosed else used).levels.tolist())
 
 

@@ -102,6 +102,19 @@ def placeholders(name: str, labels: Sequence[Any]) -> Iterator[str]:
         )
 
 
+def run_ons(name: str, labels: Sequence[Any]) -> Iterator[str]:
+    """A doubt, if a label is another with more text after a tab or a line break, as when two cells run together."""
+    for label in labels:
+        if isinstance(label, str) and not label.isprintable():
+            head, *rest = re.split(r"[\t\r\n]", label.strip())
+            if rest and head in labels:
+                yield (
+                    f"The label {label!r} of {name!r} runs on from {head!r}, and counts as a different one. If they "
+                    f"are the same, clean the column, as with .replace({ {label: head}!r})."
+                )
+                return
+
+
 def has_twins(labels: Sequence[Any], are_groups: bool) -> bool:
     return len({_outline(label, are_groups) for label in labels}) < len(labels)
 

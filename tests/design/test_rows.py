@@ -151,7 +151,8 @@ def test_a_comparison_does_not_hide_an_undefined_value(call, formula):
     with pytest.raises(nm.DataError, match="NaN in rows 0, 4"):
         call(formula, TEETH)
     result = call(formula, TEETH, subset="age > 9").fit()
-    assert result.predict(pd.DataFrame({"age": [8, 12]})).isna().tolist() == [True, False]
+    with pytest.warns(nm.DataWarning, match="NaN in row 0"):
+        assert result.predict(pd.DataFrame({"age": [8, 12]})).isna().tolist() == [True, False]
 
 
 def test_a_branch_that_is_not_taken_may_be_undefined():
