@@ -72,7 +72,8 @@ def simulated_trial(n=46, phi=0.6, df=8):
     rna0 = rng.normal(5, 0.6, (n, 1))
     columns = {"id": np.arange(n)[:, None], "week": week, "rna0": rna0}
     columns["y1"] = np.log10(np.exp(b1 - 2 * week) + np.exp(1.3 * rna0)) + spread * errors[..., 0]
-    columns["y2"] = b4 / (1 + np.exp((-1.8 - week) / 1.5)) + spread * errors[..., 1]
+    # The count rises from half its plateau. A smaller rise leaves b5 and b6 on a long ridge, which is another test.
+    columns["y2"] = b4 / (1 + np.exp(-week / 1.5)) + spread * errors[..., 1]
     return pd.DataFrame({name: np.broadcast_to(values, week.shape).ravel() for name, values in columns.items()})
 
 
