@@ -77,8 +77,8 @@ cdef inline bint has_weight(const Tails* tails) noexcept nogil:
     return tails.is_shared and tails.errors.kind != NORMAL
 
 
-cdef bint suits_batches(Density density, Rule rule):
-    # Random nodes, the weights' grid, heavy tails and the whitener's derivatives take one subject at a time.
+def suits_batches(Density density, Rule rule):
+    """Random nodes, the weights' grid, heavy tails and the whitener's derivatives take one subject at a time."""
     cdef bint is_small_grid = rule.states is None and not rule.has_grid and rule.count <= MOST_BATCH_NODES
     return is_small_grid and is_normal(&density.tails) and density.whitener.is_identity
 

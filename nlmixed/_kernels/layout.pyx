@@ -9,6 +9,8 @@ cdef enum:
     MOST_BATCH_ROWS = 64  # a subject with more fills the vectors by itself
     LEAST_ALIKE = 6  # subjects: a batch costs about as much as so many taken one by one
 
+cdef double BATCH_COST = 0.4  # of a subject in a batch, over that of one alone
+
 
 cdef class Layout:
     def __init__(self, row_start, entry_start, entry_of_row, leaf_start, effect_start, path, owner, depth):
@@ -24,6 +26,15 @@ cdef class Layout:
             self.most_entries = max(
                 self.most_entries, self.entry_start[self.leaf_start[i + 1]] - self.entry_start[self.leaf_start[i]]
             )
+
+    def batched_cost(self):
+        """The cost of a pass that forms batches, over that of one that does not."""
+        cdef index n_batched = 0, i
+        self.find_shapes()
+        for i in range(self.leaf_start.shape[0] - 1):
+            if self.shape[i] >= 0:
+                n_batched += self.count_rows(i)
+        return 1 - (1 - BATCH_COST) * n_batched / max(self.row_start[self.row_start.shape[0] - 1], 1)
 
     cdef int find_shapes(self) except -1:
         # Keeps the GIL throughout, so that only one thread does the work.

@@ -117,6 +117,44 @@ def test_each_unit_is_run_once_and_an_error_reaches_the_caller(n_units, cost):
             threads.run(lambda first, last: 1 / first, n_units, cost)
 
 
+def test_short_calls_reuse_their_helpers():
+    with threads.limit(2):
+        threads.run(lambda first, last: None, 2, 1e6)
+        before = threading.active_count()
+        for _ in range(200):
+            threads.run(lambda first, last: None, 2, 1e6)
+    assert threading.active_count() == before
+
+
+def test_a_kernel_can_run_kernels():
+    """As when a function in `env` fits a model, while every helper is taken."""
+    done = []
+
+    def outer(first, last):
+        with threads.limit(2):
+            threads.run(lambda first, last: done.extend(range(first, last)), 4, 1e9)
+
+    with threads.limit(2):
+        threads.run(outer, 2, 1e9)
+    assert sorted(done) == [0, 0, 1, 1, 2, 2, 3, 3]
+
+
+def test_a_script_exits_only_when_an_interrupted_slice_has_ended():
+    script = f"""
+import _thread, runpy, signal, time
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def kernel(first, last):
+    _thread.interrupt_main()
+    time.sleep(0.5)
+    print("ended", flush=True)
+try:
+    runpy.run_path({threads.__file__!r})["run"](kernel, 1, 1e9)
+except KeyboardInterrupt:
+    pass
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "ended"
+
+
 @pytest.fixture
 def interruptible():
     """A shell's background job starts with interrupts ignored."""

@@ -106,7 +106,10 @@ def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: b
         parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
         arguments = density, *parts, rule, tol, u, summary, scores if with_scores else None
         n_nodes = (rule.count + 20) * (_GRID_NODES if rule.has_grid else 1)
-        threads.run(integrate.integrate, n_subjects, joint.cost(parts[0], n_nodes), *arguments)
+        cost = joint.cost(parts[0], n_nodes)
+        if integrate.suits_batches(density, rule):
+            cost *= density.layout.batched_cost()
+        threads.run(integrate.integrate, n_subjects, cost, *arguments)
     deviances, errors, converged, shares = summary.T[: integrate.MOMENTS]
     moments = summary[:, integrate.MOMENTS :]
     return Integral(x, u, deviances, errors, bool(converged.all()), shares, moments, scores, float(deviances.sum()))

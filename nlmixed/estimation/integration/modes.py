@@ -12,6 +12,8 @@ from nlmixed.design.rows import Rows
 
 _ALWAYS_PROBED = 200  # subjects, those that fit worst first: so many cost a few milliseconds
 _POOR_FIT = 2.5  # standard deviations of a subject's penalised sum of squares, which about 2% exceed by chance
+_USUAL_PASSES = 3  # over a subject's rows, in a search from near its mode
+_SUBJECT_COST = 400  # nanoseconds a pass, whatever the rows
 
 
 @dataclass
@@ -51,4 +53,6 @@ def higher_modes(density: conditional.Density, rows: Rows, u: Array, squares: co
 
 
 def _cost(density: conditional.Density, rows: Rows) -> float:
-    return 3 * (rows.grouping.n_subjects * 400 + rows.columns.size * (density.slopes.cost + rows.layout.q**2))
+    """Of a search for every mode, roughly, in nanoseconds."""
+    one_pass = rows.grouping.n_subjects * _SUBJECT_COST + rows.columns.size * (density.slopes.cost + rows.layout.q**2)
+    return _USUAL_PASSES * one_pass * rows.layout.batched_cost()
