@@ -20,7 +20,7 @@ from nlmixed.errors import ConvergenceWarning, ModelError, Seed, require_count, 
 from nlmixed.estimation.checks import advice, information
 from nlmixed.estimation.fit import fit
 from nlmixed.estimation.integration import likelihood
-from nlmixed.estimation.methods.table import settings_for
+from nlmixed.estimation.settings import settings_for
 from nlmixed.estimation.starts import earlier, search
 from nlmixed.progress import progress_bar
 from nlmixed.results.results import LabelledResults, wrapped_results

@@ -1,18 +1,27 @@
-"""The linear mixed model, one level of grouping at a time (Lindstrom and Bates 1988, section 4).
+"""The linear mixed model with nested groups, one level at a time (Lindstrom and Bates 1988, section 4).
 
-A node is a group at some level. Its rows have the columns [Z | the rest], where Z belongs to its own
-q effects and the rest are the outer levels' Z, then X, then the response. `split` does the QR that
-does not depend on D. `absorb` integrates a level's effects out, going outwards. `descend` comes back
-in with the posterior and the derivatives. Variances are relative to that of the whitened rows.
+A node is a group at some level. reduction.pyx does the QR that does not depend on D. `absorb` integrates a level's
+effects out, going outwards. `descend` comes back in with the posterior and the derivatives. Variances are relative to
+that of the whitened rows.
 """
-from libc.math cimport NAN, log
-from scipy.linalg.cython_lapack cimport dgelqf
 
-from nlmixed._kernels.dense cimport (
-    add_scaled, cholesky, copy, dot, fill, index, multiply, padded, reflect, solve_lower,
-)
-from nlmixed._kernels.layout cimport Layout, Scratch
-from nlmixed._kernels.whitening cimport Whitener
+import numpy as np
+
+from libc.math cimport INFINITY, M_PI, NAN, fabs, isfinite, log, sqrt
+from libc.string cimport memcmp
+from scipy.linalg.cython_lapack cimport dtrtri
+
+from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, index, multiply, solve_lower
+from nlmixed._kernels.factorisation cimport Factorisation
+from nlmixed._kernels.folding cimport Stack, drain, new_stack, push
+from nlmixed._kernels.layout cimport Scratch
+from nlmixed._kernels.reduction cimport Reduction, Source
+
+from nlmixed._kernels import threads
+
+cdef double ALIASED = 1e-8  # the share of a column that must be left once the earlier ones are taken out
+cdef double RIDGE = 1e-6  # relative to a column's length: it lets the iterations go on where columns are aliased
+
 
 cdef extern from *:
     """
@@ -25,95 +34,6 @@ cdef extern from *:
     #endif
     """
     void BY_SIZE(...) nogil
-
-cdef enum:
-    BLOCKED = 64  # the width from which LAPACK's blocked QR is the faster
-
-
-cdef struct Stack:
-    # Rows that wait to be folded into one triangle.
-    double* rows
-    double* work  # LAPACK's, or NULL
-    index count, capacity, width, ld
-
-
-cdef Stack new_stack(Scratch memory, index width) except *:
-    cdef index capacity = max(96, 4 * width)
-    cdef double* work = memory.take((BLOCKED + 1) * width) if width >= BLOCKED else NULL
-    return Stack(memory.take(capacity * padded(width)), work, 0, capacity, width, padded(width))
-
-
-cdef void fold(Stack* stack) noexcept nogil:
-    cdef int width = stack.width, count = stack.count, ld = stack.ld, size = BLOCKED * width, info, i
-    if stack.work == NULL:
-        reflect(stack.rows, count, width, ld, width)
-    else:  # LAPACK sees the transpose, whose L is this R
-        dgelqf(&width, &count, stack.rows, &ld, stack.work, stack.work + width, &size, &info)
-        for i in range(min(count, width)):
-            fill(stack.rows + i * stack.ld, i, 0)
-    stack.count = min(stack.count, stack.width)
-
-
-cdef inline void push(Stack* stack, const double* rows, index count, index ld) noexcept nogil:
-    cdef index i
-    for i in range(count):
-        if stack.count == stack.capacity:
-            fold(stack)
-        copy(stack.rows + stack.count * stack.ld, rows + i * ld, stack.width)
-        stack.count += 1
-
-
-cdef void drain(Stack* stack, double* triangle) noexcept nogil:
-    cdef index i
-    fold(stack)
-    fill(triangle, stack.width * stack.width, 0)
-    for i in range(stack.count):
-        copy(triangle + i * stack.width, stack.rows + i * stack.ld, stack.width)
-    stack.count = 0
-
-
-def triangle(const double[:, ::1] rows, double[:, ::1] out):
-    """The R of a QR decomposition."""
-    cdef Scratch memory = Scratch()
-    cdef Stack stack = new_stack(memory, rows.shape[1])
-    with nogil:
-        push(&stack, &rows[0, 0], rows.shape[0], rows.shape[1])
-        drain(&stack, &out[0, 0])
-
-
-def split(
-    Layout layout,
-    Whitener whitener,
-    const double[:, ::1] columns,  # (entries, k)
-    const double[::1] weights,  # (entries,): 1 / sd
-    const index[::1] child_start,  # each parent's leaves
-    double[:, :, ::1] top,  # out (leaves, q, k): the rows of R that involve the leaf's own effects
-    double[:, :, ::1] rest,  # out (parents, k - q, k - q): the triangle of all the others
-    index first,  # parents
-    index last,
-):
-    cdef index q = top.shape[1], k = columns.shape[1], ld = padded(k)
-    cdef Scratch memory = Scratch()
-    cdef double* work = memory.take(max(layout.most_leaf_entries, q) * ld)
-    cdef Stack stack = new_stack(memory, k - q)
-    cdef index parent, leaf, start, n, i, j
-    with nogil:
-        for parent in range(first, last):
-            for leaf in range(child_start[parent], child_start[parent + 1]):
-                start = layout.entry_start[leaf]
-                n = layout.entry_start[leaf + 1] - start
-                for i in range(n):
-                    for j in range(k):
-                        work[i * ld + j] = columns[start + i, j] * weights[start + i]
-                if not whitener.is_identity:
-                    whitener.whiten(leaf, leaf + 1, work, ld, ld)
-                reflect(work, n, k, ld, q)
-                for i in range(q):
-                    for j in range(k):
-                        top[leaf, i, j] = work[i * ld + j] if i < n else 0
-                push(&stack, work + q * ld + q, n - q, ld)
-            drain(&stack, &rest[parent, 0, 0])
-
 
 cdef inline double factor_of_identity_plus(double* out, const double* a, index down, index across, index q) noexcept nogil:
     # The Cholesky factor of I + a a'. Returns the reciprocal of its determinant.
@@ -138,41 +58,11 @@ cdef inline void absorb_node(
     solve_lower(work + q * q, q, rows, k, k)
 
 
-def absorb(
-    const double[:, :, ::1] top,  # (nodes, q or more, k): rows past the first q are free of the node's effects
-    const double[:, :, ::1] rest,  # (parents, k - q, k - q), or None
-    const double[:, :, ::1] factor,  # (strata, q, q): D = factor factor'
-    const index[::1] stratum,  # by node, or None
-    const index[::1] child_start,
-    double[:, :, ::1] reduced,  # out (nodes, q, k): T^-1 top, where T T' = I + R D R' and R = top[:q, :q]
-    double[::1] log_det,  # out, by node: log |T T'|
-    double[:, :, ::1] outer,  # out (parents, k - q, k - q)
-    index first,  # parents
-    index last,
-):
-    cdef index q = factor.shape[1], k = top.shape[2], parent, node
-    cdef Scratch memory = Scratch()
-    cdef double* work = memory.take(2 * q * q)
-    cdef Stack stack = new_stack(memory, k - q)
-    cdef const double* lam
-    with nogil:
-        for parent in range(first, last):
-            if rest is not None:
-                push(&stack, &rest[parent, 0, 0], k - q, k - q)
-            for node in range(child_start[parent], child_start[parent + 1]):
-                lam = &factor[0 if stratum is None else stratum[node], 0, 0]
-                BY_SIZE(absorb_node, q, k, &top[node, 0, 0], lam, work, &reduced[node, 0, 0], &log_det[node])
-                push(&stack, &reduced[node, 0, 0] + q, q, k)
-                if top.shape[1] > q:
-                    push(&stack, &top[node, q, q], top.shape[1] - q, k)
-            drain(&stack, &outer[parent, 0, 0])
-
-
 cdef inline void sum_node(
     index q, index k, index w, index used, const double* rows, const double* factor, const double* outer,
     double* work, double* mode, double* sums, double* second,
 ) noexcept nogil:
-    # Adds a node's part to the sums of `descend`, and leaves [v | C] at the start of `work`.
+    # Adds a node's part to the sums of `Level.descend`, and leaves [v | C] at the start of `work`.
     cdef double* cross = work
     cdef double* residual = work + q * w
     cdef double* gram = residual + q * w
@@ -199,98 +89,414 @@ cdef inline void sum_node(
                 add_scaled(second + q * q * q * q + (a * used + c) * q * w, cross[a * w + c], cross, q * w)
 
 
-def descend(
-    const double[:, :, ::1] top,
-    const double[:, :, ::1] reduced,
-    const double[:, :, ::1] factor,
-    const index[::1] stratum,
-    const double[:, :, ::1] outer,  # (parents or 1, k - q, w): the posterior of the other columns' coefficients
-    const index[::1] parent,  # by node, or None if `outer` is the same for all
-    index used,  # how many of the w columns belong to that posterior
-    const index[::1] chunk_start,  # nodes
-    double[:, ::1] modes,  # out (nodes, q): the spherical effects
-    double[:, :, ::1] inner,  # out (nodes, k, used + q), or None: the posterior with the node's own effects
-    double[:, :, :, ::1] first_order,  # out (chunks, strata, 2, q q): the sums of G - C C' and of v v'
-    double[:, :, ::1] second_order,  # out (chunks, strata, q^4 + q used q w), or None: see newton.py
-    index first,  # chunks
-    index last,
-):
-    """A posterior is a matrix [mean | factor of the covariance] for the coefficients (-b, -beta, 1).
+cdef class Level:
+    """One level's nodes. Each has k columns, of which the first q belong to its own effects.
 
-    With V the node's marginal covariance and M its other columns: G = Z' V^-1 Z, [v | C] = Z' V^-1 M outer.
+    A posterior is a matrix [mean | factor of the covariance] for the coefficients (-b, -beta, 1). With V a node's
+    marginal covariance and M its other columns: G = Z' V^-1 Z, and [v | C] = Z' V^-1 M (the posterior of those).
     """
-    cdef index q = factor.shape[1], k = reduced.shape[2], w = outer.shape[2], wide = used + q
-    cdef Scratch memory = Scratch()
-    cdef double* cross = memory.take(2 * q * (w + q))
-    cdef double* spherical = memory.take(q * used)
-    cdef double* scaled = memory.take(q * q)
-    cdef double* t = memory.take(q * q)
-    cdef const double* posterior
-    cdef const double* lam
-    cdef double* sums
-    cdef index chunk, node, s, a, b
-    with nogil:
-        for chunk in range(first, last):
-            for node in range(chunk_start[chunk], chunk_start[chunk + 1]):
-                s = 0 if stratum is None else stratum[node]
-                lam = &factor[s, 0, 0]
-                posterior = &outer[0 if parent is None else parent[node], 0, 0]
-                sums = NULL if second_order is None else &second_order[chunk, s, 0]
-                BY_SIZE(
-                    sum_node, q, k, w, used, &reduced[node, 0, 0], lam, posterior,
-                    cross, &modes[node, 0], &first_order[chunk, s, 0, 0], sums,
-                )
-                if inner is not None:
-                    sums = &inner[node, 0, 0]
-                    fill(sums, k * wide, 0)
-                    multiply(spherical, q, q, used, lam, 1, q, cross, w, 1)
-                    # The own effects' covariance, given the others, is factor (I + K' K)^-1 factor' with K = R factor.
-                    multiply(scaled, q, q, q, &top[node, 0, 0], k, 1, lam, q, 1)
-                    factor_of_identity_plus(t, scaled, 1, q, q)
+
+    cdef index q, k, first, n_nodes  # `first` is the place of its effects in a leaf's path
+    cdef index used  # columns of the outer posterior
+    cdef const index[::1] child_start  # by parent; the outermost level's parents are the chunks
+    cdef const index[::1] chunk_start
+    cdef const index[::1] parent, stratum  # by node, or None
+    cdef const index[:, ::1] places  # of each node's effects in u
+    cdef double[:, :, ::1] factor  # (strata, q, q): D = factor factor'
+    cdef const double[:, :, ::1] top  # (nodes, q or more, k): rows past the first q are free of the node's effects
+    cdef const double[:, :, ::1] rest  # (parents, k - q, k - q), or None
+    cdef double[:, :, ::1] reduced  # (nodes, q, k): T^-1 top, where T T' = I + R D R' and R = top[:q, :q]
+    cdef double[::1] log_dets  # by node: log |T T'|
+    cdef double[:, :, ::1] outer  # (parents, k - q, k - q)
+    cdef const double[:, :, ::1] given  # (parents or 1, k - q, w): the outer posterior
+    cdef double[:, :, ::1] inner  # (nodes, k, used + q), or None: the posterior with the node's own effects
+    cdef double[:, :, ::1] first_order  # (chunks, strata, 2 q q): the sums of G - C C' and of v v'
+    cdef double[:, :, ::1] second_order  # (chunks, strata, q^4 + q used q w), or None: see `curve_in_d`
+
+    def __init__(self, plan, index k, index used, index n_strata):
+        self.first, self.q = plan.span.start, plan.span.stop - plan.span.start
+        self.k, self.used = k, used
+        self.child_start, self.chunk_start = plan.child_start, plan.chunk_start
+        self.parent, self.stratum, self.places = plan.parent, plan.stratum, plan.places
+        self.n_nodes = self.places.shape[0]
+        self.factor = np.empty((n_strata, self.q, self.q))
+        self.reduced = np.empty((self.n_nodes, self.q, k))
+        self.log_dets = np.empty(self.n_nodes)
+        self.outer = np.empty((self.child_start.shape[0] - 1, k - self.q, k - self.q))
+        self.first_order = np.empty((self.chunk_start.shape[0] - 1, n_strata, 2 * self.q * self.q))
+        self.rest = self.inner = self.second_order = None
+
+    def absorb(self, index first, index last):
+        """For these parents."""
+        cdef index q = self.q, k = self.k, parent, node
+        cdef Scratch memory = Scratch()
+        cdef double* work = memory.take(2 * q * q)
+        cdef Stack stack = new_stack(memory, k - q)
+        cdef const double* factor
+        with nogil:
+            for parent in range(first, last):
+                if self.rest is not None:
+                    push(&stack, &self.rest[parent, 0, 0], k - q, k - q)
+                for node in range(self.child_start[parent], self.child_start[parent + 1]):
+                    factor = &self.factor[0 if self.stratum is None else self.stratum[node], 0, 0]
+                    BY_SIZE(
+                        absorb_node, q, k, &self.top[node, 0, 0], factor, work,
+                        &self.reduced[node, 0, 0], &self.log_dets[node],
+                    )
+                    push(&stack, &self.reduced[node, 0, 0] + q, q, k)
+                    if self.top.shape[1] > q:
+                        push(&stack, &self.top[node, q, q], self.top.shape[1] - q, k)
+                drain(&stack, &self.outer[parent, 0, 0])
+
+    def descend(self, double[::1] u, bint wants_inner, bint wants_second, index first, index last):
+        """For these chunks."""
+        cdef index q = self.q, k = self.k, w = self.given.shape[2], chunk, node, s, a
+        cdef Scratch memory = Scratch()
+        cdef double* cross = memory.take(2 * q * (w + q))
+        cdef double* mode = memory.take(q * (1 + self.used + 2 * q))
+        cdef const double* given
+        with nogil:
+            for chunk in range(first, last):
+                fill(&self.first_order[chunk, 0, 0], self.first_order.shape[1] * 2 * q * q, 0)
+                if wants_second:
+                    fill(&self.second_order[chunk, 0, 0], self.second_order.shape[1] * self.second_order.shape[2], 0)
+                for node in range(self.chunk_start[chunk], self.chunk_start[chunk + 1]):
+                    s = 0 if self.stratum is None else self.stratum[node]
+                    given = &self.given[0 if self.parent is None else self.parent[node], 0, 0]
+                    BY_SIZE(
+                        sum_node, q, k, w, self.used, &self.reduced[node, 0, 0], &self.factor[s, 0, 0], given, cross,
+                        mode, &self.first_order[chunk, s, 0], &self.second_order[chunk, s, 0] if wants_second else NULL,
+                    )
                     for a in range(q):
+                        u[self.places[node, a]] = mode[a]
+                    if wants_inner:
+                        self.extend(node, &self.factor[s, 0, 0], given, cross, mode + q)
+
+    cdef void extend(
+        self, index node, const double* factor, const double* given, const double* cross, double* work
+    ) noexcept nogil:
+        # The own effects' covariance, given the others, is factor (I + K' K)^-1 factor' with K = R factor.
+        cdef index q = self.q, k = self.k, w = self.given.shape[2], used = self.used, wide = used + q, a, b
+        cdef double* out = &self.inner[node, 0, 0]
+        cdef double* spherical = work
+        cdef double* scaled = spherical + q * used
+        cdef double* root = scaled + q * q
+        fill(out, k * wide, 0)
+        multiply(spherical, q, q, used, factor, 1, q, cross, w, 1)
+        multiply(scaled, q, q, q, &self.top[node, 0, 0], k, 1, factor, q, 1)
+        factor_of_identity_plus(root, scaled, 1, q, q)
+        for a in range(q):
+            for b in range(q):
+                add_scaled(out + a * wide, -factor[a * q + b], spherical + b * used, used)
+            copy(out + a * wide + used, factor + a * q, q)
+            solve_lower(root, q, out + a * wide + used, 1, 1)
+        for a in range(k - q):
+            copy(out + (q + a) * wide, given + a * w, used)
+
+
+cdef class NestedFactorisation(Factorisation):
+    """`plan` is a `Nesting`. It serves one `Source` at a time, and repeats no work while that and x stay the same."""
+
+    cdef Reduction reduction
+    cdef Source source
+    cdef list levels  # from the outermost in
+    cdef Scratch memory
+    cdef const double[:, ::1] basis  # (theta, strata q q): the derivative of `factor`
+    cdef index p, q, n_strata, n_effective, first_theta
+    cdef bint reml
+    # As the last solution left them.
+    cdef bint is_solved, profile
+    cdef double* x
+    cdef double* factor  # (strata, q, q), block diagonal over the levels
+    cdef double* unmended  # (p + 1, p + 1): the R of the whitened [X | w]
+    cdef double* root  # the same, with a ridge if columns are aliased
+    cdef double* best_step  # in the fixed effects
+    cdef double squares, restriction, least_share
+    # And the last descent, which was at `step` and `scale`.
+    cdef bint has_descended, has_leaves, has_second_order
+    cdef double scale
+    cdef double* step
+    cdef double* expected  # (strata, q, q), as is `observed`: their difference is the deviance's derivative in D
+    cdef double* observed
+    cdef double[::1] u
+    cdef const double[:, :, ::1] leaves
+
+    def __init__(self, plan, whitener_at):
+        self.reduction = Reduction(plan, whitener_at)
+        self.size, self.p, self.reml = plan.size, plan.p, plan.reml
+        self.n_effective, self.first_theta = plan.n_effective, plan.first_theta
+        self.has_analytic_hessian = plan.has_analytic_hessian
+        self.n_strata, self.q = plan.basis.shape[1:3]
+        cdef index cells = self.n_strata * self.q * self.q, k = self.p + 1, used = 1 + self.p * self.reml
+        self.basis = plan.basis.reshape(len(plan.basis), cells)
+        self.levels = []
+        for level in plan.levels:
+            self.levels.append(Level(level, k + level.span.stop, used + level.span.start, self.n_strata))
+        cdef const double[:, :, ::1] top = self.reduction.top
+        cdef Level own
+        for own in reversed(self.levels):
+            own.top = top
+            top = own.outer
+        if self.levels:
+            (<Level> self.levels[len(self.levels) - 1]).rest = self.reduction.rest
+        self.u = np.empty(plan.n_effects)
+        self.memory = Scratch()
+        self.x = self.memory.take(self.size + 3 * cells + 2 * k * k + 2 * k)
+        self.factor = self.x + self.size
+        self.expected = self.factor + cells
+        self.observed = self.expected + cells
+        self.unmended = self.observed + cells
+        self.root = self.unmended + k * k
+        self.best_step = self.root + k * k
+        self.step = self.best_step + k
+
+    def read(self, Source source):
+        if source is not self.source:
+            self.source = source
+            self.is_solved = False
+
+    cdef double solve_at(self, const double* x, bint profile) except? -1:
+        if self.is_solved and profile == self.profile and memcmp(x, self.x, self.size * sizeof(double)) == 0:
+            return self.deviance
+        self.is_solved = self.has_descended = False
+        self.profile = profile
+        copy(self.x, x, self.size)
+        self.deviance = INFINITY
+        if isfinite(dot(x, x, self.size)) and self.reduction.move_to(self.source, x):
+            self.finish(self.reduction.log_det + self.absorb())
+        self.is_solved = True
+        return self.deviance
+
+    cdef double absorb(self) except? -1:
+        # Sets `factor` and `unmended`, and returns the effects' part of log |V|.
+        cdef index q = self.q, cells = self.n_strata * q * q, t, s, a
+        cdef const double[:, :, ::1] outer = self.reduction.rest
+        cdef double log_det = 0
+        cdef Level level
+        fill(self.factor, cells, 0)
+        for t in range(self.basis.shape[0]):
+            add_scaled(self.factor, self.x[self.first_theta + t], &self.basis[t, 0], cells)
+        for level in reversed(self.levels):
+            for s in range(self.n_strata):
+                for a in range(level.q):
+                    copy(&level.factor[s, a, 0], self.factor + (s * q + level.first + a) * q + level.first, level.q)
+            threads.run(level.absorb, level.outer.shape[0], level.n_nodes * (30 + 1.5 * level.q * level.k * level.k))
+            for a in range(level.n_nodes):
+                log_det += level.log_dets[a]
+            outer = level.outer
+        join(outer, self.unmended)
+        return log_det
+
+    cdef int finish(self, double log_det) except -1:
+        cdef index p = self.p, k = p + 1, n = self.n_effective, i, j
+        cdef double variance
+        if not isfinite(log_det + dot(self.unmended, self.unmended, k * k)):
+            return 0
+        self.mend()
+        self.squares = self.root[p * k + p] ** 2
+        variance = self.squares / n if self.profile else 1
+        if not 0 < variance < INFINITY:
+            return 0
+        self.multiplier = sqrt(variance)
+        self.restriction = 0
+        for i in range(p if self.reml else 0):
+            self.restriction += 2 * log(fabs(self.root[i * k + i]))
+        for i in range(p - 1, -1, -1):
+            self.best_step[i] = self.root[i * k + p] - dot(self.root + i * k + i + 1, self.best_step + i + 1, p - i - 1)
+            self.best_step[i] /= self.root[i * k + i]
+        self.deviance = n * log(2 * M_PI * variance) + self.squares / variance + log_det + self.restriction
+        return 0
+
+    cdef int mend(self) except -1:
+        # Sets `root` and `least_share`.
+        cdef index p = self.p, k = p + 1, i, j
+        cdef double* lengths = self.step
+        fill(lengths, p, 0)
+        for i in range(p):
+            for j in range(i, p):
+                lengths[j] += self.unmended[i * k + j] ** 2
+        self.least_share = 1
+        for j in range(p):
+            lengths[j] = sqrt(lengths[j])
+            self.least_share = min(self.least_share, fabs(self.unmended[j * k + j]) / lengths[j] if lengths[j] else 0)
+        copy(self.root, self.unmended, k * k)
+        if self.least_share > ALIASED:
+            return 0
+        cdef double[:, :, ::1] parts = np.zeros((2, k, k))
+        copy(&parts[0, 0, 0], self.unmended, k * k)
+        for j in range(p):
+            parts[1, j, j] = RIDGE * lengths[j] if lengths[j] else 1
+        return join(parts, self.root)
+
+    cdef int descend(self, const double* step, double scale, bint to_leaves, bint second_order) except -1:
+        # The effects' posterior, at a given step in the fixed effects and a given multiplier.
+        cdef index p = self.p, k = p + 1, q = self.q, depth, i, s, a, chunk
+        cdef bint is_same = self.has_descended and scale == self.scale and memcmp(step, self.step, p * sizeof(double)) == 0
+        if is_same and to_leaves <= self.has_leaves and second_order <= self.has_second_order:
+            return 0
+        self.has_descended = False
+        copy(self.step, step, p)
+        self.scale = scale
+        # Under ML the fixed effects count as known, and their covariance enters only the second derivatives.
+        cdef double[:, :, ::1] given = np.zeros((1, k, k if self.reml or second_order else 1))
+        for i in range(p):
+            given[0, i, 0] = -self.step[i] / scale
+        given[0, p, 0] = 1 / scale
+        if given.shape[2] > 1:
+            self.invert_root(&given[0, 0, 1], k)
+        fill(self.expected, 2 * self.n_strata * q * q, 0)
+        cdef Level level
+        for depth, level in enumerate(self.levels):
+            level.given = given
+            wants_inner = to_leaves or depth + 1 < len(self.levels)
+            if wants_inner and level.inner is None:
+                level.inner = np.empty((level.n_nodes, level.k, level.used + level.q))
+            if second_order and level.second_order is None:
+                level.second_order = np.empty((level.first_order.shape[0], self.n_strata, q * q * (q * q + level.used * k)))
+            cost = level.n_nodes * (50 + 3 * level.q * level.k * given.shape[2])
+            threads.run(level.descend, level.first_order.shape[0], cost, self.u, wants_inner, second_order)
+            for chunk in range(level.first_order.shape[0]):
+                for s in range(self.n_strata):
+                    for a in range(level.q):
+                        i = (s * q + level.first + a) * q + level.first
+                        add_scaled(self.expected + i, 1, &level.first_order[chunk, s, a * level.q], level.q)
+                        add_scaled(self.observed + i, 1, &level.first_order[chunk, s, (level.q + a) * level.q], level.q)
+            given = level.inner
+        self.leaves = given
+        self.has_descended, self.has_leaves, self.has_second_order = True, to_leaves, second_order
+        return 0
+
+    cdef void invert_root(self, double* out, int ld) noexcept:
+        # To LAPACK, which reads by columns, the root is lower triangular.
+        cdef int p = self.p, info, i
+        for i in range(p):
+            copy(out + i * ld, self.root + i * (p + 1), p)
+        if p:
+            dtrtri("L", "N", &p, out, &ld, &info)
+
+    cdef int differentiate(self, bint errors, bint will_curve, double* gradient) except -1:
+        self.descend(self.best_step, self.multiplier, errors, will_curve and self.has_analytic_hessian)
+        return self.fill_gradient(errors, gradient)
+
+    cdef int fill_gradient(self, bint errors, double* gradient) except -1:
+        cdef index q = self.q, cells = self.n_strata * q * q, s, t
+        cdef Scratch memory = Scratch()
+        cdef double* gap = memory.take(2 * cells)
+        cdef double* by_factor = gap + cells
+        copy(gap, self.expected, cells)
+        add_scaled(gap, -1, self.observed, cells)
+        for s in range(0, cells, max(q * q, 1)):
+            multiply(by_factor + s, q, q, q, gap + s, q, 1, self.factor + s, q, 1)
+        fill(gradient, self.size, 0)
+        for t in range(self.basis.shape[0]):
+            gradient[self.first_theta + t] = 2 * dot(&self.basis[t, 0], by_factor, cells)
+        return self.reduction.add_gradient(self.leaves, gradient) if errors else 0
+
+    cdef int curve_in_d(self, const double[:, ::1] axes, index n, double* hessian, index ld, double* slopes) except -1:
+        # For changes A and B in D, with S = v v' (+ C C' under REML) and E_A = the sum of [v | C]' A [v | C], it is
+        # the sum of tr(G A (2 S - G) B), less E_A . E_B with the weights below, plus the term from L's own curvature.
+        self.descend(self.best_step, self.multiplier, False, True)
+        cdef Level level = self.levels[0]
+        cdef index q = self.q, qq = q * q, cells = self.n_strata * qq, w = self.p + 1, width = level.used * w
+        cdef index size = level.second_order.shape[2], chunk, i, j, s, a, b, c, t
+        cdef Scratch memory = Scratch()
+        cdef double* sums = memory.take(self.n_strata * size)
+        cdef double* moves = memory.take(4 * n * cells + n * width + width + qq)  # of the factor
+        cdef double* changes = moves + n * cells  # in D
+        cdef double* applied = changes + n * cells
+        cdef double* curved = applied + n * cells
+        cdef double* e = curved + n * cells
+        cdef double* weighted = e + n * width
+        cdef double* small = weighted + width
+        cdef double on_scale = <double> self.profile / self.n_effective
+        cdef const double* own
+        for chunk in range(level.second_order.shape[0]):
+            add_scaled(sums, 1, &level.second_order[chunk, 0, 0], self.n_strata * size)
+        for i in range(n):
+            for t in range(self.basis.shape[0]):
+                add_scaled(moves + i * cells, axes[self.first_theta + t, i], &self.basis[t, 0], cells)
+            for s in range(self.n_strata):
+                j, own = i * cells + s * qq, sums + s * size
+                multiply(small, q, q, q, moves + j, q, 1, self.factor + s * qq, 1, q)
+                for a in range(q):
+                    for b in range(q):
+                        changes[j + a * q + b] = small[a * q + b] + small[b * q + a]
+                for a in range(q):
+                    for b in range(qq):  # the sums are G[a, b] (2 S - G)[c, d], and this b runs over (b, c)
+                        applied[j + b] += dot(own + (a * qq + b) * q, changes + j + a * q, q)
+                    for c in range(level.used):
                         for b in range(q):
-                            add_scaled(sums + a * wide, -lam[a * q + b], spherical + b * used, used)
-                        copy(sums + a * wide + used, lam + a * q, q)
-                        solve_lower(t, q, sums + a * wide + used, 1, 1)
-                    for a in range(k - q):
-                        copy(sums + (q + a) * wide, posterior + a * w, used)
+                            add_scaled(e + i * width + c * w, changes[j + a * q + b], own + qq * qq + ((a * level.used + c) * q + b) * w, w)
+                copy(small, self.expected + s * qq, qq)
+                add_scaled(small, -1, self.observed + s * qq, qq)
+                multiply(curved + j, q, q, q, small, q, 1, moves + j, q, 1)
+        for i in range(n):
+            for c in range(width):  # v with v counts only through the multiplier, and C with v stands twice
+                weighted[c] = e[i * width + c] * (on_scale if c == 0 else 2 if c < w else 0 if c % w == 0 else 1)
+            slopes[i] = -weighted[0] / 2
+            for j in range(n):
+                hessian[i * ld + j] = dot(changes + i * cells, applied + j * cells, cells)
+                hessian[i * ld + j] += 2 * dot(curved + i * cells, moves + j * cells, cells)
+                hessian[i * ld + j] -= dot(weighted, e + j * width, width)
+        return 0
+
+    # What Python asks of a solution. Each answer is its own copy.
+
+    def solve(self, const double[::1] x, bint profile):
+        """The fields of a `Solution`, or None."""
+        cdef index p = self.p
+        if self.solve_at(&x[0], profile) == INFINITY:
+            return None
+        cdef bint is_singular = self.least_share <= ALIASED
+        root = copied(self.root, (p + 1, p + 1))
+        unmended = copied(self.unmended, (p + 1, p + 1)) if is_singular else root
+        step = copied(self.best_step, (p,))
+        numbers = self.deviance, self.multiplier, self.squares, self.restriction, self.least_share, is_singular
+        return *numbers, root, unmended[:p, :p], step
+
+    def posterior(self, const double[::1] step, double scale):
+        """After `solve`: the spherical effects, and the expected and observed sums."""
+        self.descend(&step[0] if self.p else self.step, scale, False, False)
+        shape = self.n_strata, self.q, self.q
+        return np.array(self.u), copied(self.expected, shape), copied(self.observed, shape)
+
+    def gradient(self, const double[::1] step, double scale, bint errors):
+        """After `solve`."""
+        result = np.empty(self.size)
+        cdef double[::1] out = result
+        self.descend(&step[0] if self.p else self.step, scale, errors, False)
+        self.fill_gradient(errors, &out[0])
+        return result
+
+    def log_dets(self):
+        """After `solve`: by level, each node's part of log |V|."""
+        return [np.array((<Level> level).log_dets) for level in self.levels]
+
+    def root_within(self):
+        """After `solve`: the root of the sum of squares that no effects of the innermost groups can explain."""
+        cdef index k = self.reduction.rest.shape[1]
+        cdef double[::1] out = np.empty(k * k)
+        join(self.reduction.rest, &out[0])
+        return fabs(out[k * k - 1])
 
 
-def error_scores(
-    Layout layout,
-    Whitener whitener,
-    const double[:, ::1] columns,
-    const double[::1] weights,
-    const double[:, :, ::1] posterior,  # (leaves or 1, k, w), from `descend`
-    double[::1] by_log_sd,  # out, by entry
-    double[:, ::1] by_correlation,  # in and out (subjects, parameters)
-    index first,  # subjects
-    index last,
-):
-    """Half the deviance's derivatives in the errors' covariance R, as those of E[e' R^-1 e + log |R|] / 2."""
-    cdef index k = columns.shape[1], w = posterior.shape[2], subject, leaf, start, n, i, j
+cdef int join(const double[:, :, ::1] triangles, double* out) except -1:
+    # The one triangle that they come to.
+    cdef index k = triangles.shape[1]
+    if triangles.shape[0] == 1:
+        copy(out, &triangles[0, 0, 0], k * k)
+        return 0
     cdef Scratch memory = Scratch()
-    cdef double* raw = memory.take(layout.most_leaf_entries * w)
-    cdef double* white = memory.take(layout.most_leaf_entries * w)
-    cdef double* adjoint = memory.take(layout.most_leaf_entries * w)
-    cdef const double* coefficients
-    cdef double* score
+    cdef Stack stack = new_stack(memory, k)
     with nogil:
-        for subject in range(first, last):
-            score = &by_correlation[subject, 0] if whitener.n_parameters else NULL
-            for leaf in range(layout.leaf_start[subject], layout.leaf_start[subject + 1]):
-                start = layout.entry_start[leaf]
-                n = layout.entry_start[leaf + 1] - start
-                coefficients = &posterior[leaf if posterior.shape[0] > 1 else 0, 0, 0]
-                fill(raw, n * w, 0)
-                for i in range(n):
-                    for j in range(k):
-                        add_scaled(raw + i * w, columns[start + i, j] * weights[start + i], coefficients + j * w, w)
-                copy(white, raw, n * w)
-                whitener.whiten(leaf, leaf + 1, white, w, w)
-                copy(adjoint, white, n * w)
-                whitener.pull_back(leaf, leaf + 1, raw, white, adjoint, w, score)
-                if score != NULL:
-                    whitener.log_det(leaf, leaf + 1, 0.5, score)
-                for i in range(n):
-                    by_log_sd[start + i] = 1 - dot(raw + i * w, adjoint + i * w, w)
+        push(&stack, &triangles[0, 0, 0], triangles.shape[0] * k, k)
+        drain(&stack, out)
+    return 0
+
+
+cdef copied(const double* values, tuple shape):
+    result = np.empty(shape)
+    cdef double[::1] flat = result.reshape(result.size)
+    if flat.shape[0]:
+        copy(&flat[0], values, flat.shape[0])
+    return result

@@ -20,8 +20,8 @@ from nlmixed.core.space import Held
 from nlmixed.errors import ModelError, Seed, UnsupportedError, listing, require_count, require_seed
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.integration.marginal import lacks_likelihood
-from nlmixed.estimation.methods.table import METHODS, settings_for
+from nlmixed.estimation.method import METHODS, lacks_likelihood
+from nlmixed.estimation.settings import settings_for
 from nlmixed.priors import Normal
 from nlmixed.progress import progress_bar
 

@@ -16,7 +16,6 @@ from nlmixed.comparison.restriction import Fit, Restriction, matched_means, rest
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_count, warn
-from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
 from nlmixed.estimation.linear.linear_model import triangle
 from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.bootstrap import require_distribution
@@ -106,7 +105,7 @@ def anova(
 def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:
     if not (small.estimate.converged and large.estimate.converged):
         return {"reference": "no test: not converged"}
-    if {small.estimate.method, large.estimate.method} & set(TWO_STAGE):
+    if small.estimate.traits.is_two_stage or large.estimate.traits.is_two_stage:
         return {"reference": "no test: not maximum likelihood"}
     if not df:
         return {"reference": "no test: as many parameters"}
@@ -187,7 +186,7 @@ def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
 
 def _check_likelihoods(fits: Sequence[Fit], labels: Sequence[Any]) -> None:
     for fit, label in zip(fits, labels, strict=True):
-        if fit.estimate.method in QUASI_LIKELIHOOD:
+        if fit.estimate.traits.is_quasi:
             raise UnsupportedError(
                 f"Model {label} was fitted by {fit.estimate.method!r}, which has no likelihood of the data. "
                 + likelihood_remedy(fit.model, "Test the larger fit's fixed effects with f_test.")

@@ -20,10 +20,12 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import owners
 from nlmixed.design.rows import supplied_column
 from nlmixed.design.table import Index
+from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear.linear_model import LinearModel, error_scales, free_places
-from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.optimise.chart import Chart, block_information, covariance_axes
+from nlmixed.estimation.linear.linear_model import LinearModel, error_scales
+from nlmixed.estimation.linear.nesting import Nesting, free_places
+from nlmixed.estimation.optimise.chart import Chart, covariance_axes
+from nlmixed.estimation.optimise.curvature import block_information
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Gaussian, NegativeBinomial, Poisson
@@ -185,9 +187,11 @@ class _Covariance:
             step = step / 2
             x[self.errors] -= step
         x[:] = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
-        self.information = self.base.solve(x).descend().information
+        if (solution := self.base.solve(x)) is None:
+            raise diagnosis.not_finite(model, x, None)
+        self.information = solution.information
         for block in space.covariances:
-            precision = block_information(self.information, block.strata, block.span)
+            precision = block_information(self.information, block)
             half = np.linalg.cholesky(np.linalg.inv(precision * (1 + 0.1 * np.eye(len(precision)))))
             half = half @ (np.eye(len(precision)) + rng.uniform(0.1, 0.4, precision.shape))
             x[block.where] = block.pattern._project(half @ half.T)
@@ -205,20 +209,20 @@ class _Covariance:
 
     def add_probe(self, residual: Array) -> None:
         columns = np.column_stack([self.base.columns[:, :-1], residual])
-        self.probes.append(LinearModel(self.base.nesting, columns, self.base.fitted))
+        self.probes.append(LinearModel.of(self.base.nesting, columns, self.base.fitted))
 
     def deviances(self, x: Array, group: Index) -> Array:
         """Of each probe, summed within groups of subjects. `group` is by entry."""
         owner = group[self.model.rows.grouping.entry_starts[0][:-1]]
         solutions = [probe.solve(x) for probe in self.probes]
-        if any(solution.deviance == math.inf for solution in solutions):
+        if any(solution is None for solution in solutions):
             return np.full(len(solutions) * (group.max() + 1), np.nan)
-        return np.concatenate([np.bincount(owner, sum(s.subject_terms()), group.max() + 1) for s in solutions])
+        return np.concatenate([np.bincount(owner, sum(s.subject_terms()), group.max() + 1) for s in solutions if s])
 
     def n_zero_eigenvalues(self, x: Array) -> int:
         count = 0
         for block in self.model.space.covariances:
-            unit = np.sqrt(block_information(self.information, block.strata, block.span).diagonal())
+            unit = np.sqrt(block_information(self.information, block).diagonal())
             n_zero = np.count_nonzero(np.linalg.eigvalsh(block.matrix(x) * np.outer(unit, unit)) < _NO_VARIANCE)
             count += min(int(n_zero), len(block.basis))
         return count

@@ -219,7 +219,15 @@ class Equations:
     @cached_property
     def weighted(self) -> Joint:
         """Least squares with the supplied weights."""
-        z = (self.mean() - self.y) * WEIGHT
+        return self._least_squares(WEIGHT)
+
+    @cached_property
+    def unweighted(self) -> Joint:
+        """The same where the sd is one parameter, and needs no column."""
+        return self._least_squares(exp(-self.frozen_log_sd))
+
+    def _least_squares(self, weight: Expr) -> Joint:
+        z = (self.mean() - self.y) * weight
         return Joint(z, ZERO, gradient(z, self.effects), [ZERO] * len(self.effects))
 
     @cached_property

@@ -166,6 +166,11 @@ class ParameterSpace:
             basis[own, block.strata, block.span, block.span] = block.basis[:, None]
         return basis
 
+    @cached_property
+    def basis_rows(self) -> Array:
+        """(theta, q): how far each entry of theta moves each effect's row of that factor."""
+        return np.abs(self.basis).max(axis=(1, 3), initial=0)
+
     def factor(self, x: Array) -> Array:
         """(stratum, q, q): L with D = L L', block diagonal over the levels."""
         size = self.n_strata * self.q * self.q

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nlmixed.core.space import Array, Held
+from nlmixed.estimation.ending import Ending, Stop
+from nlmixed.estimation.method import METHODS, Method
 
-FIRST_ORDER = ("fo", "mql")  # the methods that linearise at random effects of 0
-QUASI_LIKELIHOOD = ("pql", "mql")  # those that solve estimating equations, and so maximise no likelihood
-TWO_STAGE = ("sts", "gts")  # those that fit each subject first, and maximise none either
 SUBJECT_MOMENTS = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
+History = list[tuple[float, Array]]  # the log-likelihood (NaN if not known) and x, from the start on
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,10 @@ class Settings:
     n_starts: int = 1
     tick: Callable[[], object] = lambda: None  # called once an iteration, for a progress bar
 
+    @property
+    def traits(self) -> Method:
+        return METHODS[self.method]
+
 
 @dataclass
 class Estimate:
@@ -37,14 +41,15 @@ class Estimate:
     method: str
     reml: bool
     held: Held
-    converged: bool
-    history: list[tuple[float, Array]]  # the log-likelihood (NaN if not known) and x, from the start on
+    history: History
+    converged: bool = True
+    ending: Ending | None = None  # not saved: only the search for a fit reads it
+    failure: str = ""  # the ending in words
     cov_type: str = "expected"  # the information behind the fixed effects' covariance
     llfobs: Array | None = None  # by subject; None means that of the linearised model, found on demand
     scores: Array | None = None  # (subjects, x): derivatives of llfobs, from the methods that integrate
     subject_moments: Array | None = None  # (subjects, SUBJECT_MOMENTS): their posterior means
-    llf_error: float = 0.0  # Monte Carlo standard error
-    failure: str = ""  # why `converged` is False
+    llf_error: float = 0.0  # of quadrature or Monte Carlo
     boundary: list[int] = field(default_factory=list)  # places of the parameters that lie on an end of their range
     notes: list[str] = field(default_factory=list)
     options: dict[str, Any] = field(default_factory=dict)  # the method's own, as used
@@ -55,3 +60,14 @@ class Estimate:
     @property
     def n_iter(self) -> int:
         return len(self.history) - 1
+
+    @property
+    def traits(self) -> Method:
+        return METHODS[self.method]
+
+    def ended(self, stop: Stop) -> Estimate:
+        """Records how it ended, and returns itself."""
+        self.converged = stop.converged
+        self.ending = stop.ending
+        self.failure = stop.reason
+        return self

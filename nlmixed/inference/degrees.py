@@ -13,7 +13,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, owners
 from nlmixed.design.table import Index
-from nlmixed.estimation.estimate import TWO_STAGE, Estimate
+from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.methods.individual import Individuals
 
 SMALL_SAMPLE = ("satterthwaite", "kenward-roger")
@@ -28,7 +28,7 @@ def default_df(model: CompiledModel, estimate: Estimate, cov_type: str) -> str:
     """
     if not model.equations.is_gaussian:
         return "normal"
-    is_beyond_nlme = estimate.cov_type == "observed" and estimate.method not in TWO_STAGE and model.space.q > 0
+    is_beyond_nlme = estimate.cov_type == "observed" and not estimate.traits.is_two_stage and model.space.q > 0
     exists = cov_type != "sandwich" and estimate.converged and np.isfinite(estimate.covariance).all()
     return "satterthwaite" if is_beyond_nlme and exists else "inner-outer"
 
@@ -57,7 +57,7 @@ class InnerOuter:
         self.by_column, self.by_term = np.zeros((2, model.space.n_fixed))
         if not design.levels:
             self.by_column[:] = self.by_term[:] = rows.n - len(free)
-        elif estimate.method in TWO_STAGE:  # a regression on the subjects, for each of their own parameters
+        elif estimate.traits.is_two_stage:  # a regression on the subjects, for each of their own parameters
             loads = np.abs(Individuals(model, estimate.x, estimate.held).a).max(axis=0)
             enters = loads > _NO_LOAD * loads.max(axis=0, initial=0)
             n_sharing = (enters * enters.sum(axis=1, keepdims=True)).max(axis=0)

@@ -21,7 +21,8 @@ from nlmixed.design.grouping import changes, owners, run_starts
 from nlmixed.design.table import Index
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear.linear_model import LinearModel, error_scales, free_places
+from nlmixed.estimation.linear.linear_model import LinearModel, error_scales
+from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.optimise.chart import Chart
 
 Sparse = Any

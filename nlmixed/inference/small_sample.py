@@ -15,7 +15,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation.estimate import TWO_STAGE, Estimate
+from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
 
@@ -85,7 +85,7 @@ def require_suitable(model: CompiledModel, estimate: Estimate, name: str) -> Non
         raise UnsupportedError(f"df={name!r} is not for models with a family. Use {remedy}.")
     if name == "kenward-roger" and not (model.equations.is_linear and model.spec.tails.is_normal):
         raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use 'satterthwaite'.")
-    if estimate.method in TWO_STAGE or not estimate.converged:
+    if estimate.traits.is_two_stage or not estimate.converged:
         raise UnsupportedError(f"df={name!r} needs a fit that has reached the maximum of its likelihood. Refit first.")
     if name == "kenward-roger" and not estimate.reml:
         raise UnsupportedError("df='kenward-roger' is derived for REML. Refit with reml=True, or use 'satterthwaite'.")
@@ -112,7 +112,7 @@ def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satter
 
 def _phi(linear_model: LinearModel, x: Array) -> Array:
     solution = linear_model.solve(x)
-    if solution.deviance == math.inf:
+    if solution is None:
         return np.full((linear_model.nesting.p,) * 2, np.nan)
     return solution.inverse_root @ solution.inverse_root.T
 

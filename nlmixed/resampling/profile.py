@@ -18,7 +18,7 @@ from nlmixed.core.space import Array, Role
 from nlmixed.errors import ConvergenceWarning, ModelError, listing, require_alpha, warn
 from nlmixed.estimation import restricted
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.methods.table import settings_of
+from nlmixed.estimation.settings import settings_of
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_maximised
 from nlmixed.resampling.tables import Tabulated, interval_frame
 from nlmixed.structures.text import numbers

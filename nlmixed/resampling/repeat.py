@@ -16,13 +16,13 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import Responses
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_seed, warn
-from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE, Estimate
+from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.fit import fit
-from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.methods.table import settings_of
-from nlmixed.estimation.optimise.chart import block_information
+from nlmixed.estimation.optimise.curvature import block_information, lifted
 from nlmixed.estimation.restricted import reported_point
+from nlmixed.estimation.settings import settings_of
 from nlmixed.progress import progress_bar
 
 T = TypeVar("T")
@@ -30,11 +30,6 @@ Origin = tuple[Array, Array | None]
 _BATCHES = 48  # each carries a copy of the data to its worker
 # The eigenvalues of D times a group's information are ratios of signal to noise.
 _ON_BOUNDARY = 1e-3  # a ratio so small that EM would not leave it
-_OFF_BOUNDARY = 0.02  # what is then added to each effect's ratio
-_NOT_MAXIMISED = {
-    **dict.fromkeys(QUASI_LIKELIHOOD, "has no likelihood of the data"),
-    **dict.fromkeys(TWO_STAGE, "does not maximise a likelihood"),
-}
 
 
 class Refitter:
@@ -60,13 +55,11 @@ class Refitter:
         estimate = self.estimate
         x = estimate.x.copy()
         if model.space.q:
-            linear_model = LinearModel.at(Nesting(model, estimate.held, False), x, model.effects(x, estimate.u))
-            information = linear_model.solve(x).descend().information
+            nesting = Nesting(model, estimate.held, False)
+            information = diagnosis.solved(nesting, x, model.effects(x, estimate.u)).information
         for block in model.space.covariances:
-            precision = block_information(information, block.strata, block.span)
-            d = block.matrix(x)
-            if np.linalg.eigvals(d @ precision).real.min() < _ON_BOUNDARY:
-                x[block.where] = block.pattern._project(d + np.diag(_OFF_BOUNDARY / precision.diagonal()))
+            if np.linalg.eigvals(block.matrix(x) @ block_information(information, block)).real.min() < _ON_BOUNDARY:
+                x[block.where] = lifted(information, block, x)
         for k in set(estimate.boundary) - set(range(model.space.theta.stop)):
             x[k] = (x[k] + model.space.default()[k]) / 2
         return x
@@ -132,9 +125,10 @@ def likelihood_remedy(model: CompiledModel, otherwise: str) -> str:
 
 def require_maximised(refit: Refitter, what: str, otherwise: str) -> None:
     estimate = refit.estimate
-    if estimate.method in _NOT_MAXIMISED:
+    if not estimate.traits.maximises:
+        lack = "has no likelihood of the data" if estimate.traits.is_quasi else "does not maximise a likelihood"
         raise UnsupportedError(
-            f"{what} compares maximised likelihoods, and method={estimate.method!r} {_NOT_MAXIMISED[estimate.method]}. "
+            f"{what} compares maximised likelihoods, and method={estimate.method!r} {lack}. "
             + likelihood_remedy(refit.compiled, otherwise)
         )
 

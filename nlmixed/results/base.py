@@ -21,7 +21,7 @@ from nlmixed.core.labelled import covariance_frame, subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.checks import information
-from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, Estimate
+from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.integration import accuracy
 from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.restricted import reported_point
@@ -192,7 +192,7 @@ class ResultsBase(LikelihoodModelResults):
         return self._criterion(math.log(self.df_resid if self.reml else self.nobs))
 
     def _criterion(self, penalty: float) -> float:
-        return math.nan if self.method in QUASI_LIKELIHOOD else penalty * self.n_params - 2 * self.llf
+        return math.nan if self._estimate.traits.is_quasi else penalty * self.n_params - 2 * self.llf
 
     # The run
 

@@ -22,7 +22,6 @@ from nlmixed.errors import (
     require_seed,
     warn,
 )
-from nlmixed.estimation.methods.table import METHODS
 from nlmixed.prediction import bands, simulation, undefined
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes
@@ -126,7 +125,7 @@ class Predictions(RandomEffects):
             )
         undefined.explain_blank_rows(self._compiled, target)
         free = [k for k in range(self.k_fe) if k not in self._estimate.held]
-        fitted = Fitted(self._evidence, self._usable_covariance, free, self.use_t, METHODS[self.method].integrates)
+        fitted = Fitted(self._evidence, self._usable_covariance, free, self.use_t, self._estimate.traits.integrates)
         return PredictionResults(fitted, Predictive(evidence, target, covariance), call)
 
     def get_prediction(
@@ -174,7 +173,7 @@ class Predictions(RandomEffects):
         u = Target(known, model.rows, nodes, target.positions, target.index).carried(self._estimate.u)
         assert target.over
         if not is_fitted:
-            is_working = not METHODS[self.method].integrates and model.equations.variance_terms
+            is_working = not self._estimate.traits.integrates and model.equations.variance_terms
             u = conditional_modes(model, x, target.over, u, bool(is_working or model.spec.lack_of_distribution))
         return Evidence(model, x, u, target.over)
 

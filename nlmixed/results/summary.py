@@ -9,9 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from nlmixed.errors import ModelError
-from nlmixed.estimation.estimate import QUASI_LIKELIHOOD, TWO_STAGE
-from nlmixed.estimation.integration import accuracy, marginal
-from nlmixed.estimation.methods.table import METHODS
+from nlmixed.estimation.integration import accuracy
+from nlmixed.estimation.method import lacks_likelihood
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column, p_value_text
@@ -73,7 +72,7 @@ class SummaryResults(InferenceResults):
 
     @property
     def _title(self) -> str:
-        is_likelihood = self.method not in QUASI_LIKELIHOOD + TWO_STAGE
+        is_likelihood = self._estimate.traits.maximises
         title = model_title(self._compiled)
         if is_likelihood:
             title += ", fitted by REML" if self.reml else ", fitted by maximum likelihood"
@@ -89,20 +88,20 @@ class SummaryResults(InferenceResults):
         if self.llf_error:
             source = "Monte Carlo error" if self.likelihood == "importance sampling" else "error about"
             kind.append(f"{source} {self.llf_error:.2g}")
-        if self.method in QUASI_LIKELIHOOD:
+        if self._estimate.traits.is_quasi:
             kind.append("not maximised: not for comparing fits")
         errors = _COVARIANCES.get(self.cov_type, self.cov_type)
         tests = _DEGREES[self.df_method]
-        if self.method in TWO_STAGE and self.df_method == "inner-outer":
+        if self._estimate.traits.is_two_stage and self.df_method == "inner-outer":
             tests = "t tests with the subjects' degrees of freedom"
         if self.cov_type == "sandwich":
             errors += f", clustered by {compiled.rows.grouping.names[0]}"
-        if self.method in TWO_STAGE:
+        if self._estimate.traits.is_two_stage:
             errors = "two-stage standard errors"
         if self.df_method == "inner-outer" and not compiled.design.levels:
             tests = "t tests"
-        method = METHODS[self.method].title
-        if self.method == "lb" and not compiled.design.levels:
+        method = self._estimate.traits.title
+        if estimate.traits.is_gnls and not compiled.design.levels:
             method = "generalised nonlinear least squares"
         facts = [
             ("Method", f"{method} ({arguments})"),
@@ -165,7 +164,7 @@ class SummaryResults(InferenceResults):
         compiled = self._compiled
         estimate = self._estimate
         is_rough = estimate.likelihood in ("linearised", "first-order", "Laplace")
-        if not (is_rough and self.converged and compiled.space.q) or marginal.lacks_likelihood(compiled):
+        if not (is_rough and self.converged and compiled.space.q) or lacks_likelihood(compiled):
             return []
         with np.errstate(all="ignore"):
             x = accuracy.one_step(compiled, estimate, 1)

@@ -34,7 +34,11 @@ def content_of(model: CompiledModel, estimate: Estimate, cov_type: str, df_metho
     return {
         "estimate": _record(model, estimate),
         "inference": {"cov_type": cov_type, "df": df_method},
-        "internal": {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)},
+        "internal": {
+            field.name: getattr(estimate, field.name)
+            for field in dataclasses.fields(estimate)
+            if field.name != "ending"
+        },
     }
 
 

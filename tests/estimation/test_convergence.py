@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import nlmixed as nm
 from nlmixed.datasets import load
 from nlmixed.errors import ConvergenceWarning, ModelError, SeparationWarning
-from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.ending import Ending
 from nlmixed.estimation.methods import linearised
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -272,7 +272,7 @@ def test_a_steep_effect_is_not_taken_for_separation(noise):
 
 def test_with_no_fixed_point_laplace_finishes_the_fit(monkeypatch):
     alternate = linearised.alternate
-    monkeypatch.setattr(linearised, "alternate", lambda *args: (*alternate(*args)[:2], diagnosis.NO_FIXED_POINT))
+    monkeypatch.setattr(linearised, "alternate", lambda *args: (*alternate(*args)[:2], Ending.NO_FIXED_POINT.stop()))
     model = nm.nlme(THEOPH, load("Theoph"), random="pdDiag(lKa + lCl ~ 1)", groups="Subject")
     with pytest.warns(ConvergenceWarning, match="did not settle.*finished by method='laplace'") as caught:
         fit = model.fit()

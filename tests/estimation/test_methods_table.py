@@ -9,7 +9,7 @@ import sweep_cases as cases
 
 import nlmixed as nm
 from nlmixed.errors import UnsupportedError
-from nlmixed.estimation.methods.table import METHODS
+from nlmixed.estimation.method import METHODS
 from nlmixed.estimation.starts import given_start, staged
 
 ROWS = {

@@ -71,6 +71,20 @@ def test_a_broken_stick_needs_no_start():
     assert result.converged and result.llf > bound - 0.01
 
 
+@pytest.mark.parametrize("bend", [2.001, 2.5])
+def test_a_maximum_at_a_kink_is_the_best_linear_fit(bend):
+    data = nm.datasets.load("sleepstudy")
+    curve = "Reaction ~ a + s1 * Days + s2 * pmax(Days - bp, 0)"
+    result = nm.nlme(curve, data, random="a + s1 ~ 1 | Subject", start=[257, 5, 6, bend]).fit()
+    linear = [
+        nm.lme(f"Reaction ~ Days + pmax(Days - {at}, 0) + (Days | Subject)", data).fit(reml=False)
+        for at in result.fe_params["bp"] + np.array([0, -0.01, 0.01])
+    ]
+    assert result.converged and result.n_params == 8 and np.isfinite(result.bse).all()
+    assert result.llf == pytest.approx(linear[0].llf, abs=1e-5) and result.llf > max(own.llf for own in linear[1:])
+    assert_allclose(result.fe_params[:3], linear[0].fe_params, rtol=1e-5)
+
+
 @pytest.mark.parametrize("method", ["lb", "laplace", "fo"])
 def test_a_sparse_subject_is_on_its_highest_mode(method):
     data = nm.datasets.load("ChickWeight")
@@ -127,6 +141,25 @@ def test_a_correlation_per_unit_that_cannot_be_read_is_explained(factor):
     ],
 )
 def test_a_model_that_no_data_could_identify_is_refused_before_it_iterates(call, formula, random, monkeypatch):
-    monkeypatch.setattr("nlmixed.estimation.fit._run", None)
+    monkeypatch.setattr("nlmixed.estimation.run.plain", None)
     with pytest.raises(nm.ModelError, match="cannot be identified"):
         call(formula, nm.datasets.load("Orthodont"), random=random).fit()
+
+
+def test_a_written_oral_curve_never_flips_in_silence():
+    curve = "conc ~ Dose * ka / (V * ka - CL) * (exp(-CL / V * Time) - exp(-ka * Time))"
+    for random in ("ka + CL", "CL + V", "ka + CL + V"):
+        result = nm.nlme(curve, THEOPH, fixed="ka + CL + V ~ 1", random=f"pdDiag({random} ~ 1)", groups="Subject").fit()
+        ka, clearance, volume = result.fe_params[["ka", "CL", "V"]]
+        assert (ka < clearance / volume) == any("difference" in note and "negative" in note for note in result.notes)
+    assert ka > clearance / volume
+
+
+def test_a_fit_that_crosses_from_its_start_says_so():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(np.arange(50), 2), "t": rng.uniform(0.5, 10, 100), "dose": 10.0})
+    ka = np.exp(0.9 * rng.normal(size=50))[data.id]
+    data["y"] = 10 * ka / (ka - 0.2) * (np.exp(-0.2 * data.t) - np.exp(-ka * data.t)) + 0.4 * rng.normal(size=100)
+    result = nm.nlme("y ~ SSfol(dose, t, lKe, lKa, lCl)", data, random="lKa ~ 1 | id", start=[-1.6, 0, -1.6]).fit()
+    has_crossed = result.fe_params["lKa"] < result.fe_params["lKe"]
+    assert has_crossed == any("traded places" in note for note in result.notes)

@@ -81,7 +81,7 @@ def test_solution_equals_dense_algebra(frame, name, reml):
     assert_allclose(solution.inverse_root @ solution.inverse_root.T, np.linalg.inv(information), rtol=1e-9)
     assert_allclose(np.sum(solution.subject_terms(), axis=1), [log_det, distance], rtol=1e-9)
     effects = g @ z.T @ np.linalg.solve(v, residual)
-    assert_allclose(np.sort(model.effects(x, solution.descend().u)), np.sort(effects), atol=1e-10)
+    assert_allclose(np.sort(model.effects(x, solution.posterior.u)), np.sort(effects), atol=1e-10)
 
 
 @pytest.mark.parametrize("reml", [False, True])
@@ -90,21 +90,33 @@ def test_solution_equals_dense_algebra(frame, name, reml):
 def test_derivatives_equal_differences(frame, name, profile, reml):
     model, x, linear_model = at_random_point(frame, name, reml)
     held = {} if profile else {model.space.sigmas[0]: 1.0}
-    objective = newton.VarianceObjective(linear_model, newton.variance_chart(linear_model.solve(x, profile), held))
-    z = np.full(objective.chart.size, 0.05)
+    chart = newton.variance_chart(linear_model.solve(x, profile), held)
+    z = np.full(chart.size, 0.05)
 
     def deviance(z):
-        return objective.at(z).deviance
+        return linear_model.solve(chart.point(z), profile).deviance
 
-    assert objective.profile == profile
-    assert_allclose(objective.gradient(z, objective.at(z)), approx_fprime(z, deviance, centered=True), atol=1e-6)
-    hessian = approx_hess3(z, deviance, 2e-4)
-    assert_allclose(objective.hessian(z, objective.at(z)), hessian, atol=2e-5 * np.abs(hessian).max())
+    value, gradient, hessian = newton.objective(linear_model, chart, profile).expansion(z)
+    assert_allclose(value, deviance(z), rtol=1e-12)
+    assert_allclose(gradient, approx_fprime(z, deviance, centered=True), atol=1e-6)
+    expected = approx_hess3(z, deviance, 2e-4)
+    assert_allclose(hessian, expected, atol=2e-5 * np.abs(expected).max())
+
+
+def test_a_solution_keeps_its_values_while_the_workspace_serves_others(frame):
+    model, x, linear_model = at_random_point(frame, "errors", True)
+    expected = at_random_point(frame, "errors", True)[2].solve(x)
+    solution = linear_model.solve(x)
+    linear_model.weighted(np.arange(1.0, 10)).solve(x + 0.1).gradient(True)
+    assert_allclose(solution.gradient(True), expected.gradient(True), rtol=1e-12)
+    assert_allclose(solution.posterior.u, expected.posterior.u, rtol=1e-12)
+    with pytest.raises(AttributeError):
+        solution.deviance = 0
 
 
 def test_polar_chart_starts_where_it_is_put(frame):
     model, x, linear_model = at_random_point(frame, "three", False)
-    blocks, information = model.space.covariances, linear_model.solve(x).descend().information
+    blocks, information = model.space.covariances, linear_model.solve(x).information
     for signs in np.random.default_rng(3).choice([-1, 1], (8, len(x))):
         chart = Chart(model.space, x * signs, {}, covariance_axes(model.space, information, {}, blocks), blocks)
         assert_allclose(chart.point(np.zeros(chart.size)), x * signs, atol=1e-12)

@@ -289,16 +289,15 @@ LEAVE_OUT = r"Leave those rows out, as with (subset='.*')"
         way(
             spelt,
             same=gnls("left ~ 100 * exp(-b * t)", PERCENT[PERCENT.t > 0], weights="varExp()"),
-            fails="The response is 100 in those rows, so the subset keeps them",
         ),
     ),
     case(
         POWER.but(data=edited(ZEROED, [10], conc=0)),
-        LEAVE_OUT,
+        "by setting conc to NaN there",
         way(
-            spelt,
+            data=edited(ZEROED, [10], conc=0).assign(conc=lambda data: data.conc.where(data.Time > 0)),
+            missing="drop",
             same=POWER.but(data=edited(AFTER_DOSE, [10], conc=0)),
-            fails="The subset also drops a 0 that was measured after the dose",
         ),
     ),
     case(
@@ -307,8 +306,8 @@ LEAVE_OUT = r"Leave those rows out, as with (subset='.*')"
             PANEL.assign(gain=(10 - PANEL.decay) * (PANEL.t > 0)),
             weights={"gain": "varPower()"},
         ),
-        LEAVE_OUT,
-        way(spelt, fails="The subset names the first outcome, and the zeros are in the second"),
+        "by setting gain to NaN there",
+        way(data=PANEL.assign(gain=(10 - PANEL.decay).where(PANEL.t > 0)), missing="drop"),
     ),
     case(
         gls("y ~ x", PANEL, weights="varPower(form = ~ t)"),

@@ -1,7 +1,6 @@
 """The remedies for a method that does not suit, and for a fit that fails or ends on a boundary, lead to a fit."""
 
 import numpy as np
-import pytest
 from remedy_data import COUNTS, DECAY, LINE, MIXED, ORAL, PANEL, QUASI, SERIAL, SLOPES
 from remedy_tools import Call, case, check, glmm, gls, gnls, keywords, lme, spelt, spelt_for_fit, table, way
 
@@ -255,9 +254,6 @@ def test_failures(call, pattern, remedy):
     check(call, pattern, remedy)
 
 
-@pytest.mark.xfail(
-    strict=True, raises=np.exceptions.AxisError, reason="With no random effects the fit crashes before it can advise"
-)
 def test_a_vanishing_mean_with_no_random_effects():
     call = VANISHING.but(formula="count ~ t", data=PANEL.assign(count=PANEL["count"] * (PANEL.t > 1)))
     check(call, r"as '(\w+)' would not", way(family=r'poisson(link = "\1")'))
@@ -298,15 +294,13 @@ def held_at_its_end(call):
     case(EVEN, r"no overdispersion, and (family='\w+') fits as well", way(spelt, same=EVEN)),
     case(
         NUGGET,
-        r"(\S+) is at the end of its range\. Holding it there, or dropping it",
+        r"(\S+) is at the end of its range\. Holding it there leaves",
         held_at_its_end(NUGGET),
-        way(correlation="corExp()", same=NUGGET),
     ),
     case(
         DAMPED,
-        r"(\S+) is at the end of its range\. Holding it there, or dropping it",
+        r"(\S+) is at the end of its range\. Holding it there leaves",
         held_at_its_end(DAMPED),
-        way(correlation="AR1", same=DAMPED, fails="With no damping parameter DEC is AR1, but a damping of 0 is CS"),
     ),
     case(
         FLAT.but(formula="y ~ t", kind="gls", correlation="corExp(form = ~ t | id)"),

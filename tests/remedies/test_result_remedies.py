@@ -344,7 +344,6 @@ TRIALS = glmm("cbind(hits, n - hits) ~ x + (1 | id)", PANEL, family="binomial")
             lambda m: MIXED.but(formula='y ~ I(Sex == "Male")')().predict(
                 NEW.assign(Sex=eval(f"column{m[1]}", {"column": pd.Series(["male"] * 2)}))
             ),
-            fails="Lower case does not match the fitted label",
         ),
     ),
     case(

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import nlmixed as nm
 from nlmixed.core.variants import Responses, with_subjects
 from nlmixed.estimation.fit import fit as fit_compiled
-from nlmixed.estimation.methods.table import settings_of
+from nlmixed.estimation.settings import settings_of
 
 R = json.loads((Path(__file__).parent.parent / "reference/refits.json").read_text())
 load = nm.datasets.load

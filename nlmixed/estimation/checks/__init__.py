@@ -1,6 +1,7 @@
 """What is found out after a fit.
 
-diagnosis      names what went wrong, with identifiability, separation, idle_rows and boundaries
+diagnosis      names what went wrong, with identifiability, separation, collapse and boundaries
+idle_rows      rows at which the curve is the same for all parameters
 scale_notes    what a reported parameter means, where that depends on a unit or a reference
 advice         the warning to the user
 information    the covariance under each `cov_type`

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import ConvergenceWarning, DataWarning, SeparationWarning, warn
-from nlmixed.estimation.checks import idle_rows, separation
+from nlmixed.estimation.checks import idle_rows
+from nlmixed.estimation.ending import Ending
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.methods.table import METHODS
+from nlmixed.estimation.method import METHODS
 
 
 def warn_of(model: CompiledModel, settings: Settings, estimate: Estimate) -> None:
     for note in estimate.notes:
         if note.startswith(idle_rows.IDLE):
             warn(note, DataWarning)
-    if estimate.failure.startswith(idle_rows.UNBOUNDED):
+    if estimate.ending == Ending.UNBOUNDED:
         warn(f"The fit has no maximum: {estimate.failure}.", ConvergenceWarning)
-    elif separation.is_separated(estimate):
+    elif estimate.ending == Ending.SEPARATED:
         warn(f"The fit has no maximum, as {estimate.failure}.", SeparationWarning)
     elif not estimate.converged:
         remedy = _remedy(model, settings, estimate)
@@ -25,11 +26,16 @@ def warn_of(model: CompiledModel, settings: Settings, estimate: Estimate) -> Non
 
 
 def _remedy(model: CompiledModel, settings: Settings, estimate: Estimate) -> str:
-    ways = ["a larger `maxiter`"] * (estimate.n_iter >= settings.maxiter)
+    ways = []
+    if estimate.n_iter >= settings.maxiter:
+        ways.append("a larger `maxiter`")
     if not model.equations.is_linear:
-        ways.append("a better `start`" + " or n_starts=10" * (settings.n_starts == 1))
-    other = "newton" if settings.method in ("em", "em-aitken") else "laplace"
-    if other != settings.method and not model.equations.is_linear_in_effects or other == "newton":
-        ways += [f"method={other!r}"] * (METHODS[other].objection(model) is None)
+        ways.append("a better `start` or n_starts=10" if settings.n_starts == 1 else "a better `start`")
+    other = settings.traits.alternative
+    if other is not None and not METHODS[other].objection(model):
+        is_same_likelihood = METHODS[other].integrates and model.equations.is_linear_in_effects
+        if not is_same_likelihood:
+            ways.append(f"method={other!r}")
     simpler = "fewer random effects or pdDiag" if model.space.q > 1 else "a simpler model"
-    return f"Do not report these estimates. Try {', '.join([*ways, 'or ' * bool(ways) + simpler])}."
+    ways.append(f"or {simpler}" if ways else simpler)
+    return f"Do not report these estimates. Try {', '.join(ways)}."

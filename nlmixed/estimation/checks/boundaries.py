@@ -5,29 +5,39 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.linalg.lapack import dgeev
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array, CovarianceBlock
+from nlmixed.core.space import Array, CovarianceBlock, ParameterSpace, Role
 from nlmixed.errors import listing
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear.linear_model import Solution
-from nlmixed.estimation.optimise.chart import block_information
+from nlmixed.estimation.optimise.curvature import Curvature, block_information
 from nlmixed.formula.unknown import Mask
 from nlmixed.structures.parameter import Parameter
 
 _PERFECT = 1 - 1e-4  # a correlation that prints as 1
 _NEGLIGIBLE = 1e-6  # a variance, against that with which one group estimates its effect
+_NAMED = 3  # perfect correlations in a note
+_INVOLVED = 0.1  # an effect's weight in the combination that has no variance
+# Of a scalar parameter's coordinate.
+_DRIFTING = 0.05  # its share in a flat direction, from which it is taken to be running off
+_LEAST_LENGTH = 1e-2  # of such a direction among the scalars: one that hardly moves them says nothing of them
+_HUGE_VARIANCE = 1e4
+_STOPPED_SHORT = 0.02  # of an end, in standard errors, as an optimiser may
+_AT_THE_END, _NEAR_THE_END = 2e-3, 0.1  # the gap that always counts as none, and the most that can
+_NO_OVERDISPERSION = 50  # a negative binomial's theta
 
 
-def flag(estimate: Estimate, solution: Solution, flat: Array) -> None:
+def flag(estimate: Estimate, solution: Curvature, flat: Array) -> None:
     """`flat` has the directions in x in which the likelihood does not curve."""
-    space, information = solution.model.space, solution.descend().information / solution.multiplier**2
+    space = solution.model.space
     for block in space.covariances:
-        _flag_covariance(estimate, block, block_information(information, block.strata, block.span), space.names)
+        information = block_information(solution.information / solution.multiplier**2, block)
+        _flag_covariance(estimate, block, information, space)
     _flag_scalars(solution.model, estimate, flat)
 
 
-def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Array, names: list[str]) -> None:
+def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Array, space: ParameterSpace) -> None:
     d, q, first = block.matrix(estimate.x), len(block.effects), block.where.start
     places = range(first, block.where.stop)
     is_zero = d.diagonal() * information.diagonal() < _NEGLIGIBLE
@@ -42,16 +52,21 @@ def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Ar
             estimate.notes.append(
                 f"The variance of {effects} by {block.group} is 0. Dropping it leaves the fit unchanged."
             )
-    kept = np.ix_(~is_zero, ~is_zero)
-    correlations = [k for k in places if names[k].startswith("cor(") and k not in flagged and k not in estimate.held]
-    if correlations and np.linalg.eigvals(d[kept] @ information[kept]).real.min() < _NEGLIGIBLE:
+    free = [k for k in places if k not in flagged and k not in estimate.held]
+    correlations = [k for k in free if space.roles[k] is Role.EFFECT_CORRELATION]
+    if correlations and _is_singular(d, information, ~is_zero):
         values = block.natural(estimate.x)
         extreme = [k for k in correlations if abs(values[k - first]) > _PERFECT]
         flagged += extreme or (correlations if len(places) == 2 else [])
-        estimate.notes.append(
-            _singular_note(block, d, information, ~is_zero, [(names[k], k - first) for k in extreme], values)
-        )
+        named = [(space.names[k], k - first) for k in extreme]
+        estimate.notes.append(_singular_note(block, d, information, ~is_zero, named, values))
     estimate.boundary += [k for k in flagged if k not in estimate.held]
+
+
+def _is_singular(d: Array, information: Array, is_kept: Mask) -> bool:
+    """Whether some combination of the kept effects has a negligible variance."""
+    product = d @ information if is_kept.all() else d[is_kept][:, is_kept] @ information[is_kept][:, is_kept]
+    return bool(dgeev(product, compute_vl=False, compute_vr=False)[0].min() < _NEGLIGIBLE)
 
 
 def _singular_note(
@@ -66,10 +81,10 @@ def _singular_note(
         is_tied = np.abs(correlation) > _PERFECT
         rank = np.argsort(np.argsort(shares))
         dropped = [k for k in range(len(kept)) if np.any(is_tied[k] & (rank > rank[k]))] or [int(np.argmin(shares))]
-        problem = " and ".join(f"{name} is {values[k]:+.0f}" for name, k in extreme[:3])
-        problem += f", as are {len(extreme) - 3} more" if len(extreme) > 3 else ""
+        problem = " and ".join(f"{name} is {values[k]:+.0f}" for name, k in extreme[:_NAMED])
+        problem += f", as are {len(extreme) - _NAMED} more" if len(extreme) > _NAMED else ""
     else:
-        is_involved = np.abs(np.linalg.eigh(correlation)[1][:, 0]) > 0.1
+        is_involved = np.abs(np.linalg.eigh(correlation)[1][:, 0]) > _INVOLVED
         dropped = [int(np.argmin(np.where(is_involved, shares, np.inf)))]
         problem = f"The covariance matrix by {block.group} is singular"
     effects = " and ".join(repr(block.effects[kept[k]]) for k in dropped)
@@ -78,30 +93,36 @@ def _singular_note(
 
 def _flag_scalars(model: CompiledModel, estimate: Estimate, flat: Array) -> None:
     space, x = model.space, estimate.x
-    lengths = np.linalg.norm(flat[space.theta.stop :], axis=0)
-    drifting = np.abs(flat / np.maximum(lengths, 1e-2)).max(axis=1, initial=0) > 0.05
+    is_drifting = estimate.covariance.diagonal() > _HUGE_VARIANCE
+    if flat.shape[1]:
+        lengths = np.linalg.norm(flat[space.theta.stop :], axis=0)
+        is_drifting |= np.abs(flat / np.maximum(lengths, _LEAST_LENGTH)).max(axis=1) > _DRIFTING
     for block in space.scalars:
         for k, parameter in enumerate(block.parameters, block.where.start):
-            turns = {"closed": math.sin(2 * x[k]), "closed-log": math.sin(2 * x[k]), "mirror": x[k]}
-            reach = 0.01 * math.sqrt(np.fmax(estimate.covariance[k, k], 0))  # an optimiser may stop that far short
-            is_closed_end = abs(turns.get(parameter.ends, 1)) < min(max(2e-3, 2 * reach), 0.1)
-            if k in estimate.held or not (is_closed_end or drifting[k] or estimate.covariance[k, k] > 1e4):
+            is_closed_end = _is_at_a_closed_end(parameter, x[k], estimate.covariance[k, k])
+            if k in estimate.held or not (is_closed_end or is_drifting[k]):
                 continue
             estimate.boundary.append(k)
             if is_closed_end:
                 x[k] = round(x[k] / (math.pi / 2)) * math.pi / 2
-            estimate.notes.append(
-                _scalar_note(space.names[k], parameter, x[k], block in model.tail_blocks, is_closed_end)
-            )
+            estimate.notes.append(_scalar_note(space.names[k], space.roles[k], parameter, x[k], is_closed_end))
 
 
-def _scalar_note(name: str, parameter: Parameter, coordinate: float, is_tail: bool, is_closed_end: bool) -> str:
+def _is_at_a_closed_end(parameter: Parameter, coordinate: float, variance: float) -> bool:
+    if parameter.ends not in ("closed", "closed-log", "mirror"):
+        return False
+    gap = abs(coordinate if parameter.ends == "mirror" else math.sin(2 * coordinate))
+    reach = _STOPPED_SHORT * math.sqrt(variance) if variance > 0 else 0.0
+    return gap < min(max(_AT_THE_END, reach), _NEAR_THE_END)
+
+
+def _scalar_note(name: str, role: Role, parameter: Parameter, coordinate: float, is_closed_end: bool) -> str:
     value = parameter._constrain(coordinate)
     is_high = value**2 > parameter.lower * parameter.upper
-    if is_tail and (is_high if parameter.name != "fraction" else not is_high):
+    if role is Role.TAIL and (not is_high if parameter.name == "fraction" else is_high):
         return f"{name} runs off towards the normal distribution: the data show no heavy tail there."
-    if name.startswith("negative.binomial.theta") and value > 50:
+    if role is Role.SHAPE and parameter.name == "theta" and value > _NO_OVERDISPERSION:
         return f"{name} runs off to infinity: the data show no overdispersion, and family='poisson' fits as well."
     if is_closed_end:
-        return f"{name} is at the end of its range. Holding it there, or dropping it, leaves the fit unchanged."
+        return f"{name} is at the end of its range. Holding it there leaves the fit unchanged."
     return f"The likelihood is flat in {name}, which has run towards a limit. A simpler structure fits as well."

@@ -3,37 +3,44 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, ModelError, listing
-from nlmixed.estimation.checks import boundaries, idle_rows, scale_notes, separation
+from nlmixed.estimation.checks import boundaries, collapse, idle_rows, scale_notes, separation
 from nlmixed.estimation.checks.identifiability import check_identified, describe_singular
+from nlmixed.estimation.ending import UNSETTLED, Ending, Stop
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear.linear_model import Solution, error_scales
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales
+from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.formula.expression import leaves, nodes_in_order
 
-NO_FIXED_POINT = "the alternation between linearising and refitting did not settle on a fixed point"
-MODES_NOT_FOUND = "some subject's random effects have no smooth optimum"
-DRIFTED = "the alternation between linearising and refitting has no fixed point near the maximum of the likelihood"
-UNSETTLED = NO_FIXED_POINT, MODES_NOT_FOUND, DRIFTED
+_SHOWN = 12  # fixed effects in a message
+_LARGEST_LOG_SD = 300  # past which the variance overflows
+_IN_A_FLAT_DIRECTION = 0.3  # a fixed effect's move, in its standard errors, for a moderate step along one
+_RIDGE = 5e-4  # the least eigenvalue of the estimates' correlations: that of a pair at 0.9995
+_VANISHED, _VANISHING = 1e-6, 0.01  # a mean, over the usual one
+_STEP = 1e-7  # of a difference in x
 
 
-def stopped_short(steps: int, maxiter: int) -> str:
-    if steps >= maxiter:
-        return f"it reached maxiter={maxiter}"
-    return "no step improves the likelihood any further, though its gradient is not zero"
+def ran_off(solution: Solution) -> Stop:
+    return Ending.RAN_OFF.stop(describe_singular(solution))
 
 
-def ran_off(solution: Solution) -> str:
-    return f"it ran off to a limit of the curve, where {describe_singular(solution)}"
+def solved(nesting: Nesting, x: Array, b: Array | None, profile: bool = False) -> Solution:
+    """The model linearised there, or an error that says why it cannot be."""
+    solution = LinearModel.at(nesting, x, b).solve(x, profile)
+    if solution is None:
+        raise not_finite(nesting.model, x, b)
+    return solution
 
 
 def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
     """Names the rows in which the curve, a derivative or the variance cannot be computed."""
     rows, equations, space = model.rows, model.equations, model.space
     start = ", ".join(
-        f"{name} = {value:.4g}" for name, value in zip(space.names[: min(space.n_fixed, 12)], x, strict=False)
+        f"{name} = {value:.4g}" for name, value in zip(space.names[: min(space.n_fixed, _SHOWN)], x, strict=False)
     )
     checks = {"The curve": equations.mean()}
     checks |= {
@@ -46,7 +53,7 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
                 "Check those rows, or give other values in `start`."
             )
     log_sd = error_scales(model, x, model.fitted_columns(x, b))[0]
-    if (is_bad := ~(np.abs(log_sd) < 300)).any():
+    if (is_bad := ~(np.abs(log_sd) < _LARGEST_LOG_SD)).any():
         first = int(np.argmax(is_bad))
         names = [term.name for term in equations.variance_terms if term.outcome == rows.outcome[first]]
         if not names:
@@ -55,7 +62,8 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
             )
         remedy = "Drop those rows, or use varConstPower or varConstProp, which allow a covariate of 0."
         if idle_rows.are_met_exactly(model, x, b)[is_bad].all():
-            remedy = f"The response is 0 there too, so no variance function suits them. {idle_rows.remedy(model)}"
+            remedy = "The response is 0 there too, so no variance function suits them. "
+            remedy += idle_rows.remedy(model, is_bad)
         return DataError(
             f"{' and '.join(names)} gives no positive, finite variance for {rows.subject_text(first)} "
             f"({rows.rows_text(is_bad)}): its covariate is 0 there, or out of range. {remedy}"
@@ -65,41 +73,58 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
     return DataError("The model fits the data exactly, so there is no error variance to estimate. Check the response.")
 
 
-def examined(model: CompiledModel, estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
+def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     """The estimate with its faults and boundaries named. `flat` has the directions in x in which llf does not curve."""
-    separation.examine(model, estimate)
-    if cause := idle_rows.unbounded(model, estimate):
-        estimate.converged, estimate.failure = False, cause
-        return estimate
-    is_separated, p = separation.is_separated(estimate), model.space.n_fixed
-    if not is_separated and (flat.shape[1] or not estimate.converged or _has_ridge(estimate.covariance[p:, p:])):
+    model, p = solution.model, solution.model.space.n_fixed
+    if unbounded := collapse.examine(model, estimate):
+        return estimate.ended(unbounded)
+    separated = separation.examine(model, estimate)
+    if not separated and (flat.shape[1] or not estimate.converged or _has_ridge(estimate.covariance[p:, p:])):
         check_identified(solution, estimate.held)
-    is_lost = np.abs(flat[:p]).max(axis=1, initial=0) > 0.3 * np.sqrt(estimate.covariance.diagonal()[:p])
-    is_lost |= solution.is_singular
-    if is_lost.any():
-        lost = np.arange(model.space.size) if solution.is_singular else np.flatnonzero(is_lost)
+    lost = _lost_places(estimate, solution, flat)
+    if lost:
         estimate.covariance[lost] = estimate.covariance[:, lost] = np.nan
-    if is_lost.any() and not is_separated and (estimate.converged or solution.is_singular):
-        flatness = f"the likelihood is flat in {listing([model.space.names[k] for k in np.flatnonzero(is_lost)])}"
-        estimate.converged, estimate.failure = False, ran_off(solution) if solution.is_singular else flatness
-    elif estimate.failure and not is_separated:
-        estimate.failure += _likely_cause(model, estimate)
-    elif estimate.converged and (cause := _vanishing_mean(model, estimate, 1e-6)):
-        estimate.converged, estimate.failure = False, f"it stopped where some responses have no variance{cause}"
+    if stop := separated or _true_ending(estimate, solution, lost):
+        estimate.ended(stop)
+    estimate.warning = separation.lone_trials(model, estimate) or collapse.constant_strata(model, estimate, solution)
     boundaries.flag(estimate, solution, flat)
     _make_canonical(model, estimate)
     estimate.notes += scale_notes.notes(model, estimate)
     return estimate
 
 
+def _lost_places(estimate: Estimate, solution: Solution, flat: Array) -> list[int]:
+    """Those whose standard errors mean nothing, because the fixed effects are not determined."""
+    p = solution.model.space.n_fixed
+    if solution.is_singular:
+        return list(range(len(estimate.x)))
+    if not flat.shape[1]:
+        return []
+    is_lost = np.abs(flat[:p]).max(axis=1) > _IN_A_FLAT_DIRECTION * np.sqrt(estimate.covariance.diagonal()[:p])
+    return np.flatnonzero(is_lost).tolist()
+
+
+def _true_ending(estimate: Estimate, solution: Solution, lost: list[int]) -> Stop | None:
+    """If there is more to say than the optimiser could."""
+    model = solution.model
+    if solution.is_singular:
+        return ran_off(solution)
+    if estimate.ending and not estimate.converged:
+        return Stop(estimate.ending, estimate.failure + _likely_cause(model, estimate))
+    if lost:
+        return Ending.FLAT.stop(listing([model.space.names[k] for k in lost]))
+    cause = _vanishing_mean(model, estimate, _VANISHED)
+    return Ending.NO_VARIANCE.stop(cause) if cause else None
+
+
 def _has_ridge(covariance: Array) -> bool:
     """Along a ridge that bends, the curvature is not 0 but of the size of the gradient that is left."""
-    is_free = covariance.diagonal() > 0
-    if is_free.sum() < 2:
-        return False
-    own = covariance[is_free][:, is_free]
-    sd = np.sqrt(own.diagonal())
-    return bool(np.linalg.eigvalsh(own / np.outer(sd, sd))[0] < 5e-4)
+    variances = covariance.diagonal()
+    is_free = variances > 0
+    if not is_free.all():
+        covariance = covariance[is_free][:, is_free]
+        variances = variances[is_free]
+    return len(variances) > 1 and dpotrf(covariance - np.diag(_RIDGE * variances))[1] > 0
 
 
 def _vanishing_mean(model: CompiledModel, estimate: Estimate, share: float) -> str:
@@ -117,14 +142,17 @@ def _vanishing_mean(model: CompiledModel, estimate: Estimate, share: float) -> s
 
 def _likely_cause(model: CompiledModel, estimate: Estimate) -> str:
     """A clause to follow the failure, or nothing."""
-    if cause := _vanishing_mean(model, estimate, 0.01):
+    if cause := _vanishing_mean(model, estimate, _VANISHING):
         return cause
-    for outcome in model.spec.outcomes if estimate.failure.startswith(UNSETTLED) else ():
-        for node in nodes_in_order([outcome.curve]):
-            is_about_data = node.op in ("less", "less_equal", "abs") and leaves([node], "column")
-            if is_about_data and (names := leaves([node], "parameter")):
-                return f"; the curve has a kink that moves with {listing(names)}, and a smooth bend would have none"
+    if estimate.ending in UNSETTLED and (names := kink_parameters(model)):
+        return f"; the curve has a kink that moves with {listing(names)}, and a smooth bend would have none"
     return ""
+
+
+def kink_parameters(model: CompiledModel) -> list[str]:
+    """Those that the curve compares with the data."""
+    nodes = nodes_in_order([outcome.curve for outcome in model.spec.outcomes])
+    return leaves([n for n in nodes if n.op in ("less", "less_equal", "abs") and leaves([n], "column")], "parameter")
 
 
 def _make_canonical(model: CompiledModel, estimate: Estimate) -> None:
@@ -142,5 +170,6 @@ def _make_canonical(model: CompiledModel, estimate: Estimate) -> None:
 
     x = mapped(estimate.x)
     if not np.array_equal(x, estimate.x):
-        jacobian = np.array([mapped(estimate.x + h) - x for h in 1e-7 * np.eye(len(x))]).T / 1e-7
-        estimate.x, estimate.covariance = x, jacobian @ estimate.covariance @ jacobian.T
+        jacobian = np.array([mapped(estimate.x + h) - x for h in _STEP * np.eye(len(x))]).T / _STEP
+        estimate.x = x
+        estimate.covariance = jacobian @ estimate.covariance @ jacobian.T

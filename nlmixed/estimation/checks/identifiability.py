@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, listing
-from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, free_places, triangle
-from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.optimise.chart import block_information, covariance_axes
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, triangle
+from nlmixed.estimation.linear.nesting import Nesting, free_places
+from nlmixed.estimation.optimise.chart import covariance_axes
+from nlmixed.estimation.optimise.curvature import Curvature, block_information
+
+_ALIASED = 1e-7  # the share of a column that must be left once the earlier ones are taken out, as in R
+_INVOLVED = 1e-3  # a parameter's weight in a combination that vanishes, above rounding
+_NAMED = 8  # parameters in a message
+_DEGENERATE, _DEGENERATED = 1e-3, 0.05  # a `separability` that is low both by itself and beside the start's
+_ABSORBED = 1e-9  # the share of an effect's information that REML leaves
+_SPARE_PROBES = 3  # random responses beyond one for each parameter, so that no rank is lost by chance
+_STEP = 1e-5  # of a central difference, in a chart's units
 
 
 class UnidentifiedError(ModelError):
@@ -25,26 +32,31 @@ def dependent_columns(root: Array, names: list[str]) -> tuple[list[str], list[st
     if flat:
         return flat, []
     scaled = root / norms
-    first = int(np.argmax(np.abs(scaled.diagonal()) <= max(1e-7, np.abs(scaled.diagonal()).min())))
+    first = int(np.argmax(np.abs(scaled.diagonal()) <= max(_ALIASED, np.abs(scaled.diagonal()).min())))
     weakest = np.abs(np.linalg.svd(scaled[: first + 1, : first + 1])[2][-1])
-    return [], [name for name, share in zip(names, weakest, strict=False) if share > 1e-3 * weakest.max()]
+    return [], [name for name, share in zip(names, weakest, strict=False) if share > _INVOLVED * weakest.max()]
 
 
-def separability(solution: Solution) -> float:
+def separability(solution: Curvature) -> float:
     """From 1 for fixed effects whose estimates are uncorrelated, down to 0 for those that cannot be told apart."""
-    root = solution.unmended_root
-    return float(np.linalg.svd(root / (np.linalg.norm(root, axis=0) + 1e-300), compute_uv=False).min(initial=1))
+    root = solution.fixed_root
+    lengths = np.linalg.norm(root, axis=0) + np.finfo(float).tiny
+    return float(np.linalg.svd(root / lengths, compute_uv=False).min(initial=1))
 
 
-def has_run_off(solution: Solution, start: Solution) -> bool:
+def has_run_off(solution: Curvature, start: Curvature) -> bool:
     """Whether the fixed effects have gone to where the curve degenerates, as a logistic does into a line."""
-    return solution.is_singular or separability(solution) < min(1e-3, 0.05 * separability(start))
+    return solution.is_singular or separability(solution) < min(_DEGENERATE, _DEGENERATED * separability(start))
 
 
-def describe_singular(solution: Solution) -> str:
-    names = [solution.model.space.names[k] for k in solution.nesting.free]
-    flat, tied = dependent_columns(solution.unmended_root, names)
-    return f"the curve does not depend on {listing(flat)}" if flat else f"the data cannot tell {listing(tied, 8)} apart"
+def describe_singular(solution: Curvature) -> str:
+    names = [solution.model.space.names[k] for k in solution.free]
+    flat, tied = dependent_columns(solution.fixed_root, names)
+    return (
+        f"the curve does not depend on {listing(flat)}"
+        if flat
+        else f"the data cannot tell {listing(tied, _NAMED)} apart"
+    )
 
 
 def check_aliasing(model: CompiledModel, held: Held) -> None:
@@ -54,7 +66,7 @@ def check_aliasing(model: CompiledModel, held: Held) -> None:
         own = [c for k, c in enumerate(design.fixed) if c.parameter == parameter and k not in held]
         rows = design.view(k for k, names in enumerate(design.uses) if parameter in names)
         root = triangle(np.column_stack([rows.array(c.column) for c in own])) if own else np.eye(0)
-        if np.any(np.abs(root.diagonal()) <= 1e-7 * np.linalg.norm(root, axis=0)):
+        if np.any(np.abs(root.diagonal()) <= _ALIASED * np.linalg.norm(root, axis=0)):
             flat, tied = dependent_columns(root, [c.name for c in own])
             is_cell = any(":" in c.term and c.name in (flat or tied[-1:]) for c in own)
             hold = {model.space.names[k]: value for k, value in held.items() if k < len(design.fixed)}
@@ -65,8 +77,9 @@ def check_aliasing(model: CompiledModel, held: Held) -> None:
                     f"The column {listing(flat)} is 0 in every row used. {by_holding}Drop the term, or merge levels."
                 )
             raise ModelError(
-                f"The columns {listing(tied, 8)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
-                f"used. {by_holding}Drop one of these terms, or centre a covariate whose values are far from 0."
+                f"The columns {listing(tied, _NAMED)} are aliased: {tied[-1]!r} is a combination of the others in "
+                f"the rows used. {by_holding}"
+                "Drop one of these terms, or centre a covariate whose values are far from 0."
             )
 
 
@@ -75,10 +88,11 @@ def check_absorbed(solution: Solution, held: Held) -> None:
     model, nesting = solution.model, solution.nesting
     if not nesting.reml or not nesting.levels or nesting.p < model.rows.grouping.n_subjects:
         return
-    unrestricted = LinearModel(Nesting(model, held, False), solution.linear_model.columns, solution.linear_model.fitted)
-    left, whole = (np.einsum("sii->i", s.descend().expected) for s in (solution, unrestricted.solve(solution.x)))
+    columns, fitted = solution.linear_model.columns, solution.linear_model.fitted
+    unrestricted = LinearModel.of(Nesting(model, held, False), columns, fitted).solve(solution.x) or solution
+    left, whole = (np.einsum("sii->i", s.posterior.expected) for s in (solution, unrestricted))
     for block in model.space.covariances:
-        for name, is_absorbed in zip(block.effects, (left < 1e-9 * whole)[block.span], strict=True):
+        for name, is_absorbed in zip(block.effects, (left < _ABSORBED * whole)[block.span], strict=True):
             if is_absorbed and not block.own(held):
                 raise ModelError(
                     f"The variance by {block.group} cannot be identified: the fixed effects already give each "
@@ -89,12 +103,13 @@ def check_absorbed(solution: Solution, held: Held) -> None:
 def check_before_fitting(start: Solution, held: Held) -> None:
     """A curve is linearised at drawn effects, since subjects that differ can identify what equal ones cannot."""
     model = start.model
+    solution: Solution | None = start
     if not model.equations.is_linear:
         u = np.random.default_rng(0).standard_normal(model.rows.n_effects)
-        start = LinearModel.at(start.nesting, start.x, model.effects(start.x, u)).solve(start.x)
-    if start.deviance < math.inf:
+        solution = LinearModel.at(start.nesting, start.x, model.effects(start.x, u)).solve(start.x)
+    if solution is not None:
         try:
-            check_identified(start, held)
+            check_identified(solution, held)
         except ModelError as error:
             raise UnidentifiedError(*error.args) from None
 
@@ -105,46 +120,58 @@ def check_identified(solution: Solution, held: Held) -> None:
     Along such a direction the deviance is flat whatever the response, so gradients for random responses reveal it.
     """
     model, space = solution.model, solution.model.space
-    rng = np.random.default_rng(0)
-    information = solution.descend().information
-    effects = covariance_axes(space, information, {})
+    places = free_places(range(space.n_fixed, model.tail_blocks[0].where.start), held)
+    gradients = _random_gradients(solution, held, len(places) + _SPARE_PROBES) if places else None
+    if gradients is None:
+        return
+    _, values, vectors = np.linalg.svd(gradients[:, places])
+    is_flat = values < _ALIASED * max(values[0], 1)
+    if not is_flat.any():
+        return
+    shares = np.abs(vectors[is_flat]).max(axis=0)
+    names = [space.names[k] for k, share in zip(places, shares, strict=True) if share > _INVOLVED]
+    problem = f"tell {listing(names, _NAMED)} apart" if len(names) > 1 else f"say anything about {names[0]!r}"
+    remedy = "Drop one of the terms, or hold one of the parameters."
+    if model.spec.levels and "fixed" in model.spec.options and "random" not in model.spec.options:
+        example = " + ".join(model.spec.fixed) + " ~ 1"
+        remedy = f"With no `random`, every term of `fixed` is random too. Give one, such as random={example!r}."
+    raise ModelError(f"The variance structure cannot be identified: with this design no data can {problem}. {remedy}")
+
+
+def _generic_point(solution: Solution, held: Held, rng: np.random.Generator) -> Array:
+    """Variances of a moderate size with no two alike and none on a boundary, where no rank is lost by accident."""
+    model, space = solution.model, solution.model.space
     x = space.impose(space.default(), model.given_starts)
-    x[: space.n_fixed], x[space.sigmas] = solution.x[: space.n_fixed], solution.x[space.sigmas]
+    x[: space.n_fixed] = solution.x[: space.n_fixed]
+    x[space.sigmas] = solution.x[space.sigmas]
     for block in space.covariances:
-        spread = np.linalg.inv(
-            block_information(information, block.strata, block.span) * (1 + 0.1 * np.eye(len(block.effects)))
-        )
+        information = block_information(solution.information, block)
+        spread = np.linalg.inv(information + 0.1 * np.diag(information.diagonal()))
         x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
     x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
     x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
-    excess = error_scales(model, x, solution.linear_model.fitted)[0] + np.log(solution.reduction.weights)
+    excess = error_scales(model, x, solution.linear_model.fitted)[0] - solution.error_scales[0]
     for outcome, k in model.equations.sigma_of.items():  # the errors keep their size
         x[k] -= excess[model.rows.outcome == outcome].mean()
-    axes = np.hstack([effects, np.eye(space.size)[:, space.theta.stop :]])
-    places = free_places(range(space.n_fixed, model.tail_blocks[0].where.start), held)
-    moves = np.array([space.natural(x + 1e-5 * axis) - space.natural(x - 1e-5 * axis) for axis in axes.T]).T / 2e-5
-    columns, gradients = solution.linear_model.columns.copy(), []
-    for _ in range(len(places) + 3):
-        columns[:, -1] = rng.standard_normal(len(columns)) * rng.uniform(0.5, 2) / solution.reduction.weights
-        probe = LinearModel(solution.nesting, columns, solution.linear_model.fitted).solve(x)
-        if probe.deviance == math.inf:
-            return
+    return x
+
+
+def _random_gradients(solution: Solution, held: Held, count: int) -> Array | None:
+    """(count, x): of the deviance for random responses, in the reported parameters, each in moderate changes."""
+    space = solution.model.space
+    rng = np.random.default_rng(0)
+    x = _generic_point(solution, held, rng)
+    axes = np.hstack([covariance_axes(space, solution.information, {}), np.eye(space.size)[:, space.theta.stop :]])
+    columns = solution.linear_model.columns.copy()
+    sd = np.exp(solution.error_scales[0])
+    gradients = []
+    for _ in range(count):
+        columns[:, -1] = rng.standard_normal(len(columns)) * rng.uniform(0.5, 2) * sd
+        probe = LinearModel.of(solution.nesting, columns, solution.linear_model.fitted).solve(x)
+        if probe is None:
+            return None
         gradients.append(probe.gradient(True) @ axes)
-    sizes = np.linalg.norm(moves, axis=1)
-    by_reported = np.linalg.lstsq(
-        (moves / np.where(sizes > 0, sizes, 1)[:, None]).T, np.array(gradients).T, rcond=None
-    )[0]
-    if not places:
-        return
-    _, values, vectors = np.linalg.svd(by_reported[places].T)
-    if values[-1] < 1e-7 * max(values[0], 1):
-        shares = np.abs(vectors[values < 1e-7 * max(values[0], 1)]).max(axis=0)
-        names = [space.names[k] for k, share in zip(places, shares, strict=True) if share > 1e-3]
-        problem = f"tell {listing(names, 8)} apart" if len(names) > 1 else f"say anything about {names[0]!r}"
-        remedy = "Drop one of the terms, or hold one of the parameters."
-        if model.spec.levels and "fixed" in model.spec.options and "random" not in model.spec.options:
-            example = " + ".join(model.spec.fixed) + " ~ 1"
-            remedy = f"With no `random`, every term of `fixed` is random too. Give one, such as random={example!r}."
-        raise ModelError(
-            f"The variance structure cannot be identified: with this design no data can {problem}. {remedy}"
-        )
+    moves = (space.natural(x + _STEP * axes.T) - space.natural(x - _STEP * axes.T)) / (2 * _STEP)
+    sizes = np.linalg.norm(moves, axis=0)
+    by_reported = np.linalg.lstsq(moves / np.where(sizes > 0, sizes, 1), np.array(gradients).T, rcond=None)[0]
+    return np.asarray(by_reported.T, float)

@@ -13,13 +13,17 @@ from nlmixed._kernels.mixtures import mixture_density
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError, require_choice
-from nlmixed.estimation.estimate import FIRST_ORDER, TWO_STAGE, Estimate
+from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.method import METHODS
 from nlmixed.estimation.methods import shared_weight
 
 COV_TYPES = ("expected", "observed", "sandwich")
-_STEP = 0.01  # in standard errors
+_STEP = 0.01  # in standard errors, of a second difference
+_SCORE_SHARE = 0.1  # of that, for a first difference
+_DEPENDENT = 1e-12  # the share of a variance that rounding leaves once its causes are taken out
+_LOG_DISTANCES = (-25, 25, 5001)  # a grid that holds the whole of any tail here
 
 Terms = Callable[[Array], Array]  # each subject's log-likelihood at x
 
@@ -30,7 +34,7 @@ def check_cov_type(model: CompiledModel, method: str, cov_type: str | None) -> N
         return
     require_choice("cov_type", cov_type, COV_TYPES)
     tails = model.spec.tails
-    if method in TWO_STAGE:
+    if METHODS[method].is_two_stage:
         raise UnsupportedError(f"method={method!r} has standard errors of its own. Leave cov_type out.")
     if cov_type == "expected" and not (tails.is_normal or tails.is_shared or not model.space.q):
         raise UnsupportedError("With resid_dist or re_dist the expected information is not known. Use 'observed'.")
@@ -49,7 +53,7 @@ def covariance(model: CompiledModel, estimate: Estimate, cov_type: str) -> Array
 
 
 def _linearised(model: CompiledModel, estimate: Estimate) -> LinearModel:
-    b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
+    b = None if estimate.traits.at_zero else model.effects(estimate.x, estimate.u)
     return LinearModel.at(Nesting(model, estimate.held, estimate.reml), estimate.x, b)
 
 
@@ -58,18 +62,20 @@ def _expected(model: CompiledModel, estimate: Estimate) -> Array:
     linear_model, p = _linearised(model, estimate), model.space.n_fixed
     if not model.spec.tails.is_normal:
         linear_model = linear_model.weighted(_tail_efficiency(model, estimate.x))
-    solution, free = linear_model.solve(estimate.x), linear_model.nesting.free
+    solution = linear_model.solve(estimate.x)
+    free = np.ix_(linear_model.nesting.free, linear_model.nesting.free)
     result = estimate.covariance.copy()
     result[:p] = result[:, :p] = 0
-    is_known = solution.deviance < math.inf and not solution.is_singular
-    result[np.ix_(free, free)] = solution.inverse_root @ solution.inverse_root.T if is_known else np.nan
+    result[free] = (
+        np.nan if solution is None or solution.is_singular else solution.inverse_root @ solution.inverse_root.T
+    )
     return result
 
 
 def _tail_efficiency(model: CompiledModel, x: Array) -> Array:
     """By subject, E[w^2 d] / n over the squared distance d with its weight w: (df + n) / (df + n + 2) for the t."""
     sizes, which = np.unique(np.diff(model.rows.grouping.entry_starts[0]), return_inverse=True)
-    grid, step = np.linspace(-25, 25, 5001, retstep=True)
+    grid, step = np.linspace(*_LOG_DISTANCES, retstep=True)
     found = []
     for n in sizes:
         distance = n * np.exp(grid)
@@ -106,9 +112,9 @@ def _sandwich(model: CompiledModel, estimate: Estimate) -> Array:
     if estimate.scores is not None:
         scores = np.where(axes.any(axis=1), estimate.scores, 0) @ axes
     else:
-        terms = _terms(model, estimate, follow_curve=estimate.method == "fo")
+        terms = _terms(model, estimate, follow_curve=estimate.traits.is_first_order)
         scores = np.zeros((model.rows.grouping.n_subjects, axes.shape[1]))
-        for k, size in enumerate(_step_sizes(model, axes) / 10):
+        for k, size in enumerate(_step_sizes(model, axes) * _SCORE_SHARE):
             scores[:, k] = (terms(estimate.x + size * axes[:, k]) - terms(estimate.x - size * axes[:, k])) / (2 * size)
     influence = scores @ axes.T
     return _with_unknown(influence.T @ influence * len(scores) / (len(scores) - 1), estimate)
@@ -130,7 +136,7 @@ def _terms(model: CompiledModel, estimate: Estimate, follow_curve: bool) -> Term
     def terms(x: Array) -> Array:
         x = model.space.impose(x, estimate.held)
         solution = (LinearModel.at(nesting, x, None) if follow_curve else frozen).solve(x)
-        if solution.deviance == math.inf:
+        if solution is None:
             return np.full(model.rows.grouping.n_subjects, np.nan)
         at_x = solution.with_step((x - estimate.x)[nesting.free] * (not follow_curve))
         deviances = shared_weight.subject_deviances(model, x, *at_x.subject_terms())
@@ -147,7 +153,7 @@ def _axes(model: CompiledModel, covariance: Array) -> Array:
     left, first = np.nan_to_num(covariance, nan=0.0), model.space.theta.stop
     variances, columns = left.diagonal().copy(), []
     for k in (*(first + np.argsort(-variances[first:])), *range(first)):
-        if left[k, k] > 1e-12 * variances[k]:
+        if left[k, k] > _DEPENDENT * variances[k]:
             columns.append(left[k] / math.sqrt(left[k, k]))
             left = left - np.outer(columns[-1], columns[-1])
     return np.reshape(columns, (-1, len(covariance))).T

@@ -7,26 +7,25 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import listing
+from nlmixed.estimation.ending import Ending, Stop
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.estimation.linear.linear_model import free_places, triangle
+from nlmixed.estimation.linear.linear_model import triangle
+from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient
 from nlmixed.structures.family import Binomial, Poisson
 
-_FAILURE = "there is separation"
 _WIDE, _CERTAIN = 3.0, 4.0  # a predictor's standard error, and its value, that raise the question
+_ROUNDING = 1e-6  # relative, in the solution of the linear programme
+_NULL = 1e-9  # a relative singular value
 
 
-def is_separated(estimate: Estimate) -> bool:
-    return estimate.failure.startswith(_FAILURE)
-
-
-def examine(model: CompiledModel, estimate: Estimate) -> None:
-    """Marks an estimate as not converged if some parameter's true estimate is infinite."""
+def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
+    """The ending, if some parameter's true estimate is infinite."""
     if model.equations.is_gaussian or not (sides := _sides(model)).any():
-        return
-    if cause := _by_coefficients(model, estimate, sides) or _by_groups(model, estimate, sides):
-        estimate.converged, estimate.failure = False, f"{_FAILURE}: {cause}"
+        return None
+    cause = _by_coefficients(model, estimate, sides) or _by_groups(model, estimate, sides)
+    return Ending.SEPARATED.stop(cause) if cause else None
 
 
 def _sides(model: CompiledModel) -> Array:
@@ -50,13 +49,13 @@ def _by_coefficients(model: CompiledModel, estimate: Estimate, sides: Array) -> 
     variances = np.einsum("np,np->n", columns @ estimate.covariance[np.ix_(places, places)], columns)
     if estimate.converged and variances.max() < _WIDE**2 and (sides * predictor).max() < _CERTAIN:
         return ""
-    columns /= np.abs(columns).max(axis=0) + 1e-300
+    columns /= np.abs(columns).max(axis=0) + np.finfo(float).tiny
     if (direction := _escape(columns, sides)) is None:
         return ""
     margins = sides * (columns @ direction)
-    names = [model.space.names[k] for k, share in zip(places, np.abs(direction), strict=True) if share > 1e-6]
+    names = [model.space.names[k] for k, share in zip(places, np.abs(direction), strict=True) if share > _ROUNDING]
     return (
-        f"the responses in {model.rows.rows_text(margins > 1e-6 * margins.max())} are predicted perfectly as "
+        f"the responses in {model.rows.rows_text(margins > _ROUNDING * margins.max())} are predicted perfectly as "
         f"{listing(names, 8)} {'runs' if len(names) == 1 else 'run'} off to infinity. Drop the term, merge levels, "
         "or use `sample` with informative priors"
     )
@@ -69,7 +68,7 @@ def _escape(columns: Array, sides: Array) -> Array | None:
     p = columns.shape[1]
     fixed = triangle(columns[sides == 0]) if not sides.all() else np.zeros((1, p))
     _, values, vectors = np.linalg.svd(fixed, full_matrices=False)
-    fixed = vectors[values > 1e-9 * values[0]]
+    fixed = vectors[values > _NULL * values[0]]
     if len(fixed) == p:
         return None
     signed = np.unique(columns[sides != 0] * sides[sides != 0, None], axis=0)
@@ -101,3 +100,17 @@ def _by_groups(model: CompiledModel, estimate: Estimate, sides: Array) -> str:
                 f"infinity. Analyse one row for each {block.group}"
             )
     return ""
+
+
+def lone_trials(model: CompiledModel, estimate: Estimate) -> str:
+    """A warning of a random effect for each single trial, or nothing. Such a response cannot be overdispersed."""
+    if not model.space.q or not all(isinstance(family, Binomial) for family in model.equations.families):
+        return ""
+    block = model.space.covariances[-1]
+    is_lone = model.rows.grouping.counts[-1] == model.rows.n and np.all(model.rows.values(model.equations.trials) == 1)
+    if not is_lone or len(block.own(estimate.held)) == len(block.basis):
+        return ""
+    return (
+        f"Each {block.group} has one binary response, so only the shape of the link tells the variance by "
+        f"{block.group} from the size of the fixed effects. Drop that random effect."
+    )

@@ -53,5 +53,5 @@ def one_step(model: CompiledModel, estimate: Estimate, n_points: int) -> Array |
     if estimate.reml:  # its variances are meant to differ from the maximum's
         is_free[model.space.n_fixed :] = False
     x = estimate.x.copy()
-    x[is_free] -= estimate.covariance[np.ix_(is_free, is_free)] @ found.scores.sum(axis=0)[is_free] / 2
+    x[is_free] -= estimate.covariance[np.ix_(is_free, is_free)] @ found.score[is_free] / 2
     return x

@@ -90,7 +90,7 @@ def is_confirmed(estimate: Estimate, joint: JointDensity, rule: Rule) -> bool:
     other = marginal.integral(joint, rule, estimate.x, estimate.u, True)
     if other.deviance == math.inf:
         return False
-    score = np.where(np.isin(np.arange(len(estimate.x)), estimate.boundary), 0, other.scores.sum(axis=0)) / 2
+    score = np.where(np.isin(np.arange(len(estimate.x)), estimate.boundary), 0, other.score) / 2
     noise = math.hypot(estimate.llf_error, other.error)
     is_level = abs(estimate.llf + other.deviance / 2) < 4 * noise + _CONFIRMED / 2
     return bool(is_level and score @ np.nan_to_num(estimate.covariance) @ score < _CONFIRMED)

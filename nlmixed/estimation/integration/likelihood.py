@@ -27,6 +27,6 @@ def by_subject(model: CompiledModel, x: Array, **options: Any) -> Array:
     sizes = np.diff(model.rows.grouping.entry_starts[0])
     with np.errstate(all="ignore"):
         solution = LinearModel.at(nesting, x, None).solve(x)
-    if solution.deviance == math.inf:
+    if solution is None:
         return np.full(len(sizes), -math.inf)
     return -(sizes * math.log(2 * math.pi) + np.add(*solution.subject_terms())) / 2

@@ -16,6 +16,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed
 from nlmixed.estimation.integration.joint_density import JointDensity
+from nlmixed.estimation.method import lacks_likelihood
 
 MOST_POINTS = 100
 _GRID_NODES = 10  # about so many nodes of the weights' grid are worth a whole rule
@@ -36,14 +37,14 @@ class Integral:
     deviance: float
 
     @property
+    def score(self) -> Array:
+        """The deviance's gradient in x."""
+        return np.einsum("sk->k", self.scores)  # several times quicker than `sum` along the first axis
+
+    @property
     def error(self) -> float:
         """The Monte Carlo standard error of the log-likelihood."""
         return float(np.linalg.norm(self.errors)) / 2
-
-
-def lacks_likelihood(model: CompiledModel) -> str | None:
-    """Why the model has none, as the end of a sentence."""
-    return (lack := model.spec.lack_of_distribution) and f"needs a likelihood, and the model has none: {lack}"
 
 
 def default_points(model: CompiledModel) -> int:

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
+from nlmixed._kernels.trust_region import decrement
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import Solution
-from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.acceleration import Extrapolation
-from nlmixed.estimation.optimise.chart import Chart, block_information
+from nlmixed.estimation.optimise.chart import Chart, error_axes
+from nlmixed.estimation.optimise.curvature import block_information
+
+_MOST_MEMORY = 8  # steps behind an extrapolation; more are nearly dependent
+_FIRST_CHECK = 1e-2  # a step's gain in deviance, from which it is worth asking how much is left
+_MOST_SKIP = 0.01  # the gain may fall by this factor before that is asked again
+_PLAIN_PATIENCE, _AITKEN_PATIENCE = 100, 25  # steps in which what is left must fall by _CRAWL
+_CRAWL = 0.2
 
 
 def update(solution: Solution, held: Held) -> Array:
@@ -20,67 +26,73 @@ def update(solution: Solution, held: Held) -> Array:
 
     D becomes the mean of E[b b'], which is D + D (observed - expected) D / groups, in its own pattern.
     """
-    space, posterior = solution.model.space, solution.descend()
+    space, nesting = solution.model.space, solution.nesting
     x = solution.x.copy()
-    gap, counts = posterior.observed - posterior.expected, posterior.counts
+    gap = solution.posterior.observed - solution.posterior.expected
     for block in space.covariances:
         d = block.matrix(x)
-        change = gap[block.strata, block.span, block.span].sum(axis=0) / counts[block.strata, block.span.start].sum()
+        n_groups = nesting.counts[block.strata, block.span.start].sum()
+        change = gap[block.strata, block.span, block.span].sum(axis=0) / n_groups
         x[block.where] = block.pattern._project(d + d @ change @ d)
-    if solution.nesting.has_one_scale and not any(k in held for k in space.sigmas):
+    if nesting.has_one_scale and not any(k in held for k in space.sigmas):
         # The derivative in log sigma is that in a common scale, less the part that goes through D.
         through_d = solution.gradient(False)[space.theta] @ solution.x[space.theta]
-        slope = 2 * (solution.nesting.n_effective - solution.squares) - through_d
+        slope = 2 * (nesting.n_effective - solution.squares) - through_d
         x[space.sigmas] += math.log1p(-slope / (2 * solution.model.rows.n)) / 2
     return x
 
 
 def _conditional_step(solution: Solution, held: Held) -> Solution:
     """The errors' other parameters have no closed form, and take a Newton step on the likelihood itself."""
-    chart = newton.variance_chart(solution, held)
-    axes = chart.axes[:, ~chart.axes[chart.space.theta].any(axis=0)]
+    axes = error_axes(solution, held, newton.can_profile(solution.nesting, held))
     if not axes.shape[1]:
         return solution
-    objective = newton.VarianceObjective(solution.linear_model, Chart(chart.space, solution.x, held, axes))
-    objective.profile = False
-    return trust_region.minimise(objective, axes.shape[1], 1, 0.0, confirm=False).point
+    chart = Chart(solution.model.space, solution.x, held, axes)
+    return newton.maximise(solution, chart, 1, 0.0, confirm=False, may_profile=False).solution
+
+
+def _metric(solution: Solution) -> Array:
+    """It measures each entry of D's factor by a moderate change in it."""
+    space = solution.model.space
+    scale = np.ones(space.size)
+    for block in space.covariances:
+        scale[block.where] = np.linalg.norm(block.pattern._axes(block_information(solution.information, block)), axis=1)
+    return np.diag(1 / scale)
 
 
 def iterate(
-    solution: Solution, held: Held, accelerate: bool, maxiter: int, tol: float, record: Callable[[Solution], object]
+    first: Solution, held: Held, accelerate: bool, maxiter: int, tol: float, record: newton.Record | None
 ) -> tuple[Solution, bool]:
     """Stops when Newton's method would gain less than `tol`, since EM's own steps shrink long before that.
 
     It also stops, and says so, once it crawls, as it does on the way to a boundary that it never reaches.
-
     Aitken's extrapolation, from the last few steps, is kept only where it beats the plain step.
     """
-    linear_model, space = solution.linear_model, solution.model.space
-    solution = linear_model.solve(solution.best(move_fixed=False))
-    scale, information = np.ones(space.size), solution.descend().information
-    for block in space.covariances:
-        scale[block.where] = np.linalg.norm(
-            block.pattern._axes(block_information(information, block.strata, block.span)), axis=1
-        )
-    extrapolation, next_check = Extrapolation(min(space.size - space.n_fixed, 8)), 1e-2
+    linear_model, space = first.linear_model, first.model.space
+    solution = linear_model.solve(first.best(move_fixed=False)) or first
+    metric = _metric(solution)
+    extrapolation = Extrapolation(min(space.size - space.n_fixed, _MOST_MEMORY), space.size)
+    patience = _AITKEN_PATIENCE if accelerate else _PLAIN_PATIENCE
+    next_check = _FIRST_CHECK
     left_before = math.inf
     for count in range(1, maxiter + 1):
-        following = linear_model.solve(update(solution, held))
-        if following.deviance == math.inf:
+        if (following := linear_model.solve(update(solution, held))) is None:
             return solution, True
         following = _conditional_step(following, held)
         if accelerate:
-            leap = linear_model.solve(extrapolation.next(solution.x, following.x, lambda change: change / scale))
-            following = min(following, leap, key=lambda candidate: candidate.deviance)
-        gain, solution = solution.deviance - following.deviance, following
-        record(solution)
+            extrapolation = extrapolation.after(solution.x, following.x)
+            leap = linear_model.solve(extrapolation.limit(metric))
+            following = leap if leap and leap.deviance < following.deviance else following
+        gain = solution.deviance - following.deviance
+        solution = following
+        if record:
+            record(solution)
         if gain < next_check:
-            left = remaining(solution, held)
-            if left < tol:
+            if (left := remaining(solution, held)) < tol:
                 break
-            next_check = max(gain, 0) * max(tol / left, 0.01)
-        if count % (25 if accelerate else 100) == 0:
-            if not (left := remaining(solution, held)) < 0.2 * left_before:
+            next_check = max(gain, 0) * max(tol / left, _MOST_SKIP)
+        if count % patience == 0:
+            if not (left := remaining(solution, held)) < _CRAWL * left_before:
                 return solution, True
             left_before = left
     return solution, False
@@ -89,7 +101,6 @@ def iterate(
 def remaining(solution: Solution, held: Held) -> float:
     """Newton's decrement."""
     chart = newton.variance_chart(solution, held)
-    objective, z = newton.VarianceObjective(solution.linear_model, chart), np.zeros(chart.size)
-    point = objective.at(z)
-    left = trust_region.decrement(objective.hessian(z, point), objective.gradient(z, point)) if chart.size else 0.0
-    return left + 2 * (solution.deviance - point.deviance)
+    objective = newton.objective(solution.linear_model, chart, newton.can_profile(solution.nesting, held))
+    deviance, gradient, hessian = objective.expansion(np.zeros(chart.size))
+    return math.inf if gradient is None else decrement(hessian, gradient) + 2 * (solution.deviance - deviance)

@@ -1,14 +1,23 @@
-"""The order in which the linear kernels visit a model's groups."""
+"""The order in which the linear kernels visit a model's groups, and the workspace on which they do."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from nlmixed._kernels.linear import NestedFactorisation
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Held
+from nlmixed.core.space import Array, Held
 from nlmixed.design.table import Index
+
+_MOST_CHUNKS = 256  # runs of subjects for the threads to share
+_CHUNK_CELLS = 4_000_000  # numbers in all chunks' partial sums, which a wide model must keep within
+_MOST_ANALYTIC_EFFECTS = 8  # the Hessian's sums have q^4 terms a subject; past this, differences are quicker
+_MOST_ANALYTIC_CELLS = 400  # and so they are past this many effects times columns
 
 
 @dataclass(frozen=True)
@@ -18,42 +27,122 @@ class _Level:
     chunk_start: Index
     parent: Index | None
     stratum: Index | None
+    places: Index  # (nodes, effects), in u
+
+
+def free_places(places: Sequence[int] | range, held: Held) -> list[int]:
+    return [k for k in places if k not in held]
 
 
 class Nesting:
-    """How the kernels walk a model's groups, with `free` the places of the fixed effects to estimate."""
+    """How the kernels walk a model's groups, with `free` the places of the fixed effects to estimate.
+
+    It owns a workspace, so it serves one thread.
+    """
 
     def __init__(self, model: CompiledModel, held: Held, reml: bool) -> None:
-        self.model, self.reml = model, reml
-        space, grouping, sizes = model.space, model.rows.grouping, model.design.sizes
-        self.free = [k for k in range(space.n_fixed) if k not in held]
-        self.p, self.width = len(self.free), space.q + len(self.free) + 1
-        self.n_effective = model.rows.n - self.p * reml
-        self.chunks = grouping.chunks(max(1, min(256, 4_000_000 // (self.width**2 * max(space.q, 1) ** 2))))
-        self.levels: list[_Level] = []
-        self.counts = np.ones((space.n_strata, space.q, 1))  # of the groups that have each effect, and at least 1
-        for k, size in enumerate(sizes):
-            span = slice(sum(sizes[:k]), sum(sizes[:k]) + size)
-            chunk_start = grouping.children(0, k)[self.chunks]
-            stratum = None if model.stratum is None else model.stratum[grouping.ancestors(0, k)]
-            counts = [grouping.counts[k]] if stratum is None else np.bincount(stratum, minlength=space.n_strata)
-            self.counts[:, span] = np.maximum(counts, 1)[:, None, None]
-            self.levels.append(
-                _Level(
-                    span,
-                    grouping.children(k - 1, k) if k else chunk_start,
-                    chunk_start,
-                    grouping.ancestors(k - 1, k) if k else None,
-                    stratum,
-                )
-            )
-        equations = model.equations
+        space, equations = model.space, model.equations
+        self.model = model
+        self.reml = reml
+        self.free = free_places(range(space.n_fixed), held)
+        self.p = len(self.free)
+        self.width = space.q + self.p + 1  # of the columns [Z | X | w]
+        self.n_effective = model.rows.n - self.p if reml else model.rows.n
+        most_chunks = _CHUNK_CELLS // (self.width * max(space.q, 1)) ** 2
+        self.chunks = model.rows.grouping.chunks(min(max(most_chunks, 1), _MOST_CHUNKS))
+        self.levels = [self._level(k) for k in range(len(model.design.sizes))]
         inner_first = [slope for level in reversed(self.levels) for slope in equations.effect_slopes[level.span]]
         self.outputs = (*inner_first, *(equations.fixed_slopes[k] for k in self.free), equations.working_response)
         self.has_one_scale = len(space.sigmas) == len(model.spec.outcomes)
-        self.has_analytic_hessian = len(sizes) == 1 and space.q <= 8 and space.q * self.width <= 400
+        self.errors = range(space.theta.stop, model.tail_blocks[0].where.start)  # the places of their parameters
 
     @classmethod
     def at_given_beta(cls, model: CompiledModel) -> Nesting:
         """With no fixed effect to estimate, so that the likelihood is that at the x which is passed."""
         return cls(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
+
+    def _level(self, k: int) -> _Level:
+        model, grouping = self.model, self.model.rows.grouping
+        first = sum(model.design.sizes[:k])
+        chunk_start = grouping.children(0, k)[self.chunks] if k else self.chunks
+        return _Level(
+            span=slice(first, first + model.design.sizes[k]),
+            child_start=grouping.children(k - 1, k) if k else chunk_start,
+            chunk_start=chunk_start,
+            parent=grouping.ancestors(k - 1, k) if k else None,
+            stratum=None if model.stratum is None else model.strata_at(k),
+            places=np.ascontiguousarray(model.rows.places[k]),
+        )
+
+    @cached_property
+    def counts(self) -> Array:
+        """(strata, q, 1): the groups that have each effect, and at least 1."""
+        space = self.model.space
+        counts = np.ones((space.n_strata, space.q, 1))
+        for level in self.levels:
+            if level.stratum is None:
+                counts[:, level.span] = len(level.places)
+            else:
+                counts[:, level.span] = np.bincount(level.stratum, minlength=space.n_strata).clip(1)[:, None, None]
+        return counts
+
+    @property
+    def has_analytic_hessian(self) -> bool:
+        q = self.model.space.q
+        return len(self.levels) == 1 and q <= _MOST_ANALYTIC_EFFECTS and q * self.width <= _MOST_ANALYTIC_CELLS
+
+    @cached_property
+    def factorisation(self) -> Any:
+        """The workspace, which is allocated once. See `Factorisation` in _kernels/factorisation.pxd."""
+        model, space = self.model, self.model.space
+        leaves = self.levels[-1] if self.levels else None
+        plan = _Plan(
+            layout=model.rows.layout,
+            levels=self.levels,
+            chunks=self.chunks,
+            leaves_by_parent=leaves.child_start if leaves else self.chunks,
+            leaf_effects=leaves.places.shape[1] if leaves else 0,
+            n_effects=model.rows.n_effects,
+            n_effective=self.n_effective,
+            p=self.p,
+            width=self.width,
+            size=space.size,
+            first_theta=space.theta.start,
+            basis=space.basis,
+            errors=self.errors,
+            sigmas=np.array(space.sigmas, np.intp),
+            variance_places=np.array(model.equations.variance_places, np.intp),
+            first_correlation=model.correlation.where.start,
+            reml=self.reml,
+            has_one_scale=self.has_one_scale,
+            has_family=not model.equations.is_gaussian,
+            has_analytic_hessian=self.has_analytic_hessian,
+        )
+        return NestedFactorisation(plan, model.correlated.whitener)
+
+
+@dataclass
+class _Plan:
+    """All that the kernels know of a model."""
+
+    layout: Any
+    levels: list[_Level]
+    chunks: Index
+    leaves_by_parent: Index
+    leaf_effects: int
+    n_effects: int
+    n_effective: int
+    p: int
+    width: int
+    # The places in x.
+    size: int
+    first_theta: int
+    basis: Array
+    errors: range
+    sigmas: Index
+    variance_places: Index
+    first_correlation: int
+    reml: bool
+    has_one_scale: bool
+    has_family: bool
+    has_analytic_hessian: bool

@@ -1,7 +1,8 @@
-"""The methods. table says what each needs, and the options that it takes.
+"""The methods. estimation/method.py says what each needs, and the options that it takes.
 
 Those that linearise: newton, em, em-aitken, lb, ecm, fo, mql, pql
-    linearised      their common fit, which repeats the steps in alternation
+    linearised      their common fit
+    working_model   the two halves of a round, which alternation repeats
     penalised       the fixed and random effects at given variances
     first_order     the objective of fo, and shared_weight that of ecm
 

@@ -7,7 +7,10 @@ import numpy as np
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.optimise.joint import JointObjective, Point
+from nlmixed.estimation.methods.shared_weight import SolvedPoint
+from nlmixed.estimation.optimise.joint import JointObjective
+
+_STEP = 1e-3  # of a central difference, in standard errors
 
 
 class FirstOrderObjective(JointObjective):
@@ -15,15 +18,17 @@ class FirstOrderObjective(JointObjective):
 
     def __init__(self, solution: Solution, held: Held) -> None:
         super().__init__(solution, held)
+        self.n_fixed = len(solution.free)
         self.at_given_beta = Nesting.at_given_beta(self.model)
 
-    def at(self, z: Array) -> Point:
+    def at(self, z: Array) -> SolvedPoint:
         x = self.chart.point(z)
         solution = LinearModel.at(self.at_given_beta, x, None).solve(x)
-        return Point(x, solution.deviance, solution)
+        return SolvedPoint(x) if solution is None else SolvedPoint(x, solution.deviance, solution)
 
-    def gradient(self, z: Array, point: Point) -> Array:
+    def gradient(self, z: Array, point: SolvedPoint) -> Array:
+        assert point.solution
         gradient = point.solution.gradient(True) @ self.chart.jacobian(z)
-        for k, step in enumerate(1e-3 * np.eye(self.nesting.p, len(z))):
-            gradient[k] = (self.at(z + step).deviance - self.at(z - step).deviance) / 2e-3
+        for k, step in enumerate(_STEP * np.eye(self.n_fixed, len(z))):
+            gradient[k] = (self.at(z + step).deviance - self.at(z - step).deviance) / (2 * _STEP)
         return gradient

@@ -7,7 +7,6 @@ second stage is deviation_i = A_i (beta - reference) + B_i b_i + error.
 from __future__ import annotations
 
 import math
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,13 +16,23 @@ from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import with_effects
 from nlmixed.design.rows import supplied_column
 from nlmixed.errors import DataError, listing
-from nlmixed.estimation.linear.linear_model import error_scales, free_places
+from nlmixed.estimation.linear.linear_model import error_scales
+from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import Chart
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ONE, effect, parameter, substitute, total
 
 _OTHERWISE = "Leave them out, or use method='lb', which needs no fit to each subject."
+_DEPENDENT = 1e-13  # a relative eigenvalue of the columns' products that is all rounding
+_SPANNED = 1e-7  # the share of a column that is left by a basis that spans it
+# Levenberg-Marquardt.
+_MOST_STEPS = 300
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-14, 1e12  # relative to the curvature
+_AFTER_SUCCESS, _AFTER_FAILURE = 0.2, 8.0  # factors of the damping
+_SETTLED = 1e-12  # the relative fall in the squares that is left
+_SHORT = 1e-6  # and the absolute one, past which a subject has stopped short
+_PLATEAU = 1e-10  # a curvature, over its largest so far: a parameter has run off
 
 
 def _grams(model: CompiledModel, columns: Array) -> Array:
@@ -42,9 +51,9 @@ def _coordinates(model: CompiledModel, basis: list[Array], values: Array) -> Arr
     """(subjects, basis), if within every subject the values are a combination of the basis."""
     grams = _grams(model, columns := np.column_stack([*basis, values]))
     scales = _scales(grams)[:, :-1, :-1]
-    found = np.einsum("sij,sj->si", np.linalg.pinv(grams[:, :-1, :-1] / scales, 1e-13) / scales, grams[:, :-1, -1])
+    found = np.einsum("sij,sj->si", np.linalg.pinv(grams[:, :-1, :-1] / scales, _DEPENDENT) / scales, grams[:, :-1, -1])
     left = values - np.einsum("nk,nk->n", columns[:, :-1], found[model.rows.grouping.subject_of_entry])
-    return found if np.abs(left).max() <= 1e-7 * np.abs(values).max() else None
+    return found if np.abs(left).max() <= _SPANNED * np.abs(values).max() else None
 
 
 class Individuals:
@@ -111,25 +120,27 @@ class Individuals:
         """Levenberg-Marquardt for all subjects at once. The kernel of pooled.py cannot whiten."""
         grams = self.whitened_grams(x, self.columns(deviations), fitted)[0]
         self.refuse(~np.isfinite(grams).all(axis=(1, 2)), "has no finite, positive variance around its own curve")
-        damping, unit = np.full(len(grams), 1e-3), np.zeros((len(grams), self.k))
-        for _ in range(300):
+        damping = np.full(len(grams), _FIRST_DAMPING)
+        unit = np.zeros((len(grams), self.k))
+        for _ in range(_MOST_STEPS):
             unit = np.maximum(unit, np.diagonal(grams, axis1=1, axis2=2)[:, :-1])
             ridges = np.eye(self.k) * np.where(unit > 0, unit, 1)[:, None]
             step, full = (
                 np.linalg.solve(grams[:, :-1, :-1] + size * ridges, grams[:, :-1, -1:])[..., 0]
-                for size in (damping[:, None, None], 1e-14)
+                for size in (damping[:, None, None], _LEAST_DAMPING)
             )
-            is_open = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > 1e-12 * (1 + grams[:, -1, -1])
-            if not (is_open & (damping < 1e12)).any():
+            is_open = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > _SETTLED * (1 + grams[:, -1, -1])
+            if not (is_open & (damping < _MOST_DAMPING)).any():
                 break
             trial = self.whitened_grams(x, self.columns(deviations + step), fitted)[0]
             is_better = is_open & (trial[:, -1, -1] < grams[:, -1, -1]) & np.isfinite(trial).all(axis=(1, 2))
             deviations = np.where(is_better[:, None], deviations + step, deviations)
-            grams[is_better], damping = trial[is_better], np.clip(damping * np.where(is_better, 0.2, 8), 1e-14, 1e13)
-        # A curvature that has all but vanished means that a parameter has run off along a plateau.
+            grams[is_better] = trial[is_better]
+            damping *= np.where(is_better, _AFTER_SUCCESS, _AFTER_FAILURE)
+            damping = np.clip(damping, _LEAST_DAMPING, _MOST_DAMPING)
         weakest = np.linalg.eigvalsh(grams[:, :-1, :-1] / _scales(ridges))[:, 0]
-        is_short = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > 1e-6
-        self.refuse(is_short | ~(weakest > 1e-10), "has data that do not determine all of its parameters")
+        is_short = np.einsum("sk,sk->s", full, grams[:, :-1, -1]) > _SHORT
+        self.refuse(is_short | ~(weakest > _PLATEAU), "has data that do not determine all of its parameters")
         return deviations
 
 
@@ -139,19 +150,23 @@ class PooledErrors(trust_region.DifferencedObjective):
     `is_restricted` allows for the degrees of freedom that those take, as REML does.
     """
 
-    has_cheap_hessian, hessian_step = False, 2e-4
+    has_cheap_hessian = False
+    hessian_step = 2e-4
 
     def __init__(self, individuals: Individuals, chart: Chart, columns: Array, is_restricted: bool) -> None:
-        self.individuals, self.chart, self.columns, self.is_restricted = individuals, chart, columns, is_restricted
+        self.individuals = individuals
+        self.chart = chart
+        self.columns = columns
+        self.is_restricted = is_restricted
         self.fitted = individuals.fitted(columns)
 
-    def at(self, z: Array) -> Any:
+    def at(self, z: Array) -> trust_region.Point:
         x = self.chart.point(z)
         grams, deviance = self.individuals.whitened_grams(x, self.columns, self.fitted)
         try:
             step = np.linalg.solve(grams[:, :-1, :-1], grams[:, :-1, -1:])[..., 0]
         except np.linalg.LinAlgError:
-            return SimpleNamespace(x=x, deviance=math.inf)
+            return trust_region.Point(x)
         deviance += grams[:, -1, -1].sum() - np.vdot(step, grams[:, :-1, -1])
         deviance += np.linalg.slogdet(grams[:, :-1, :-1])[1].sum() if self.is_restricted else 0
-        return SimpleNamespace(x=x, deviance=deviance if math.isfinite(deviance) else math.inf)
+        return trust_region.Point(x, deviance if math.isfinite(deviance) else math.inf)

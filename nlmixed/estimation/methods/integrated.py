@@ -7,34 +7,42 @@ import math
 import numpy as np
 
 from nlmixed._kernels.integrate import Rule
-from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
+from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.ending import Ending
+from nlmixed.estimation.estimate import Estimate, History, Settings
 from nlmixed.estimation.integration import accuracy, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
-from nlmixed.estimation.linear.linear_model import LinearModel, Solution
+from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.chart import block_information
+from nlmixed.estimation.optimise.curvature import Curvature, block_information, strengths
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.starts.start import Start
 
-History = list[tuple[float, Array]]
-_STEP = 1e-4
+ROUGH_MODES = 1e-2  # in their standard deviations: enough to compare two starts
+_SUBJECTS_BY_AXIS = 30  # from so many, the scores' outer product is near the Hessian
+_RIDGE = 0.01  # on that product, in a chart's units: it is singular at a variance of 0
+_COSTLY_NODES = 50  # a rule with more is approached by Laplace's method
+_APPROACH_STEPS, _APPROACH_TOL = 100, 1e-5
+_NOISE_BY_DRAW, _MOST_NOISE = 4.0, 0.01  # the strength of an effect that Monte Carlo noise alone can give
 
 
 class MarginalObjective(JointObjective):
     """The Hessian is from differences of the analytic gradient, under `hessian_rule` if that is given."""
 
-    def __init__(self, joint: JointDensity, solution: Solution, u: Array, held: Held, rule: Rule) -> None:
-        super().__init__(solution, held)
-        self.joint, self.rule, self.u = joint, rule, u
-        self.hessian_rule: Rule | None = None
+    hessian_steps = (1e-4,)  # one way only, since each costs an integral
+
+    def __init__(self, joint: JointDensity, curvature: Curvature, u: Array, held: Held, rule: Rule) -> None:
         # So that a step along any axis moves each subject's mode about equally.
-        self.chart.axes[:, : self.nesting.p] *= math.sqrt(self.model.rows.grouping.n_subjects)
+        super().__init__(curvature, held, fixed_unit=math.sqrt(joint.model.rows.grouping.n_subjects))
+        self.joint = joint
+        self.rule = rule
+        self.hessian_rule: Rule | None = None
+        self.u = u
 
     def at(self, z: Array, rule: Rule | None = None) -> Integral:
         rule = marginal.cheapest_equal(self.model, rule or self.rule)
@@ -42,68 +50,53 @@ class MarginalObjective(JointObjective):
 
     def gradient(self, z: Array, point: Integral) -> Array:
         self.u = point.u  # only an accepted point is asked for its gradient
-        return point.scores.sum(axis=0) @ self.chart.jacobian(z)
+        return point.score @ self.chart.jacobian(z)
+
+    def nearby_gradient(self, z: Array) -> Array | None:
+        there = self.at(z, self.hessian_rule)
+        return there.score @ self.chart.jacobian(z) if there.deviance < math.inf else None
 
     def hessian(self, z: Array, point: Integral | None) -> Array:
-        def slopes(z: Array) -> Array | None:
-            there = self.at(z, self.hessian_rule)
-            return there.scores.sum(axis=0) @ self.chart.jacobian(z) if there.deviance < math.inf else None
-
-        here = self.gradient(z, point) if point and self.hessian_rule is None else slopes(z)
-        if here is None:
-            return np.full((len(z), len(z)), np.nan)
-        rows = trust_region.differenced(slopes, z, here, range(len(z)), _STEP)
-        if _asymmetry(rows) > 0.003:  # rounding, as when the errors are minute beside the random effects
-            ahead, behind = (trust_region.differenced(slopes, z, here, range(len(z)), h) for h in (0.02, -0.02))
-            rows = min(rows, (ahead + behind) / 2, key=_asymmetry)
-        return (rows + rows.T) / 2
+        return super().hessian(z, point if self.hessian_rule is None else None)
 
     def guess(self, point: Integral) -> Array | None:
-        """The outer product of the scores, where there are enough subjects for it to be near the Hessian."""
-        scores = point.scores @ self.chart.jacobian(np.zeros(self.chart.size))
-        return scores.T @ scores / 2 + 0.01 * np.eye(self.chart.size) if len(scores) > 30 * self.chart.size else None
-
-
-def _asymmetry(rows: Array) -> float:
-    size = np.sqrt(np.abs(rows.diagonal()) + 1)
-    return float(np.max(np.abs(rows - rows.T) / np.outer(size, size), initial=0))
+        """At the Hessian."""
+        size = self.chart.size
+        if len(point.scores) <= _SUBJECTS_BY_AXIS * size:
+            return None
+        axes = self.chart.jacobian(np.zeros(size))
+        return axes.T @ (point.scores.T @ point.scores) @ axes / 2 + _RIDGE * np.eye(size)
 
 
 def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
     """The linear model there, which gives the chart its axes and tells which variances are negligible."""
-    b = nesting.model.effects(x, u)
-    solution = LinearModel.at(nesting, x, b).solve(x)
-    if solution.deviance == math.inf:
-        raise diagnosis.not_finite(nesting.model, x, b)
-    return solution
+    return diagnosis.solved(nesting, x, nesting.model.effects(x, u))
 
 
 def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Integral:
     """Laplace's, at the better of the start and the point that a few linearised steps reach from it."""
     model = joint.model
     rule = marginal.quadrature_rule(model, 1)
-    points = [linearised.rough_fit(model, start, settings.held)[1:], (start.x, start.u)]
-    best = min((marginal.integral(joint, rule, x, u, False, 1e-2) for x, u in points), key=lambda found: found.deviance)
+    reached = linearised.rough_fit(start, settings.held)
+    integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in (reached, start)]
+    best = min(integrals, key=lambda found: found.deviance)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
     return best
 
 
-def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
-    n_points = settings.options.get("n_points", marginal.default_points(model)) if settings.method == "agq" else 1
-    (rule, name), joint = marginal.chosen_rule(model, n_points=n_points), JointDensity(model, settings.held)
-    nesting, first = start.solution.nesting, first_integral(joint, start, settings)
+def fit(start: Start, settings: Settings) -> Estimate:
+    nesting, model = start.solution.nesting, start.solution.model
+    has_points = "n_points" in settings.traits.options
+    n_points = settings.options.get("n_points", marginal.default_points(model)) if has_points else 1
+    rule, name = marginal.chosen_rule(model, n_points=n_points)
+    joint = JointDensity(model, settings.held)
+    first = first_integral(joint, start, settings)
     objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
-    history, guess = [(-first.deviance / 2, first.x)], None
-    if rule.count > 50 or rule.has_grid:  # one point costs far less, and comes near
-        objective.rule = marginal.quadrature_rule(model, 1, marginal.grid_of(model))
-        near = trust_region.minimise(objective, objective.chart.size, min(settings.maxiter, 100), 1e-5, confirm=False)
-        objective.rule, objective.u = rule, near.point.u if near.converged else first.u
-        if near.converged:
-            objective.chart, guess = objective.chart.moved(near.point.x), near.hessian
-    estimate = maximise(objective, settings, history, guess)
+    guess = _approach(objective, settings) if rule.count > _COSTLY_NODES or rule.has_grid else None
+    estimate = maximise(objective, nesting, settings, [(-first.deviance / 2, first.x)], guess)
     estimate.likelihood = name
-    if settings.method == "agq":
+    if has_points:
         estimate.options["n_points"] = n_points
     if n_points > 1:
         estimate.llf_error = accuracy.rule_error(model, estimate.x, estimate.u, estimate.llf, n_points)
@@ -114,13 +107,27 @@ def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
             )
     else:
         estimate.subject_moments = None
-        if model.space.q and not model.spec.tails.is_normal and not model.spec.tails.is_shared:
+        if marginal.grid_of(model) is not None:
             estimate.notes.append("With separate tails Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
     return estimate
 
 
+def _approach(objective: MarginalObjective, settings: Settings) -> Array | None:
+    """Moves the objective's origin to the maximum under one point, which costs far less. Gives the Hessian there."""
+    rule, u = objective.rule, objective.u
+    objective.rule = marginal.quadrature_rule(objective.model, 1, marginal.grid_of(objective.model))
+    most_steps = min(settings.maxiter, _APPROACH_STEPS)
+    near = trust_region.minimise(objective, objective.chart.size, most_steps, _APPROACH_TOL, confirm=False)
+    objective.rule = rule
+    objective.u = near.point.u if near.converged else u
+    if not near.converged:
+        return None
+    objective.chart = objective.chart.moved(near.point.x)
+    return near.hessian
+
+
 def maximise(
-    objective: MarginalObjective, settings: Settings, history: History, guess: Array | None = None
+    objective: MarginalObjective, nesting: Nesting, settings: Settings, history: History, guess: Array | None = None
 ) -> Estimate:
     """From the chart's origin, with the iterations that `history` has left."""
     model = objective.model
@@ -134,44 +141,44 @@ def maximise(
         raise diagnosis.not_finite(model, point.x, model.effects(point.x, objective.u))
     left = max(settings.maxiter + 1 - len(history), 0)
     guess = objective.guess(point) if guess is None else guess
-    minimum, covariance, flat = objective.minimise(left, settings.tol, record, point, guess if left else None)
-    point = _on_the_boundary(objective, minimum.point) if minimum.point.errors.any() else minimum.point
-    failure = "" if minimum.converged else diagnosis.stopped_short(len(history) - 1, settings.maxiter)
-    failure = failure if point.modes_converged else diagnosis.MODES_NOT_FOUND
-    is_exact, moments = marginal.is_exact(model), point.moments
+    minimum, covariance, flat = objective.maximise(left, settings.tol, record, point, guess if left else None)
+    point = _on_the_boundary(objective, nesting, minimum.point) if minimum.point.errors.any() else minimum.point
+    moments = point.moments
     if marginal.cheapest_equal(model, objective.rule) is not objective.rule:
         moments = marginal.integral(objective.joint, objective.rule, point.x, point.u, False).moments
+    is_exact = marginal.is_exact(model)
     estimate = Estimate(
-        point.x.copy(),
-        point.u,
-        -point.deviance / 2,
-        "exact" if is_exact else "importance sampling",
-        covariance,
-        settings.method,
-        False,
-        settings.held,
-        not failure,
-        history,
+        x=point.x.copy(),
+        u=point.u,
+        llf=-point.deviance / 2,
+        likelihood="exact" if is_exact else "importance sampling",
+        covariance=covariance,
+        method=settings.method,
+        reml=False,
+        held=settings.held,
+        history=history,
         cov_type="observed",
         llfobs=-point.deviances / 2,
         scores=-point.scores / 2,
         subject_moments=moments,
         llf_error=0.0 if is_exact else point.error,
-        failure=failure,
     )
-    return diagnosis.examined(model, estimate, linearised_at(objective.nesting, point.x, point.u), flat)
+    stop = ending.after_steps(minimum.converged, estimate.n_iter, settings.maxiter)
+    estimate.ended(stop if point.modes_converged else Ending.MODES_NOT_FOUND.stop())
+    return diagnosis.examined(estimate, linearised_at(nesting, point.x, point.u), flat)
 
 
-def _on_the_boundary(objective: MarginalObjective, point: Integral) -> Integral:
+def _on_the_boundary(objective: MarginalObjective, nesting: Nesting, point: Integral) -> Integral:
     """Monte Carlo noise keeps a variance just off 0. It is put there if the noise is all that it gains."""
-    x, held, threshold = point.x.copy(), objective.chart.held, min(4 / objective.rule.count, 0.01)
-    information = linearised_at(objective.nesting, x, point.u).descend().information
+    x = point.x.copy()
+    noise = min(_NOISE_BY_DRAW / objective.rule.count, _MOST_NOISE)
+    information = linearised_at(nesting, x, point.u).information
     for block in objective.model.space.covariances:
-        if not block.own(held):
-            own = block_information(information, block.strata, block.span).diagonal()
-            is_weak = block.matrix(x).diagonal() * own < threshold
-            shares = x[block.where] ** 2 * np.einsum("kii,i->k", block.basis, own)
-            x[block.where] *= block.basis[:, ~is_weak].any(axis=(1, 2)) & ~((shares > 0) & (shares < threshold))
+        if not block.own(objective.chart.held):
+            is_weak = strengths(information, block, x) < noise
+            by_entry = np.einsum("kii,i->k", block.basis, block_information(information, block).diagonal())
+            shares = x[block.where] ** 2 * by_entry  # of the factor's diagonal
+            x[block.where] *= block.basis[:, ~is_weak].any(axis=(1, 2)) & ~((shares > 0) & (shares < noise))
     if np.array_equal(x, point.x):
         return point
     there = marginal.integral(objective.joint, objective.rule, x, point.u, True)

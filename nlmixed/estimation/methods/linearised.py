@@ -9,122 +9,166 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
+from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.estimate import FIRST_ORDER, QUASI_LIKELIHOOD, Estimate, Settings
-from nlmixed.estimation.integration.marginal import lacks_likelihood, marginal_log_likelihood
+from nlmixed.estimation.ending import Stop
+from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.method import lacks_likelihood
 from nlmixed.estimation.methods import penalised, shared_weight
-from nlmixed.estimation.methods.alternation import Alternation, alternate
+from nlmixed.estimation.methods.alternation import alternate
 from nlmixed.estimation.methods.first_order import FirstOrderObjective
-from nlmixed.estimation.optimise.joint import Point
-from nlmixed.estimation.optimise.trust_region import Minimum
+from nlmixed.estimation.methods.working_model import Linearisation, WorkingModel
 from nlmixed.estimation.starts.start import Start
 
+_ROUGH_ROUNDS, _ROUGH_TOL = 15, 0.05  # enough to rank starts, or to bring another method near
+_FIRST_ORDER_ROUNDS, _FIRST_ORDER_TOL = 10, 0.1  # of generalised least squares, before that likelihood itself
 
-def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
-    run = Alternation(model, settings, start.solution.nesting)
-    is_first_order = settings.method == "fo" and not run.is_direct
-    if is_first_order:  # generalised least squares brings it near
-        run.settings = replace(settings, tol=0.1, maxiter=min(settings.maxiter, 10))
-    minimum, objective, failure = _iterate(run, start)
-    solution, run.settings = minimum.point, settings
-    if (is_first_order or run.has_tails) and not solution.is_singular:
-        estimate, solution, flat = _jointly(run, solution, "" if is_first_order else failure)
+
+class Reached(NamedTuple):
+    x: Array
+    u: Array
+    deviance: float
+
+
+def fit(start: Start, settings: Settings) -> Estimate:
+    model, traits = start.solution.model, settings.traits
+    working = WorkingModel(start.solution.nesting, settings)
+    if traits.is_first_order and not working.is_direct:
+        estimate, solution, flat = _first_order(working, start)
     else:
-        covariance, flat = newton.covariance(minimum, objective)
-        free, n = run.nesting.free, model.rows.n
-        is_known = model.spec.kind == "gnls" and "sigma" in model.spec.options
-        if not settings.reml and run.nesting.has_one_scale and not is_known:
-            covariance[np.ix_(free, free)] *= n / (n - len(free))  # as nlme's summary does
-        estimate = _estimate(run, *_reached(run, solution, not failure), covariance, failure)
-    if settings.method in FIRST_ORDER and not run.is_direct and model.space.q:
+        maximum, linearisation, stop = _iterate(working, start)
+        if working.has_tails and not maximum.solution.is_singular:
+            reached = _reached(maximum.solution, linearisation, stop.converged)
+            estimate, solution, flat = _jointly(working, reached, stop)
+        else:
+            estimate, solution, flat = _as_it_ended(working, maximum, linearisation, stop)
+    if traits.at_zero and not working.is_direct and model.space.q:
         modes = penalised.conditional_modes(model, estimate.x)
         estimate.u = estimate.u if modes is None else modes
-    if settings.method in QUASI_LIKELIHOOD:
+    if traits.is_quasi:
         estimate.llf = float(_laplace_terms(model, estimate).sum())
         estimate.likelihood = "quasi" if math.isnan(estimate.llf) else "Laplace"
-    return diagnosis.examined(model, estimate, solution, flat)
+    return diagnosis.examined(estimate, solution, flat)
 
 
-def rough_fit(model: CompiledModel, start: Start, held: Held) -> tuple[float, Array, Array]:
-    """The log-likelihood, x and u after a few rounds. Separate tails count as normal."""
-    tails = model.spec.tails
-    method = "ecm" if tails.is_shared and not tails.is_normal and model.equations.is_gaussian else "lb"
-    run = Alternation(model, Settings(method, False, held, 15, 0.05), start.solution.nesting)
-    minimum, _, failure = _iterate(run, start)
-    x, u, deviance = _reached(run, minimum.point, not failure)
-    return -(run.mixture_deviance or deviance) / 2, x, u
+def rough_fit(start: Start, held: Held) -> Reached:
+    """After a few rounds. Separate tails count as normal."""
+    method = "ecm" if start.solution.model.spec.tails.is_shared else "lb"
+    working = WorkingModel(start.solution.nesting, Settings(method, False, held, _ROUGH_ROUNDS, _ROUGH_TOL))
+    maximum, linearisation, stop = _iterate(working, start)
+    reached = _reached(maximum.solution, linearisation, stop.converged)
+    return reached._replace(deviance=linearisation.mixture_deviance or reached.deviance)
 
 
-def _iterate(run: Alternation, start: Start) -> tuple[Minimum, newton.VarianceObjective, str]:
-    if not run.is_direct:
-        return alternate(run, start)
-    run.record(start.solution)
-    minimum, objective = run.refit(start.solution, run.settings.tol, True)
-    failure = "" if minimum.converged else diagnosis.stopped_short(len(run.history) - 1, run.settings.maxiter)
-    return minimum, objective, failure
+def _iterate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Linearisation, Stop]:
+    if not working.is_direct:
+        return alternate(working, start)
+    working.record(start.solution)
+    maximum = working.refit(start.solution, working.settings.tol, True)
+    stop = ending.after_steps(maximum.converged, len(working.history) - 1, working.settings.maxiter)
+    return maximum, Linearisation(maximum.solution, maximum.solution.posterior.u), stop
 
 
-def _reached(run: Alternation, solution: Solution, is_settled: bool) -> tuple[Array, Array, float]:
-    """x, u and the deviance. A long step in the fixed effects is not taken on trust."""
-    u = solution.descend().u
-    if run.entry_weights is not None:
-        u = u / np.sqrt(np.repeat(run.entry_weights, np.diff(run.model.rows.effect_start)))
-    moves = is_settled or penalised.is_near(solution) or run.model.equations.is_linear
-    return solution.best(move_fixed=moves), u, solution.deviance + solution.offset * (not moves)
+def _reached(solution: Solution, linearisation: Linearisation, is_settled: bool) -> Reached:
+    """A long step in the fixed effects is not taken on trust."""
+    u = linearisation.unweighted(solution.posterior.u)
+    if is_settled or solution.model.equations.is_linear or penalised.is_near(solution):
+        return Reached(solution.best(), u, solution.deviance)
+    return Reached(solution.best(move_fixed=False), u, solution.deviance + solution.offset)
 
 
-def _jointly(run: Alternation, solution: Solution, failure: str) -> tuple[Estimate, Solution, Array]:
+def _as_it_ended(
+    working: WorkingModel, maximum: newton.Maximum, linearisation: Linearisation, stop: Stop
+) -> tuple[Estimate, Solution, Array]:
+    model, nesting = working.model, working.nesting
+    covariance, flat = maximum.covariance()
+    is_scale_known = model.spec.kind == "gnls" and "sigma" in model.spec.options
+    if not working.settings.reml and nesting.has_one_scale and not is_scale_known:
+        n_fixed = model.space.n_fixed
+        covariance[:n_fixed, :n_fixed] *= model.rows.n / (model.rows.n - nesting.p)  # as nlme's summary does
+    reached = _reached(maximum.solution, linearisation, stop.converged)
+    return _estimate(working, reached, covariance).ended(stop), maximum.solution, flat
+
+
+def _first_order(working: WorkingModel, start: Start) -> tuple[Estimate, Solution, Array]:
+    """Generalised least squares brings it near."""
+    settings = working.settings
+    rough = WorkingModel(
+        working.nesting, replace(settings, tol=_FIRST_ORDER_TOL, maxiter=min(settings.maxiter, _FIRST_ORDER_ROUNDS))
+    )
+    maximum, linearisation, stop = alternate(rough, start)
+    working.history = rough.history
+    if maximum.solution.is_singular:
+        return _as_it_ended(working, maximum, linearisation, stop)
+    return _jointly(working, _reached(maximum.solution, linearisation, False), ending.CONVERGED)
+
+
+def _jointly(working: WorkingModel, reached: Reached, so_far: Stop) -> tuple[Estimate, Solution, Array]:
     """The last steps and the observed information, for the first-order likelihood or that with heavy tails."""
-    model, settings = run.model, run.settings
-    x, u, _ = _reached(run, solution, run.has_tails and not failure)
-    solution = LinearModel.at(run.nesting, x, None if run.at_zero else model.effects(x, u)).solve(x)
-    if solution.deviance == math.inf:
-        raise diagnosis.not_finite(model, x, None if run.at_zero else model.effects(x, u))
+    model, settings, history = working.model, working.settings, working.history
+    b = None if working.at_zero else model.effects(reached.x, reached.u)
+    solution = diagnosis.solved(working.nesting, reached.x, b)
 
-    def record(point: Point) -> None:
-        run.history.append((-point.deviance / 2, point.x))
+    def record(point: shared_weight.SolvedPoint) -> None:
+        history.append((-point.deviance / 2, point.x))
         settings.tick()
 
-    objective = (shared_weight.MixtureObjective if run.has_tails else FirstOrderObjective)(solution, run.held)
-    left = 0 if failure else max(settings.maxiter + 1 - len(run.history), 0)
-    minimum, covariance, flat = objective.minimise(left, settings.tol, record)
+    objective = (shared_weight.MixtureObjective if working.has_tails else FirstOrderObjective)(solution, settings.held)
+    steps_left = max(settings.maxiter + 1 - len(history), 0) if so_far.converged else 0
+    minimum, covariance, flat = objective.maximise(steps_left, settings.tol, record)
     point = minimum.point
-    if not failure and not minimum.converged:
-        failure = diagnosis.stopped_short(len(run.history) - 1, settings.maxiter)
-    estimate = _estimate(run, point.x, point.solution.descend().u, point.deviance, covariance, failure)
+    at_end = point.solution or solution
+    estimate = _estimate(working, Reached(point.x, at_end.posterior.u, point.deviance), covariance)
     estimate.cov_type = "observed"
-    return estimate, solution.linear_model.solve(point.x), flat
+    stop = ending.after_steps(minimum.converged, len(history) - 1, settings.maxiter) if so_far.converged else so_far
+    return estimate.ended(stop), solution.linear_model.solve(point.x) or solution, flat
 
 
-def _estimate(run: Alternation, x: Array, u: Array, deviance: float, covariance: Array, failure: str) -> Estimate:
-    equations, settings = run.model.equations, run.settings
-    is_exact = equations.is_linear_in_effects and (not equations.frozen_levels or settings.method == "fo")
-    likelihood = "exact" if is_exact else "first-order" if settings.method in FIRST_ORDER else "linearised"
-    arguments = likelihood, covariance, settings.method, settings.reml, settings.held, not failure, run.history
-    return Estimate(x, u, -deviance / 2, *arguments, failure=failure, notes=run.notes)
+def _estimate(working: WorkingModel, reached: Reached, covariance: Array) -> Estimate:
+    equations, settings = working.model.equations, working.settings
+    if equations.is_linear_in_effects and (not equations.frozen_levels or settings.traits.is_first_order):
+        likelihood = "exact"
+    else:
+        likelihood = "first-order" if settings.traits.at_zero else "linearised"
+    return Estimate(
+        x=reached.x,
+        u=reached.u,
+        llf=-reached.deviance / 2,
+        likelihood=likelihood,
+        covariance=covariance,
+        method=settings.method,
+        reml=settings.reml,
+        held=settings.held,
+        history=working.history,
+        notes=working.notes,
+    )
 
 
 def subject_log_likelihoods(model: CompiledModel, estimate: Estimate) -> Array:
     """The terms of `estimate.llf`. Under REML, subjects share equally the part that belongs to none."""
-    if estimate.method in QUASI_LIKELIHOOD:
+    if estimate.traits.is_quasi:
         return _laplace_terms(model, estimate)
-    b = None if estimate.method in FIRST_ORDER else model.effects(estimate.x, estimate.u)
-    nesting = Nesting.at_given_beta(model)
-    log_det, distance = LinearModel.at(nesting, estimate.x, b).solve(estimate.x).subject_terms()
-    terms = -shared_weight.subject_deviances(model, estimate.x, log_det, distance) / 2
+    b = None if estimate.traits.at_zero else model.effects(estimate.x, estimate.u)
+    solution = LinearModel.at(Nesting.at_given_beta(model), estimate.x, b).solve(estimate.x)
+    if solution is None:
+        return np.full(model.rows.grouping.n_subjects, math.nan)
+    terms = -shared_weight.subject_deviances(model, estimate.x, *solution.subject_terms()) / 2
     return terms if math.isnan(estimate.llf) else terms + (estimate.llf - terms.sum()) / len(terms)
 
 
 def _laplace_terms(model: CompiledModel, estimate: Estimate) -> Array:
     """The working model's likelihood changes with the working response, so it cannot compare two fits."""
+    from nlmixed.estimation.integration.marginal import marginal_log_likelihood
+
     if lacks_likelihood(model):
         return np.full(model.rows.grouping.n_subjects, math.nan)
     return marginal_log_likelihood(model, estimate.x, estimate.u, "laplace")[0]

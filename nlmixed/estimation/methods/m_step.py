@@ -25,6 +25,12 @@ from nlmixed.estimation.optimise.chart import Chart
 from nlmixed.formula.expression import ONE
 from nlmixed.structures.tails import StudentT
 
+BLOCK = 16  # draws that the kernels evaluate together
+_STEP = 1e-5  # of a difference of scores, in a chart's units
+_LEAST_CURVATURE = 0.05  # by subject, so that a flat direction takes no huge step
+_LONGEST_STEP = 0.5  # along any axis
+_COOLING = 0.05  # the most by which a variance falls in an iteration of annealing
+
 
 class Sample(NamedTuple):
     u: Array  # (blocks, effects, draws)
@@ -73,11 +79,15 @@ class MStep:
     """`axes` are those of a chart over all free parameters, with the fixed effects first."""
 
     def __init__(self, joint: JointDensity, solution: Solution, axes: Array, held: Held, expand: bool) -> None:
-        self.joint, self.model, self.held, self.expand = joint, joint.model, held, expand
-        model, space, free = joint.model, joint.model.space, solution.nesting.free
+        self.joint = joint
+        self.model = model = joint.model
+        self.held = held
+        self.expand = expand
+        space, free = model.space, solution.free
         grouping = model.rows.grouping
         self.blocks = [block for block in space.covariances if not block.own(held)]
-        self.identity, self.is_free = np.eye(space.q), np.zeros((space.n_strata, space.q, space.q), bool)
+        self.identity = np.eye(space.q)
+        self.is_free = np.zeros((space.n_strata, space.q, space.q), bool)
         for block in self.blocks:
             self.is_free[block.strata, block.span, block.span] = True
         self.shifted, self.shifts = _shifts(model, self.is_free, held)
@@ -119,27 +129,28 @@ class MStep:
 
         z = np.zeros(chart.size)
         if chart.size and (here := slopes(z)) is not None:
-            rows = trust_region.differenced(slopes, z, here, range(chart.size), 1e-5)
+            rows = trust_region.differenced(slopes, z, here, [_STEP])
             if np.isfinite(rows).all():
                 values, vectors = np.linalg.eigh(rows + rows.T)
-                self.inverse = (vectors / np.maximum(np.abs(values) / 2, 0.05 * len(self.stratum))) @ vectors.T
+                curvatures = np.maximum(np.abs(values) / 2, _LEAST_CURVATURE * len(self.stratum))
+                self.inverse = (vectors / curvatures) @ vectors.T
 
     def __call__(self, x: Array, sample: Sample, gain: float = 1.0, is_annealing: bool = False) -> Step:
-        """Moves x by the share `gain` of the step. While annealing, no variance falls by more than about 5%."""
+        """Moves x by the share `gain` of the step."""
         space, found = self.model.space, self.expectation(x, sample)
         if found is None:
             return Step(x, space.factor(x), 0 * self.shifts.sum(axis=2))
         chart = self.chart.moved(x)
         step = self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
-        step *= -gain / max([1.0, *(2 * abs(part) for part in step.tolist())])
+        step *= -gain / max([1.0, *(abs(part) / _LONGEST_STEP for part in step.tolist())])
         if is_annealing:
-            step[self.sigma_axes] = np.maximum(step[self.sigma_axes], -0.025)
+            step[self.sigma_axes] = np.maximum(step[self.sigma_axes], -_COOLING / 2)
         following = chart.point(step)
         while not (np.isfinite(following).all() and self.model.correlated.whitener(following).is_valid):
             step /= 2
             following = chart.point(step)
         factor = space.factor(following)
-        shift = self._centred_step(following, factor, found, gain, 0.05 if is_annealing else gain)
+        shift = self._centred_step(following, factor, found, gain, _COOLING if is_annealing else gain)
         if self.expand:
             self._rescale_weights(following, found.tail_weights.mean(axis=0) ** (-gain / 2))
         return Step(following, factor, shift)
@@ -193,4 +204,5 @@ class MStep:
         for level, places in enumerate(self.model.rows.places):
             span = slice(first, first + places.shape[1])
             own = u.take(places, axis=1) - (0 if level else step.shift[:, :, None])
-            u[:, places], first = change[:, span, span].take(self.node_strata[level], axis=0) @ own, span.stop
+            u[:, places] = change[:, span, span].take(self.node_strata[level], axis=0) @ own
+            first = span.stop

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,13 +12,33 @@ from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
 from nlmixed.estimation.integration.modes import Modes, find_modes, higher_modes
-from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, triangle
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, has_constant_sd, triangle
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.starts import orientation
+
+# The modes, whose tolerances are in their own standard deviations.
+_MODE_STEPS = 30  # a subject that needs more goes on in the next round
+_TRIAL_MODES, _FINAL_MODES = 1e-3, 1e-7
+_REWEIGHTINGS, _REWEIGHTED = (
+    50,
+    1e-6,
+)  # the most rounds for variances that follow the modes, and the move that ends them
+# A squared step in the fixed effects, in standard errors, that the curve's bends cannot spoil.
+_NEAR_BY_ROW, _NEAR_BY_SUBJECT = 0.002, 0.2  # it moves a row by 0.05 of its error, or a subject by half its spread
+_COLLINEAR = 1e-3  # the share of a column under which a step that is short in standard errors can be huge
+_NO_STEP = 1e-7
+# Levenberg-Marquardt.
+_DESCENT_STEPS = 30
+_DESCENDED = 1e-9  # a squared step at which there is nothing to gain
+_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-7, 1e8  # relative to the curvature
+_DAMPING_FACTOR = 10.0
+_LIGHT_DAMPING = 0.01  # under it the step is near the linear model's, whose random effects are then the better start
 
 
 def weighted_density(model: CompiledModel, x: Array, fitted: Supplied) -> Density | None:
     """Least squares, with the errors' variances held at the `fitted` values."""
+    if has_constant_sd(model):
+        return model.density(x, model.equations.unweighted, NORMAL_TAILS)
     with np.errstate(over="ignore"):
         weights = np.exp(-error_scales(model, x, fitted)[0])
     return model.density(x, model.equations.weighted, NORMAL_TAILS, {WEIGHT.value: weights})
@@ -26,28 +47,36 @@ def weighted_density(model: CompiledModel, x: Array, fitted: Supplied) -> Densit
 def weighted_modes(model: CompiledModel, x: Array, u: Array, fitted: Supplied, tol: float) -> Modes | None:
     """Those of `weighted_density`. None if a subject has no finite value."""
     density = weighted_density(model, x, fitted)
-    modes = None if density is None else find_modes(density, model.rows, u, tol, 30)
+    modes = None if density is None else find_modes(density, model.rows, u, tol, _MODE_STEPS)
     return modes if modes is not None and math.isfinite(modes.value.sum()) else None
 
 
-def higher_subject_modes(model: CompiledModel, x: Array, u: Array, own: Density | None = None) -> Array | None:
-    """The modes u with any higher ones in their place, or None. They are of least squares, or of the `own` density."""
-    if not model.space.q or model.spec.is_linear and model.spec.tails.is_normal or model.is_normal:
+def may_have_several_modes(model: CompiledModel) -> bool:
+    """A linear predictor with normal effects has one, for every family here."""
+    is_concave = model.spec.tails.is_normal and (model.spec.is_linear or model.equations.is_linear_in_effects)
+    return bool(model.space.q) and not is_concave
+
+
+def higher_subject_modes(model: CompiledModel, x: Array, u: Array, density: Density | None = None) -> Array | None:
+    """The modes u with any higher ones in their place, or None. They are of the `density`, or of least squares."""
+    if not may_have_several_modes(model):
         return None
-    squares = weighted_density(model, x, model.fitted_columns(x, model.effects(x, u)))
-    return None if squares is None else higher_modes(own or squares, model.rows, u, squares)
+    b = model.effects(x, u) if model.equations.frozen_levels else None
+    squares = weighted_density(model, x, model.fitted_columns(x, b))
+    return None if squares is None else higher_modes(density or squares, model.rows, u, squares)
 
 
 def conditional_modes(model: CompiledModel, x: Array) -> Array | None:
     """The spherical effects that lb and pql would have at x: the variances follow the fitted values."""
-    u, b = np.zeros(model.rows.n_effects), None
-    for _ in range(50 if model.equations.frozen_levels else 1):
-        if (modes := weighted_modes(model, x, u, model.fitted_columns(x, b), 1e-7)) is None:
+    u = np.zeros(model.rows.n_effects)
+    for _ in range(_REWEIGHTINGS if model.equations.frozen_levels else 1):
+        modes = weighted_modes(model, x, u, model.fitted_columns(x, model.effects(x, u)), _FINAL_MODES)
+        if modes is None:
             return None
         higher = higher_subject_modes(model, x, modes.u)
-        found = modes.u if higher is None else higher
-        change, u, b = np.abs(found - u).max(initial=0), found, model.effects(x, found)
-        if change < 1e-6:
+        before = u
+        u = modes.u if higher is None else higher
+        if np.abs(u - before).max(initial=0) < _REWEIGHTED:
             break
     return u
 
@@ -58,60 +87,77 @@ def is_near(solution: Solution) -> bool:
     It is if it lies within a standard error, or is well under what one subject's own data could detect.
     """
     rows = solution.model.rows
-    shares = 0.002 * rows.n, 0.2 * rows.grouping.n_subjects * bool(rows.n_effects)
-    return solution.offset < max(1.0, *shares) and not is_wild(solution)
+    by_subjects = _NEAR_BY_SUBJECT * rows.grouping.n_subjects if rows.n_effects else 0
+    return solution.offset < max(1.0, _NEAR_BY_ROW * rows.n, by_subjects) and not is_wild(solution)
 
 
 def is_wild(solution: Solution) -> bool:
-    """Where the curve degenerates, a step that is short in standard errors can be huge."""
-    if solution.is_singular or solution.least_share > 1e-3 or solution.offset < 1e-7:
+    """Whether the curve has so degenerated that the step is larger than the fixed effects themselves."""
+    if solution.is_singular or solution.least_share > _COLLINEAR or solution.offset < _NO_STEP:
         return solution.is_singular
-    return bool(np.any(np.abs(solution.step) > np.abs(solution.x[solution.nesting.free])))
+    return bool(np.any(np.abs(solution.step) > np.abs(solution.x[solution.free])))
 
 
-def descend(
-    nesting: Nesting, x: Array, u: Array, fitted: Supplied, at_zero: bool, most_steps: int
-) -> tuple[Array, Array]:
-    """Levenberg-Marquardt in the fixed effects, with the random effects at their modes after each step.
+class _Trial(NamedTuple):
+    x: Array
+    u: Array
+    b: Array | None = None
+    squares: float = math.inf
 
-    `at_zero` is for the first-order methods, which instead minimise (y - f)' V^-1 (y - f) with V held still.
-    """
-    model, q = nesting.model, nesting.model.space.q
-    slopes = LinearModel.at(nesting, x, None, fitted).columns[:, :q] if at_zero and q else None
 
-    def linearised(x: Array, b: Array | None) -> Solution:
-        linear_model = LinearModel.at(nesting, x, b, fitted)
-        if slopes is not None:
-            linear_model.columns[:, :q] = slopes
+class _Descent:
+    """`at_zero` is for the first-order methods, which minimise (y - f)' V^-1 (y - f) with V held still."""
+
+    def __init__(self, nesting: Nesting, x: Array, fitted: Supplied, at_zero: bool) -> None:
+        self.nesting = nesting
+        self.model = nesting.model
+        self.fitted = fitted
+        self.at_zero = at_zero
+        q = self.model.space.q
+        self.effect_slopes = LinearModel.at(nesting, x, None, fitted).columns[:, :q] if at_zero and q else None
+        self.sides = orientation.sides(self.model, x)
+
+    def linearised(self, x: Array, b: Array | None) -> Solution | None:
+        linear_model = LinearModel.at(self.nesting, x, b, self.fitted)
+        if self.effect_slopes is not None:
+            columns = np.hstack([self.effect_slopes, linear_model.columns[:, self.model.space.q :]])
+            linear_model = LinearModel.of(self.nesting, columns, self.fitted)
         return linear_model.solve(x)
 
-    sides = orientation.sides(model, x)
+    def attempt(self, x: Array, u: Array) -> _Trial:
+        if self.sides.size and orientation.has_crossed(self.sides, orientation.sides(self.model, x)):
+            return _Trial(x, u)
+        if self.at_zero:
+            solution = self.linearised(x, None)
+            return _Trial(x, u) if solution is None else _Trial(x, u, None, solution.squares + solution.offset)
+        modes = weighted_modes(self.model, x, u, self.fitted, _TRIAL_MODES)
+        return _Trial(x, u) if modes is None else _Trial(x, modes.u, modes.b, float(modes.value.sum()))
 
-    def attempt(x: Array, u: Array) -> tuple[float, Array, Array | None]:
-        if (sides * orientation.sides(model, x) < 0).any():
-            return math.inf, u, None
-        if at_zero:
-            solution = linearised(x, None)
-            return (solution.squares + solution.offset if solution.deviance < math.inf else math.inf), u, None
-        modes = weighted_modes(model, x, u, fitted, 1e-3)
-        return (math.inf, u, None) if modes is None else (float(modes.value.sum()), modes.u, modes.b)
-
-    value, u, b = attempt(x, u)
-    damping, scale = 0.0, np.zeros(nesting.p)
-    for count in range(most_steps if value < math.inf else 0):
-        solution = linearised(x, b)
-        if solution.deviance == math.inf or solution.offset < 1e-9 or count and is_near(solution):
-            break
-        scale = np.maximum(scale, np.linalg.norm(solution.root[:-1, :-1], axis=0))
-        while damping < 1e8:
-            root = triangle(np.vstack([solution.root[:-1], np.diag(np.append(math.sqrt(damping) * scale, 0))]))
-            trial = x.copy()
-            trial[nesting.free] += np.linalg.solve(root[:-1, :-1], root[:-1, -1])
-            reached = attempt(trial, solution.descend().u if damping < 0.01 else u)
-            if reached[0] < value:
-                break
-            damping = max(10 * damping, 1e-4)
+    def damped(self, here: _Trial, solution: Solution, ridge: Array, damping: float) -> _Trial:
+        x = here.x.copy()
+        if damping:
+            root = triangle(np.vstack([solution.root[:-1], np.diag(np.append(math.sqrt(damping) * ridge, 0))]))
+            x[solution.free] += np.linalg.solve(root[:-1, :-1], root[:-1, -1])
         else:
+            x[solution.free] += solution.step
+        return self.attempt(x, solution.posterior.u if damping < _LIGHT_DAMPING else here.u)
+
+
+def descend(nesting: Nesting, x: Array, u: Array, fitted: Supplied, at_zero: bool) -> tuple[Array, Array]:
+    """Levenberg-Marquardt in the fixed effects, with the random effects at their modes after each step."""
+    descent = _Descent(nesting, x, fitted, at_zero)
+    here = descent.attempt(x, u)
+    damping = 0.0
+    ridge = np.zeros(nesting.p)  # the largest curvature so far, so that no parameter flees along a plateau
+    for count in range(_DESCENT_STEPS if here.squares < math.inf else 0):
+        solution = descent.linearised(here.x, here.b)
+        if solution is None or solution.offset < _DESCENDED or count and is_near(solution):
             break
-        x, (value, u, b), damping = trial, reached, damping / 10 * (damping > 1e-7)
-    return x, u
+        ridge = np.maximum(ridge, np.linalg.norm(solution.root[:-1, :-1], axis=0))
+        while not (trial := descent.damped(here, solution, ridge, damping)).squares < here.squares:
+            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
+            if damping >= _MOST_DAMPING:
+                return here.x, here.u
+        here = trial
+        damping = damping / _DAMPING_FACTOR if damping > _LEAST_DAMPING else 0.0
+    return here.x, here.u

@@ -11,10 +11,9 @@ import math
 import numpy as np
 
 from nlmixed._kernels import e_steps, threads
-from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import require_draws
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.methods.m_step import Sample
+from nlmixed.estimation.methods.m_step import BLOCK, Sample
 from nlmixed.estimation.methods.stochastic import SETTLED, StochasticRun
 from nlmixed.estimation.starts.start import Start
 
@@ -22,15 +21,22 @@ _WINDOW = 25  # iterations between checks of the automatic stop
 _LONGEST_PHASE = 300
 _ANNEALING = 20  # iterations, from standard deviations that are too large by _WARMTH
 _WARMTH = 1.5
+_RENEWALS = (0, 5, _ANNEALING, 3 * _ANNEALING, 8 * _ANNEALING)  # of the M step's curvature, which changes ever less
+_ALL_CHAINS = 200  # over all subjects, for an M step whose noise is well under a standard error
+_FEWEST_CHAINS = 4
+_BURN_IN = 20  # sweeps
+_FIRST_SCALE = 0.5  # of a random walk, in the effects' own standard deviations
+_BURN_IN_ADAPTATION, _ADAPTATION = 0.5, 0.3  # of its log, for each unit by which the acceptance misses its aim
 
 
 class _Chains:
     def __init__(self, run: StochasticRun, n_chains: int) -> None:
-        self.run, n_blocks = run, math.ceil(n_chains / 16)
         require_draws(n_chains, len(run.modes), "n_chains")
+        n_blocks = math.ceil(n_chains / BLOCK)
+        self.run = run
         self.sample = Sample(np.tile(run.modes[:, None], (n_blocks, 1, math.ceil(n_chains / n_blocks))))
         self.count = self.sample.u.size // len(run.modes)
-        self.scales = np.full((len(run.modes), 2), 0.5)
+        self.scales = np.full((len(run.modes), 2), _FIRST_SCALE)
 
     def advance(self, sweeps: int, adaptation: float) -> None:
         run, joint, rows = self.run, self.run.joint, self.run.model.rows
@@ -40,8 +46,8 @@ class _Chains:
 
     def iterate(self, gain: float, is_annealing: bool = False) -> None:
         run = self.run
-        self.advance(1, 0.3 * gain)
-        if run.n_iter in (0, 5, _ANNEALING, 3 * _ANNEALING, 8 * _ANNEALING):
+        self.advance(1, _ADAPTATION * gain)
+        if run.n_iter in _RENEWALS:
             run.m_step.renew_curvature(run.x, self.sample)
         step = run.m_step(run.x, self.sample, gain, is_annealing)
         run.m_step.express(self.sample.u, step)
@@ -55,17 +61,18 @@ def _has_no_drift(run: StochasticRun) -> bool:
     return run.distance(centre - earlier.mean(axis=0)) < run.distance(later - centre) + SETTLED
 
 
-def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
-    run = StochasticRun(model, start, settings, expand=settings.method == "px-saem")
-    space, options = model.space, settings.options
-    markov = _Chains(run, options.get("n_chains", min(max(200 // model.rows.grouping.n_subjects, 4), 16)))
+def fit(start: Start, settings: Settings) -> Estimate:
+    run = StochasticRun(start, settings)
+    space, options = run.model.space, settings.options
+    usual = min(max(_ALL_CHAINS // run.model.rows.grouping.n_subjects, _FEWEST_CHAINS), BLOCK)
+    markov = _Chains(run, options.get("n_chains", usual))
     is_automatic = "n_iter" not in options
     n_explore, n_smooth = options.get("n_iter", (_LONGEST_PHASE, _LONGEST_PHASE))
-    n_annealing = min(_ANNEALING, n_explore // 2) * options.get("anneal", True)
+    n_annealing = min(_ANNEALING, n_explore // 2) if options.get("anneal", True) else 0
     if n_annealing:
         run.x = space.impose(space.scaled(run.x, _WARMTH), settings.held)
         markov.sample.u[:] /= _WARMTH
-    markov.advance(20, 0.5)
+    markov.advance(_BURN_IN, _BURN_IN_ADAPTATION)
     for k in range(1, min(n_explore, settings.maxiter) + 1):
         markov.iterate(1.0, k <= n_annealing)
         if is_automatic and k % _WINDOW == 0 and k >= n_annealing + 2 * _WINDOW and _has_no_drift(run):

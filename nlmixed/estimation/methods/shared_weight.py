@@ -7,17 +7,27 @@ Mahalanobis distance. The tail parameters are fitted to those distances.
 from __future__ import annotations
 
 import math
-from types import SimpleNamespace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from nlmixed._kernels.mixtures import mixture_density
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation.linear.linear_model import Solution, free_places
+from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.joint import JointObjective, Point
+from nlmixed.estimation.optimise.chart import TAIL_UNIT, tail_places
+from nlmixed.estimation.optimise.joint import JointObjective
+
+_TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
+_TAIL_NEWTON_STEPS, _TAIL_TOL = 20, 1e-10  # they cost no pass over the data, so the tails are fitted to the full
+
+
+class SolvedPoint(NamedTuple):
+    x: Array
+    deviance: float = math.inf
+    solution: Solution | None = None
+    distances: Array | None = None  # each subject's, squared
 
 
 def radial(model: CompiledModel, x: Array, distances: Array) -> Array:
@@ -33,29 +43,35 @@ def subject_deviances(model: CompiledModel, x: Array, log_det: Array, distances:
 class _TailObjective(trust_region.DifferencedObjective):
     """In the free tail parameters, and then the log of a common scale, which is strongly tied to them."""
 
-    has_cheap_hessian, hessian_step = True, 1e-3
+    has_cheap_hessian = True
+    hessian_step = 1e-3
 
-    def __init__(self, model: CompiledModel, x: Array, distances: Array, places: list[int], rescale: bool) -> None:
-        self.model, self.x, self.distances, self.places, self.rescale = model, x, distances, places, rescale
+    def __init__(self, model: CompiledModel, x: Array, distances: Array, places: list[int]) -> None:
+        self.model = model
+        self.x = x
+        self.distances = distances
+        self.places = places
 
-    def at(self, z: Array) -> Any:
-        x, log_scale = self.x.copy(), z[-1] * self.rescale
-        x[self.places] += z[: len(self.places)] / 3
-        distances = self.distances * math.exp(-2 * log_scale)
-        deviance = radial(self.model, x, distances)[0].sum() + 2 * log_scale * self.model.rows.n
-        return SimpleNamespace(deviance=deviance, x=x, multiplier=math.exp(log_scale))
+    def log_scale(self, z: Array) -> float:
+        return float(z[-1]) if len(z) > len(self.places) else 0.0
+
+    def at(self, z: Array) -> trust_region.Point:
+        x = self.x.copy()
+        x[self.places] += TAIL_UNIT * z[: len(self.places)]
+        distances = self.distances * np.exp(-2 * self.log_scale(z))
+        return trust_region.Point(
+            x, radial(self.model, x, distances)[0].sum() + 2 * self.log_scale(z) * self.model.rows.n
+        )
 
 
 def best_tails(
     model: CompiledModel, x: Array, distances: Array, held: Held, rescale: bool
 ) -> tuple[Array, float, float]:
     """x with the best tail parameters and scale, the multiplier of that scale, and the fall in the deviance."""
-    places = free_places(range(model.space.size)[model.tail_blocks[0].where], held)
-    size = len(places) + rescale
-    if not size:
-        return x, 1.0, 0.0
-    minimum = trust_region.minimise(_TailObjective(model, x, distances, places, rescale), size, 20, 1e-10)
-    return model.space.scaled(minimum.point.x, minimum.point.multiplier), minimum.point.multiplier, minimum.fall
+    objective = _TailObjective(model, x, distances, tail_places(model.space, held))
+    minimum = trust_region.minimise(objective, len(objective.places) + rescale, _TAIL_NEWTON_STEPS, _TAIL_TOL)
+    multiplier = math.exp(objective.log_scale(minimum.z))
+    return model.space.scaled(minimum.point.x, multiplier), multiplier, minimum.fall
 
 
 class MixtureObjective(JointObjective):
@@ -63,21 +79,27 @@ class MixtureObjective(JointObjective):
 
     def __init__(self, solution: Solution, held: Held) -> None:
         super().__init__(solution, held)
-        self.linear_model, self.origin = solution.linear_model, solution.x
+        self.first = solution
 
-    def at(self, z: Array) -> Point:
+    def at(self, z: Array) -> SolvedPoint:
         x = self.chart.point(z)
-        solution = self.linear_model.solve(x).with_step((x - self.origin)[self.nesting.free])
-        if solution.deviance == math.inf:
-            return Point(x, math.inf, solution)
-        return Point(x, float(subject_deviances(self.model, x, *solution.subject_terms()).sum()), solution)
+        if (solution := self.first.linear_model.solve(x)) is None:
+            return SolvedPoint(x)
+        solution = solution.with_step((x - self.first.x)[solution.free])
+        log_det, distances = solution.subject_terms()
+        return SolvedPoint(x, float(subject_deviances(self.model, x, log_det, distances).sum()), solution, distances)
 
-    def gradient(self, z: Array, point: Point) -> Array:
-        model, x, step, distances = self.model, point.x, point.solution.step, point.solution.subject_terms()[1]
-        weighted = self.linear_model.weighted(radial(model, x, distances)[1]).solve(x).with_step(step)
-        gradient, root = weighted.gradient(True), weighted.root[:-1]
-        gradient[self.nesting.free] = 2 * (root @ np.append(step, -1)) @ root[:, :-1]
-        for k in self.tail_places:
-            up, down = (radial(model, x + h * np.eye(len(x))[k], distances)[0] for h in (1e-4, -1e-4))
-            gradient[k] = (up - down).sum() / 2e-4
+    def gradient(self, z: Array, point: SolvedPoint) -> Array:
+        x, _, solution, distances = point
+        assert solution and distances is not None
+        weighted = solution.linear_model.weighted(radial(self.model, x, distances)[1]).solve(x)
+        if weighted is None:
+            return np.full(len(z), np.nan)
+        gradient = weighted.with_step(solution.step).gradient(True)
+        root = weighted.root[:-1]
+        gradient[solution.free] = 2 * (root @ np.append(solution.step, -1)) @ root[:, :-1]
+        for k in tail_places(self.model.space, self.chart.held):
+            step = _TAIL_STEP * np.eye(len(x))[k]
+            change = radial(self.model, x + step, distances)[0] - radial(self.model, x - step, distances)[0]
+            gradient[k] = change.sum() / (2 * _TAIL_STEP)
         return gradient @ self.chart.jacobian(z)

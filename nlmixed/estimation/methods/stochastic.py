@@ -12,62 +12,61 @@ from dataclasses import replace
 
 import numpy as np
 
-from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
-from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.estimation.checks import separation
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.ending import NO_MAXIMUM, Ending
+from nlmixed.estimation.estimate import Estimate, History, Settings
 from nlmixed.estimation.integration import importance, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.methods import integrated, penalised
 from nlmixed.estimation.methods.integrated import MarginalObjective
 from nlmixed.estimation.methods.m_step import MStep
-from nlmixed.estimation.optimise.chart import block_information
+from nlmixed.estimation.optimise.curvature import lifted
 from nlmixed.estimation.starts.start import Start
 
 SETTLED = 0.01  # a squared distance, in standard errors, that no longer matters
+_LEAST_CURVATURE = 0.1  # in a chart's units, so that a move along a flat direction still counts as a distance
 _NEAR = 0.5  # the decrement within which EM's own last point counts as converged
 _MOST_NEWTON_STEPS = 30  # one to three are usual, and many more mean that the sample is too rough
 _ATTEMPTS = 3  # at the last stage, each with _GROWTH times the draws of the one before
 _GROWTH = 4
-_UNCONFIRMED = "two importance samples do not agree on the maximum. Use a larger `n_draws`, or method='agq'"
+_CURVATURE_SHARE, _CURVATURE_DRAWS = 4, 250  # the Hessian takes a quarter of the draws, but at least so many
+_GUESS_DRAWS = 100  # for the Hessian that only guides the steps
 
 
 class StochasticRun:
-    def __init__(self, model: CompiledModel, start: Start, settings: Settings, expand: bool = False) -> None:
-        self.model, self.settings, self.nesting = model, settings, start.solution.nesting
+    def __init__(self, start: Start, settings: Settings) -> None:
+        self.model = model = start.solution.model
+        self.nesting = start.solution.nesting
+        self.settings = settings
         self.joint = JointDensity(model, settings.held)
         self.n_draws = settings.options.get("n_draws", marginal.default_draws(model))
         marginal.importance_rule(model, self.n_draws, settings.seed)  # refuses too many draws before EM begins
         self.states = stream_states(model.rows.grouping.n_subjects, settings.seed, 1)
         first = integrated.first_integral(self.joint, start, settings)
         self.x = self._off_the_boundary(first.x, first.u)
-        self.history = [(math.nan, self.x)]
+        self.history: History = [(math.nan, self.x)]
 
-        laplace = self._objective(marginal.quadrature_rule(model, 1), first.u)
-        z = np.zeros(laplace.chart.size)
-        hessian = np.nan_to_num(laplace.hessian(z, laplace.at(z)))
-        values, vectors = np.linalg.eigh(hessian)
+        u = self._highest_modes(first.u)
+        solution = integrated.linearised_at(self.nesting, self.x, u)
+        laplace = MarginalObjective(self.joint, solution, u, settings.held, marginal.quadrature_rule(model, 1))
+        self._root = _information_root(laplace)
         self.modes = laplace.u.copy()
-        self._root = np.sqrt(np.abs(values) / 2 + 0.1)[:, None] * vectors.T @ _left_inverse(laplace.chart.jacobian(z))
-        self.m_step = MStep(self.joint, self._solution, laplace.chart.axes, settings.held, expand)
+        self.m_step = MStep(self.joint, solution, laplace.chart.axes, settings.held, settings.traits.is_expanded)
 
     def _off_the_boundary(self, x: Array, u: Array) -> Array:
-        """EM cannot leave a variance of 0."""
-        information, x = integrated.linearised_at(self.nesting, x, u).descend().information, x.copy()
+        information = integrated.linearised_at(self.nesting, x, u).information
+        x = x.copy()
         for block in self.model.space.covariances:
             if not block.own(self.settings.held):
-                floor = 0.02 / block_information(information, block.strata, block.span).diagonal()
-                x[block.where] = block.pattern._project(block.matrix(x) + np.diag(floor))
+                x[block.where] = lifted(information, block, x)
         return x
 
-    def _objective(self, rule: Rule, u: Array) -> MarginalObjective:
-        u = marginal.integral(self.joint, marginal.quadrature_rule(self.model, 1), self.x, u, False, 1e-2).u
+    def _highest_modes(self, u: Array) -> Array:
+        rule = marginal.quadrature_rule(self.model, 1)
+        u = marginal.integral(self.joint, rule, self.x, u, False, integrated.ROUGH_MODES).u
         higher = penalised.higher_subject_modes(self.model, self.x, u, self.joint.at(self.x))
-        u = u if higher is None else higher
-        self._solution = integrated.linearised_at(self.nesting, self.x, u)
-        return MarginalObjective(self.joint, self._solution, u, self.settings.held, rule)
+        return u if higher is None else higher
 
     @property
     def n_iter(self) -> int:
@@ -85,59 +84,67 @@ class StochasticRun:
     def finish(self, **options: object) -> Estimate:
         """`options` are the method's own, as used."""
         design = importance.Design.plain(self.model, self.settings.seed, self.n_draws)
+        u = self._highest_modes(self.modes)
         for _ in range(_ATTEMPTS):
-            estimate, is_final = self._last_stage(design)
+            estimate, is_final = self._last_stage(design, u)
             estimate.options |= {"n_draws": design.n_draws, **options}
             if is_final:
                 return estimate
             design = design.enlarged(_GROWTH)
-        if estimate.converged:
-            estimate.converged, estimate.failure = False, _UNCONFIRMED
-        return estimate
+        return estimate.ended(Ending.UNCONFIRMED.stop()) if estimate.converged else estimate
 
-    def _last_stage(self, design: importance.Design) -> tuple[Estimate, bool]:
+    def _objective(self, x: Array, u: Array, design: importance.Design, n_draws: int) -> MarginalObjective:
+        solution = integrated.linearised_at(self.nesting, x, u)
+        return MarginalObjective(self.joint, solution, u, self.settings.held, design.rule(n_draws))
+
+    def _last_stage(self, design: importance.Design, u: Array) -> tuple[Estimate, bool]:
         """From EM's last point. Also says whether more draws would change nothing."""
-        model, refines = self.model, self.settings.options.get("refine", True)
-        objective = self._objective(design.rule(), self.modes)
-        is_random = not marginal.is_exact(model) and not model.equations.is_linear_in_effects
+        settings = self.settings
+        is_random = not marginal.is_exact(self.model) and not self.model.equations.is_linear_in_effects
         if is_random:
-            design = importance.adapted(design, self.joint, self.x, objective.u)
-        quarter = max(design.n_draws // 4, min(design.n_draws, 250))
-        objective.rule, objective.hessian_rule = design.rule(), design.rule(min(design.n_draws, 100))
-        guess = objective.hessian(np.zeros(objective.chart.size), None) if design.n_draws > 250 else None
-        objective.hessian_rule = design.rule(quarter)
-        most = min(self.settings.maxiter, self.n_iter + _MOST_NEWTON_STEPS) if is_random else self.settings.maxiter
-        settings = (
-            replace(self.settings, maxiter=most) if refines else replace(self.settings, maxiter=self.n_iter, tol=_NEAR)
+            design = importance.adapted(design, self.joint, self.x, u)
+        objective = self._objective(self.x, u, design, design.n_draws)
+        guess = None
+        if design.n_draws > _CURVATURE_DRAWS:
+            objective.hessian_rule = design.rule(_GUESS_DRAWS)
+            guess = objective.hessian(np.zeros(objective.chart.size), None)
+        objective.hessian_rule = design.rule(_curvature_draws(design))
+        if not settings.options.get("refine", True):
+            as_it_is = replace(settings, maxiter=self.n_iter, tol=_NEAR)
+            estimate = integrated.maximise(objective, self.nesting, as_it_is, list(self.history), guess)
+            return (estimate if estimate.converged else estimate.ended(Ending.SHORT_OF_MAXIMUM.stop())), True
+        most = min(settings.maxiter, self.n_iter + _MOST_NEWTON_STEPS) if is_random else settings.maxiter
+        estimate = integrated.maximise(
+            objective, self.nesting, replace(settings, maxiter=most), list(self.history), guess
         )
-        estimate = integrated.maximise(objective, settings, list(self.history), guess)
-        if not refines and not estimate.converged:
-            estimate.failure = "EM's last point is over half a standard error from the maximum. Leave out refine=False"
-        if not (refines and is_random) or estimate.n_iter >= self.settings.maxiter or separation.is_separated(estimate):
+        if not is_random or estimate.n_iter >= settings.maxiter or estimate.ending in NO_MAXIMUM:
             return estimate, True
-        if estimate.n_iter >= most:
-            estimate.failure = _UNCONFIRMED
-        return estimate, estimate.converged and self._is_confirmed(estimate, design, quarter)
+        if estimate.ending == Ending.OUT_OF_STEPS:
+            estimate.ended(Ending.UNCONFIRMED.stop())
+        return estimate, estimate.converged and self._is_confirmed(estimate, design.fresh())
 
-    def _is_confirmed(self, estimate: Estimate, design: importance.Design, n_for_curvature: int) -> bool:
-        """The curvature is checked too where some subject's envelope did not suit."""
-        fresh = design.fresh()
+    def _is_confirmed(self, estimate: Estimate, fresh: importance.Design) -> bool:
+        """Whether the fresh sample has the same maximum and the same standard errors."""
         if not importance.is_confirmed(estimate, self.joint, fresh.rule()):
             return False
-        if design.is_plain:
-            return True
-        solution = integrated.linearised_at(self.nesting, estimate.x, estimate.u)
-        objective = MarginalObjective(self.joint, solution, estimate.u, self.settings.held, fresh.rule(n_for_curvature))
-        covariance = objective.minimise(0, self.settings.tol, lambda point: None)[1]
-        p = self.model.space.n_fixed
-        is_compared = (estimate.covariance.diagonal() > 0) & (
-            (np.arange(len(estimate.x)) < p) | (not estimate.boundary)
-        )
+        objective = self._objective(estimate.x, estimate.u, fresh, _curvature_draws(fresh))
+        covariance = objective.maximise(0, self.settings.tol).covariance
+        is_compared = estimate.covariance.diagonal() > 0
+        if estimate.boundary:  # the variances' own errors then mean little
+            is_compared[self.model.space.n_fixed :] = False
         return importance.have_same_errors(estimate.covariance, covariance, is_compared)
 
 
-def _left_inverse(axes: Array) -> Array:
-    """Whatever the units of the rows."""
-    sizes = np.linalg.norm(axes, axis=1)
+def _curvature_draws(design: importance.Design) -> int:
+    return max(design.n_draws // _CURVATURE_SHARE, min(design.n_draws, _CURVATURE_DRAWS))
+
+
+def _information_root(objective: MarginalObjective) -> Array:
+    """R, with |R change|^2 the squared length of a change in x in standard errors."""
+    z = np.zeros(objective.chart.size)
+    values, vectors = np.linalg.eigh(np.nan_to_num(objective.hessian(z, objective.at(z))))
+    axes = objective.chart.jacobian(z)
+    sizes = np.linalg.norm(axes, axis=1)  # so that the inverse does not depend on the units
     sizes[sizes == 0] = 1
-    return np.linalg.pinv(axes / sizes[:, None]) / sizes
+    to_chart = np.linalg.pinv(axes / sizes[:, None]) / sizes
+    return np.sqrt(np.abs(values) / 2 + _LEAST_CURVATURE)[:, None] * vectors.T @ to_chart

@@ -14,6 +14,10 @@ from nlmixed.estimation.starts.pooled import Fits, LeastSquares
 
 _ALIASED = 1e-7  # the share of a column that must be left once the earlier ones are taken out
 _RESTARTS = 12
+_FIRST_STEPS, _LATER_STEPS = 200, 100
+_TOL, _DAMPING = 1e-14, 0.1  # to full precision, since each subject's own standard errors are reported
+_EXACT_FIT = 1e-20  # squares, over the response's: the curve meets every point
+_NO_WORSE = 1 + 1e-6
 
 
 @dataclass
@@ -68,10 +72,10 @@ def _minimised(problem: LeastSquares, starts: Array, sizes: Array) -> Fits:
     """Subjects that fail start again from around the estimates of the others, with a fixed seed."""
 
     def attempt(values: Array, maxiter: int) -> Fits:
-        fits = problem.fit(values, range(problem.p), maxiter, 1e-14, 0.1)
-        return fits._replace(converged=fits.converged | (fits.squares < 1e-20 * sizes))  # the curve meets every point
+        fits = problem.fit(values, range(problem.p), maxiter, _TOL, _DAMPING)
+        return fits._replace(converged=fits.converged | (fits.squares < _EXACT_FIT * sizes))
 
-    best = attempt(starts, 200)
+    best = attempt(starts, _FIRST_STEPS)
     rng = np.random.default_rng(0)
     for _ in range(_RESTARTS):
         failed = ~best.converged
@@ -79,8 +83,8 @@ def _minimised(problem: LeastSquares, starts: Array, sizes: Array) -> Fits:
             break
         pool = starts if failed.all() else best.values[~failed]
         drawn = pool[rng.integers(len(pool), size=len(starts))] * 2 ** rng.uniform(-0.5, 0.5, starts.shape)
-        found = attempt(np.where(failed[:, None], drawn, best.values), 100)
-        is_better = failed & found.converged & (found.squares <= best.squares * (1 + 1e-6))
+        found = attempt(np.where(failed[:, None], drawn, best.values), _LATER_STEPS)
+        is_better = failed & found.converged & (found.squares <= best.squares * _NO_WORSE)
         for kept, new in zip(best, found, strict=True):
             kept[is_better] = new[is_better]
     return best

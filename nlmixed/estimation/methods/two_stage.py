@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array
-from nlmixed.errors import DataError, require_choice
+from nlmixed.errors import DataError
+from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.ending import Ending, Stop
+from nlmixed.estimation.estimate import Estimate, History, Settings
 from nlmixed.estimation.integration import accuracy
 from nlmixed.estimation.integration.marginal import default_points, marginal_log_likelihood
 from nlmixed.estimation.linear import newton
@@ -20,65 +22,78 @@ from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import penalised
 from nlmixed.estimation.methods.individual import Individuals, PooledErrors
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.chart import Chart
+from nlmixed.estimation.optimise.chart import Chart, error_axes
 from nlmixed.estimation.starts.start import Start
 
 _STS_NOTE = (
     "The sds of 'sts' include the error of each subject's own estimates, and so are too large. 'gts' removes it."
 )
+_LIKELIHOOD_NOTE = "The log-likelihood is that at the two-stage estimates, which do not maximise it."
 _MOST_DIMENSIONS = 5  # for quadrature
-
-
-def objection(model: CompiledModel) -> str | None:
-    if len(model.design.sizes) != 1:
-        return "needs random effects at one level of grouping"
-    return (
-        "needs a variance that does not depend on fitted(., level = 0)" * (0 in model.equations.frozen_levels) or None
-    )
-
-
-def read_pooling(option: str, value: Any) -> str:
-    require_choice(option, value, ("reml", "pl"))
-    return str(value)
+_ROUGH_MODES = 1e-2  # in their standard deviations: they are only a start
+_NEWTON_STEPS = 100
+_PROGRESS = 0.9  # a round that does not bring the change down by this factor shows weights that swing
+_FREE_ROUNDS, _LEAST_SHARE = 3, 0.1  # the step is halved for that only after so many rounds, and down to this share
+_NEARLY_SETTLED = 1e-4  # a change from which the Hessian is confirmed
+_STEP = 1e-4  # of a central difference, in standard errors
+_FEWEST_DEGREES = 0.5  # of freedom: none, but for rounding
 
 
 class _FirstStage:
     """Alternates between the subjects' parameters and the errors'."""
 
-    def __init__(self, model: CompiledModel, start: Start, settings: Settings) -> None:
-        space, x = model.space, start.x
-        self.individuals = individuals = Individuals(model, x, settings.held)
-        modes = penalised.weighted_modes(model, x, start.u, start.solution.linear_model.fitted, 1e-2)
-        b = model.effects(x, start.u) if modes is None else modes.b  # shrunken, and so a safe start
-        deviations = np.einsum("skq,sq->sk", individuals.b, b.reshape(-1, space.q))
-        axes = newton.variance_chart(start.solution, settings.held, may_profile=False).axes
-        axes = axes[:, ~axes[space.theta].any(axis=0)]
-        is_restricted = settings.options.get("pooling", "reml") == "reml"
-
-        self.history, self.failure = [(math.nan, x)], diagnosis.stopped_short(settings.maxiter, settings.maxiter)
-        columns, hessian, share, change = individuals.columns(deviations), None, 1.0, math.inf
-        for _ in range(settings.maxiter):
-            moved = individuals.fit(x, deviations, individuals.fitted(columns)) - deviations
-            information = individuals.whitened_grams(x, columns, individuals.fitted(columns))[0][:, :-1, :-1]
-            before, change = change, float(np.einsum("si,sij,sj->", moved, information, moved))
-            share /= 1 + (change > 0.9 * before and len(self.history) > 3 and share > 0.1)  # weights that swing
-            deviations = deviations + share * moved
-            columns = individuals.columns(deviations)
-            errors = PooledErrors(individuals, Chart(space, x, settings.held, axes), columns, is_restricted)
-            minimum = trust_region.minimise(errors, axes.shape[1], 100, settings.tol, None, hessian, change < 1e-4)
-            x, hessian = minimum.point.x, minimum.hessian
-            self.history.append((math.nan, x))
-            settings.tick()
-            if change + minimum.fall < settings.tol * len(deviations):
-                self.failure = "" if minimum.converged else diagnosis.stopped_short(0, 1)
-                break
-        self.x, self.deviations, self.columns, self.fitted = x, deviations, columns, errors.fitted
+    def __init__(self, start: Start, settings: Settings) -> None:
+        model = start.solution.model
+        self.settings = settings
+        self.individuals = Individuals(model, start.x, settings.held)
+        self.x = start.x
+        modes = penalised.weighted_modes(model, start.x, start.u, start.solution.linear_model.fitted, _ROUGH_MODES)
+        b = model.effects(start.x, start.u) if modes is None else modes.b  # shrunken, and so a safe start
+        self.deviations = np.einsum("skq,sq->sk", self.individuals.b, b.reshape(-1, model.space.q))
+        self.columns = self.individuals.columns(self.deviations)
+        self.history: History = [(math.nan, start.x)]
+        self.stop = Ending.OUT_OF_STEPS.stop(settings.maxiter)
+        chart, minimum = self._alternate(error_axes(start.solution, settings.held))
 
         # Independent errors of x, each of one standard error; and the directions in which the deviance is flat.
         in_chart, flat = trust_region.inverse_curvature(np.nan_to_num(minimum.hessian))
         values, vectors = np.linalg.eigh(in_chart) if len(in_chart) else (np.empty(0), in_chart)
-        jacobian = errors.chart.jacobian(minimum.z)
-        self.errors, self.flat = jacobian @ vectors * np.sqrt(np.maximum(values, 0)), jacobian @ flat
+        jacobian = chart.jacobian(minimum.z)
+        self.errors = jacobian @ vectors * np.sqrt(np.maximum(values, 0))
+        self.flat = jacobian @ flat
+
+    @property
+    def fitted(self) -> Supplied:
+        return self.individuals.fitted(self.columns)
+
+    def _alternate(self, axes: Array) -> tuple[Chart, trust_region.Minimum[Any]]:
+        """Gives the last fit of the errors' parameters."""
+        individuals, settings = self.individuals, self.settings
+        is_restricted = settings.options.get("pooling", "reml") == "reml"
+        hessian = None
+        share = 1.0
+        before = math.inf
+        for count in range(settings.maxiter):
+            move = individuals.fit(self.x, self.deviations, self.fitted) - self.deviations
+            information = individuals.whitened_grams(self.x, self.columns, self.fitted)[0][:, :-1, :-1]
+            change = float(np.einsum("si,sij,sj->", move, information, move))
+            if change > _PROGRESS * before and count >= _FREE_ROUNDS and share > _LEAST_SHARE:
+                share /= 2
+            self.deviations = self.deviations + share * move
+            self.columns = individuals.columns(self.deviations)
+            chart = Chart(individuals.model.space, self.x, settings.held, axes)
+            errors = PooledErrors(individuals, chart, self.columns, is_restricted)
+            confirm = change < _NEARLY_SETTLED
+            minimum = trust_region.minimise(errors, chart.size, _NEWTON_STEPS, settings.tol, None, hessian, confirm)
+            self.x = minimum.point.x
+            self.history.append((math.nan, self.x))
+            settings.tick()
+            if change + minimum.fall < settings.tol * len(self.deviations):
+                self.stop = ending.CONVERGED if minimum.converged else Ending.STALLED.stop()
+                break
+            hessian = minimum.hessian
+            before = change
+        return chart, minimum
 
     def linear_model(self, nesting: Nesting) -> LinearModel:
         """Each curve linearised at its subject's own estimates. Its residuals are orthogonal to the derivatives
@@ -88,56 +103,70 @@ class _FirstStage:
         maps = np.concatenate([individuals.b, individuals.a, self.deviations[..., None]], axis=2)
         columns: Any = sum(self.columns[:, j, None] * maps[subject, j] for j in range(individuals.k))
         columns[:, -1] += self.columns[:, -1]
-        return LinearModel(nesting, np.ascontiguousarray(columns), self.fitted)
+        return LinearModel.of(nesting, np.ascontiguousarray(columns), self.fitted)
 
 
-def fit(model: CompiledModel, start: Start, settings: Settings) -> Estimate:
-    first = _FirstStage(model, start, settings)
+def fit(start: Start, settings: Settings) -> Estimate:
+    model = start.solution.model
+    first = _FirstStage(start, settings)
     solution = first.linear_model(start.solution.nesting).solve(first.x)
-    if solution.deviance == math.inf:
+    if solution is None:
         raise diagnosis.not_finite(model, first.x, None)
-    if settings.method == "gts":
-        solution, covariance, flat, failure = _global(first, solution, settings)
-        x, notes = solution.best(), []
+    if settings.traits.is_global:
+        solution, covariance, flat, stop = _global(first, solution, settings)
+        x = solution.best()
     else:
         x, covariance = _standard(first, model, settings)
-        flat, failure, notes = first.flat, "", [_STS_NOTE]
+        flat = first.flat
+        stop = ending.CONVERGED
     u = penalised.conditional_modes(model, x)
     if u is None:
         raise diagnosis.not_finite(model, x, None)
-
-    is_exact, is_drawn = model.equations.is_linear_in_effects, model.space.q > _MOST_DIMENSIONS
-    rule: Any = {"method": "laplace"} if is_exact else {"seed": 0} if is_drawn else {}
-    llfobs, errors = marginal_log_likelihood(model, x, u, **rule)
-    likelihood = "exact" if is_exact else "importance sampling" if is_drawn else "quadrature"
-    llf, failure = float(llfobs.sum()), first.failure or failure
+    likelihood, llfobs, llf_error = _likelihood(model, x, u)
+    llf = float(llfobs.sum())
     estimate = Estimate(
-        *(x, u, llf, likelihood, covariance, settings.method, False, settings.held, not failure),
+        x=x,
+        u=u,
+        llf=llf,
+        likelihood=likelihood,
+        covariance=covariance,
+        method=settings.method,
+        reml=False,
+        held=settings.held,
         history=[*first.history, (llf, x)],
         llfobs=llfobs,
-        llf_error=float(np.linalg.norm(errors))
-        if is_exact or is_drawn
-        else accuracy.rule_error(model, x, u, llf, default_points(model)),
-        failure=failure,
-        notes=[*notes, "The log-likelihood is that at the two-stage estimates, which do not maximise it."],
+        llf_error=llf_error,
+        notes=[_LIKELIHOOD_NOTE] if settings.traits.is_global else [_STS_NOTE, _LIKELIHOOD_NOTE],
     )
-    return diagnosis.examined(model, estimate, solution, flat)
+    return diagnosis.examined(estimate.ended(stop if first.stop.converged else first.stop), solution, flat)
 
 
-def _global(first: _FirstStage, solution: Solution, settings: Settings) -> tuple[Solution, Array, Array, str]:
+def _likelihood(model: CompiledModel, x: Array, u: Array) -> tuple[str, Array, float]:
+    """How it was found, its terms by subject, and its error."""
+    if model.equations.is_linear_in_effects:
+        return "exact", marginal_log_likelihood(model, x, u, "laplace")[0], 0.0
+    if model.space.q > _MOST_DIMENSIONS:
+        terms, errors = marginal_log_likelihood(model, x, u, seed=0)
+        return "importance sampling", terms, float(np.linalg.norm(errors))
+    terms = marginal_log_likelihood(model, x, u)[0]
+    return "quadrature", terms, accuracy.rule_error(model, x, u, float(terms.sum()), default_points(model))
+
+
+def _global(first: _FirstStage, solution: Solution, settings: Settings) -> tuple[Solution, Array, Array, Stop]:
     """Maximises (9.63). The first stage's errors pass into D's, as D is what they leave of the estimates' spread."""
     space = solution.model.space
     errors = range(space.theta.stop, space.size)
     held = settings.held | dict(zip(errors, space.natural(first.x)[errors], strict=True))
-    minimum, objective = newton.maximise(solution, newton.variance_chart(solution, held), 200, settings.tol)
-    covariance, flat = newton.covariance(minimum, objective)
-    solution, passed = minimum.point, first.errors.copy()
+    maximum = newton.maximise(solution, newton.variance_chart(solution, held), 2 * _NEWTON_STEPS, settings.tol)
+    covariance, flat = maximum.covariance()
+    solution = maximum.solution
+    passed = first.errors.copy()
     for error in passed.T:
-        ahead, behind = (solution.linear_model.solve(solution.x + h * error) for h in (1e-4, -1e-4))
-        if max(ahead.deviance, behind.deviance) < math.inf:
-            error -= covariance @ (ahead.gradient(False) - behind.gradient(False)) / 4e-4
-    failure = "" if minimum.converged else diagnosis.stopped_short(0, 1)
-    return solution, covariance + passed @ passed.T, np.hstack([flat, first.flat]), failure
+        ahead, behind = (solution.linear_model.solve(solution.x + h * error) for h in (_STEP, -_STEP))
+        if ahead and behind:
+            error -= covariance @ (ahead.gradient(False) - behind.gradient(False)) / (4 * _STEP)
+    stop = ending.CONVERGED if maximum.converged else Ending.STALLED.stop()
+    return solution, covariance + passed @ passed.T, np.hstack([flat, first.flat]), stop
 
 
 def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> tuple[Array, Array]:
@@ -151,7 +180,7 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
     x[free] += change
     residuals = first.deviations - a @ change
     left = m - np.einsum("skp,psk->k", a, weights)  # each parameter's residual degrees of freedom
-    if left.min() < 0.5:
+    if left.min() < _FEWEST_DEGREES:
         raise DataError(f"The {m} subjects are too few for 'sts' with these covariates. Use fewer terms.")
     stratum = model.strata_at(0)
     covariance = first.errors @ first.errors.T
@@ -172,8 +201,8 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
         sample, (i, j) = own.T @ own / df, np.tril_indices(own.shape[1])
         root = triangle(own) / math.sqrt(df)
         for product in root[i, :, None] * root[j, None, :] / np.sqrt(df * (1 + (i == j)))[:, None, None]:  # Wishart's
-            step = 1e-5 * (product + product.T)
-            error = (estimated(sample + step) - estimated(sample - step)) / 2e-5
+            step = _STEP * (product + product.T)
+            error = (estimated(sample + step) - estimated(sample - step)) / (2 * _STEP)
             covariance += np.outer(error, error)
         x = estimated(sample)
     return x, covariance

@@ -5,101 +5,52 @@ The axes come from the data, so that an optimiser's path does not depend on unit
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from nlmixed.core.space import Array, CovarianceBlock, Held, ParameterSpace
-from nlmixed.design.table import Index
+from nlmixed._kernels.trust_region import Coordinates
+from nlmixed.core.space import Array, CovarianceBlock, Held, ParameterSpace, Role
+from nlmixed.estimation.optimise.curvature import Curvature, block_information, strengths
 from nlmixed.structures.covariance import PdSymm, lower_triangle
 
-
-def in_a_round_valley(space: ParameterSpace, x: Array, information: Array, held: Held) -> list[CovarianceBlock]:
-    """The matrices in which an effect with next to no variance comes before a strong one.
-
-    The data then fix the length of the strong one's row of L but hardly its direction, which suits polar coordinates.
-    """
-    found = []
-    for block in space.covariances:
-        if isinstance(block.pattern, PdSymm) and len(block.effects) > 1 and not block.own(held):
-            strength = block.matrix(x).diagonal() * block_information(information, block.strata, block.span).diagonal()
-            found += [block] * bool(np.any(np.minimum.accumulate(strength)[:-1] < 0.05 * strength[1:]))
-    return found
+_WEAK = 0.05  # an effect's strength over a later one's, under which the valley between them is round
+_LEAST_SPREAD = 0.25  # of a variance function's slopes: an axis is never stretched to more than twice its unit
+TAIL_UNIT = 1 / 3  # a moderate change in a tail parameter's coordinate, whose whole range is pi / 2
 
 
-def _rows_to_polar(theta: Array, q: int) -> Array:
-    """As the pattern's own polar coordinates, but with the signs of L kept, so that u keeps its meaning."""
-    factor, (i, j) = np.zeros((q, q)), lower_triangle(q, -1)
-    factor[lower_triangle(q)] = theta
-    left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]
-    lengths = np.append(factor[0, 0], left[1:, 0])
-    np.fill_diagonal(left, factor.diagonal())
-    return np.concatenate([lengths, np.arctan2(factor[i, j], left[i, j + 1])])
-
-
-def _rooted(space: ParameterSpace, block: CovarianceBlock, held: Held) -> list[int]:
-    """Beside a held correlation an sd of 0 would be a kink, so the coordinate is the sd's square root."""
-    places = range(block.where.start, block.where.stop)
-    is_kinked = any(held.get(k) and space.names[k].startswith("cor(") for k in places)
-    return [k for k in places if is_kinked and k not in held and space.names[k].startswith("sd(")]
-
-
-def covariance_axes(
-    space: ParameterSpace, information: Array, held: Held, rounded: Sequence[CovarianceBlock] = ()
-) -> Array:
-    """The columns that move D. `information` is (stratum, q, q), one group's Z' V^-1 Z."""
-    axes = np.zeros((space.size, space.size))
-    for block in space.covariances:
-        own = block_information(information, block.strata, block.span)
-        if block.own(held) or any(
-            block is other for other in rounded
-        ):  # polar coordinates: standard deviations, then angles
-            scale = block.pattern._natural(np.diag(1 / np.diag(own)))
-            axes[block.where, block.where] = np.diag(np.where(scale > 0, scale, 1))
-            rooted = _rooted(space, block, held)
-            axes[rooted, rooted] = np.sqrt(axes[rooted, rooted]) / 2
-        else:
-            axes[block.where, block.where] = block.pattern._axes(own)
-    return axes[:, [k for k in range(space.theta.start, space.theta.stop) if k not in held]]
-
-
-def block_information(information: Array, strata: Index, span: slice) -> Array:
-    """The mean over strata, with a 1 for an effect that the data say nothing about."""
-    own = information[strata, span, span].sum(axis=0) / len(strata)
-    own.flat[:: len(own) + 1] += ~(own.diagonal() > 0)
-    return own
-
-
-class Chart:
+class Chart(Coordinates):
     """x = origin + axes z, but for matrices in polar coordinates: those that are partly held, and the `rounded`."""
 
     def __init__(
         self, space: ParameterSpace, x: Array, held: Held, axes: Array, rounded: Sequence[CovarianceBlock] = ()
     ) -> None:
-        self.space, self.held, self.axes, self.rounded = space, held, axes, rounded
-        self.size = axes.shape[1]
-        self.polar = [block for block in space.covariances if block.own(held)]
+        self.space = space
+        self.held = held
+        self.rounded = rounded
+        partly_held = [block for block in space.covariances if block.own(held)] if held else []
+        self.polar = [*partly_held, *rounded]
+        self.rooted = [k for block in partly_held for k in _rooted(space, block, held)]
+        # A change of unit ties a structure's parameters together, so a held one moves in x with the others.
         self.coupled = [
             block
             for block in space.scalars
             if block.unit != 1 and 0 < sum(k in held for k in range(space.size)[block.where]) < len(block.names)
         ]
-        self.is_linear = not (self.polar or self.coupled or rounded)
-        self.origin = x.copy()
-        for block in self.polar:
-            self.origin[block.where] = block.pattern._to_polar(block.natural(x))
-        self.rooted = [k for block in self.polar for k in _rooted(space, block, held)]
+        origin = x.copy()
+        for block in partly_held:
+            origin[block.where] = block.pattern._to_polar(block.natural(x))
         if self.rooted:
-            self.origin[self.rooted] = np.sqrt(self.origin[self.rooted])
+            origin[self.rooted] = np.sqrt(origin[self.rooted])
         for block in rounded:
-            self.origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
-        self.polar += rounded
+            origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
+        super().__init__(origin, axes, not (self.polar or self.coupled))
 
     def moved(self, x: Array) -> Chart:
         return Chart(self.space, x, self.held, self.axes, self.rounded)
 
-    def point(self, z: Array) -> Array:
-        x = self.origin + self.axes @ z
+    def bend(self, x: Array) -> Array:
         if self.rooted:
             x[self.rooted] **= 2
         for block in self.polar:
@@ -108,7 +59,93 @@ class Chart:
             scalars.impose(x, self.held)
         return x
 
-    def jacobian(self, z: Array) -> Array:
-        if self.is_linear or not self.size:
-            return self.axes
-        return np.column_stack([self.point(z + h) - self.point(z - h) for h in 1e-5 * np.eye(self.size)]) / 2e-5
+
+def variance_chart(curvature: Curvature, held: Held, without_scale: bool) -> Chart:
+    """Axes for D, then for the errors. `without_scale` leaves out the first sigma, for a profiled deviance."""
+    space = curvature.model.space
+    axes = np.hstack([covariance_axes(space, curvature.information, held), error_axes(curvature, held, without_scale)])
+    return Chart(space, curvature.x, held, axes)
+
+
+def joint_chart(curvature: Curvature, held: Held, fixed_unit: float = 1.0) -> Chart:
+    """Axes for the fixed effects, of `fixed_unit` standard errors each, then for D, the errors and the tails."""
+    space = curvature.model.space
+    fixed = np.zeros((space.size, len(curvature.free)))
+    fixed[curvature.free] = fixed_unit * curvature.inverse_root
+    rounded = _in_a_round_valley(curvature, held)
+    effects = covariance_axes(space, curvature.information, held, rounded)
+    tails = TAIL_UNIT * np.eye(space.size)[:, tail_places(space, held)]
+    return Chart(space, curvature.x, held, np.hstack([fixed, effects, error_axes(curvature, held), tails]), rounded)
+
+
+def tail_places(space: ParameterSpace, held: Held) -> list[int]:
+    return [k for k, role in enumerate(space.roles) if role is Role.TAIL and k not in held]
+
+
+def covariance_axes(
+    space: ParameterSpace, information: Array, held: Held, rounded: Sequence[CovarianceBlock] = ()
+) -> Array:
+    """The columns that move D. `information` is (stratum, q, q), one group's Z' V^-1 Z."""
+    axes = np.zeros((space.size, space.theta.stop))
+    for block in space.covariances:
+        of_block = block_information(information, block)
+        if block.own(held) or any(block is other for other in rounded):  # standard deviations, then angles
+            scale = block.pattern._natural(np.diag(1 / of_block.diagonal()))
+            axes[block.where, block.where] = np.diag(np.where(scale > 0, scale, 1))
+            rooted = _rooted(space, block, held)
+            axes[rooted, rooted] = np.sqrt(axes[rooted, rooted]) / 2
+        else:
+            axes[block.where, block.where] = block.pattern._axes(of_block)
+    return axes[:, [k for k in range(space.theta.start, space.theta.stop) if k not in held]]
+
+
+def error_axes(curvature: Curvature, held: Held, without_scale: bool = False) -> Array:
+    """The columns that move the errors' parameters. A variance function's keeps the mean of log sd where it is."""
+    model, space = curvature.model, curvature.model.space
+    equations = model.equations
+    axes = np.eye(space.size)
+    for term in equations.variance_terms:
+        sigma = equations.sigma_of.get(term.outcome)
+        if sigma is None or sigma in held or not term.places:
+            continue
+        slopes = dict(zip(equations.variance_places, curvature.error_scales[1], strict=True))
+        for k in term.places:
+            if k in slopes and math.isfinite(total := slopes[k].sum()):
+                axes[sigma, k] = -total / slopes[sigma].sum()
+                centred = slopes[k] + axes[sigma, k] * slopes[sigma]
+                axes[:, k] /= 2 * max(math.sqrt(centred @ centred / len(centred)), _LEAST_SPREAD)
+    first = space.theta.stop + 1 if without_scale else space.theta.stop
+    return axes[:, [k for k in range(first, model.tail_blocks[0].where.start) if k not in held]]
+
+
+def _in_a_round_valley(curvature: Curvature, held: Held) -> list[CovarianceBlock]:
+    """The matrices in which an effect with next to no variance comes before a strong one.
+
+    The data then fix the length of the strong one's row of L but hardly its direction, which suits polar coordinates.
+    """
+    found = []
+    for block in curvature.model.space.covariances:
+        if isinstance(block.pattern, PdSymm) and len(block.effects) > 1 and not block.own(held):
+            strength = strengths(curvature.information, block, curvature.x)
+            if np.any(np.minimum.accumulate(strength)[:-1] < _WEAK * strength[1:]):
+                found.append(block)
+    return found
+
+
+def _rows_to_polar(theta: Array, q: int) -> Array:
+    """As the pattern's own polar coordinates, but with the signs of L kept, so that u keeps its meaning."""
+    factor = np.zeros((q, q))
+    factor[lower_triangle(q)] = theta
+    left = np.sqrt(np.cumsum(factor[:, ::-1] ** 2, axis=1))[:, ::-1]  # the length of each row from a column on
+    lengths = np.append(factor[0, 0], left[1:, 0])
+    np.fill_diagonal(left, factor.diagonal())
+    i, j = lower_triangle(q, -1)
+    return np.concatenate([lengths, np.arctan2(factor[i, j], left[i, j + 1])])
+
+
+def _rooted(space: ParameterSpace, block: CovarianceBlock, held: Held) -> list[int]:
+    """Beside a held correlation an sd of 0 would be a kink, so the coordinate is the sd's square root."""
+    places = range(block.where.start, block.where.stop)
+    if not any(held.get(k) and space.roles[k] is Role.EFFECT_CORRELATION for k in places):
+        return []
+    return [k for k in places if k not in held and space.roles[k] is Role.EFFECT_SD]

@@ -4,38 +4,37 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation.linear import newton
-from nlmixed.estimation.linear.linear_model import Solution, free_places
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.chart import Chart
+from nlmixed.estimation.optimise.chart import joint_chart
+from nlmixed.estimation.optimise.curvature import Curvature
+
+_STEP = 1e-4  # of a difference of analytic gradients, in a chart's units
+_ROUGH = 0.003  # the Hessian's relative asymmetry, past which rounding has spoilt its differences
+_WIDE_STEP = 0.02  # which is then taken both ways: errors that are minute beside the random effects need it
 
 
-@dataclass
-class Point:
-    x: Array
-    deviance: float
-    solution: Solution
+class Maximum(NamedTuple):
+    """Of the likelihood."""
+
+    minimum: trust_region.Minimum[Any]
+    covariance: Array  # of x, from the observed information
+    flat: Array  # the directions in x in which the likelihood does not curve
 
 
 class JointObjective:
-    """z moves the free fixed effects by standard errors, then the variance parameters, then the tails'."""
+    """z moves the free fixed effects, then the variance parameters, then the tails'."""
 
     has_cheap_hessian = False
+    hessian_steps: tuple[float, ...] = (_STEP, -_STEP)
 
-    def __init__(self, solution: Solution, held: Held) -> None:
-        self.model, self.nesting, space = solution.model, solution.nesting, solution.model.space
-        fixed = np.zeros((space.size, self.nesting.p))
-        fixed[self.nesting.free] = solution.inverse_root
-        self.tail_places = free_places(range(self.model.tail_blocks[0].where.start, space.size), held)
-        variances = newton.variance_chart(solution, held, may_profile=False)
-        tails = np.eye(space.size)[:, self.tail_places] / 3
-        self.chart = Chart(space, solution.x, held, np.hstack([fixed, variances.axes, tails]), variances.rounded)
+    def __init__(self, curvature: Curvature, held: Held, fixed_unit: float = 1.0) -> None:
+        self.model = curvature.model
+        self.chart = joint_chart(curvature, held, fixed_unit)
 
     def at(self, z: Array) -> Any:
         raise NotImplementedError
@@ -43,30 +42,39 @@ class JointObjective:
     def gradient(self, z: Array, point: Any) -> Array:
         raise NotImplementedError
 
+    def nearby_gradient(self, z: Array) -> Array | None:
+        """For the Hessian's differences. None where there is no deviance."""
+        there = self.at(z)
+        return self.gradient(z, there) if there.deviance < math.inf else None
+
     def hessian(self, z: Array, point: Any) -> Array:
-        def slopes(z: Array) -> Array | None:
-            there = self.at(z)
-            return self.gradient(z, there) if there.deviance < math.inf else None
+        """`point` is None if the gradient here is to be found as those nearby are."""
+        here = self.nearby_gradient(z) if point is None else self.gradient(z, point)
+        if here is None:
+            return np.full((len(z), len(z)), np.nan)
+        rows = trust_region.differenced(self.nearby_gradient, z, here, self.hessian_steps)
+        if _asymmetry(rows) > _ROUGH:
+            wider = trust_region.differenced(self.nearby_gradient, z, here, (_WIDE_STEP, -_WIDE_STEP))
+            rows = min(rows, wider, key=_asymmetry)
+        return (rows + rows.T) / 2
 
-        here, axes = self.gradient(z, point), range(len(z))
-        rows = trust_region.differenced(slopes, z, here, axes, 1e-4) + trust_region.differenced(
-            slopes, z, here, axes, -1e-4
-        )
-        return (rows + rows.T) / 4
-
-    def minimise(
+    def maximise(
         self,
         maxiter: int,
         tol: float,
-        record: Callable[[Any], object],
+        record: Callable[[Any], object] = lambda point: None,
         point: Any = None,
         hessian: Array | None = None,
-    ) -> tuple[trust_region.Minimum, Array, Array]:
-        """The minimum, the covariance of x from the observed information, and the flat directions in x."""
+    ) -> Maximum:
         size = self.model.space.size
         minimum = trust_region.minimise(self, self.chart.size, maxiter, tol, point, hessian, record=record)
         if not np.isfinite(minimum.hessian).all():
-            return minimum, np.full((size, size), np.nan), np.empty((size, 0))
+            return Maximum(minimum, np.full((size, size), np.nan), np.empty((size, 0)))
         in_chart, flat = trust_region.inverse_curvature(minimum.hessian)
         jacobian = self.chart.jacobian(minimum.z)
-        return minimum, jacobian @ in_chart @ jacobian.T, jacobian @ flat
+        return Maximum(minimum, jacobian @ in_chart @ jacobian.T, jacobian @ flat)
+
+
+def _asymmetry(rows: Array) -> float:
+    size = np.sqrt(np.abs(rows.diagonal()) + 1)
+    return float(np.max(np.abs(rows - rows.T) / np.outer(size, size), initial=0))

@@ -1,19 +1,21 @@
-"""Newton's method in a trust region. It leaves saddle points and retreats from values that are not finite."""
+"""The way into the trust region of _kernels/trust_region.pyx, and objectives whose derivatives are differenced."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from scipy.linalg.lapack import dsyev
 
+from nlmixed._kernels.trust_region import PythonObjective, TrustRegion, Verdict
 from nlmixed.core.space import Array
 
-FLAT = 1e-7  # a curvature that cannot be told from 0, in a chart's units
-_UNMOVED = 1e-4  # a step after which a fresh Hessian still is
+P = TypeVar("P")
+_FLAT = 1e-4  # a curvature, in a chart's units, at which a standard error would be over a hundred moderate steps
+_GRADIENT_STEP = 1e-4  # of a central difference of deviances, in those units
 
 
 class Objective(Protocol):
@@ -22,8 +24,17 @@ class Objective(Protocol):
     has_cheap_hessian: bool
 
     def at(self, z: Array) -> Any: ...
+
     def gradient(self, z: Array, point: Any) -> Array: ...
+
     def hessian(self, z: Array, point: Any) -> Array: ...
+
+
+class Point(NamedTuple):
+    """The least that an objective can say of a point."""
+
+    x: Array
+    deviance: float = math.inf
 
 
 class DifferencedObjective:
@@ -35,52 +46,28 @@ class DifferencedObjective:
         raise NotImplementedError
 
     def gradient(self, z: Array, point: Any = None) -> Array:
-        return np.array([self.at(z + h).deviance - self.at(z - h).deviance for h in 1e-4 * np.eye(len(z))]) / 2e-4
+        changes = [self.at(z + h).deviance - self.at(z - h).deviance for h in _GRADIENT_STEP * np.eye(len(z))]
+        return np.array(changes) / (2 * _GRADIENT_STEP)
 
     def hessian(self, z: Array, point: Any) -> Array:
-        rows = differenced(self.gradient, z, self.gradient(z), range(len(z)), self.hessian_step)
+        rows = differenced(self.gradient, z, self.gradient(z), [self.hessian_step])
         return (rows + rows.T) / 2
 
 
-@dataclass
-class Minimum:
+@dataclass(frozen=True)
+class Minimum(Generic[P]):
     z: Array
-    point: Any
+    point: P
     hessian: Array
     converged: bool
     fall: float  # in the deviance, as the quadratic models gave it, so free of rounding
 
 
-def _step(values: Array, along: Array, radius: float) -> Array:
-    """The minimum of the quadratic model within the radius, on the Hessian's eigenvectors."""
-    shift = max(0.0, -values[0]) * (1 + 1e-12) + FLAT / 100
-    step = -along / (values + shift)
-    for _ in range(30):  # Newton's method on 1 / |step|, which is nearly linear in the shift
-        length = math.sqrt(step @ step)
-        if length <= 1.02 * radius:
-            if values[0] < -FLAT and length < 0.9 * radius:  # a saddle: go along the negative curvature
-                step[0] = math.copysign(math.sqrt(radius**2 - length**2 + step[0] ** 2), step[0])
-            break
-        shift += (length / radius - 1) * length**2 / (step @ (step / (values + shift)))
-        step = -along / (values + shift)
-    else:  # the shift is lost to rounding
-        step *= min(1.0, radius / math.sqrt(step @ step))
-    return step
-
-
-def decrement(hessian: Array, gradient: Array) -> float:
-    """Twice the fall that is left, or infinity at a saddle."""
-    return _decrement(*_diagonalised(hessian, gradient)[:2]) if len(gradient) else 0.0
-
-
-def _diagonalised(hessian: Array, gradient: Array) -> tuple[Array, Array, Array]:
-    values, vectors, _ = dsyev(hessian)  # NumPy's wrapper costs more than a small problem itself
-    return values, gradient @ vectors, vectors
-
-
-def _decrement(values: Array, along: Array) -> float:
-    noise = 1e-4 + 1e-6 * values[-1]
-    return float(along @ (along / np.maximum(np.abs(values), FLAT))) if values[0] > -abs(noise) else math.inf
+def search(objective: Any, maxiter: int, tol: float, hessian: Array | None, confirm: bool) -> Minimum[None]:
+    """For a compiled objective, from z = 0. It stops when the deviance has under `tol` / 2 left to fall."""
+    region = TrustRegion(objective, maxiter, tol, hessian, confirm)
+    verdict = region.run()
+    return Minimum(region.z, None, region.hessian, verdict == Verdict.CONVERGED, region.fall)
 
 
 def minimise(
@@ -92,69 +79,35 @@ def minimise(
     hessian: Array | None = None,
     confirm: bool = True,
     record: Callable[[Any], object] = lambda point: None,
-) -> Minimum:
-    """From z = 0, where `point` and a guess at the Hessian may be known.
+) -> Minimum[Any]:
+    """The same for one in Python. The `point` at z = 0 and a guess at the `hessian` may be known."""
+    compiled = PythonObjective(objective, size, point, record)
+    found = search(compiled, maxiter, tol, hessian, confirm)
+    return Minimum(found.z, compiled.point, found.hessian, found.converged, found.fall)
 
-    A costly Hessian is carried along by rank-one updates while those predict well. With `confirm`,
-    only a fresh one can declare convergence.
+
+def differenced(gradient: Callable[[Array], Array | None], z: Array, here: Array, steps: Iterable[float]) -> Array:
+    """Rows of derivatives of `gradient` along each axis: the mean of the one-sided differences with these steps.
+
+    Where there is no gradient a step away, the opposite step is taken.
     """
-    z = np.zeros(size)
-    point = objective.at(z) if point is None else point
-    if not size or not math.isfinite(point.deviance):
-        return Minimum(z, point, np.eye(size), not size and math.isfinite(point.deviance), 0.0)
-    gradient = objective.gradient(z, point)
-    is_fresh = hessian is None or objective.has_cheap_hessian
-    hessian = objective.hessian(z, point) if is_fresh or hessian is None else hessian
-    radius, fall, steps, before = 1.0, 0.0, 0, math.inf
-    while np.isfinite(hessian).all() and np.isfinite(gradient).all():
-        values, along, vectors = _diagonalised(hessian, gradient)
-        left = _decrement(values, along)
-        is_stuck = not radius >= 1e-9
-        if not is_fresh and (left < tol and confirm or left > 0.4 * before or is_stuck):
-            hessian, is_fresh, before = objective.hessian(z, point), True, math.inf
-            continue
-        if left < tol or steps == maxiter or is_stuck:
-            return Minimum(z, point, hessian, left < tol or is_stuck and left < 1e-5, fall)
-        turned = _step(values, along, radius)
-        promised, step = -float(turned @ (along + values * turned / 2)), vectors @ turned
-        trial = objective.at(z + step)
-        rounding = 1e-13 * (100 + abs(point.deviance))
-        ratio = (point.deviance - trial.deviance + rounding) / (promised + rounding)
-        length = math.sqrt(step @ step)
-        if not ratio > 0.01:
-            radius = min(length, radius) / 4
-            before = 0.0  # asks for a fresh Hessian
-            continue
-        radius = length / 2 if ratio < 0.25 else min(max(radius, 2.5 * length), 1e3) if ratio > 0.7 else radius
-        z, point, steps, fall, before = z + step, trial, steps + 1, fall + promised, left
-        record(point)
-        earlier, gradient = gradient, objective.gradient(z, point)
-        was_fresh, is_fresh = is_fresh, objective.has_cheap_hessian
-        if is_fresh:
-            hessian = objective.hessian(z, point)
-        elif was_fresh and length < _UNMOVED:
-            is_fresh = True
-        else:
-            miss = gradient - earlier - hessian @ step
-            if abs(miss @ step) > 0.01 * math.sqrt(miss @ miss) * length:
-                hessian = hessian + np.outer(miss, miss) / (miss @ step)
-    return Minimum(z, point, hessian, False, fall)
-
-
-def differenced(gradient: Callable[[Array], Array | None], z: Array, here: Array, axes: Any, step: float) -> Array:
-    """Rows of derivatives of `gradient` along the given axes, by forward or else backward differences."""
-    rows = np.full((len(axes), len(here)), np.nan)
-    for row, k in zip(rows, axes, strict=True):
-        for h in (step, -step):
-            if (there := gradient(z + h * np.eye(len(z))[k])) is not None:
-                row[:] = (there - here) / h
-                break
-    return rows
+    found = []
+    for step in steps:
+        rows = np.full((len(z), len(here)), np.nan)
+        for row, axis in zip(rows, np.eye(len(z)), strict=True):
+            for h in (step, -step):
+                if (there := gradient(z + h * axis)) is not None:
+                    row[:] = (there - here) / h
+                    break
+        found.append(rows)
+    return sum(found[1:], found[0]) / len(found)
 
 
 def inverse_curvature(hessian: Array) -> tuple[Array, Array]:
     """The covariance 2 H^-1 for a deviance's Hessian, apart from its flat directions, and those."""
-    values, vectors = np.linalg.eigh(hessian) if len(hessian) else (np.empty(0), hessian)
-    is_flat = values < 1e-4
-    kept = vectors[:, ~is_flat]
-    return 2 * (kept / values[~is_flat]) @ kept.T, vectors[:, is_flat]
+    if not len(hessian):
+        return hessian, hessian
+    values, vectors, _ = dsyev(hessian)  # NumPy's wrapper costs more than a small problem itself
+    n_flat = np.searchsorted(values, _FLAT)
+    kept = vectors[:, n_flat:]
+    return 2 * (kept / values[n_flat:]) @ kept.T, vectors[:, :n_flat]

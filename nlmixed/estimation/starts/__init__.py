@@ -2,6 +2,7 @@
 
 given_start    the user's own values; earlier makes such values of another fit's estimates
 staged         chooses the first start where there is none, and restarts the others
+rescue         decides when the fits from those others have done better
 search         the fixed effects, by pooled least squares (pooled) from many guesses (candidates)
 orientation    tells apart the solutions that give one curve
 start          the variances that go with given fixed effects

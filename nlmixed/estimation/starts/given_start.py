@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.errors import ModelError
+from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import linearised, penalised
-from nlmixed.estimation.starts import restarts, search, staged, start
+from nlmixed.estimation.starts import orientation, restarts, search, staged, start
 from nlmixed.estimation.starts.start import Start
 
 _CLEARLY_HIGHER = 2.0  # in log-likelihood: more than two runs to one optimum differ by, even by Monte Carlo
@@ -29,8 +30,8 @@ def opening(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
     at_first = held | {k: beta[k] for k in nesting.free if k not in linear}
     with suppress(ModelError):
         partial = start.resume(Nesting(model, at_first, False), plain.x, plain.u, at_first)
-        _, x, u = linearised.rough_fit(model, partial, at_first)
-        return start.resume(nesting, x, u, held)
+        reached = linearised.rough_fit(partial, at_first)
+        return start.resume(nesting, reached.x, reached.u, held)
     return plain
 
 
@@ -40,11 +41,9 @@ def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[S
     with suppress(ModelError):
         if (better := staged.better_start(nesting, estimate, given)) is not None:
             other = run(better)
-    if other is None or not other.converged:
-        return estimate
-    gain = restarts.merit(other) - restarts.merit(estimate)
-    if gain < _CLEARLY_HIGHER:
-        return estimate
+    gain = restarts.merit(other) - restarts.merit(estimate) if other and other.converged else 0.0
+    if other is None or gain < _CLEARLY_HIGHER:
+        return _with_any_crossing_named(estimate, model, given)
     if search.is_useless(model, given, estimate.held):
         other.notes.append(
             f"`start` fits worse than a constant, and leads to an optimum that is lower by {gain:.1f} in "
@@ -55,4 +54,15 @@ def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[S
         f"`start` leads to a local optimum. Another solution is higher by {gain:.1f} in log-likelihood: for it give "
         f"start={search.values_text(model, other.x)}."
     )
+    return estimate
+
+
+def _with_any_crossing_named(estimate: Estimate, model: CompiledModel, given: Held) -> Estimate:
+    """Short steps can carry a fit over to the mirrored solution, if its own side has no fixed point."""
+    names = orientation.crossed_names(model, search.flat(model, given | estimate.held), estimate.x)
+    if names and not search.is_useless(model, given, estimate.held):
+        estimate.notes.append(
+            f"Between `start` and these estimates two rates in {listing(names)} have traded places, so the parameters "
+            "may not mean what was intended. Compare the fit by method='laplace'."
+        )
     return estimate

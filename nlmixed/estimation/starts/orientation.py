@@ -37,6 +37,11 @@ def sides(model: CompiledModel, beta: Array) -> Array:
     return _signs(model, [*_divisors(model), *conventions], beta)
 
 
+def has_crossed(before: Array, after: Array) -> bool:
+    """For two results of `sides`."""
+    return bool((before * after < 0).any())
+
+
 def _convention_signs(model: CompiledModel, beta: Array) -> Array:
     return _signs(model, [convention.positive for convention in model.spec.translator.conventions], beta)
 
@@ -50,8 +55,21 @@ def is_consistent(model: CompiledModel, beta: Array) -> bool:
     return not _is_mixed(sides(model, beta)).any()
 
 
+def _differences(model: CompiledModel) -> list[Expr]:
+    """The divisors like ka - ke. People write such a one so that they expect it to be positive."""
+    return [divisor for divisor in _divisors(model) if divisor.op == "sub" and not any(a.is_data for a in divisor.args)]
+
+
 def is_conventional(model: CompiledModel, beta: Array) -> bool:
-    return not (_convention_signs(model, beta) < 0).any()
+    return not ((_convention_signs(model, beta) < 0).any() or (_signs(model, _differences(model), beta) < 0).any())
+
+
+def crossed_names(model: CompiledModel, before: Array, after: Array) -> list[str]:
+    """The parameters of the differences and conventions that have changed their sign in every row."""
+    expressions = [*_differences(model), *(convention.positive for convention in model.spec.translator.conventions)]
+    products = _signs(model, expressions, before) * _signs(model, expressions, after)
+    crossed = [e for e, signs in zip(expressions, products, strict=True) if signs.max() <= 0 and signs.min() < 0]
+    return leaves(crossed, "parameter")
 
 
 def departures(model: CompiledModel, beta: Array) -> list[str]:
@@ -70,10 +88,19 @@ def notes(model: CompiledModel, x: Array) -> Iterator[str]:
             f"At these estimates {departure}. The two can trade places and give the same curve, so another solution "
             "exists. `start` chooses between them."
         )
-    for divisor, signs in zip(_divisors(model), _signs(model, _divisors(model), x), strict=True):
-        if (signs < 0).any() and (signs > 0).any():
+    divisors = _divisors(model)
+    for divisor, signs in zip(divisors, _signs(model, divisors, x), strict=True):
+        if not (signs < 0).any():
+            continue
+        if (signs > 0).any():
             yield (
                 f"The curve divides by {listing(leaves([divisor], 'parameter'))}, whose sign in "
                 f"{model.rows.rows_text(signs < 0)} differs from that in the others. If the curve has a mirrored "
                 "solution, contrasts between those rows compare unlike parameters. Give a `start` with one sign."
+            )
+        elif not model.spec.translator.conventions and divisor in _differences(model):
+            yield (
+                f"The curve divides by a difference in {listing(leaves([divisor], 'parameter'))} that is negative at "
+                "these estimates. If two rates have traded places, another solution exists. `start` chooses between "
+                "them."
             )

@@ -20,6 +20,16 @@ from nlmixed.estimation.starts.start import Start
 from nlmixed.structures.correlation import CorLin, CorSpher
 
 _PATIENCE = 30  # starts in a row at which the model cannot be computed
+_POOLED_OPTIMA = 5  # beside the best
+_SAME_START = 0.02  # relative
+_MOVED_SHARE = 0.7  # of the fixed effects, each by a factor of up to 2
+_SHAKE, _SHAKE_IN_RANGE = 0.7, 0.3  # the sd of a move in a scalar's coordinate; one with two ends spans only pi / 2
+_CLIMB_STEPS, _CLIMB_TOL = 4, 0.05  # enough to rank the peaks
+_HIGHER_PEAK = 0.1  # in deviance
+# Two runs to one optimum.
+_LEVEL = 0.005  # in log-likelihood
+_NOISE_ERRORS, _NOISE = 4.0, 0.25  # and more by Monte Carlo: so many errors, and what the two maxima's own gap costs
+_SAME_ESTIMATE = 0.5  # in standard errors
 
 
 def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None, seed: int) -> Iterator[Start]:
@@ -29,12 +39,13 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
     centres = [] if first is None else [first.x[:p]]
     fresh: list[Array] = []
     if not model.spec.is_linear and not model.equations.is_linear:
-        fresh += search.as_given(model, given, held)
+        if (own := search.as_given(model, given, held)) is not None:
+            fresh.append(own)
         with suppress(ModelError):
             optima = search.pooled_optima(model, given, held, wide=True, seed=seed + 1)
-            fresh += [optima.best, *optima.others[:5]]
+            fresh += [optima.best, *optima.others[:_POOLED_OPTIMA]]
     for beta in fresh:
-        if not any(np.allclose(beta, other, rtol=0.02, atol=0) for other in centres):
+        if not any(np.allclose(beta, other, rtol=_SAME_START, atol=0) for other in centres):
             with suppress(ModelError):
                 found = start.from_fixed_effects(nesting, beta, given, held)
                 centres.append(beta)
@@ -45,7 +56,7 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
             return
         beta = centres[k // 2 % len(centres) if k % 2 else 0]
         if not model.equations.is_linear:
-            beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < 0.7) / (1 + failures))
+            beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < _MOVED_SHARE) / (1 + failures))
         try:
             yield _shaken(start.from_fixed_effects(nesting, beta, given, held), held, rng)
             failures = 0
@@ -59,25 +70,23 @@ def higher_peak(nesting: Nesting, estimate: Estimate, given: Held) -> Start | No
     So the model as linearised at the estimate climbs a few steps from each range of the grid.
     """
     model, held = nesting.model, estimate.held
-    serial, within = model.spec.serial, model.correlation.within
-    if serial is None or within is None or not isinstance(serial.structure, CorLin | CorSpher):
+    if model.spec.serial is None or not isinstance(model.spec.serial.structure, CorLin | CorSpher):
         return None
-    if (k := within.where.start) in model.given_starts | given | held:
-        return None
-
-    def climbed(x: Array) -> Solution:
-        solution = linear_model.solve(x, newton.can_profile(nesting, held))
-        if solution.deviance == math.inf:
-            return solution
-        return newton.maximise(solution, newton.variance_chart(solution, held), 4, 0.05, confirm=False)[0].point
-
+    others = start.other_ranges(model, estimate.x, model.given_starts | given | held)
     linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
-    own = best = climbed(estimate.x)
-    for value in serial.structure._other_starts(model.correlation.spacing):
-        x = estimate.x.copy()
-        x[k] = within.parameters[0]._unconstrain(value, "")
-        best = min(best, climbed(x), key=lambda solution: solution.deviance)
-    return start.resume(nesting, best.best(), best.descend().u, held) if best.deviance < own.deviance - 0.1 else None
+
+    def climbed(x: Array) -> Solution | None:
+        if (solution := linear_model.solve(x, newton.can_profile(nesting, held))) is None:
+            return None
+        chart = newton.variance_chart(solution, held)
+        return newton.maximise(solution, chart, _CLIMB_STEPS, _CLIMB_TOL, confirm=False).solution
+
+    if not others or (own := climbed(estimate.x)) is None:
+        return None
+    best = min(filter(None, map(climbed, others)), key=lambda solution: solution.deviance, default=own)
+    if best.deviance < own.deviance - _HIGHER_PEAK:
+        return start.resume(nesting, best.best(), best.posterior.u, held)
+    return None
 
 
 def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:
@@ -92,7 +101,7 @@ def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:
         x[block.where] = block.pattern._project(factor @ factor.T)
     for scalars in space.scalars:
         for k, parameter in enumerate(scalars.parameters, scalars.where.start):
-            x[k] += rng.normal(0, 0.3 if parameter.ends.startswith("closed") else 0.7)
+            x[k] += rng.normal(0, _SHAKE_IN_RANGE if parameter.ends.startswith("closed") else _SHAKE)
     return start.resume(nesting, x, np.zeros_like(origin.u), held)
 
 
@@ -107,7 +116,10 @@ def best_of(estimates: Sequence[Estimate], n_fixed: int) -> Estimate:
     groups: list[list[Estimate]] = []
     for estimate in (estimate for estimate in estimates if estimate.converged):
         group = next((group for group in groups if _is_same(group[0], estimate, n_fixed)), None)
-        groups.append([estimate]) if group is None else group.append(estimate)
+        if group is None:
+            groups.append([estimate])
+        else:
+            group.append(estimate)
     if not groups:
         return max(estimates, key=merit)
     highest = max((group[0] for group in groups), key=merit)
@@ -115,18 +127,18 @@ def best_of(estimates: Sequence[Estimate], n_fixed: int) -> Estimate:
     groups.sort(key=lambda group: (group[0] is not best, -merit(group[0])))
     best.optima = [(group[0].llf, len(group), group[0].x) for group in groups]
     reached = f"{len(groups[0])} of {len(estimates)} starts reached this optimum"
-    others = f", and the others found {len(groups) - 1} more (see `optima`)" * (len(groups) > 1)
+    others = f", and the others found {len(groups) - 1} more (see `optima`)" if len(groups) > 1 else ""
     failed = len(estimates) - sum(map(len, groups))
-    best.notes.append(f"{reached}{others}." + f" {failed} did not converge." * (failed > 0))
+    best.notes.append(f"{reached}{others}." + (f" {failed} did not converge." if failed else ""))
     return best
 
 
 def _is_level(a: Estimate, b: Estimate) -> bool:
     is_random = a.likelihood == "importance sampling"
-    noise = 4 * math.hypot(a.llf_error, b.llf_error) + 0.25 if is_random else 0
-    return abs(merit(a) - merit(b)) < 0.005 + noise
+    noise = _NOISE_ERRORS * math.hypot(a.llf_error, b.llf_error) + _NOISE if is_random else 0
+    return abs(merit(a) - merit(b)) < _LEVEL + noise
 
 
 def _is_same(a: Estimate, b: Estimate, n_fixed: int) -> bool:
     gaps = np.abs(a.x - b.x)[:n_fixed]
-    return _is_level(a, b) and not np.any(gaps > 0.5 * np.sqrt(a.covariance.diagonal()[:n_fixed]))
+    return _is_level(a, b) and not np.any(gaps > _SAME_ESTIMATE * np.sqrt(a.covariance.diagonal()[:n_fixed]))

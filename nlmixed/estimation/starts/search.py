@@ -11,15 +11,25 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError, suggestion
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.linear.linear_model import free_places
+from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.starts import orientation
 from nlmixed.estimation.starts.candidates import WIDE, Candidates, level_places
 from nlmixed.estimation.starts.pooled import Fits, LeastSquares, linked_response
 from nlmixed.structures.text import numbers
 
-_POOLED_ROWS = 1500
+_POOLED_ROWS, _ROWS_BY_COEFFICIENT = 1500, 20  # a sample of subjects with so many rows shows the curve's shape
 _NEARBY_KEPT, _WIDE_KEPT = 4, 24  # how many of the drawn candidates are refined
 _RIVALS = 3
+# Levenberg-Marquardt: its tolerance and first damping, and the steps that a fit is given.
+_TOL, _DAMPING = 1e-6, 0.01
+_FEW_STEPS, _SCREENING_STEPS, _NEARBY_STEPS, _WIDE_STEPS = 8, 6, 40, 100
+_UNDAMPED = 1e-10  # for the coefficients that enter linearly, which one step fits
+_GOOD_START = 0.5  # it leaves under this share of the response's squares, and its optimum over this share of its own
+_SAME, _SAME_NEAR_ZERO = 0.02, 1e-3  # relative gaps within which two fits are one optimum
+# In pooled deviance.
+_LEVEL, _TIED = 2.0, 0.05  # as good as the best; and equal but for where the steps stopped
+_RIVAL_GAP, _RIVAL_GAP_BY_ROW = 10.0, 0.02  # what the random effects could make up for
+_RUNS_OFF = 4.0
 _DEGENERATE = 8.0  # in deviance: a bend outside the data, say, must lose to a fit that stopped on a kink
 _AWKWARD = 3.0  # in deviance: enough to put a fit behind an equivalent one, and too little to hide it as a rival
 
@@ -71,9 +81,11 @@ class _Search:
         self.model = model
         rows, fixed = model.rows, model.design.fixed
         self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
-        self.held, self.is_wide, self.is_plain = held, False, True
+        self.held = held
+        self.is_wide = False
+        self.is_plain = True
         n = rows.grouping.n_subjects
-        count = min(n, max(1, -(-n * max(_POOLED_ROWS, 20 * len(fixed)) // rows.n)))
+        count = min(n, max(1, -(-n * max(_POOLED_ROWS, _ROWS_BY_COEFFICIENT * len(fixed)) // rows.n)))
         subjects = np.arange(n) if count == n else np.sort(np.random.default_rng(0).choice(n, count, replace=False))
         self.problem = LeastSquares(model, np.ones(rows.n), subjects)
         self.candidates = Candidates(model, self.given, held, self.problem.target, seed)
@@ -85,17 +97,17 @@ class _Search:
 
     def merit(self, fits: Fits) -> Array:
         """The deviance, apart from a constant. Running off counts as worse."""
-        return self.n_rows * np.log(fits.squares + 1e-300) + 4 * ~fits.converged
+        return self.n_rows * np.log(fits.squares + np.finfo(float).tiny) + _RUNS_OFF * ~fits.converged
 
     def _if_good(self, start: Array, free: list[int], outcome: int) -> Fits | None:
         """The fit from a start that explains most of the response, and needs no more than a few steps."""
         target = self.problem.target[self.model.rows.outcome == outcome]
         total = target.var() * len(target) * self.n_rows / self.model.rows.n
         at_start = self.problem.fit(start, [], 0).squares[0]
-        if not at_start < 0.5 * total:
+        if not at_start < _GOOD_START * total:
             return None
-        fits = self.problem.fit(start, free, 8, 1e-6, 0.01)
-        return fits if fits.converged[0] and at_start < 2 * fits.squares[0] else None
+        fits = self.problem.fit(start, free, _FEW_STEPS, _TOL, _DAMPING)
+        return fits if fits.converged[0] and _GOOD_START * at_start < fits.squares[0] else None
 
     def for_outcome(self, base: Array, names: list[str], outcome: int, wide: bool) -> tuple[Fits, Array]:
         """Refined fits and the candidates they came from, the preferred ones first."""
@@ -107,45 +119,44 @@ class _Search:
         self.is_wide |= is_wide
         self.is_plain = False
         levels = [k for name in names for k in self.levels[name] if k in free]
-        screened = problem.fit(candidates, self.model.equations.linear_places(levels), 1, damping=1e-10)
+        screened = problem.fit(candidates, self.model.equations.linear_places(levels), 1, damping=_UNDAMPED)
         screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
         ranked = n_origins + np.argsort(screened.squares[n_origins:], kind="stable")
         if is_wide:  # a few steps tell more than the value at a rough guess
             ranked = ranked[: len(ranked) // 2]
-            screened.values[ranked], screened.squares[ranked], _ = problem.fit(screened.values[ranked], levels, 6)
+            stepped = problem.fit(screened.values[ranked], levels, _SCREENING_STEPS)
+            screened.values[ranked] = stepped.values
+            screened.squares[ranked] = stepped.squares
             ranked = ranked[np.argsort(screened.squares[ranked], kind="stable")]
         kept = np.concatenate([np.arange(n_origins), ranked[: _WIDE_KEPT if is_wide else _NEARBY_KEPT]])
-        return problem.fit(screened.values[kept], free, 100 if is_wide else 40, 1e-6, 0.01), candidates[kept]
+        steps = _WIDE_STEPS if is_wide else _NEARBY_STEPS
+        return problem.fit(screened.values[kept], free, steps, _TOL, _DAMPING), candidates[kept]
 
 
 def flat(model: CompiledModel, given: Held) -> Array:
     return np.array([given.get(k, 0.0) for k in range(model.space.n_fixed)])
 
 
-def as_given(model: CompiledModel, given: Held, held: Held) -> list[Array]:
+def as_given(model: CompiledModel, given: Held, held: Held) -> Array | None:
     """The user's own fixed effects, if they give every parameter a value."""
     fixed, known = model.design.fixed, given | held
     if {c.parameter for k, c in enumerate(fixed) if k in known} < {c.parameter for c in fixed}:
-        return []
-    return [flat(model, known)]
+        return None
+    return flat(model, known)
 
 
 def is_undefined(model: CompiledModel, given: Held, held: Held) -> bool:
     """Whether the curve cannot be computed at the user's own start, which is then the fault to report."""
-    x = model.space.default()
-    for beta in as_given(model, given, held):
-        x[: len(beta)] = beta
-        return not np.isfinite(model.rows.evaluate([model.equations.mean()], x)).all()
-    return False
+    beta = as_given(model, given, held)
+    return beta is not None and not np.isfinite(model.rows.evaluate([model.equations.mean()], beta)).all()
 
 
 def is_useless(model: CompiledModel, given: Held, held: Held) -> bool:
     """Whether the user's start fits worse than a constant, and so says nothing of which solution is meant."""
-    x, target = model.space.default(), linked_response(model)
-    for beta in as_given(model, given, held):
-        x[: len(beta)] = beta
-        return not np.mean((target - model.rows.evaluate([model.equations.predictor()], x)[0]) ** 2) < target.var()
-    return False
+    if (beta := as_given(model, given, held)) is None:
+        return False
+    target = linked_response(model)
+    return not np.mean((target - model.rows.evaluate([model.equations.predictor()], beta)[0]) ** 2) < target.var()
 
 
 def pooled_merit(model: CompiledModel, beta: Array, held: Held) -> float:
@@ -154,7 +165,8 @@ def pooled_merit(model: CompiledModel, beta: Array, held: Held) -> float:
     for outcome in range(len(model.design.uses)):
         if len(model.design.uses) > 1:
             search.problem.reweight((model.rows.outcome == outcome) * 1.0)
-        total += search.merit(search.problem.fit(beta, free_places(range(len(beta)), held), 40, 1e-6, 0.01))[0]
+        fits = search.problem.fit(beta, free_places(range(len(beta)), held), _NEARBY_STEPS, _TOL, _DAMPING)
+        total += search.merit(fits)[0]
     return total
 
 
@@ -194,7 +206,7 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
         base = fits.values[first] if fits.converged[first] or not is_given else candidates[0]
         total += merit[first]
     others.sort(key=lambda pair: round(pair[0], 2))
-    rivals = [values for gap, values in others[:_RIVALS] if gap < 10 + 0.02 * search.n_rows]
+    rivals = [values for gap, values in others[:_RIVALS] if gap < _RIVAL_GAP + _RIVAL_GAP_BY_ROW * search.n_rows]
     return Optima(base, [values for _, values in others], [base, *rivals], total, search.is_wide, search.is_plain)
 
 
@@ -206,8 +218,8 @@ def _awkwardness(model: CompiledModel, beta: Array, wants_convention: bool) -> i
 
 def _preferred(fits: Fits, merit: Array, given: Array | None, is_wide: bool) -> list[int]:
     """The distinct fits, in order. Of those that a wide search finds equal, the one with fewest minus signs leads."""
-    is_good = merit <= merit.min() + 2
-    ranked = np.lexsort(((fits.values < 0).sum(axis=1), np.round((merit - merit.min()) / 0.05)))
+    is_good = merit <= merit.min() + _LEVEL
+    ranked = np.lexsort(((fits.values < 0).sum(axis=1), np.round((merit - merit.min()) / _TIED)))
     if given is not None and not is_good[0]:
         distance = np.abs((fits.values - given) / np.where(given != 0, given, np.inf)).sum(axis=1)
         order = [int(np.argmin(np.where(is_good, distance, np.inf)))]
@@ -215,7 +227,7 @@ def _preferred(fits: Fits, merit: Array, given: Array | None, is_wide: bool) -> 
         order = [int(ranked[0] if is_wide and given is None else np.argmax(is_good))]
     for k in ranked:
         known, values = fits.values[order], fits.values[k]
-        is_apart = np.abs(known - values) > 0.02 * np.abs(values) + 1e-3 * np.abs(known)
+        is_apart = np.abs(known - values) > _SAME * np.abs(values) + _SAME_NEAR_ZERO * np.abs(known)
         if np.isfinite(merit[k]) and fits.converged[k] and is_apart.any(axis=1).all():
             order.append(int(k))
     return order

@@ -24,6 +24,7 @@ _RIVAL_MARGIN = 0.5  # in log-likelihood, within which a few rounds cannot rank 
 _PREFERENCE, _PREFERENCE_BY_SUBJECT = 2.0, 1.0  # log-likelihood that an unconventional solution must gain
 _APART = 0.3  # relative, in some fixed effect: more than a few rounds leave between two runs to one solution
 _UNEXPLAINED = 0.3  # the share of the pooled residuals' squares that a step function must explain to raise doubt
+_MOST_ROWS, _ROWS_BY_STEP, _MOST_STEPS = 2000, 8, 12  # of that function
 
 
 class _Tried(NamedTuple):
@@ -73,8 +74,9 @@ def _lacks_fit(model: CompiledModel, residuals: Array) -> bool:
     """Whether the pooled residuals still follow one of the curve's covariates."""
     for outcome in range(len(model.spec.outcomes)):
         own = np.flatnonzero(model.rows.outcome == outcome)
-        own = own[:: 1 + len(own) // 2000]
-        n_bins, squares = min(max(len(own) // 8, 2), 12), residuals[own] @ residuals[own]
+        own = own[:: 1 + len(own) // _MOST_ROWS]
+        n_bins = min(max(len(own) // _ROWS_BY_STEP, 2), _MOST_STEPS)
+        squares = residuals[own] @ residuals[own]
         bins = np.arange(len(own)) * n_bins // len(own)
         for covariate in covariates(model, outcome):
             if not isinstance(covariate.value, str) or model.space.q and model.rows.is_constant_within(covariate):
@@ -95,7 +97,8 @@ def _best_rival(nesting: Nesting, rivals: list[Array], given: Held, held: Held) 
     for beta in rivals:
         with suppress(ModelError):
             start = from_fixed_effects(nesting, beta, given, held)
-            tried.append(_Tried(start, *linearised.rough_fit(model, start, held)[:2]))
+            reached = linearised.rough_fit(start, held)
+            tried.append(_Tried(start, -reached.deviance / 2, reached.x))
     if not tried:
         return from_fixed_effects(nesting, rivals[0], given, held)
     best = tried[0]

@@ -1,4 +1,4 @@
-"""The staged start: fixed effects first, then variances from the residuals that they leave."""
+"""A start from given fixed effects: the variances come from the residuals that those leave."""
 
 from __future__ import annotations
 
@@ -7,46 +7,56 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf, dsyev, dtrtri
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array, Held
+from nlmixed.core.space import Array, CovarianceBlock, Held
 from nlmixed.errors import DataError, ModelError
 from nlmixed.estimation.checks import diagnosis, identifiability
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution, triangle
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.optimise.chart import block_information
+from nlmixed.estimation.optimise.curvature import LEAST_STRENGTH, block_information
 from nlmixed.structures.text import numbers
 
+_SCORING_STEPS = 2  # the first is from D = 0
+_EXACT_FIT = 1e-28  # residual squares, over the response's, that are all rounding
+_EXACT_WITHIN = 1e-12  # the same for the sd within groups, over the whole residual sd
+_FEWEST_DEGREES = 5  # of freedom within groups, for an sd that is better than a guess
+_GUESSED_SHARE, _LEAST_SHARE = 0.7, 1e-6  # of the whole residual sd, for that within groups
+_COLLINEAR = 0.02  # the share of an effect's information that is its own, under which a scoring step overshoots
+_RIDGES = (1e-7, 1e-3)  # on that information: the usual one, and that for collinear effects
+_SPREADS = (0.1, 0.5, 1, 2)  # in log, of the moves that tell a poor start from a model that no start identifies
 
-@dataclass
+
+@dataclass(frozen=True)
 class Start:
     x: Array
-    u: Array
+    known_u: Array | None  # None for those of the solution, which a linear model seldom needs
     solution: Solution  # of the model linearised there
     notes: Sequence[str] = ()  # on how it was chosen
+
+    @property
+    def u(self) -> Array:
+        return self.solution.posterior.u if self.known_u is None else self.known_u
 
 
 def resume(nesting: Nesting, x: Array, u: Array, held: Held) -> Start:
     """From a point that an earlier fit reached."""
-    model = nesting.model
-    x = model.space.impose(x, held)
-    solution = LinearModel.at(nesting, x, model.effects(x, u)).solve(x, newton.can_profile(nesting, held))
-    if solution.deviance == math.inf:
-        raise diagnosis.not_finite(model, x, model.effects(x, u))
-    return Start(x, u, solution)
+    x = nesting.model.space.impose(x, held)
+    b = nesting.model.effects(x, u)
+    return Start(x, u, diagnosis.solved(nesting, x, b, newton.can_profile(nesting, held)))
 
 
 def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
     model, space = nesting.model, nesting.model.space
     if model.rows.n <= nesting.p:
         raise DataError(f"There are {model.rows.n} observations for {nesting.p} fixed effects. Use fewer terms.")
+    is_linear = model.equations.is_linear and model.equations.is_gaussian
     known = {k: v for k, v in (model.given_starts | given | held).items() if k >= space.theta.stop}
     x = space.impose(space.default(), known)
     x[: space.n_fixed] = [held.get(k, value) for k, value in enumerate(beta)]
-    if (
-        model.equations.is_linear and model.equations.is_gaussian and model.equations.frozen_levels
-    ):  # the variance needs fitted values
+    if is_linear and model.equations.frozen_levels:  # the variance needs fitted values
         unweighted = triangle(LinearModel.at(nesting, x, None).columns[:, space.q :])
         x[nesting.free] += np.linalg.lstsq(unweighted[:-1, :-1], unweighted[:-1, -1], rcond=None)[0]
     linear_model = LinearModel.at(nesting, x, None)
@@ -54,88 +64,106 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     if solution.is_singular:
         _refuse_if_structural(solution, held)
     identifiability.check_absorbed(solution, held)
-    x, profile = _with_error_scale(solution, known), newton.can_profile(nesting, held)
+
+    x = _with_error_scale(solution, known)
+    profile = newton.can_profile(nesting, held)
     has_quick_newton = model.equations.is_linear and nesting.has_analytic_hessian
     if has_quick_newton and profile and not known and all(k < space.n_fixed for k in given):
         # Newton's method needs only D / sigma^2, which one step from the solution at hand gives well enough.
         x = _scored(solution.with_multiplier(math.exp(x[space.sigmas[0]] - solution.x[space.sigmas[0]])))
     else:
-        for _ in range(2 if space.q else 0):
+        for _ in range(_SCORING_STEPS if space.q else 0):
             x = _scored(_solved(linear_model, x, False))
     x = _with_given_covariances(model, x)
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})
     solution = _best_correlation(_solved(linear_model, x, profile), known)
-    is_linear = model.equations.is_linear and model.equations.is_gaussian
-    u = solution.descend(second_order=has_quick_newton).u if is_linear else np.zeros(model.rows.n_effects)
-    return Start(solution.best(is_linear), u, solution)
+    return Start(solution.best(is_linear), None if is_linear else np.zeros(model.rows.n_effects), solution)
 
 
 def _solved(linear_model: LinearModel, x: Array, profile: bool) -> Solution:
     solution = linear_model.solve(x, profile)
-    size = 0.0 if solution.deviance == math.inf else float(solution.root[:, -1] @ solution.root[:, -1])
-    if solution.deviance == math.inf or linear_model.model.equations.is_linear and solution.squares < 1e-28 * size:
+    if solution is None or linear_model.model.equations.is_linear and _is_exact_fit(solution):
         raise diagnosis.not_finite(linear_model.model, x, None)
     return solution
+
+
+def _is_exact_fit(solution: Solution) -> bool:
+    response = solution.root[:, -1]
+    return solution.squares < _EXACT_FIT * float(response @ response)
 
 
 def _balanced(linear_model: LinearModel, x: Array, known: Held) -> Array:
     """Several outcomes get sigmas in proportion to their own residuals."""
     model = linear_model.model
-    if len(model.spec.outcomes) > 1:
-        solution = _solved(linear_model, x, False)
-        columns = linear_model.columns[:, model.space.q :]
-        residual = (columns[:, -1] - columns[:, :-1] @ solution.step) * solution.reduction.weights
-        x = x.copy()
-        for outcome, k in model.equations.sigma_of.items():
-            x[k] += 0 if k in known else math.log(np.mean(residual[model.rows.outcome == outcome] ** 2) + 1e-300) / 2
+    if len(model.spec.outcomes) == 1:
+        return x
+    solution = _solved(linear_model, x, False)
+    columns = linear_model.columns[:, model.space.q :]
+    residuals = (columns[:, -1] - columns[:, :-1] @ solution.step) * np.exp(-solution.error_scales[0])
+    x = x.copy()
+    for outcome, k in model.equations.sigma_of.items():
+        variance = np.mean(residuals[model.rows.outcome == outcome] ** 2)
+        if k not in known:
+            x[k] += math.log(variance + np.finfo(float).tiny) / 2
     return x
 
 
 def _with_error_scale(solution: Solution, known: Held) -> Array:
-    """Sigma from the residuals within groups, where there are enough of those."""
     model, x = solution.model, solution.x.copy()
-    sizes, multiplier = model.design.sizes, solution.multiplier
-    if sizes:
-        is_free = model.equations.is_linear and any(k not in known for k in model.space.sigmas)
-        left = int(np.maximum(np.diff(model.rows.grouping.entry_starts[-1]) - sizes[-1], 0).sum()) - solution.nesting.p
-        root_squares = abs(triangle(solution.reduction.rest)[-1, -1])
-        if left > 0 and root_squares < 1e-12 * multiplier * left**0.5 and is_free:
-            raise DataError(
-                f"The model fits each {model.design.levels[-1].name} exactly, so there is no error variance to "
-                "estimate. If the response is constant within groups, keep one row for each."
-            )
-        within = root_squares / math.sqrt(left) if left > 5 else 0.7 * multiplier
-        multiplier = min(multiplier, max(within, 1e-6 * multiplier))
-    for k in model.space.sigmas:
-        x[k] += 0 if k in known else math.log(multiplier)
+    multiplier = _multiplier_within(solution, known) if model.design.sizes else solution.multiplier
+    x[[k for k in model.space.sigmas if k not in known]] += math.log(multiplier)
     for term in model.equations.variance_terms:
         if term.replaces_sigma:
             x[[k for k in term.places if k not in known]] *= multiplier
     return x
 
 
+def _multiplier_within(solution: Solution, known: Held) -> float:
+    """Of sigma, from the residuals within the innermost groups where there are enough of those."""
+    model, whole = solution.model, solution.multiplier
+    sizes = np.diff(model.rows.grouping.entry_starts[-1])
+    degrees = int(np.maximum(sizes - model.design.sizes[-1], 0).sum()) - solution.nesting.p
+    within = solution.root_within() / math.sqrt(degrees) if degrees > 0 else math.inf
+    if within < _EXACT_WITHIN * whole and model.equations.is_linear and any(k not in known for k in model.space.sigmas):
+        raise DataError(
+            f"The model fits each {model.design.levels[-1].name} exactly, so there is no error variance to "
+            "estimate. If the response is constant within groups, keep one row for each."
+        )
+    if degrees <= _FEWEST_DEGREES:
+        return _GUESSED_SHARE * whole
+    return min(whole, max(within, _LEAST_SHARE * whole))
+
+
 def _scored(solution: Solution) -> Array:
     """One step of Fisher scoring in D, which for balanced data lands on the estimate. D stays off the boundary."""
-    x, posterior = solution.x.copy(), solution.descend()
+    x = solution.x.copy()
+    observed = solution.posterior.observed / solution.nesting.counts
     for block in solution.model.space.covariances:
-        expected = block_information(posterior.information, block.strata, block.span)
-        observed = (posterior.observed / posterior.counts)[block.strata, block.span, block.span].mean(axis=0)
-        root = np.linalg.cholesky(expected + np.diag(1e-7 * expected.diagonal()))
-        if (root.diagonal() ** 2 / expected.diagonal()).min() < 0.02:  # the effects' columns are nearly collinear
-            root = np.linalg.cholesky(expected + np.diag(1e-3 * expected.diagonal()))
-        inverse = np.linalg.inv(root)
-        values, vectors = np.linalg.eigh(root.T @ block.matrix(x) @ root + inverse @ (observed - expected) @ inverse.T)
-        half = inverse.T @ vectors * np.sqrt(np.maximum(values, 0.02))
-        x[block.where] = block.pattern._project(half @ half.T)
+        expected = block_information(solution.information, block)
+        gap = observed[block.strata, block.span, block.span].sum(axis=0) / len(block.strata) - expected
+        x[block.where] = _scored_block(block, x, expected, gap)
     return x
+
+
+def _scored_block(block: CovarianceBlock, x: Array, expected: Array, gap: Array) -> Array:
+    """D + E^-1 gap E^-1, with its eigenvalues in the metric of the information E kept over a floor."""
+    for ridge in _RIDGES:
+        root = dpotrf(expected + np.diag(ridge * expected.diagonal()), lower=True)[0]
+        if (root.diagonal() ** 2 / expected.diagonal()).min() >= _COLLINEAR:
+            break
+    inverse = dtrtri(root, lower=True)[0]
+    values, vectors, _ = dsyev(root.T @ block.matrix(x) @ root + inverse @ gap @ inverse.T)
+    half = inverse.T @ vectors * np.sqrt(np.maximum(values, LEAST_STRENGTH))
+    return block.pattern._project(half @ half.T)
 
 
 def _with_given_covariances(model: CompiledModel, x: Array) -> Array:
     for block in model.space.covariances:
         if block.start is not None:
-            q, values = len(block.effects), np.array(numbers(block.start, "A starting covariance matrix"))
-            matrix = values.reshape(q, q) if len(values) == q * q else -np.eye(q)
-            if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < 0:
+            q = len(block.effects)
+            values = np.array(numbers(block.start, "A starting covariance matrix"))
+            matrix = values.reshape(q, q) if len(values) == q * q else None
+            if matrix is None or not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] < 0:
                 raise ModelError(f"The start for {block.group} must be a {q} by {q} covariance matrix.")
             x[block.where] = block.pattern._project(matrix) * math.exp(x[model.space.sigmas[:1]].sum())
     return x
@@ -143,14 +171,23 @@ def _with_given_covariances(model: CompiledModel, x: Array) -> Array:
 
 def _best_correlation(solution: Solution, known: Held) -> Solution:
     """A range that was not given is picked from a grid, since its likelihood may have several peaks."""
-    correlation, serial = solution.model.correlation, solution.model.spec.serial
-    if serial is None or correlation.within is None or (k := correlation.within.where.start) in known:
-        return solution
-    for value in serial.structure._other_starts(correlation.spacing):
-        x = solution.x.copy()
-        x[k] = correlation.within.parameters[0]._unconstrain(value, "")
-        solution = min(solution, solution.linear_model.solve(x, solution.profile), key=lambda s: s.deviance)
+    for x in other_ranges(solution.model, solution.x, known):
+        other = solution.linear_model.solve(x, solution.profile)
+        if other is not None and other.deviance < solution.deviance:
+            solution = other
     return solution
+
+
+def other_ranges(model: CompiledModel, x: Array, known: Held) -> list[Array]:
+    """x with each range on the grid of its spatial correlation, unless that is `known`."""
+    within, serial = model.correlation.within, model.spec.serial
+    if serial is None or within is None or within.where.start in known:
+        return []
+    points = []
+    for value in serial.structure._other_starts(model.correlation.spacing):
+        points.append(x.copy())
+        points[-1][within.where.start] = within.parameters[0]._unconstrain(value, "")
+    return points
 
 
 def _refuse_if_structural(solution: Solution, held: Held) -> None:
@@ -158,12 +195,11 @@ def _refuse_if_structural(solution: Solution, held: Held) -> None:
     model, nesting = solution.model, solution.nesting
     identifiability.check_aliasing(model, held)
     rng = np.random.default_rng(0)
-    for spread in (0.1, 0.5, 1, 2) if not model.equations.is_linear else ():
+    for spread in () if model.equations.is_linear else _SPREADS:
         x = solution.x.copy()
-        noise = rng.standard_normal((2, nesting.p))
-        x[nesting.free] = x[nesting.free] * np.exp(spread * noise[0]) + (x[nesting.free] == 0) * 0.1 * spread * noise[1]
-        nearby = LinearModel.at(nesting, x, None).solve(x)
-        if nearby.deviance < math.inf:
+        factors, shifts = spread * rng.standard_normal((2, nesting.p))
+        x[nesting.free] = np.where(x[nesting.free] == 0, _SPREADS[0] * shifts, x[nesting.free] * np.exp(factors))
+        if (nearby := LinearModel.at(nesting, x, None).solve(x)) is not None:
             if not nearby.is_singular:
                 return
             solution = nearby

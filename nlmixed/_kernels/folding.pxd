@@ -1,0 +1,52 @@
+# The R of a QR decomposition, from rows that come a few at a time.
+from scipy.linalg.cython_lapack cimport dgelqf
+
+from nlmixed._kernels.dense cimport copy, fill, index, padded, reflect
+from nlmixed._kernels.layout cimport Scratch
+
+
+cdef enum:
+    BLOCKED = 64  # the width from which LAPACK's blocked QR is the faster
+    LEAST_CAPACITY = 96  # rows: enough to spread a fold's fixed cost, and few enough for the first cache
+
+
+cdef struct Stack:
+    # Rows that wait to be folded into one triangle.
+    double* rows
+    double* work  # LAPACK's, or NULL
+    index count, capacity, width, ld
+
+
+cdef inline Stack new_stack(Scratch memory, index width) except *:
+    cdef index capacity = max(<index> LEAST_CAPACITY, 4 * width)
+    cdef double* work = memory.take((BLOCKED + 1) * width) if width >= BLOCKED else NULL
+    return Stack(memory.take(capacity * padded(width)), work, 0, capacity, width, padded(width))
+
+
+cdef inline void fold(Stack* stack) noexcept nogil:
+    cdef int width = stack.width, count = stack.count, ld = stack.ld, size = BLOCKED * width, info, i
+    if stack.work == NULL:
+        reflect(stack.rows, count, width, ld, width)
+    else:  # LAPACK sees the transpose, whose L is this R
+        dgelqf(&width, &count, stack.rows, &ld, stack.work, stack.work + width, &size, &info)
+        for i in range(min(count, width)):
+            fill(stack.rows + i * stack.ld, i, 0)
+    stack.count = min(stack.count, stack.width)
+
+
+cdef inline void push(Stack* stack, const double* rows, index count, index ld) noexcept nogil:
+    cdef index i
+    for i in range(count):
+        if stack.count == stack.capacity:
+            fold(stack)
+        copy(stack.rows + stack.count * stack.ld, rows + i * ld, stack.width)
+        stack.count += 1
+
+
+cdef inline void drain(Stack* stack, double* triangle) noexcept nogil:
+    cdef index i
+    fold(stack)
+    fill(triangle, stack.width * stack.width, 0)
+    for i in range(stack.count):
+        copy(triangle + i * stack.width, stack.rows + i * stack.ld, stack.width)
+    stack.count = 0

@@ -1,0 +1,98 @@
+"""The arguments of `fit`, checked against the model and the method."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from nlmixed.core.compiled import CompiledModel
+from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed, suggestion
+from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.method import METHODS, Method, default_method
+
+_COMMON_OPTIONS = ("maxiter", "tol", "seed", "hold", "n_starts", "n_threads", "progress", "cov_type")
+_ELSEWHERE = dict.fromkeys(
+    ("start", "start_params"), "Give the model its `start`, as in model.update(start=...).fit()."
+)
+
+
+def settings_for(
+    model: CompiledModel,
+    method: str | None = None,
+    reml: bool | str | None = None,
+    *,
+    maxiter: int | None = None,
+    tol: float | None = None,
+    seed: Seed = None,
+    hold: Mapping[str, float] | None = None,
+    n_starts: int | None = None,
+    **options: Any,
+) -> Settings:
+    """Checks the arguments, and fills in the defaults."""
+    if method in ("ML", "REML"):  # nlme's spelling
+        if reml is not None:
+            raise ModelError(f"Give either method={method!r} or `reml`, not both.")
+        reml = method == "REML"
+        method = None
+    name = default_method(model) if method is None else method
+    traits = _suitable(model, name)
+    options = {option: _checked_option(name, option, value) for option, value in options.items()}
+    if "n_points" in traits.options:
+        from nlmixed.estimation.integration.marginal import default_points, quadrature_rule
+
+        quadrature_rule(model, options.get("n_points", default_points(model)))  # refuses a grid that is too large
+    is_full = isinstance(reml, str) and reml == "full"
+    if not isinstance(reml, bool | np.bool_ | None) and not is_full:
+        raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
+    if reml and not traits.has_reml:
+        raise UnsupportedError(f"method={name!r} maximises the likelihood, and has no REML. Leave `reml` out.")
+    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    n_starts = 1 if n_starts is None else require_count("n_starts", n_starts)
+    if seed is not None and not traits.draws and n_starts == 1:
+        raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
+    return Settings(
+        method=name,
+        reml=model.spec.is_linear and traits.has_reml if reml is None else bool(reml),
+        held=model.space.read_held(hold),
+        maxiter=_default_maxiter(traits, options) if maxiter is None else require_count("maxiter", maxiter),
+        tol=traits.tol if tol is None else float(tol),
+        options=options | ({"reml": "full"} if is_full else {}),
+        seed=require_seed(seed) if seed is not None or traits.draws else None,
+        n_starts=n_starts,
+    )
+
+
+def settings_of(estimate: Estimate) -> Settings:
+    """The settings that fit other data, or other held values, in the way that gave an estimate."""
+    maxiter = _default_maxiter(estimate.traits, estimate.options)
+    tol = estimate.traits.tol
+    return Settings(estimate.method, estimate.reml, estimate.held, maxiter, tol, estimate.options, estimate.seed)
+
+
+def _default_maxiter(traits: Method, options: Mapping[str, Any]) -> int:
+    return traits.maxiter + int(sum(options.get("n_iter", ())))
+
+
+def _suitable(model: CompiledModel, name: str) -> Method:
+    require_choice("method", name, METHODS)
+    if objection := METHODS[name].objection(model):
+        others = [other for other, traits in METHODS.items() if not traits.objection(model)]
+        remedy = f"For this model choose from {', '.join(others)}." if others else "No method fits this combination."
+        raise UnsupportedError(f"method={name!r} {objection}. {remedy}")
+    return METHODS[name]
+
+
+def _checked_option(name: str, option: str, value: Any) -> Any:
+    known = METHODS[name].options
+    if option in known:
+        return known[option](option, value)
+    if owners := [other for other, traits in METHODS.items() if option in traits.options]:
+        remedy = f"It belongs to {', '.join(owners)}."
+    else:
+        remedy = _ELSEWHERE.get(option) or suggestion(option, [*_COMMON_OPTIONS, *known])
+    raise ModelError(f"method={name!r} has no option {option!r}. {remedy}")
