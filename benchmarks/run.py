@@ -126,6 +126,7 @@ def in_new_process(code: str) -> list[float]:
 def million() -> None:
     code = """
 import resource, time, workloads
+workloads.absorption(10).run()  # the imports are timed elsewhere
 case = workloads.absorption(1_000_000)
 begin = time.perf_counter()
 case.run()

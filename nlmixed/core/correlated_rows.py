@@ -16,7 +16,7 @@ from nlmixed.design.grouping import changes, run_starts
 from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError
-from nlmixed.structures.correlation import Correlation, CorSymm
+from nlmixed.structures.correlation import CorARMA, Correlation, CorSymm
 
 _MANY_VALUES = 100_000  # from which a sample first shows whether a search for repeats would pay
 _SAMPLE = 50_000
@@ -118,7 +118,8 @@ class CorrelatedRows:
         place = ", ".join(f"{value:g}" for value in point)
         remedy = "Drop or average one" if self.rows.grouping.names[0] else "Name the `groups`, drop one"
         if not isinstance(structure, CorSymm):
-            remedy += f", or use {name}(nugget = TRUE)"
+            orders = f"p = {structure.p}, q = {structure.q}, " if isinstance(structure, CorARMA) else ""
+            remedy += f", or use {name}({orders}nugget = TRUE)"
         return DataError(
             f"{self.rows.subject_text(pair[0])} has two rows at {place} ({self.rows.rows_text(pair)}), which "
             f"{name} would correlate perfectly. {remedy}."

@@ -53,6 +53,7 @@ class Equations:
         self.shapes: list[Expr] = []
         self.variance_terms: list[VarianceTerm] = []
         self._curves: dict[int, list[Expr]] = {}
+        self._means: dict[int, Expr] = {}
 
     def with_design(self, design: Design) -> Equations:
         """The equations of a design that has the same parameters."""
@@ -107,7 +108,7 @@ class Equations:
         """Each outcome's predictor."""
         n_levels = self.n_levels if n_levels is None else n_levels
         if n_levels not in self._curves:
-            values = {parameter(name): value for name, value in self.parameters(n_levels).items()}
+            values = self._population if n_levels == 0 else self._replacements(n_levels)
             self._curves[n_levels] = [substitute(outcome.curve, values) for outcome in self.design.spec.outcomes]
         return self._curves[n_levels]
 
@@ -117,13 +118,20 @@ class Equations:
 
     @cached_property
     def _population(self) -> dict[Expr, Expr]:
-        return {parameter(name): value for name, value in self.parameters(0).items()}
+        return self._replacements(0)
+
+    def _replacements(self, n_levels: int) -> dict[Expr, Expr]:
+        return {parameter(name): value for name, value in self.parameters(n_levels).items()}
 
     def predictor(self, n_levels: int | None = None) -> Expr:
         return self.pick(self.curves(n_levels))
 
     def mean(self, n_levels: int | None = None) -> Expr:
-        return self.pick(family._mean(eta) for family, eta in zip(self.families, self.curves(n_levels), strict=True))
+        n_levels = self.n_levels if n_levels is None else n_levels
+        if n_levels not in self._means:
+            pairs = zip(self.families, self.curves(n_levels), strict=True)
+            self._means[n_levels] = self.pick(family._mean(eta) for family, eta in pairs)
+        return self._means[n_levels]
 
     @cached_property
     def y(self) -> Expr:

@@ -50,11 +50,12 @@ class ScalarBlock:
     unit: float = 1.0
 
     def working(self, x: Array) -> list[Any]:
-        own = x[self.where] if x.ndim == 1 else np.moveaxis(x[..., self.where], -1, 0)
+        own = x[..., self.where].transpose(-1, *range(x.ndim - 1))
         return [p._constrain(value) for p, value in zip(self.parameters, own, strict=True)]
 
     def natural(self, x: Array) -> Array:
-        return np.stack(self.change_unit(self.working(x), self.unit), axis=-1)
+        values = np.array(self.change_unit(self.working(x), self.unit), float)
+        return values.transpose(*range(1, values.ndim), 0)
 
     def impose(self, x: Array, values: Held) -> None:
         """Moves the coordinates of the given parameters, and no others, to those reported values."""
@@ -83,13 +84,18 @@ class CovarianceBlock:
     start: Any
 
     def matrix(self, x: Array) -> Array:
-        factor = (x[..., self.where] @ self.basis.reshape(len(self.basis), -1)).reshape(
-            *x.shape[:-1], *self.basis.shape[1:]
-        )
-        return factor @ np.swapaxes(factor, -1, -2)
+        entries = x[..., self.where] @ self.basis.reshape(len(self.basis), -1)
+        factor = entries.reshape(x.shape[:-1] + self.basis.shape[1:])
+        return factor @ factor.swapaxes(-1, -2)
 
     def natural(self, x: Array) -> Array:
         return self.pattern._natural(self.matrix(x))
+
+    def mean_of(self, by_stratum: Array) -> Array:
+        """Its part of an array (strata, q, q), averaged over its strata."""
+        if len(by_stratum) == 1:
+            return np.array(by_stratum[0, self.span, self.span])
+        return np.asarray(by_stratum[self.strata, self.span, self.span].mean(axis=0))
 
     def own(self, held: Held) -> Held:
         return {k - self.where.start: v for k, v in held.items() if self.where.start <= k < self.where.stop}
@@ -232,7 +238,8 @@ class ParameterSpace:
         """x with every standard deviation, of effects and of errors, times `multiplier`."""
         x = x.copy()
         x[self.theta] *= multiplier
-        x[self.sigmas] += math.log(multiplier)
+        for k in self.sigmas:
+            x[k] += math.log(multiplier)
         return x
 
     def place(self, name: Any, option: str) -> int:

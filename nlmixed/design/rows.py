@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -263,5 +263,6 @@ def supplied_column(*name: Hashable) -> Expr:
     return column(("supplied", *name))
 
 
+@lru_cache(maxsize=256)
 def _is_supplied(data: Expr) -> bool:
     return any(type(key) is tuple and key[0] == "supplied" for key in expression.leaves([data], "column"))

@@ -1,6 +1,6 @@
-"""A maximum at a corner of the likelihood, as a broken stick has where its bend meets an observed time.
+"""A maximum at a corner of the likelihood: where a broken stick's bend, or corLin's range, meets a value in the data.
 
-No gradient vanishes there, so the alternation hops from side to side. The bend is held, and searched for by itself.
+No gradient vanishes there, so a fit hops from side to side. That one parameter is held, and searched for by itself.
 """
 
 from __future__ import annotations
@@ -11,39 +11,66 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
 from nlmixed.estimation import run
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.ending import UNSETTLED, Ending
+from nlmixed.estimation.ending import NO_MAXIMUM, UNSETTLED, Ending
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.method import Approach
 from nlmixed.estimation.starts import start
+from nlmixed.structures.correlation import CorLin
 
-_FIRST_TRIALS = 12  # values, spread over those that the failed fit visited
-_PRECISION = 1e-7  # relative to that spread
+_FIRST_TRIALS = 13  # values, spread evenly over an interval
+_PRECISION = 1e-7  # relative to its length
+_RANGE_REACH = 0.01  # relative: a trust region stops far nearer than this to the corner
 _GOLDEN = (3 - math.sqrt(5)) / 2  # a search that assumes no smoothness
 
 
 def fit(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
-    """None unless the curve has one bend, with no random effect, and the likelihood a peak among its visited values."""
+    """None if the failure has no such cause."""
+    is_least_squares = settings.traits.approach is Approach.LINEARISED and nesting.model.spec.tails.is_normal
+    if not (is_least_squares and settings.traits.maximises) or failed.ending in NO_MAXIMUM:
+        return None
+    return _at_a_distance(nesting, settings, failed) or _at_a_bend(nesting, settings, failed)
+
+
+def _at_a_distance(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
+    model = nesting.model
+    serial, within = model.spec.serial, model.correlation.within
+    if serial is None or within is None or not isinstance(serial.structure, CorLin):
+        return None
+    if (place := within.where.start) in settings.held:
+        return None
+    reached = within.natural(failed.x)[0]
+    best = _peak(nesting, settings, failed.x, place, reached * (1 - _RANGE_REACH), reached * (1 + _RANGE_REACH))
+    if best is not None:
+        best.boundary.append(place)
+        best.notes.append(
+            f"The likelihood has a corner at this {within.names[0]}, an observed distance. It has no standard error."
+        )
+    return best
+
+
+def _at_a_bend(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
+    """For a curve with one bend that has no random effect. The peak must lie among the values that were visited."""
     model = nesting.model
     names = diagnosis.kink_parameters(model)
     places = [k for k in nesting.free if model.design.fixed[k].parameter in names]
     if len(places) != 1 or any(effect.parameter in names for effect in model.design.effects):
         return None
-    is_least_squares = settings.traits.falls_back and model.spec.tails.is_normal
-    if not is_least_squares or failed.ending not in (*UNSETTLED, Ending.RAN_OFF):
+    if settings.traits.at_zero or failed.ending not in (*UNSETTLED, Ending.RAN_OFF):
         return None
     place = places[0]
     visited = [x[place] for _, x in failed.history]
-    if (best := _peak(nesting, settings, failed, place, min(visited), max(visited))) is None:
+    if (best := _peak(nesting, settings, failed.history[0][1], place, min(visited), max(visited))) is None:
         return None
     solution = diagnosis.solved(nesting, best.x, model.effects(best.x, best.u))
     if solution.is_singular:
         return None
     correction = 1.0 if settings.reml or not nesting.has_one_scale else model.rows.n / (model.rows.n - nesting.p)
     best.covariance[np.ix_(nesting.free, nesting.free)] = correction * solution.inverse_root @ solution.inverse_root.T
-    best.held = settings.held
     best.notes.append(
         f"The likelihood has a corner at this {model.space.names[place]}, where the curve's kink meets a value in the "
         "data, so it was found by a direct search. The standard errors are those of one side: confirm by `bootstrap`."
@@ -51,16 +78,14 @@ def fit(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | No
     return best
 
 
-def _peak(
-    nesting: Nesting, settings: Settings, failed: Estimate, place: int, low: float, high: float
-) -> Estimate | None:
+def _peak(nesting: Nesting, settings: Settings, x: Array, place: int, low: float, high: float) -> Estimate | None:
     fits: dict[float, Estimate] = {}
 
     def llf(value: float) -> float:
         held = settings.held | {place: value}
         with suppress(ModelError):
             own = Nesting(nesting.model, held, settings.reml)
-            first = start.resume(own, failed.history[0][1], np.zeros_like(failed.u), held)
+            first = start.resume(own, x, np.zeros(nesting.model.rows.n_effects), held)
             if (estimate := run.plain(first, replace(settings, held=held))).converged:
                 fits[value] = estimate
                 return estimate.llf
@@ -79,4 +104,4 @@ def _peak(
             near, best = best, trial
         else:
             far = trial
-    return fits[best]
+    return replace(fits[best], held=settings.held)

@@ -164,7 +164,11 @@ def effect(index: int) -> Expr:
 
 def apply(op: str, *operands: Value, value: Hashable = None) -> Expr:
     """The node for an operation, with constants folded and identities removed."""
-    args = tuple([a if type(a) is Expr else constant(a) for a in operands])
+    return _applied(op, tuple([a if type(a) is Expr else constant(a) for a in operands]), value)
+
+
+@lru_cache(maxsize=4096)
+def _applied(op: str, args: tuple[Expr, ...], value: Hashable) -> Expr:
     if args[0].op == "constant" and op not in ROW_TO_ROW and all(a.op == "constant" for a in args):
         with np.errstate(all="ignore"):
             return constant(np.ravel(_compute(op, [np.float64(a.value) for a in args], value))[0])
@@ -288,10 +292,15 @@ def evaluate(root: Expr, leaf: Callable[[Expr], Any]) -> Any:
         return np.float64(root.value) if root.op == "constant" else leaf(root)
     values: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
-        for node in nodes_in_order([root]):
+        for node in _steps(root):
             args = [values[arg] for arg in node.args]
             values[node] = _compute(node.op, args, node.value) if args else evaluate(node, leaf)
     return values[root]
+
+
+@lru_cache(maxsize=256)
+def _steps(root: Expr) -> list[Expr]:
+    return nodes_in_order([root])
 
 
 def _primitive(op: str) -> Callable[..., Expr]:

@@ -5,17 +5,13 @@ Expressions are interned by their keys, so keys that are read differently must n
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 
 @dataclass(frozen=True)
 class LabelKey:
     name: str  # of the data column
-
-    def __getitem__(self, place: int) -> Any:
-        """A field by its place, since the other keys that are not names are tuples."""
-        return getattr(self, fields(self)[place].name)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import pickle
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -145,6 +146,7 @@ def repeat(
     task: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], label: str, n_jobs: int | None, progress: bool
 ) -> list[T]:
     """`task(shared, item)` for each item in order, on joblib's current backend."""
+    import cloudpickle
     import joblib
 
     if n_jobs is not None and (isinstance(n_jobs, bool) or not hasattr(n_jobs, "__index__") or n_jobs == 0):
@@ -157,15 +159,22 @@ def repeat(
     size = 1 if n_workers == 1 else -(-len(items) // max(_BATCHES, 4 * n_workers))
     batches = [items[first : first + size] for first in range(0, len(items), max(size, 1))]
     n_threads = threads.count() if n_workers == 1 else 1
+    # A worker unpacks it within its task, since a pool hangs on an argument that fails to unpickle.
+    packed = shared if n_workers == 1 else _Packed(cloudpickle.dumps(shared))
     results: list[T] = []
     with progress_bar(progress, label, len(items)) as tick:
-        for done in parallel(joblib.delayed(_batch)(task, shared, batch, n_threads) for batch in batches):
+        for done in parallel(joblib.delayed(_batch)(task, packed, batch, n_threads) for batch in batches):
             results += done
             tick(len(done))
     return results
 
 
+class _Packed(bytes):
+    pass
+
+
 def _batch(task: Callable[[Any, Any], T], shared: Any, items: Sequence[Any], n_threads: int) -> list[T]:
+    shared = pickle.loads(shared) if isinstance(shared, _Packed) else shared
     with threads.limit(n_threads), np.errstate(all="ignore"):
         return [task(shared, item) for item in items]
 

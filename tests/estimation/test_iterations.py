@@ -1,7 +1,6 @@
 """Each iteration's step and stopping rule, by itself."""
 
 import math
-from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -123,7 +122,7 @@ def test_rounds_of_the_alternation_reach_nlme(orange):
     ],
 )
 def test_the_alternations_stopping_rule(orange, fields, expected):
-    stop = alternation.stop(replace(alternation.first_state(orange[1]), **fields), 1e-8)
+    stop = alternation.stop(alternation.first_state(orange[1])._replace(**fields), 1e-8)
     assert (stop and stop.ending) == expected
 
 

@@ -163,3 +163,17 @@ def test_a_fit_that_crosses_from_its_start_says_so():
     result = nm.nlme("y ~ SSfol(dose, t, lKe, lKa, lCl)", data, random="lKa ~ 1 | id", start=[-1.6, 0, -1.6]).fit()
     has_crossed = result.fe_params["lKa"] < result.fe_params["lKe"]
     assert has_crossed == any("traded places" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_linear_correlation_converges_even_at_a_distance_in_the_data(seed):
+    rng = np.random.default_rng(seed)
+    t = np.array([0, 1, 2.2, 3, 4.7, 6])
+    correlation = np.maximum(1 - np.abs(t[:, None] - t) / rng.uniform(1.5, 4), 0)
+    y = rng.multivariate_normal(0 * t, correlation, 12) + rng.normal(size=(12, 1))
+    data = pd.DataFrame({"id": np.repeat(np.arange(12), 6), "t": np.tile(t, 12), "y": y.ravel()})
+    model = nm.lme("y ~ t + (1 | id)", data, correlation="corLin(form = ~ t)")
+    result = model.fit()
+    assert result.converged and result.n_params == 5
+    for factor in (0.999, 1.001):
+        assert model.fit(hold={"corLin.range": factor * result.params["corLin.range"]}).llf < result.llf + 1e-7

@@ -64,22 +64,17 @@ def spelt_for_fit(match):
     return {"fit": keywords(match[1])}
 
 
-def way(follow=None, *, same=None, fails=None, **changes):
+def way(follow=None, *, same=None, **changes):
     """`follow` turns the match into further changes, a result, or a list of results.
 
-    `same` gives the fit, log-likelihood or values that the user meant. `fails` says why the remedy misleads.
+    `same` gives the fit, log-likelihood or values that the user meant.
     """
-    return follow, changes, same, fails
+    return follow, changes, same
 
 
 def case(call, pattern, *ways):
     name = re.sub(r"\W+", "_", re.sub(r"\\.", " ", pattern)).strip("_")[:60]
-    return [pytest.param(call, pattern, own, id=f"{name}-{k}", marks=_marks(own[-1])) for k, own in enumerate(ways, 1)]
-
-
-def _marks(reason):
-    """A message that no longer comes is a failure even here, since `pytest.fail` raises neither of these."""
-    return [pytest.mark.xfail(strict=True, reason=reason, raises=(AssertionError, nm.ModelError))] if reason else []
+    return [pytest.param(call, pattern, own, id=f"{name}-{k}") for k, own in enumerate(ways, 1)]
 
 
 def table(*cases):
@@ -117,7 +112,7 @@ def _filled(value, match):
 
 
 def check(call, pattern, remedy):
-    follow, changes, same, _ = remedy
+    follow, changes, same = remedy
     if (match := _search(pattern, _messages(call))) is None:
         pytest.fail(f"No message matches {pattern!r}: {_messages(call)}")
 

@@ -146,7 +146,7 @@ def twins(call, column, row, label):
             r"Drop or average one, or use (.*\))\.",
             way(data=REPEATED.drop(1)),
             way(data=REPEATED.groupby(["id", "t"], as_index=False)[["x", "y"]].mean()),
-            way(correlation=r"\1", fails="The example has no p and q" if "ARMA" in correlation else None),
+            way(correlation=r"\1"),
         )
         for correlation in ("AR1", "corAR1()", "corExp()", "corARMA(p = 1, q = 1)")
     ),

@@ -41,9 +41,18 @@ def error_scales(model: CompiledModel, x: Array, fitted: Supplied) -> tuple[Arra
     if has_constant_sd(model):
         return np.broadcast_to(x[equations.frozen_log_sd.value], model.rows.n), np.broadcast_to(1.0, (1, model.rows.n))
     values = model.rows.evaluate(equations.log_sd_and_slopes, x, None, fitted)
-    if not equations.is_gaussian:
-        np.maximum(values[0], _LEAST_FAMILY_LOG_SD, out=values[0], where=np.isfinite(values[0]))
-    return values[0], values[1:]
+    return _floored(model, values[0]), values[1:]
+
+
+def log_sds(model: CompiledModel, x: Array, fitted: Supplied) -> Array:
+    """The first of those alone."""
+    return _floored(model, model.rows.evaluate([model.equations.frozen_log_sd], x, None, fitted)[0])
+
+
+def _floored(model: CompiledModel, log_sd: Array) -> Array:
+    if not model.equations.is_gaussian:
+        np.maximum(log_sd, _LEAST_FAMILY_LOG_SD, out=log_sd, where=np.isfinite(log_sd))
+    return log_sd
 
 
 def has_constant_sd(model: CompiledModel) -> bool:
@@ -172,7 +181,7 @@ class Solution:
         """x with the multiplier and the step applied."""
         x = self.model.space.scaled(self.x, self.multiplier) if self.profile else self.x.copy()
         if move_fixed:
-            x[self.free] += self.step
+            x[self.nesting.free_index] += self.step
         return x
 
     def _factorisation(self) -> Any:

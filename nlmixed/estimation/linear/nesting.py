@@ -46,6 +46,7 @@ class Nesting:
         self.reml = reml
         self.free = free_places(range(space.n_fixed), held)
         self.p = len(self.free)
+        self.free_index = slice(self.p) if self.p == space.n_fixed else self.free  # a slice is several times quicker
         self.width = space.q + self.p + 1  # of the columns [Z | X | w]
         self.n_effective = model.rows.n - self.p if reml else model.rows.n
         most_chunks = _CHUNK_CELLS // (self.width * max(space.q, 1)) ** 2

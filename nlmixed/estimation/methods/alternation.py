@@ -7,7 +7,6 @@ deviance: the falls that the two halves of the round gave, and the squared moves
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,8 +49,7 @@ class Iterate(NamedTuple):
     u: Array
 
 
-@dataclass(frozen=True)
-class State:
+class State(NamedTuple):
     point: Iterate  # where the next round begins
     extrapolation: Extrapolation
     last: Linearisation  # of the last round that could be done, with its refitted solution
@@ -65,6 +63,7 @@ class State:
     lost_rounds: int = 0
     retreat: Iterate | None = None  # the last point at which the model was finite
     plain: Iterate | None = None  # the last image, if an extrapolation took its place
+    metric: Array | None = None  # of the extrapolation, from the first round that it remembers
 
 
 def first_state(start: Start) -> State:
@@ -80,7 +79,7 @@ def step(working: WorkingModel, state: State, first: Solution) -> State:
     if found is None:
         return _halfway_back(working, state)
     if state.plain is not None and _is_setback(found, state.last):
-        return replace(state, point=state.plain, plain=None, extrapolation=state.extrapolation.forgotten())
+        return state._replace(point=state.plain, plain=None, extrapolation=state.extrapolation.forgotten())
     maximum = working.refit(
         found.solution, max(_FINAL_SHARE * tol, min(_REFIT_SHARE * state.change, _COARSEST_REFIT)), False
     )
@@ -96,8 +95,7 @@ def step(working: WorkingModel, state: State, first: Solution) -> State:
     is_lost = (
         is_doubted and identifiability.has_run_off(solution, first) or not is_trusted and penalised.is_wild(solution)
     )
-    after = replace(
-        state,
+    after = state._replace(
         last=refitted,
         best=refitted if change < state.least_change else state.best,
         least_change=min(change, state.least_change),
@@ -120,8 +118,8 @@ def stop(state: State, tol: float) -> Stop | None:
     return Ending.NO_FIXED_POINT.stop() if state.stalls >= _STALLS_TO_GIVE_UP else None
 
 
-def alternate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Linearisation, Stop]:
-    """The last fit of the variances, the round that it belongs to, and how the alternation ended."""
+def rounds(working: WorkingModel, start: Start) -> tuple[Linearisation, Stop]:
+    """The round to keep, and how the alternation ended."""
     settings = working.settings
     working.history.append((math.nan, start.x))
     state = first_state(start)
@@ -132,7 +130,13 @@ def alternate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Line
     else:
         is_cycling = state.stalls >= _STALLS_TO_DAMP
         ended = Ending.NO_FIXED_POINT.stop() if is_cycling else Ending.OUT_OF_STEPS.stop(settings.maxiter)
-    kept = state.last if ended.ending in (Ending.CONVERGED, Ending.STALLED) else state.best
+    return state.last if ended.ending in (Ending.CONVERGED, Ending.STALLED) else state.best, ended
+
+
+def alternate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Linearisation, Stop]:
+    """The same after a last, exact fit of the variances, which comes first."""
+    settings = working.settings
+    kept, ended = rounds(working, start)
     maximum = working.refit(kept.solution, _FINAL_SHARE * settings.tol, True, afresh=not ended.converged)
     if ended.converged and not kept.modes_converged:
         ended = Ending.MODES_NOT_FOUND.stop()
@@ -146,7 +150,7 @@ def _halfway_back(working: WorkingModel, state: State) -> State:
     if state.retreat is None:
         raise diagnosis.not_finite(working.model, x, working.model.effects(x, u))
     point = Iterate((x + state.retreat.x) / 2, (u + state.retreat.u) / 2)
-    return replace(state, point=point, extrapolation=state.extrapolation.forgotten())
+    return state._replace(point=point, extrapolation=state.extrapolation.forgotten())
 
 
 def _is_setback(found: Linearisation, before: Linearisation) -> bool:
@@ -164,21 +168,22 @@ def _squared_move(solution: Solution, of_effects: Array) -> float:
 
 def _moved_on(working: WorkingModel, state: State, image: Iterate, settled: Array) -> State:
     """With the next point chosen. `settled` is x after any safe steps, which the map leaves out."""
-    model, free = working.model, working.nesting.free
+    model, free = working.model, working.nesting.free_index
     damps = state.stalls > 0 and state.stalls % _STALLS_TO_DAMP == 0
     damping = state.damping / 2 if damps else state.damping
     extrapolation = state.extrapolation
     if damping == 1 and state.change > _LINEAR_CHANGE + _LINEAR_CHANGE_BY_ROW * model.rows.n:
-        return replace(state, point=image, plain=None, extrapolation=extrapolation.forgotten())
+        return state._replace(point=image, plain=None, extrapolation=extrapolation.forgotten())
     point = np.concatenate(state.point)
     if damps or state.change > _GROWTH * state.change_before or (point[free] != settled[free]).any():
         extrapolation = extrapolation.forgotten()
     point[free] = settled[free]
     extrapolation = extrapolation.after(point, np.concatenate(image), damping)
-    limit = extrapolation.limit(_metric(state.last.solution), math.sqrt(model.rows.grouping.n_subjects))
+    metric = _metric(state.last.solution) if state.metric is None or len(extrapolation.targets) == 1 else state.metric
+    limit = extrapolation.limit(metric, math.sqrt(model.rows.grouping.n_subjects))
     size = model.space.size
     following = Iterate(model.space.impose(limit[:size], working.settings.held), limit[size:])
-    return replace(state, point=following, plain=image, extrapolation=extrapolation, damping=damping)
+    return state._replace(point=following, plain=image, extrapolation=extrapolation, metric=metric, damping=damping)
 
 
 def _metric(solution: Solution) -> Array:
@@ -190,5 +195,5 @@ def _metric(solution: Solution) -> Array:
     moderate[space.theta] = (space.basis_rows * reach).max(axis=1, initial=0)
     metric = np.diag(math.sqrt(solution.model.rows.grouping.n_subjects) / moderate)
     metric[: space.n_fixed] = 0
-    metric[: len(solution.free), solution.free] = solution.root[:-1, :-1] / solution.multiplier
+    metric[: len(solution.free), solution.nesting.free_index] = solution.root[:-1, :-1] / solution.multiplier
     return metric

@@ -24,12 +24,13 @@ from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import lacks_likelihood
 from nlmixed.estimation.methods import penalised, shared_weight
-from nlmixed.estimation.methods.alternation import alternate
+from nlmixed.estimation.methods.alternation import alternate, rounds
 from nlmixed.estimation.methods.first_order import FirstOrderObjective
 from nlmixed.estimation.methods.working_model import Linearisation, WorkingModel
 from nlmixed.estimation.starts.start import Start
 
 _ROUGH_ROUNDS, _ROUGH_TOL = 15, 0.05  # enough to rank starts, or to bring another method near
+_START_TOL_BY_SUBJECT = 0.05  # a start need only be near beside what one subject's own data can tell
 _FIRST_ORDER_ROUNDS, _FIRST_ORDER_TOL = 10, 0.1  # of generalised least squares, before that likelihood itself
 
 
@@ -60,12 +61,14 @@ def fit(start: Start, settings: Settings) -> Estimate:
     return diagnosis.examined(estimate, solution, flat)
 
 
-def rough_fit(start: Start, held: Held) -> Reached:
-    """After a few rounds. Separate tails count as normal."""
-    method = "ecm" if start.solution.model.spec.tails.is_shared else "lb"
-    working = WorkingModel(start.solution.nesting, Settings(method, False, held, _ROUGH_ROUNDS, _ROUGH_TOL))
-    maximum, linearisation, stop = _iterate(working, start)
-    reached = _reached(maximum.solution, linearisation, stop.converged)
+def rough_fit(start: Start, held: Held, is_only_a_start: bool = True) -> Reached:
+    """After a few rounds. Separate tails count as normal. Unless it `is_only_a_start`, its deviance can rank it."""
+    model = start.solution.model
+    method = "ecm" if model.spec.tails.is_shared else "lb"
+    tol = max(_ROUGH_TOL, _START_TOL_BY_SUBJECT * model.rows.grouping.n_subjects) if is_only_a_start else _ROUGH_TOL
+    working = WorkingModel(start.solution.nesting, Settings(method, False, held, _ROUGH_ROUNDS, tol))
+    linearisation = _iterate(working, start)[1] if working.is_direct else rounds(working, start)[0]
+    reached = _reached(linearisation.solution, linearisation, False)
     return reached._replace(deviance=linearisation.mixture_deviance or reached.deviance)
 
 

@@ -12,7 +12,7 @@ from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
 from nlmixed.estimation.integration.modes import Modes, find_modes, higher_modes
-from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales, has_constant_sd, triangle
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution, has_constant_sd, log_sds, triangle
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.starts import orientation
 
@@ -40,7 +40,7 @@ def weighted_density(model: CompiledModel, x: Array, fitted: Supplied) -> Densit
     if has_constant_sd(model):
         return model.density(x, model.equations.unweighted, NORMAL_TAILS)
     with np.errstate(over="ignore"):
-        weights = np.exp(-error_scales(model, x, fitted)[0])
+        weights = np.exp(-log_sds(model, x, fitted))
     return model.density(x, model.equations.weighted, NORMAL_TAILS, {WEIGHT.value: weights})
 
 

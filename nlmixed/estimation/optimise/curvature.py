@@ -51,8 +51,10 @@ class Curvature(Protocol):
 
 def block_information(information: Array, block: CovarianceBlock) -> Array:
     """The mean over the block's strata, with a 1 for an effect that the data say nothing about."""
-    mean = information[block.strata, block.span, block.span].sum(axis=0) / len(block.strata)
-    mean.flat[:: len(mean) + 1] += ~(mean.diagonal() > 0)
+    mean = block.mean_of(information)
+    for k, value in enumerate(mean.diagonal().tolist()):
+        if not value > 0:
+            mean[k, k] += 1
     return mean
 
 

@@ -159,6 +159,12 @@ def is_useless(model: CompiledModel, given: Held, held: Held) -> bool:
     return not np.mean((target - model.rows.evaluate([model.equations.predictor()], beta)[0]) ** 2) < target.var()
 
 
+def is_good_start(at_start: float, at_optimum: float, model: CompiledModel) -> bool:
+    """By the residual squares of a model with one outcome."""
+    total = model.rows.values(model.equations.y).var() * model.rows.n
+    return len(model.spec.outcomes) == 1 and at_start < _GOOD_START * total and _GOOD_START * at_start < at_optimum
+
+
 def pooled_merit(model: CompiledModel, beta: Array, held: Held) -> float:
     """That of the pooled fit from these fixed effects, on the scale of `Optima.merit`."""
     search, total = _Search(model, {}, held), 0.0

@@ -58,10 +58,15 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
 def better_start(nesting: Nesting, estimate: Estimate, given: Held) -> Start | None:
     """Where the pooled search leads, if that is a clearly better fit than any near the estimate."""
     model, held = nesting.model, estimate.held
-    optima = search.pooled_optima(model, given, held)
     beta = estimate.x[: model.space.n_fixed]
-    residuals = model.rows.evaluate([model.equations.y - model.equations.mean(0)], estimate.x)[0]
-    if _lacks_fit(model, residuals):
+    residual = model.equations.y - model.equations.mean(0)
+    residuals = model.rows.evaluate([residual], estimate.x)[0]
+    lacks_fit = _lacks_fit(model, residuals)
+    at_start = model.rows.evaluate([residual], search.flat(model, given | held))[0]
+    if not lacks_fit and search.is_good_start(at_start @ at_start, residuals @ residuals, model):
+        return None
+    optima = search.pooled_optima(model, given, held)
+    if lacks_fit:
         optima = min(optima, search.pooled_optima(model, given, held, wide=True), key=lambda found: found.merit)
     elif optima.is_plain:
         return None
@@ -97,7 +102,7 @@ def _best_rival(nesting: Nesting, rivals: list[Array], given: Held, held: Held) 
     for beta in rivals:
         with suppress(ModelError):
             start = from_fixed_effects(nesting, beta, given, held)
-            reached = linearised.rough_fit(start, held)
+            reached = linearised.rough_fit(start, held, is_only_a_start=False)
             tried.append(_Tried(start, -reached.deviance / 2, reached.x))
     if not tried:
         return from_fixed_effects(nesting, rivals[0], given, held)

@@ -140,7 +140,7 @@ def _scored(solution: Solution) -> Array:
     observed = solution.posterior.observed / solution.nesting.counts
     for block in solution.model.space.covariances:
         expected = block_information(solution.information, block)
-        gap = observed[block.strata, block.span, block.span].sum(axis=0) / len(block.strata) - expected
+        gap = block.mean_of(observed) - expected
         x[block.where] = _scored_block(block, x, expected, gap)
     return x
 
@@ -148,8 +148,8 @@ def _scored(solution: Solution) -> Array:
 def _scored_block(block: CovarianceBlock, x: Array, expected: Array, gap: Array) -> Array:
     """D + E^-1 gap E^-1, with its eigenvalues in the metric of the information E kept over a floor."""
     for ridge in _RIDGES:
-        root = dpotrf(expected + np.diag(ridge * expected.diagonal()), lower=True)[0]
-        if (root.diagonal() ** 2 / expected.diagonal()).min() >= _COLLINEAR:
+        root = dpotrf(expected * (1 + ridge * np.eye(len(expected))), lower=True)[0]
+        if min(root.diagonal() ** 2 / expected.diagonal()) >= _COLLINEAR:
             break
     inverse = dtrtri(root, lower=True)[0]
     values, vectors, _ = dsyev(root.T @ block.matrix(x) @ root + inverse @ gap @ inverse.T)
