@@ -52,8 +52,8 @@ COMPARISON = ("model", "peer", "nlmixed", "the peer", "times faster", "our llf l
 
 
 def classic() -> None:
-    cases = workloads.classics()
-    found = [(case, timed(case.run), theirs) for case, theirs in zip(cases, peers.in_r(cases), strict=True)]
+    """Each pair is timed together, since a shared machine's speed drifts from one minute to the next."""
+    found = [(case, timed(case.run), peers.in_r([case])[0]) for case in workloads.classics()]
     table(COMPARISON, (compared(case, "nlme", ours, theirs) for case, ours, theirs in found))
     if ratios := [theirs.seconds / ours.seconds for _, ours, theirs in found if not isinstance(theirs, str)]:
         mean = statistics.geometric_mean(ratios)
