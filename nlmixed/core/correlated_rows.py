@@ -64,6 +64,7 @@ class CorrelatedRows:
         self.correlation = correlation
         self.rows = rows
         self.plan = Plan(rows.layout, correlation.where)
+        self.distances = np.empty(0)  # between correlated rows, in the correlation's working unit
         self._last: tuple[bytes, bool, Whitener] | None = None
         if correlation.visits is None:
             return
@@ -77,6 +78,7 @@ class CorrelatedRows:
             spans_block = np.full(rows.n, correlation.serial is not None)
         if correlation.outcome_pairs or spans_block.any():
             self._plan_dense(visits, self._patterns(visits, spans_block), table)
+        self.distances = table.distances
         self.plan.set_table(correlation.kernel, table.distances, correlation.between.parameters, table.products)
 
     def whitener(self, x: Array, with_slopes: bool = True) -> Whitener:

@@ -14,7 +14,7 @@ import numpy as np
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
 from nlmixed.estimation import run
-from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.checks import boundaries, diagnosis
 from nlmixed.estimation.ending import NO_MAXIMUM, UNSETTLED, Ending
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear.nesting import Nesting
@@ -46,11 +46,8 @@ def _at_a_distance(nesting: Nesting, settings: Settings, failed: Estimate) -> Es
     reached = within.natural(failed.x)[0]
     best = _peak(nesting, settings, failed.x, place, reached * (1 - _RANGE_REACH), reached * (1 + _RANGE_REACH))
     if best is not None:
-        best.boundary.append(place)
-        best.notes.append(
-            f"The likelihood has a corner at this {within.names[0]}, an observed distance. It has no standard error."
-        )
-    return best
+        boundaries.flag_corner(model, best)
+    return best if best is not None and place in best.boundary else None
 
 
 def _at_a_bend(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:

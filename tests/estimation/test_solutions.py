@@ -175,5 +175,7 @@ def test_a_linear_correlation_converges_even_at_a_distance_in_the_data(seed):
     model = nm.lme("y ~ t + (1 | id)", data, correlation="corLin(form = ~ t)")
     result = model.fit()
     assert result.converged and result.n_params == 5
+    is_at_a_distance = np.isclose(np.abs(t[:, None] - t), result.params["corLin.range"], rtol=1e-4).any()
+    assert np.isnan(result.bse["corLin.range"]) if is_at_a_distance else not result.bse["corLin.range"] < 0.05
     for factor in (0.999, 1.001):
         assert model.fit(hold={"corLin.range": factor * result.params["corLin.range"]}).llf < result.llf + 1e-7

@@ -13,6 +13,7 @@ from nlmixed.errors import listing
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.optimise.curvature import Curvature, block_information
 from nlmixed.formula.unknown import Mask
+from nlmixed.structures.correlation import CorLin
 from nlmixed.structures.parameter import Parameter
 
 _PERFECT = 1 - 1e-4  # a correlation that prints as 1
@@ -25,6 +26,7 @@ _LEAST_LENGTH = 1e-2  # of such a direction among the scalars: one that hardly m
 _HUGE_VARIANCE = 1e4
 _STOPPED_SHORT = 0.02  # of an end, in standard errors, as an optimiser may
 _AT_THE_END, _NEAR_THE_END = 2e-3, 0.1  # the gap that always counts as none, and the most that can
+_AT_A_CORNER = 2e-5  # relative: twice the width over which the kernel rounds one off
 _NO_OVERDISPERSION = 50  # a negative binomial's theta
 
 
@@ -35,6 +37,21 @@ def flag(estimate: Estimate, solution: Curvature, flat: Array) -> None:
         information = block_information(solution.information / solution.multiplier**2, block)
         _flag_covariance(estimate, block, information, space)
     _flag_scalars(solution.model, estimate, flat)
+    flag_corner(solution.model, estimate)
+
+
+def flag_corner(model: CompiledModel, estimate: Estimate) -> None:
+    """corLin's likelihood has a corner at each observed distance, where its curvature says nothing."""
+    serial, within = model.spec.serial, model.correlation.within
+    if serial is None or within is None or not isinstance(serial.structure, CorLin):
+        return
+    place = within.where.start
+    gaps = np.abs(model.correlated.distances / within.working(estimate.x)[0] - 1)
+    if place not in (*estimate.held, *estimate.boundary) and gaps.min(initial=1) < _AT_A_CORNER:
+        estimate.boundary.append(place)
+        estimate.notes.append(
+            f"The likelihood has a corner at this {within.names[0]}, an observed distance. It has no standard error."
+        )
 
 
 def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Array, space: ParameterSpace) -> None:
