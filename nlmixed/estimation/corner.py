@@ -19,6 +19,7 @@ from nlmixed.estimation.ending import NO_MAXIMUM, UNSETTLED, Ending
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import Approach
+from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.starts import start
 from nlmixed.structures.correlation import CorLin
 
@@ -66,7 +67,7 @@ def _at_a_bend(nesting: Nesting, settings: Settings, failed: Estimate) -> Estima
     solution = diagnosis.solved(nesting, best.x, model.effects(best.x, best.u))
     if solution.is_singular:
         return None
-    correction = 1.0 if settings.reml or not nesting.has_one_scale else model.rows.n / (model.rows.n - nesting.p)
+    correction = linearised.degrees_factor(nesting)
     best.covariance[np.ix_(nesting.free, nesting.free)] = correction * solution.inverse_root @ solution.inverse_root.T
     best.notes.append(
         f"The likelihood has a corner at this {model.space.names[place]}, where the curve's kink meets a value in the "

@@ -45,10 +45,6 @@ class Design:
         n = model.rows.grouping.n_subjects
         return cls(model, seed, n_draws, np.ones(n, np.intp), np.ones(n))
 
-    @property
-    def is_plain(self) -> bool:
-        return bool(np.all(self.multiples == 1) and np.all(self.widths == 1))
-
     def fresh(self) -> Design:
         return replace(self, serial=self.serial + 1)
 

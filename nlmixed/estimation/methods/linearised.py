@@ -92,14 +92,20 @@ def _reached(solution: Solution, linearisation: Linearisation, is_settled: bool)
 def _as_it_ended(
     working: WorkingModel, maximum: newton.Maximum, linearisation: Linearisation, stop: Stop
 ) -> tuple[Estimate, Solution, Array]:
-    model, nesting = working.model, working.nesting
     covariance, flat = maximum.covariance()
-    is_scale_known = model.spec.kind == "gnls" and "sigma" in model.spec.options
-    if not working.settings.reml and nesting.has_one_scale and not is_scale_known:
-        n_fixed = model.space.n_fixed
-        covariance[:n_fixed, :n_fixed] *= model.rows.n / (model.rows.n - nesting.p)  # as nlme's summary does
+    n_fixed = working.model.space.n_fixed
+    covariance[:n_fixed, :n_fixed] *= degrees_factor(working.nesting)
     reached = _reached(maximum.solution, linearisation, stop.converged)
     return _estimate(working, reached, covariance).ended(stop), maximum.solution, flat
+
+
+def degrees_factor(nesting: Nesting) -> float:
+    """N / (N - p), where nlme's summary multiplies the fixed effects' covariance by it, and else 1."""
+    model = nesting.model
+    is_scale_known = model.spec.kind == "gnls" and "sigma" in model.spec.options
+    if nesting.reml or is_scale_known or not nesting.has_one_scale:
+        return 1.0
+    return model.rows.n / (model.rows.n - nesting.p)
 
 
 def _first_order(working: WorkingModel, start: Start) -> tuple[Estimate, Solution, Array]:
