@@ -1,6 +1,8 @@
 site_name: nlmixed
 site_description: Linear, nonlinear and generalized mixed-effects models in statsmodels' style
 theme: readthedocs
+extra_css: [manual.css]
+hooks: [scripts/pages.py]  # runs each page's code, and shows its output
 
 nav:
   - Start: index.md

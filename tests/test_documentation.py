@@ -1,17 +1,17 @@
-"""Runs the Python in the README, the manual and the examples."""
+"""Runs the README and the examples, and tests what runs the manual's pages. Those run when the manual is built."""
 
 import json
 import re
 import runpy
 import sys
-import textwrap
+import types
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
-BLOCK = re.compile(r"^( *)```python\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+pages = types.SimpleNamespace(**runpy.run_path(str(ROOT / "scripts" / "pages.py")))
 
 
 def each(paths):
@@ -26,12 +26,59 @@ def scratch_folder(tmp_path, monkeypatch):
         sys.modules["matplotlib.pyplot"].close("all")
 
 
-@each([page for page in PAGES if BLOCK.search(page.read_text(encoding="utf-8"))])
-def test_page_runs(path):
-    text, names = path.read_text(encoding="utf-8"), {"__name__": "__main__"}
-    for block in BLOCK.finditer(text):
-        padding = "\n" * text.count("\n", 0, block.start(2))  # so that a traceback gives the page's line
-        exec(compile(padding + textwrap.dedent(block[2]), path, "exec"), names)
+def written(text):
+    path = Path("page.md")
+    path.write_text(text, encoding="utf-8")
+    return path
+
+
+def test_readme_shows_what_its_code_gives():
+    readme = ROOT / "README.md"
+    pages.check(readme, pages.run(readme))
+
+
+def test_blocks_share_their_names_and_show_prints_warnings_and_last_values():
+    first = "```python\nimport warnings\nx = 2\nprint('a < b')\nwarnings.warn('doubt')\n```\n"
+    path = written(first + "\nText.\n\n```python\nx\nx + 1\n```\n")
+    blocks = pages.run(path)
+    assert [block.text for block in blocks] == ["a < b\nUserWarning: doubt\n", "3\n"]
+    built = pages.with_output(path.read_text(), blocks, pages.as_html)
+    assert built.startswith(first + '\n<pre class="output">a &lt; b\nUserWarning: doubt\n</pre>\n\nText.')
+
+
+@pytest.mark.parametrize("code", ["1 / 0", "import numpy; numpy.log(0)"])
+def test_an_error_in_a_block_is_raised_at_the_pages_line(code):
+    with pytest.raises((ZeroDivisionError, RuntimeWarning)) as caught:
+        pages.run(written(f"# Title\n\n```python\n{code}\n```\n"))
+    assert [entry.lineno + 1 for entry in caught.traceback if Path(entry.path).name == "page.md"] == [4]
+
+
+def test_a_block_that_would_not_run_is_refused():
+    with pytest.raises(ValueError, match="indented"):
+        pages.run(written("- Item\n\n  ```python\n  1 / 0\n  ```\n"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "stale"),
+    [
+        ("print(1.25)", "print(1.26)", None),
+        ("print(1.25)", "print(1.35)", "text"),
+        ("print(1.25)", "print('se', 1.25)", "text"),
+        ("[1, 2]", "[1, 3]", "figure"),
+        ("plt.plot([1, 2])", "pass", "figure"),
+    ],
+)
+def test_kept_output_must_agree_with_the_run(old, new, stale):
+    code = "import matplotlib.pyplot as plt\nprint(1.25)\nplt.plot([1, 2])"
+    path = written(f"```python\n{code}\n```\n\n```output\n```\n\n![A line](line.png)\n\nText.\n")
+    pages.update(path)
+    assert path.read_text().endswith("```output\n1.25\n```\n\n![A line](line.png)\n\nText.\n")
+    written(path.read_text().replace(old, new))
+    if stale is None:
+        pages.check(path, pages.run(path))
+        return
+    with pytest.raises(pages.StalePage, match=f"{stale} has changed"):
+        pages.check(path, pages.run(path))
 
 
 @each(sorted(ROOT.glob("examples/*.py")) + sorted(ROOT.glob("examples/*.ipynb")))
