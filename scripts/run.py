@@ -6,7 +6,7 @@ example     fit the theophylline model and print its summary
 test        run the tests; further arguments go to pytest
 kernels     run the kernel tests with bounds checks, and without vector instructions
 lint        run ruff and mypy
-docs        build the manual into site/
+docs        run the manual's code, and build it into site/
 python      run the environment's Python with the further arguments
 """
 
@@ -97,7 +97,8 @@ def run_lint(*args):
 
 def run_docs(*args):
     install("docs")
-    python("-m", "mkdocs", "build", "--strict", "--quiet", *args)
+    build()
+    python("-m", "mkdocs", "build", "--strict", *args, OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
 
 
 def run_python(*args):

@@ -190,7 +190,9 @@ def _on_the_highest_peak(nesting: Nesting, settings: Settings, estimate: Estimat
 
 
 def _was_cut_short(estimate: Estimate, settings: Settings) -> bool:
-    """By a `maxiter` that the user lowered."""
+    """By a `maxiter` that the user lowered, or by `refine=False` where no other start would do better."""
+    if settings.options.get("refine") is False and not (settings.traits.draws or estimate.converged):
+        return True
     return settings.maxiter < settings.traits.maxiter and estimate.n_iter >= settings.maxiter
 
 

@@ -51,6 +51,10 @@ class MarginalObjective(JointObjective):
         rule = marginal.cheapest_equal(self.model, rule or self.rule)
         return marginal.integral(self.joint, rule, self.chart.point(z), self.u, True)
 
+    def at_x(self, x: Array, u: Array) -> Integral:
+        """At a point that need not lie in the chart."""
+        return marginal.integral(self.joint, self.rule, x, u, True)
+
     def gradient(self, z: Array, point: Integral) -> Array:
         self.u = point.u  # only an accepted point is asked for its gradient
         return point.score @ self.chart.jacobian(z)
@@ -213,5 +217,5 @@ def _on_the_boundary(objective: MarginalObjective, nesting: Nesting, point: Inte
             x[block.where] *= block.basis[:, ~is_weak].any(axis=(1, 2)) & ~((shares > 0) & (shares < noise))
     if np.array_equal(x, point.x):
         return point
-    there = marginal.integral(objective.joint, objective.rule, x, point.u, True)
+    there = objective.at_x(x, point.u)
     return there if there.deviance - point.deviance < point.error else point
