@@ -45,6 +45,7 @@ VECTOR_WIDTH = widest_vector()
 
 # Rows. Some processors lower their clock for a while after AVX-512, which a small fit, mostly Python, would not earn back.
 cdef index WORTH_AVX512 = 2000
+cdef index LEAST_RAGGED = 5  # leaves, from which a solver's lanes are better filled by batches than by runs of rows
 cdef index NO_OFFSET = 0
 cdef int WIDEST = VECTOR_WIDTH
 
@@ -84,8 +85,8 @@ cdef class BoundProgram:
         self.call_end, self.group_end, end = program.stage_ends
         self.n_registers, self.n_outputs = program.n_registers, program.n_outputs
         self.cost = 2 + 0.4 * (end - self.group_end) + 100 * len(self.functions)
-        self.nodes = program.nodes
-        self.cost += sum([node.cost for node in self.nodes])
+        self.nodes = program.nodes or None
+        self.cost += sum([node.cost for node in program.nodes])
         n_rows = layout.row_start[layout.row_start.shape[0] - 1]
         self.width = min(VECTOR_WIDTH, width or (8 if n_rows >= WORTH_AVX512 else 4))
         self.widest = min(VECTOR_WIDTH, width or 8)
@@ -105,7 +106,10 @@ cdef class Evaluator:
         self.program = program
         self.width = program.width
         self.memory = Scratch()
-        self.registers = self.memory.take(program.n_registers * PITCH)
+        cdef index room = program.n_registers * PITCH
+        if program.nodes:  # for `run_ragged`
+            room += (program.n_columns + program.n_outputs) * PITCH + program.n_columns + program.layout.q
+        self.registers = self.memory.take(room)
         if program.nodes:
             self.nodes = [node.start() for node in program.nodes]
             self.node_pointers = <void**> self.memory.take(len(self.nodes))
@@ -153,6 +157,8 @@ cdef class Evaluator:
             self.row_columns = self.program.columns
             return
         self.row_offsets = row_offsets
+        if self.nodes is not None and last == first + 1:
+            return
         if self.kept and self.kept[first]:
             self.row_columns = self.kept[first]
             return
@@ -189,6 +195,8 @@ cdef class Evaluator:
         cdef index held = -1  # the leaf whose values stand first in the group stage's registers
         cdef index lengths[LANES]
         cdef Block block
+        if self.nodes is not None and self.w > 1 and last == first + 1:
+            return run_batch(self, first, effects, m, out, lane_step, output_step)
         block.registers = self.registers
         block.m = m
         block.w = self.w
@@ -228,6 +236,124 @@ cdef class Evaluator:
             compute(self, self.program.group_end, self.program.code.shape[0], &block, block.n_rows * m)
             row = end_row
         return 0
+
+
+cdef struct Ragged:
+    # BATCH leaves with any numbers of rows, side by side. Lane d belongs to member d % BATCH.
+    index leaves[BATCH]
+    index m
+    const double* effects  # (depth, lane)
+    double* outs[MOST_LANES]  # where each lane's first entry goes
+    index entry_step, output_step
+
+
+cdef int run_batch(
+    Evaluator evaluator, index first, const double* effects, index m, double* out, index lane_step, index output_step
+) except -1 nogil:
+    # As `run` does, for subjects of one leaf. A member with fewer entries than the first gets zeros for the rest.
+    cdef const index* row_start = &evaluator.program.layout.row_start[0]
+    cdef const index* entry_start = &evaluator.program.layout.entry_start[0]
+    cdef index n_leaves = evaluator.program.layout.row_start.shape[0] - 1, leaf, d, j, k
+    cdef Ragged batch
+    batch.m = m
+    batch.effects = effects
+    batch.entry_step = m * lane_step
+    batch.output_step = output_step
+    for d in range(BATCH):
+        batch.leaves[d] = leaf_at(row_start, n_leaves, row_start[first] + evaluator.row_offsets[d])
+    for d in range(m):
+        batch.outs[d] = out + d * lane_step
+        leaf = batch.leaves[d % BATCH]
+        for j in range(entry_start[leaf + 1] - entry_start[leaf], entry_start[first + 1] - entry_start[first]):
+            for k in range(evaluator.program.n_outputs):
+                batch.outs[d][j * batch.entry_step + k * output_step] = 0
+    return run_ragged(evaluator, &batch)
+
+
+cdef inline index leaf_at(const index* row_start, index n_leaves, index row) noexcept nogil:
+    cdef index low = 0, high = n_leaves, middle
+    while high - low > 1:
+        middle = (low + high) // 2
+        if row_start[middle] <= row:
+            low = middle
+        else:
+            high = middle
+    return low
+
+
+cdef int run_ragged(Evaluator evaluator, const Ragged* batch) except -1 nogil:
+    # So that a solver has a solution in each lane. A member that has run out of rows repeats its last one.
+    # Spare registers hold a block's columns and outputs, and then the pointers to the columns and a path.
+    cdef const index* row_start = &evaluator.program.layout.row_start[0]
+    cdef index n_columns = evaluator.program.n_columns, n_rows = 0, row, s, k
+    cdef double* columns = evaluator.registers + evaluator.program.n_registers * PITCH
+    cdef index offsets[BATCH]
+    cdef index* path
+    cdef index length
+    cdef Block block
+    for s in range(BATCH):
+        offsets[s] = row_start[batch.leaves[s]] - row_start[batch.leaves[0]]
+        n_rows = max(n_rows, row_start[batch.leaves[s] + 1] - row_start[batch.leaves[s]])
+    block.registers = evaluator.registers
+    block.m = batch.m
+    block.w = BATCH
+    block.n_leaves = 1
+    block.lengths = &length
+    block.row_start = row_start + batch.leaves[0]
+    block.q = evaluator.program.layout.q
+    block.effects = batch.effects
+    block.columns = evaluator.program.columns
+    block.row_offsets = offsets
+    block.out = columns + n_columns * PITCH
+    block.row_columns = <const double**> (block.out + evaluator.program.n_outputs * PITCH)
+    block.column_row = 0
+    block.entry_of_row = NULL
+    block.lane_step = 1
+    block.output_step = PITCH
+    for k in range(n_columns):
+        block.row_columns[k] = columns + k * PITCH
+    block.path = path = <index*> (block.row_columns + n_columns)
+    for k in range(block.q):
+        path[k] = k
+    compute(evaluator, evaluator.program.call_end, evaluator.program.group_end, &block, batch.m)
+    row = 0
+    while row < n_rows:
+        length = block.n_rows = min(LANES // batch.m, n_rows - row)
+        gather_rows(evaluator.program, batch, row, length, columns)
+        compute(evaluator, evaluator.program.group_end, evaluator.program.code.shape[0], &block, length * batch.m)
+        scatter_rows(evaluator.program, batch, row, length, block.out)
+        row += length
+    return 0
+
+
+cdef void gather_rows(BoundProgram program, const Ragged* batch, index first, index n, double* columns) noexcept nogil:
+    cdef index rows[LANES]
+    cdef index s, j, k, column
+    for s in range(BATCH):
+        for j in range(n):
+            k = program.layout.row_start[batch.leaves[s]] + first + j
+            rows[j * BATCH + s] = min(k, program.layout.row_start[batch.leaves[s] + 1] - 1)
+    for k in range(program.group_end, program.code.shape[0]):
+        if program.code[k, 0] == OP_COLUMN:
+            column = program.code[k, 2]
+            for j in range(n * BATCH):
+                columns[column * PITCH + j] = program.columns[column][rows[j]]
+
+
+cdef void scatter_rows(
+    BoundProgram program, const Ragged* batch, index first, index n, const double* outputs
+) noexcept nogil:
+    cdef index d, j, leaf, row, entry
+    for d in range(batch.m):
+        leaf = batch.leaves[d % BATCH]
+        row = program.layout.row_start[leaf] + first
+        for j in range(min(n, program.layout.row_start[leaf + 1] - row)):
+            entry = program.layout.entry_of_row[row + j] if program.layout.entry_of_row.shape[0] else row + j
+            if entry >= 0:
+                copy_strided(
+                    batch.outs[d] + (entry - program.layout.entry_start[leaf]) * batch.entry_step, batch.output_step,
+                    outputs + j * batch.m + d, PITCH, program.n_outputs,
+                )
 
 
 cdef inline int compute(Evaluator evaluator, index first, index last, const Block* block, index n) except -1 nogil:
@@ -292,6 +418,27 @@ cdef void across_rows(
         copy(carried, a + n - m, m)
 
 
+cdef int evaluate_batch(Evaluator evaluator, const double* effects, double[:, :] out, index first, index last) except -1:
+    # The last leaf is repeated to fill the batch.
+    cdef Layout layout = evaluator.program.layout
+    cdef Scratch memory = Scratch()
+    cdef double* side_by_side = memory.take(layout.q * BATCH)
+    cdef Ragged batch
+    cdef index s, depth
+    batch.m = BATCH
+    batch.effects = side_by_side
+    batch.entry_step = out.strides[0] // 8
+    batch.output_step = out.strides[1] // 8
+    for s in range(BATCH):
+        batch.leaves[s] = min(first + s, last - 1)
+        batch.outs[s] = &out[0, 0] + layout.entry_start[batch.leaves[s]] * batch.entry_step
+        for depth in range(layout.q):
+            side_by_side[depth * BATCH + s] = effects[layout.path[batch.leaves[s], depth]]
+    with nogil:
+        run_ragged(evaluator, &batch)
+    return 0
+
+
 def evaluate(
     BoundProgram program,
     const double[::1] x,
@@ -303,9 +450,17 @@ def evaluate(
 ):
     if not 1 <= n_draws <= MOST_DRAWS:
         raise ValueError("the number of draws is out of range")
-    cdef Evaluator evaluator = Evaluator(program, x)
-    cdef index entry = program.layout.entry_start[first]
+    cdef Evaluator evaluator = None
+    cdef index n_leaves = program.layout.row_start.shape[0] - 1
     cdef const double* b = &effects[0] if effects.shape[0] else NULL
+    if program.nodes and n_draws == 1 and n_leaves >= LEAST_RAGGED and out.shape[0] and out.shape[1]:
+        # Each batch goes to the range in which it begins.
+        for first in range((first + BATCH - 1) // BATCH * BATCH, last, BATCH):
+            evaluator = evaluator or Evaluator(program, x)
+            evaluate_batch(evaluator, b, out, first, min(first + BATCH, n_leaves))
+        return
+    evaluator = Evaluator(program, x)
+    cdef index entry = program.layout.entry_start[first]
     if entry < program.layout.entry_start[last] and program.n_outputs:
         with nogil:
             evaluator.run(first, last, b, 0, n_draws, &out[entry * n_draws, 0], out.strides[0] // 8, out.strides[1] // 8)

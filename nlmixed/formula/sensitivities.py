@@ -29,7 +29,7 @@ Code = NDArray[np.intc]
 # In the error of a step. The states then choose nearly every step, so that programs with and without derivatives agree,
 # and yet a sensitivity is followed while its state stands still.
 _SENSITIVITY_WEIGHT = 0.02
-_ROW_COST = 60  # nanoseconds for each instruction of the slopes: some thirty evaluations, in one lane
+_ROW_COST = 10  # nanoseconds for each instruction of the slopes: some thirty evaluations, shared by a batch
 
 
 @lru_cache(maxsize=256)
