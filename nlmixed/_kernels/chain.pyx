@@ -24,6 +24,7 @@ from nlmixed._kernels.conditional cimport Density
 from nlmixed._kernels.dense cimport add_scaled, copy, dot, index
 from nlmixed._kernels.effect_moves cimport Effects, state_of, student_step
 from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
+from nlmixed._kernels.halves cimport half_mean
 from nlmixed._kernels.layout cimport Scratch
 from nlmixed._kernels.whitening cimport Whitener
 
@@ -160,6 +161,8 @@ cdef class Point:
         self.density.tails.errors.second = tails[1]
         self.density.tails.effects.first = tails[2]
         self.density.tails.effects.second = tails[3]
+        if self.density.is_skewed:
+            self.density.centre = half_mean(&self.density.tails)
         self.rest = log_prior[0] - self.log_det / 2
         if self.reference.shape[0]:
             self.guess.fill(z, &self.reference[0])

@@ -22,6 +22,8 @@ cdef class Density:
     cdef const double[:, :, ::1] factor  # (strata, q, q), block diagonal over the levels
     cdef const index[::1] stratum  # by subject, or None
     cdef Tails tails
+    cdef readonly bint is_skewed
+    cdef double centre  # the mean of the first effect, which is taken off it in b
 
 
 cdef class Batches:

@@ -6,6 +6,9 @@ A program gives z and c for each entry: with normal errors z = (y - f) / sd and 
 there is only c. The curvature is the expected one, E[w] F1' W' W F1 + F2' F2 + E[w] I, where the rows of F1 and F2
 also come from the program. It may add a symmetric h for each entry, which makes that the true Hessian. Away from a
 mode the sum may then be indefinite, and gets a ridge.
+
+Under skewness a subject's first effect is half normal, and enters b less its mean (halves.pyx). The value here goes on
+smoothly below 0. Those who integrate it or draw from it make the cut.
 """
 from libc.math cimport INFINITY, fabs, isfinite
 
@@ -14,6 +17,7 @@ from nlmixed._kernels.batch cimport (
     rescale_each, transform,
 )
 from nlmixed._kernels.dense cimport copy, fill
+from nlmixed._kernels.halves cimport half_mean
 from nlmixed._kernels.mixtures cimport Radial, prepare, radial, read_tails
 from nlmixed._kernels.tree cimport ancestor, cell, diagonal, tree_cholesky, tree_solve, tree_solve_transposed
 
@@ -31,9 +35,11 @@ cdef int MOST_RIDGES = 40
 cdef class Density:
     """Everything that is the same for all subjects at one value of the parameters."""
 
-    def __init__(self, BoundProgram slopes, slots, Whitener whitener, x, factor, stratum, tuple tails):
+    def __init__(self, BoundProgram slopes, slots, Whitener whitener, x, factor, stratum, tuple tails, is_skewed=False):
         self.layout, self.slopes, self.slots, self.whitener = slopes.layout, slopes, slots, whitener
         self.x, self.factor, self.stratum, self.tails = x, factor, stratum, read_tails(tails)
+        self.is_skewed = is_skewed
+        self.centre = half_mean(&self.tails) if is_skewed else 0
 
 
 cdef class Batches:
@@ -159,6 +165,8 @@ cdef class Subject:
         fill(b, self.tree.size * m * w, 0)
         for e in range(self.tree.size):
             row = self.factor + self.tree.depth[e] * self.q
+            if self.density.is_skewed:
+                fill(b + e * m * w, m * w, -row[0] * self.density.centre)
             for d in range(self.q):
                 if row[d] != 0:
                     add_multiple(b + e * m * w, row[d], u + ancestor(&self.tree, e, d) * m * w, m, w)

@@ -17,6 +17,7 @@ cdef class Places:
     cdef const index[::1] tail_places
     cdef Tails moved_tails[8]  # for each tail place: a step up, then a step down
     cdef double tail_step
+    cdef double centre_slopes[4]  # for each tail place: of the mean of a skewed density's first effect
 
 
 cdef class Draws(Subject):
@@ -54,4 +55,5 @@ cdef class Draws(Subject):
     cdef void chain_rule(
         self, Terms terms, const double* planes, const double* adjoints, const double* u, index m, double* score
     ) noexcept nogil
+    cdef void pull_centre(self, index m, double* score) noexcept nogil
     cdef double log_det(self, double* score) noexcept nogil

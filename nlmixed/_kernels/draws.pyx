@@ -9,6 +9,7 @@ from nlmixed._kernels.batch cimport BATCH, add_multiple, add_products, add_rows,
 from nlmixed._kernels.conditional cimport Batches, Density
 from nlmixed._kernels.dense cimport copy, fill
 from nlmixed._kernels.evaluator cimport MOST_DRAWS
+from nlmixed._kernels.halves cimport half_mean
 from nlmixed._kernels.mixtures cimport prepare, radial, read_tails
 from nlmixed._kernels.tree cimport ancestor
 
@@ -32,6 +33,8 @@ cdef class Places:
         self.basis_entries, self.basis_values = basis_entries, basis_values
         for k, description in enumerate(tails[:8]):
             self.moved_tails[k] = read_tails(description)
+        for k in range(len(tails[:8]) // 2):
+            self.centre_slopes[k] = (half_mean(&self.moved_tails[2 * k]) - half_mean(&self.moved_tails[2 * k + 1])) / (2 * step)
 
 
 cdef class Draws(Subject):
@@ -158,10 +161,25 @@ cdef class Draws(Subject):
                 add_products(self.by_factor + k * w, self.slopes_in_b + e * lanes, u + a * lanes, m, w)
                 if self.factor[k]:
                     add_multiple(self.slopes_in_u + a * lanes, self.factor[k], self.slopes_in_b + e * lanes, m, w)
+        if self.density.is_skewed:
+            self.pull_centre(m, score)
         for k in range(self.places.basis_values.shape[0]):
             row = &self.places.basis_entries[k, 0]
             if row[1] == self.stratum:
                 add_multiple(score + row[0] * w, self.places.basis_values[k], self.by_factor + row[2] * w, 1, w)
+
+    cdef void pull_centre(self, index m, double* score) noexcept nogil:
+        # b has the further term -centre times the factor's first column.
+        cdef double sums[BATCH]
+        cdef index w = self.tree.w, e, k
+        for e in range(self.tree.size):
+            fill(sums, w, 0)
+            add_rows(sums, self.slopes_in_b + e * m * w, m, w)
+            add_multiple(self.by_factor + self.tree.depth[e] * self.q * w, -self.density.centre, sums, 1, w)
+        fill(sums, w, 0)
+        add_rows(sums, self.slopes_in_u, m, w)
+        for k in range(self.places.tail_places.shape[0]):
+            add_multiple(score + self.places.tail_places[k] * w, -self.places.centre_slopes[k], sums, 1, w)
 
     cdef double log_det(self, double* score) noexcept nogil:
         # Of the errors' correlation matrix. `score` may be NULL.

@@ -1,14 +1,16 @@
 """The E steps of the stochastic EM methods: draws of each subject's spherical effects, and means over them.
 
 A sample is (blocks, effects, m): each block holds m draws, or m chains, side by side.
+Under skewness a subject's first effect stays above 0 (halves.pyx).
 """
-from libc.math cimport INFINITY, exp, log, sqrt
+from libc.math cimport INFINITY, M_LN2, exp, fabs, log, sqrt
 from libc.stdint cimport uint64_t
 
 from nlmixed._kernels.conditional cimport Density
 from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, index
 from nlmixed._kernels.draws cimport Draws, Places, Terms
 from nlmixed._kernels.evaluator cimport MOST_DRAWS
+from nlmixed._kernels.halves cimport Cut, cut_at, moved_past
 from nlmixed._kernels.mixtures cimport CONTAMINATED, SLASH, STUDENT, Mixture
 from nlmixed._kernels.streams cimport Stream, exponential, gamma, gamma_below_one, normal, open_stream, uniform
 from nlmixed._kernels.tree cimport ancestor, tree_multiply, tree_solve
@@ -49,11 +51,18 @@ cdef class Sampler(Draws):
             self.memory.take(self.layout.most_effects * m), self.memory.take(self.layout.most_effects * m)
         )
 
+    cdef void reflect(self, double* u) noexcept nogil:
+        # Draws from the normal prior become draws from the skewed one.
+        cdef index d
+        for d in range(self.m if self.density.is_skewed else 0):
+            u[d] = fabs(u[d])
+
     cdef int begin(self, double* u, const double* mode) except -1 nogil:
         # A chain that the parameters' last move left outside the curve's domain starts again from `mode`, or 0.
         cdef index d, e
         cdef bint is_lost = False
         self.u = u
+        self.reflect(u)
         self.measure(u, self.m)
         for d in range(self.m):
             if self.values[d] == INFINITY:
@@ -61,6 +70,7 @@ cdef class Sampler(Draws):
                 for e in range(self.tree.size):
                     u[e * self.m + d] = mode[e] if mode else 0
         if is_lost:
+            self.reflect(u)
             self.measure(u, self.m)
         copy(self.own_errors, self.errors, self.m)
         copy(self.own_effects, self.effects, self.m)
@@ -85,6 +95,8 @@ cdef class Sampler(Draws):
         cdef double rise
         self.measure(self.proposal, self.m)
         for d in range(self.m):
+            if self.density.is_skewed and self.proposal[d] < 0:
+                continue
             rise = self.error_weights[d] * (self.errors[d] - self.own_errors[d]) + self.rests[d] - self.own_rests[d]
             if not is_from_prior:
                 rise += self.effect_weights[d] * (self.effects[d] - self.own_effects[d]) + self.hastings[d]
@@ -104,6 +116,8 @@ cdef class Sampler(Draws):
             spread, self.hastings[d] = scale / sqrt(self.effect_weights[d]), 0
             for e in range(first, last):
                 self.proposal[e * self.m + d] = spread * normal(&self.stream) + (0 if is_from_prior else self.u[e * self.m + d])
+        if is_from_prior:
+            self.reflect(self.proposal)
         return self.accept(is_from_prior)
 
     cdef void square_distances(self, const double* u, const double* mode, double* out) noexcept nogil:
@@ -118,13 +132,19 @@ cdef class Sampler(Draws):
             for d in range(self.m):
                 out[d] += self.offsets[e * self.m + d] * self.offsets[e * self.m + d]
 
+    cdef Cut cut(self, const double* mode) noexcept nogil:
+        return cut_at(mode[0] * self.precision[0]) if self.density.is_skewed else Cut(INFINITY, 0)
+
     cdef void draw_near(self, const double* mode, double* u, double* squares) noexcept nogil:
-        # From N(mode, H^-1), with the draws' `square_distances`.
+        # From N(mode, H^-1), cut off under skewness, with the draws' `square_distances`.
+        cdef Cut cut = self.cut(mode)
         cdef index d, e
         fill(squares, self.m, 0)
         for e in range(self.tree.size):
             for d in range(self.m):
                 u[e * self.m + d] = normal(&self.stream)
+                if e == 0 and self.density.is_skewed:
+                    u[d] = moved_past(cut, u[d], NULL)
                 squares[d] += u[e * self.m + d] * u[e * self.m + d]
         tree_solve(&self.tree, self.precision, u, self.m)
         for e in range(self.tree.size):
@@ -227,7 +247,7 @@ def envelope(
             sampler.select(i)
             start, size, sampler.stream = sampler.tree.first_effect, sampler.tree.size, open_stream(&states[i, 0])
             sampler.find_mode(&modes[start], 1e-3, 50)
-            log_root = 0
+            log_root = -sampler.cut(&modes[start]).log_mass - (M_LN2 if density.is_skewed else 0)  # over the prior's
             for e in range(size):
                 log_root += log(sampler.precision[e * sampler.q + sampler.tree.depth[e]])
             for block in range(sample.shape[0]):
@@ -237,6 +257,7 @@ def envelope(
                     if uniform(&sampler.stream) < mixing:
                         for e in range(size):
                             u[e * m + d] = normal(&sampler.stream)
+                sampler.reflect(u)
                 sampler.square_distances(u, &modes[start], squares)
                 sampler.evaluate(u, m)
                 for d in range(m):

@@ -1,5 +1,6 @@
 from numpy.random cimport bitgen_t
 
+from nlmixed._kernels.batch cimport BATCH
 from nlmixed._kernels.dense cimport index
 from nlmixed._kernels.draws cimport Draws
 from nlmixed._kernels.layout cimport Scratch
@@ -26,6 +27,7 @@ cdef class Effects:
     cdef double* precision  # L, as in tree.pxd
     cdef double* trial_u
     cdef double* trial_w
+    cdef double trial_stretches[BATCH]
 
     cdef double* modes  # of one batch after another
     cdef double* precisions
@@ -35,6 +37,7 @@ cdef class Effects:
     cdef double* u
     cdef double* w
     cdef double* values  # at u
+    cdef double* stretches  # log |du / dw| less that of L: 0 but under skewness
     cdef double* proposals
     cdef double* allowances  # how far a proposal may raise half the value, and be accepted
 

@@ -3,6 +3,7 @@
 Linearising the curve gives p(u | y, x) a normal approximation with the mean m(x) and the precision L(x)' L(x). Both
 depend on x alone, because the search for the mode starts from a point that does. So w = L (u - m) is an
 exact change of variables, in which the effects are nearly standard normal and nearly independent of x.
+Under skewness the first effect must stay above 0, so its entry of w is first moved past that cut (halves.pyx).
 
 Subjects of one shape are worked on side by side. Random numbers are drawn beforehand, in the order of the subjects, so
 the chain does not depend on how they were dealt into batches.
@@ -10,7 +11,7 @@ the chain does not depend on how they were dealt into batches.
 import numpy as np
 
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from libc.math cimport INFINITY, exp, isfinite, log, sqrt
+from libc.math cimport INFINITY, exp, fabs, isfinite, log, sqrt
 from numpy.random.c_distributions cimport (
     random_standard_exponential,
     random_standard_gamma,
@@ -23,6 +24,7 @@ from nlmixed._kernels.conditional cimport Batches, Density
 from nlmixed._kernels.dense cimport copy, dot, fill
 from nlmixed._kernels.draws cimport Terms
 from nlmixed._kernels.evaluator cimport Evaluator
+from nlmixed._kernels.halves cimport Cut, cut_at, log_stretch, moved_back, moved_past
 from nlmixed._kernels.mixtures cimport radial
 from nlmixed._kernels.tree cimport Tree, diagonal, tree_multiply, tree_solve, tree_solve_transposed
 
@@ -143,6 +145,7 @@ cdef class Effects:
         self.proposals = self.memory.take(self.n_effects)
         self.values = self.memory.take(self.n_subjects)
         self.allowances = self.memory.take(self.n_subjects)
+        self.stretches = self.memory.take(self.n_subjects)
 
     cdef int prepare_evaluators(self) except -1:
         cdef index n_lanes = 0, batch
@@ -182,6 +185,7 @@ cdef class Effects:
         copy_strided(self.u + start, 1, self.trial_u + member, self.batch.tree.w, self.batch.tree.size)
         copy_strided(self.w + start, 1, self.trial_w + member, self.batch.tree.w, self.batch.tree.size)
         self.values[subject] = self.batch.values[member]
+        self.stretches[subject] = self.trial_stretches[member]
 
     cdef int approximate(self) except -1 nogil:
         # Sets m and L for the selected batch.
@@ -206,16 +210,32 @@ cdef class Effects:
     cdef void find_u(self) noexcept nogil:
         # The trial's u = m + L^-1 w.
         cdef const Tree* tree = &self.batch.tree
+        cdef Cut cut
+        cdef index s
         copy(self.trial_u, self.trial_w, tree.size * tree.w)
+        for s in range(tree.w if self.batch.density.is_skewed else 0):
+            cut = cut_at(self.mode[s] * self.precision[s])
+            self.trial_u[s] = moved_past(cut, self.trial_w[s], NULL)
+            self.trial_stretches[s] = log_stretch(cut, self.trial_w[s], self.trial_u[s])
         tree_solve(tree, self.precision, self.trial_u, 1)
         add_multiple(self.trial_u, 1, self.mode, tree.size, tree.w)
 
     cdef void find_w(self) noexcept nogil:
         # The trial's w = L (u - m).
         cdef const Tree* tree = &self.batch.tree
+        cdef Cut cut
+        cdef double kept
+        cdef index s
         copy(self.trial_w, self.trial_u, tree.size * tree.w)
         add_multiple(self.trial_w, -1, self.mode, tree.size, tree.w)
         tree_multiply(tree, self.precision, self.trial_w, 1)
+        for s in range(tree.w if self.batch.density.is_skewed else 0):
+            cut = cut_at(self.mode[s] * self.precision[s])
+            kept = self.trial_w[s]
+            self.trial_w[s] = moved_back(cut, kept)
+            self.trial_stretches[s] = log_stretch(cut, self.trial_w[s], kept)
+            if not isfinite(self.trial_stretches[s]):  # it is on the cut, to rounding
+                self.trial_u[s] = INFINITY
 
     cdef double carry(self, Effects source) except? -1 nogil:
         # Takes the effects that have the same w as `source`, or w = 0 if that is None. Returns `total`.
@@ -248,12 +268,13 @@ cdef class Effects:
         cdef double value = 0
         cdef index i
         for i in range(self.n_subjects):
-            value += self.values[i]
+            value += self.values[i] - 2 * self.stretches[i]
         return -value / 2 - self.log_det
 
     cdef int decide(self, bint is_in_u, double* strides, double gain) except -1 nogil:
         # The Metropolis-Hastings decisions on `proposals`, which are of u or of w. A gain above 0 tunes the strides.
         cdef index batch, s, subject
+        cdef double rise
         cdef bint is_accepted
         for batch in range(self.n_batches):
             self.select(batch)
@@ -266,7 +287,10 @@ cdef class Effects:
             self.batch.weigh(self.trial_u)
             for s in range(self.count):
                 subject = self.batch.members[s]
-                is_accepted = (self.batch.values[s] - self.values[subject]) / 2 < self.allowances[subject]
+                rise = (self.batch.values[s] - self.values[subject]) / 2
+                if not is_in_u:
+                    rise -= self.trial_stretches[s] - self.stretches[subject]
+                is_accepted = rise < self.allowances[subject]
                 if is_accepted:
                     self.keep(s)
                 if gain:
@@ -292,6 +316,8 @@ cdef class Effects:
         copy(self.proposals, self.u, self.n_effects)
         for i in range(self.n_subjects):
             correction = student_step(generator, self.proposals + start[i], start[i + 1] - start[i], WIDE_DF, 1)
+            if self.batch.density.is_skewed:
+                self.proposals[start[i]] = fabs(self.proposals[start[i]])
             self.allowances[i] = correction + random_standard_exponential(generator)
         return self.decide(True, strides, 0)
 
