@@ -16,9 +16,9 @@ from nlmixed._kernels.batch cimport (
     add_multiple, add_products, add_rows, add_scaled_each, clear_lane, copy_strided, divide_each, dot_each,
     rescale_each, transform,
 )
-from nlmixed._kernels.dense cimport copy, fill
+from nlmixed._kernels.dense cimport copy, fill, wide_is_on
 from nlmixed._kernels.halves cimport half_mean
-from nlmixed._kernels.mixtures cimport Radial, prepare, radial, read_tails
+from nlmixed._kernels.mixtures cimport Radial, is_normal, prepare, radial, read_tails
 from nlmixed._kernels.tree cimport ancestor, cell, diagonal, tree_cholesky, tree_solve, tree_solve_transposed
 
 # The search for a mode. A decrement is the squared length of the step left, in posterior standard deviations.
@@ -42,6 +42,17 @@ cdef class Density:
         self.centre = half_mean(&self.tails) if is_skewed else 0
 
 
+cdef inline bint is_ragged(Density density) noexcept nogil:
+    # Whether subjects of any shape share a batch. Those of differential equations do, if each is one leaf. The
+    # evaluator fills the shorter ones up with zeros, which only normal tails do not count.
+    cdef bint are_leaves = density.layout.leaf_start.shape[0] == density.layout.row_start.shape[0]
+    return density.slopes.nodes is not None and are_leaves and is_normal(&density.tails) and wide_is_on()
+
+
+cdef inline index whole_batches(index place, index n_places) noexcept:
+    return min((place + BATCH - 1) // BATCH * BATCH, n_places)
+
+
 cdef class Batches:
     """Deals subjects [first, last), or those at these places in `subjects`, into batches of one shape and stratum.
 
@@ -52,24 +63,29 @@ cdef class Batches:
         self.density, self.subjects, self.place, self.last = density, subjects, first, last
         if are_wanted:
             density.layout.find_shapes()
-            self.n_bins = density.layout.n_shapes * density.factor.shape[0]
+            self.n_bins = (1 if is_ragged(density) else density.layout.n_shapes) * density.factor.shape[0]
+        if self.n_bins and density.slopes.nodes is not None:  # a solver's batch costs the same however few it has
+            n_places = density.layout.leaf_start.shape[0] - 1 if subjects is None else len(subjects)
+            self.place = whole_batches(first, n_places)
+            self.last = whole_batches(last, n_places)
         self.memory = Scratch()
         self.bins = <index*> self.memory.take(self.n_bins * BATCH)
         self.filled = <index*> self.memory.take(self.n_bins)
 
     cdef bint advance(self) noexcept nogil:
         # Sets the next batch, if there is one.
+        cdef bint has_one_shape = is_ragged(self.density)
         cdef index subject, bin
         while self.place < self.last:
             subject = self.place if self.subjects is None else self.subjects[self.place]
             self.place += 1
-            bin = self.density.layout.shape[subject] if self.n_bins else -1
+            bin = -1 if not self.n_bins else 0 if has_one_shape else self.density.layout.shape[subject]
             if bin < 0:
                 self.members[0] = subject
                 self.count = self.w = 1
                 return True
             if self.density.stratum is not None:
-                bin += self.density.stratum[subject] * self.density.layout.n_shapes
+                bin += self.density.stratum[subject] * (self.n_bins // self.density.factor.shape[0])
             self.bins[bin * BATCH + self.filled[bin]] = subject
             self.filled[bin] += 1
             if self.filled[bin] == BATCH:
@@ -83,11 +99,16 @@ cdef class Batches:
         return False
 
     cdef void empty_bin(self, index bin) noexcept nogil:
+        cdef const index* entry_start = &self.density.layout.entry_start[0]
+        cdef index* own = self.bins + bin * BATCH
         cdef index s
         self.count = self.filled[bin]
         self.w = BATCH
+        for s in range(self.count if is_ragged(self.density) else 0):  # the first must have the most entries
+            if entry_start[own[s] + 1] - entry_start[own[s]] > entry_start[own[0] + 1] - entry_start[own[0]]:
+                own[0], own[s] = own[s], own[0]
         for s in range(BATCH):
-            self.members[s] = self.bins[bin * BATCH + min(s, self.count - 1)]
+            self.members[s] = own[min(s, self.count - 1)]
         self.filled[bin] = 0
 
     cdef void gather(self, double* side_by_side, const double* by_effect) noexcept nogil:
@@ -127,6 +148,9 @@ cdef class Subject:
             self.most_members = BATCH
             self.effect_room = max(self.effect_room, layout.most_batch_effects * BATCH)
             self.entry_room = max(self.entry_room, layout.most_batch_rows * BATCH)
+            if is_ragged(density):
+                self.effect_room = layout.most_effects * BATCH
+                self.entry_room = layout.most_entries * BATCH
             self.slopes.allow_batches()
         self.memory = Scratch()
         self.gradient, self.b = self.memory.take(self.effect_room), self.memory.take(self.effect_room)
