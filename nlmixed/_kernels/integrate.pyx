@@ -18,8 +18,6 @@ from nlmixed._kernels.quadrature cimport (
 )
 from nlmixed._kernels.weight_grid cimport count_lines, has_steps, tails_at_node
 
-from nlmixed._kernels.quadrature import Rule
-
 cdef double NEGLIGIBLE = 26  # in deviance: a node of the weights' grid so far behind the best has a share of 2e-6
 cdef double MINOR = 14  # and one so far behind has 1e-3, for which Laplace's method will do
 cdef index MOST_STEPS = 2000  # along a line of that grid; a normal tail beside a very heavy one takes some hundreds
@@ -28,6 +26,8 @@ cdef index LEAST_DRAWS = 20
 cdef double OUTLYING = 3  # a squared distance per dimension, past which the grid may have a second mode far out
 cdef double STANDSTILL = 1e-4  # a change in the log ratio from one node to the next, at the end of a half line
 cdef double UNSEEN = 50  # in the value: a mode so far behind the first is under the deviance's rounding
+
+globals()["Rule"] = Rule  # callers need only this module, and a cimport is not seen from Python
 
 # Of a subject's summary, whose columns quadrature.pxd lists.
 MOMENTS = FIRST_MOMENT
