@@ -94,6 +94,8 @@ class CompiledModel:
         self.correlated = CorrelatedRows(self.correlation, self.rows, is_fitted=True)
         self.given_starts = self.correlation.starts | self.equations.add_variances()
         self.tail_blocks = self._add_tails()
+        if self.spec.tails.is_skewed:
+            self._add_skewness()
         set_bounds(design, space)
         if "sigma" in self.spec.options:
             if len(space.sigmas) != 1:
@@ -204,6 +206,11 @@ class CompiledModel:
         """Whether the responses and the random effects are jointly normal."""
         return self.equations.is_linear_in_effects and self.spec.tails.is_normal
 
+    @property
+    def n_dimensions(self) -> int:
+        """Of the largest subject's integral. Skewness adds one, for its half-normal part."""
+        return int(self.rows.layout.most_effects) + (self.space.skew is not None)
+
     def _add_tails(self) -> list[ScalarBlock]:
         tails = self.spec.tails
         blocks = []
@@ -217,6 +224,17 @@ class CompiledModel:
                 if value is not None:
                     self.space.held[place] = number(value, f"The {parameter.name} of {option}")
         return blocks
+
+    def _add_skewness(self) -> None:
+        design = self.design
+        if any(block.by for block in design.blocks if block.level == 0):
+            raise UnsupportedError("Skewed random effects have one covariance matrix for all subjects. Leave `by` out.")
+        if self.equations.is_jointly_censored:
+            raise UnsupportedError(
+                "With censoring, skewed random effects need independent normal errors. Give the distribution as "
+                "`re_dist`, and leave out any correlation."
+            )
+        self.space.add_skewness([effect.name for effect in design.effects_of(0)], design.levels[0].name)
 
     def _check_dosing(self) -> None:
         for node, expression in self.spec.translator.constant_in_subject:
@@ -291,7 +309,10 @@ class CompiledModel:
         over: CorrelatedRows | None = None,
         with_slopes: bool = True,
     ) -> Density | None:
-        """The kernel's view of p(y, u) at x, on the fitted rows or `over` others. None if x is not admissible."""
+        """The kernel's view of p(y, u) at x, on the fitted rows or `over` others. None if x is not admissible.
+
+        The effects are symmetric here. For a skewed model that is only a working density: see unfolded.py.
+        """
         self.require_subjects("This", "The manual's page on crossed random effects lists what works with them.")
         stratum = self.stratum if over is None else self.strata_of(over.rows)
         over = over or self.correlated
@@ -299,12 +320,12 @@ class CompiledModel:
         if not whitener.is_valid:
             return None
         if id(joint) not in self._outputs:  # the entry keeps `joint` alive, so that its id stays its own
-            self._outputs[id(joint)] = joint, *_slope_outputs(joint, self.equations.effects)
+            self._outputs[id(joint)] = joint, *slope_outputs(joint, self.equations.effects)
         _, outputs, slots = self._outputs[id(joint)]
         return Density(over.rows.bind(outputs, supplied), slots, whitener, x, self.space.factor(x), stratum, tails)
 
 
-def _slope_outputs(joint: Joint, effects: tuple[Expr, ...]) -> tuple[list[Expr], dict[str, int]]:
+def slope_outputs(joint: Joint, effects: tuple[Expr, ...]) -> tuple[list[Expr], dict[str, int]]:
     """The outputs of conditional.pyx's `slopes` program, and where each block begins."""
     outputs: list[Expr] = []
     slots = dict.fromkeys(("dz", "f1", "c", "dc", "f2", "h"), -1)

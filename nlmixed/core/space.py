@@ -1,7 +1,7 @@
 """The vector x of all parameters on an unconstrained scale, and its map to the reported ones.
 
 x and the reported vector match place for place: fixed effects, the factors of D, then the errors'
-and the tails' parameters. All are in the data's units.
+and the tails' parameters, and last any skewness. All are in the data's units.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed import limits
+from nlmixed.core.skewness import MOST_SKEWNESS, SkewBlock
 from nlmixed.errors import ModelError, listing, suggestion
 from nlmixed.structures.covariance import Covariance
 from nlmixed.structures.parameter import Parameter
@@ -37,6 +38,7 @@ class Role(Enum):
     VARIANCE_FUNCTION = auto()
     SHAPE = auto()  # of a family
     TAIL = auto()
+    SKEWNESS = auto()
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,7 @@ class ParameterSpace:
         self.covariances: list[CovarianceBlock] = []
         self.theta = slice(self.n_fixed, self.n_fixed)  # the places of all their parameters
         self.scalars: list[ScalarBlock] = []
+        self.skew: SkewBlock | None = None
         self.sigmas: list[int] = []  # the places of log sigma
         self.held: Held = {}  # by the model itself
 
@@ -178,6 +181,13 @@ class ParameterSpace:
         self.scalars += [block] if parameters else []
         return block
 
+    def add_skewness(self, effects: Sequence[str], group: str) -> None:
+        """For the first effects of a path, which are the subject's own, and have one D for all."""
+        size = len(effects)
+        names = [f"skew({name} | {group})" for name in effects]
+        where = self._append(names, [Role.SKEWNESS] * size, [-MOST_SKEWNESS] * size, [MOST_SKEWNESS] * size)
+        self.skew = SkewBlock(where, self.theta, self.basis[:, 0, :size, :size], effects, group)
+
     @cached_property
     def basis(self) -> Array:
         """(theta, stratum, q, q): the derivative of `factor`."""
@@ -210,6 +220,8 @@ class ParameterSpace:
         with np.errstate(all="ignore"):
             for block in self._blocks:
                 values[..., block.where] = block.natural(x)
+            if self.skew:
+                values[..., self.skew.where] = self.skew.natural(x)
         return values
 
     def reported(self, x: Array, held: Held) -> Array:
@@ -219,15 +231,34 @@ class ParameterSpace:
         return values
 
     def impose(self, x: Array, values: Held) -> Array:
-        """x with some reported parameters set."""
-        x = x.copy()
+        """x with some reported parameters set. A skewness that the correlations do not allow is as near as can be."""
+        moved = x.copy()
         if values:
             for block in self._blocks:
-                block.impose(x, values)
+                block.impose(moved, values)
             for k, value in values.items():
                 if k < self.n_fixed:
-                    x[k] = value
-        return x
+                    moved[k] = value
+            if self.skew:  # its coordinates refer to L, which may have changed its signs
+                given = self.skew.own(values)
+                moved[self.skew.where] = self.skew.nearest(moved, self.skew.to_polar(x, given), given)
+        return moved
+
+    def with_covariance(self, x: Array, block: CovarianceBlock, theta: Array) -> Array:
+        """x with another factor for one block, and a skewness that keeps its meaning."""
+        moved = x.copy()
+        moved[block.where] = theta
+        if self.skew:
+            moved[self.skew.where] = self.skew.nearest(moved, self.skew.to_polar(x, {}), {})
+        return moved
+
+    def check_skewness(self, x: Array, values: Held) -> None:
+        if self.skew and not self.skew.allows(x, self.skew.own(values)):
+            names = listing([self.names[k] for k in self.skew.places if k in values])
+            raise ModelError(
+                f"No skewed distribution has these values of {names} with the effects' correlations. The effects "
+                "share one skewed part, so two that are strongly skewed are also correlated. Use smaller values."
+            )
 
     def read(self, params: Any) -> Array:
         """x from all the reported parameters, given in order or by name."""
@@ -241,7 +272,9 @@ class ParameterSpace:
             raise ModelError(f"`params` has {len(values)} values for {self.size}: {listing(self.names, 12)}.")
         for k, value in enumerate(values):
             self.check_range(k, value)
-        return self.impose(self.default(), dict(enumerate(values)))
+        x = self.impose(self.default(), dict(enumerate(values)))
+        self.check_skewness(x, dict(enumerate(values)))
+        return x
 
     def check_range(self, k: int, value: float) -> None:
         if not self.lower[k] <= value <= self.upper[k]:
@@ -280,4 +313,7 @@ class ParameterSpace:
                 probe[block.where] = block.pattern._project(np.eye(len(block.effects)) + 1)
                 block.impose(probe, sds)
                 held |= {block.where.start + int(k): 0.0 for k in np.flatnonzero(block.natural(probe) == 0)}
+                if self.skew and block.level == 0:  # nor any skewness
+                    is_zero = block.matrix(probe).diagonal() == 0
+                    held |= {k: 0.0 for k, zero in zip(self.skew.places[block.span], is_zero, strict=True) if zero}
         return held

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from nlmixed.errors import ModelError, UnsupportedError, suggestion
@@ -20,6 +21,7 @@ from nlmixed.structures.tails import DISTRIBUTIONS, Distribution, Normal
 from nlmixed.structures.variance import VARIANCES, VarComb, VarFixed, Variance
 
 T = TypeVar("T")
+_SKEW = re.compile(r"\s*skew[-_. ](?=[A-Za-z])")
 
 
 @dataclass(frozen=True)
@@ -49,8 +51,17 @@ class Tails:
     is_shared: bool  # then `errors` has the one weight, and `effects` is normal
 
     @property
+    def is_heavy(self) -> bool:
+        return not (isinstance(self.errors, Normal) and isinstance(self.effects, Normal))
+
+    @property
+    def is_skewed(self) -> bool:
+        """Of the random effects, whichever distribution says so."""
+        return self.errors._is_skewed or self.effects._is_skewed
+
+    @property
     def is_normal(self) -> bool:
-        return isinstance(self.errors, Normal) and isinstance(self.effects, Normal)
+        return not (self.is_heavy or self.is_skewed)
 
 
 def _structure(value: Any, option: str, known: Mapping[str, Any], env: Mapping[str, Any], base: Any) -> Any:
@@ -175,12 +186,22 @@ def read_tails(dist: Any, resid_dist: Any, re_dist: Any, env: Mapping[str, Any])
             "`dist` gives errors and random effects one shared weight, and `resid_dist` and `re_dist` give each "
             "its own. Use one or the other."
         )
-    given = {"dist": dist} if dist is not None else {"resid_dist": resid_dist}
-    errors, effects = (
-        Normal() if value is None else _structure(value, option, DISTRIBUTIONS, env, Distribution)
-        for option, value in (*given.items(), ("re_dist", re_dist))
-    )
-    return Tails(errors, effects, dist is not None and not isinstance(errors, Normal))
+    if dist is None:
+        errors = _distribution(resid_dist, "resid_dist", env)
+        if errors._is_skewed:
+            raise UnsupportedError("Only random effects can be skewed. Give the skewed distribution as `re_dist`.")
+        return Tails(errors, _distribution(re_dist, "re_dist", env), False)
+    shared = _distribution(dist, "dist", env)
+    return Tails(Normal(), shared, False) if isinstance(shared, Normal) else Tails(shared, Normal(), True)
+
+
+def _distribution(value: Any, option: str, env: Mapping[str, Any]) -> Distribution:
+    if value is None:
+        return Normal()
+    if isinstance(value, str) and (prefix := _SKEW.match(value)):  # as syntax, skew-t(5) would be a difference
+        node = parse(value[prefix.end() :], option).bare()
+        return text.build(replace(node, value=f"skew-{node.value}"), DISTRIBUTIONS, env, Distribution)
+    return _structure(value, option, DISTRIBUTIONS, env, Distribution)
 
 
 def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[[Any], T]) -> list[T]:
@@ -199,6 +220,8 @@ def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[
 
 def check_tails(tails: Tails, families: Sequence[Family], has_effects: bool) -> None:
     is_gaussian = all(isinstance(family, Gaussian) for family in families)
+    if tails.is_skewed and not has_effects:
+        raise ModelError("A skewed distribution is that of the random effects, and the model has none. Add a random term.")
     if not isinstance(tails.errors, Normal) and not is_gaussian:
         remedy = "For heavy-tailed random effects use `re_dist`." if has_effects else "Leave the tails out."
         raise UnsupportedError(f"A family fixes the errors' distribution. {remedy}")

@@ -1,4 +1,7 @@
-"""Heavy tails as scale mixtures of normals: the covariance is divided by a random weight."""
+"""Heavy tails as scale mixtures of normals: the covariance is divided by a random weight.
+
+The skewed distributions have the same weights. core/skewness.py has the rest of them.
+"""
 
 from __future__ import annotations
 
@@ -18,6 +21,7 @@ class Distribution(Structure):
 
     _kind: ClassVar[Kind]
     _spelling: ClassVar[str]
+    _is_skewed: ClassVar[bool] = False
     _estimated: ClassVar[tuple[Parameter, ...]] = ()  # within the range that is searched
     _given: ClassVar[tuple[Parameter, ...]] = ()  # within the range that has a meaning
 
@@ -84,4 +88,31 @@ class Contaminated(Distribution):
         return 1 - values[0] + values[0] / values[1]
 
 
-DISTRIBUTIONS: dict[str, type[Distribution]] = {cls._name(): cls for cls in (Normal, StudentT, Slash, Contaminated)}
+class SkewNormal(Normal):
+    """Skew-normal random effects, with a skewness for each of a subject's own. The errors are normal."""
+
+    _spelling = "skew-normal"
+    _is_skewed = True
+
+
+class SkewT(StudentT):
+    """Skew-t random effects, with the weight of the t. They have a mean only if df is over 1."""
+
+    _spelling = "skew-t"
+    _is_skewed = True
+    _estimated = (Parameter("df", 6, 1.2, 500, "closed-log"),)
+    _given = (Parameter("df", 6, 1),)
+
+
+class SkewSlash(Slash):
+    """Skew-slash random effects, with the weight of the slash. They have a mean only if df is over 1/2."""
+
+    _spelling = "skew-slash"
+    _is_skewed = True
+    _estimated = (Parameter("df", 2, 0.6, 100, "closed-log"),)
+    _given = (Parameter("df", 2, 0.5),)
+
+
+DISTRIBUTIONS: dict[str, type[Distribution]] = {
+    cls._name(): cls for cls in (Normal, StudentT, Slash, Contaminated, SkewNormal, SkewT, SkewSlash)
+}

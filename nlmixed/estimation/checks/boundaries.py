@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeev
 
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.skewness import SkewBlock
 from nlmixed.core.space import Array, CovarianceBlock, ParameterSpace, Role, ScalarBlock
 from nlmixed.errors import listing
 from nlmixed.estimation.estimate import Estimate
@@ -27,6 +28,10 @@ _HUGE_VARIANCE = 1e4
 _STOPPED_SHORT = 0.02  # of an end, in standard errors, as an optimiser may
 _AT_THE_END, _NEAR_THE_END = 2e-3, 0.1  # the gap that always counts as none, and the most that can
 _AT_A_CORNER = 2e-5  # relative: twice the width over which the kernel rounds one off
+_NO_SKEWNESS = 0.05  # standard errors from 0, within which it gains under 0.002 in log-likelihood
+_FAINT_SKEWNESS = 0.2  # a correlation with the half-normal part, for a skewness of 0.008
+_PLAIN_SKEWNESS = 2  # standard errors from 0, from which the singular information there no longer spoils an interval
+_STEP = 1e-6  # of a difference along a direction in x
 _NO_OVERDISPERSION = 50  # a negative binomial's theta
 
 
@@ -38,6 +43,8 @@ def flag(estimate: Estimate, solution: Curvature, flat: Array) -> None:
         _flag_covariance(estimate, block, information, space)
     _flag_scalars(solution.model, estimate, flat)
     flag_corner(solution.model, estimate)
+    if space.skew:
+        _flag_skewness(space, space.skew, estimate, flat)
 
 
 def cornered_range(model: CompiledModel) -> ScalarBlock | None:
@@ -148,3 +155,53 @@ def _scalar_note(name: str, role: Role, parameter: Parameter, coordinate: float,
     if is_closed_end:
         return f"{name} is at the end of its range. Holding it there leaves the fit unchanged."
     return f"The likelihood is flat in {name}, which has run towards a limit. A simpler structure fits as well."
+
+
+def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, flat: Array) -> None:
+    """Its boundaries are 0, where the information is singular, and the infinite skewness of a lean of length 1."""
+    x = estimate.x
+    has_variance = skew.factor(x).any(axis=1)
+    is_free = np.array([k not in estimate.held for k in skew.places])
+    estimate.boundary += [k for k, lost in zip(skew.places, is_free & ~has_variance, strict=True) if lost]
+    is_free &= has_variance
+    free = [k for k, own in zip(skew.places, is_free, strict=True) if own]
+    if not free:
+        return
+    correlations = skew.correlations(x)[is_free]
+    steps = _STEP * np.eye(len(x))
+    steps[:, skew.theta] *= np.abs(x[skew.theta]).max()
+    slopes = (skew.correlations(x + steps) - skew.correlations(x - steps))[:, is_free].T / (2 * steps.diagonal())
+    covariance = np.nan_to_num(estimate.covariance)
+    errors = np.sqrt(np.maximum(np.einsum("ik,kl,il->i", slopes, covariance, slopes), 0))
+    is_flat = np.abs(slopes @ flat).max(axis=1, initial=0) > _DRIFTING
+    is_faint = np.abs(correlations) < _FAINT_SKEWNESS
+    names = listing([space.names[k] for k in free])
+    if np.all(is_faint & (is_flat | (np.abs(correlations) < np.maximum(_AT_THE_END, _NO_SKEWNESS * errors)))):
+        x[skew.where] = space.impose(x, {k: estimate.held.get(k, 0.0) for k in skew.places})[skew.where]
+        note = f"The skewness is 0 for {names}, where its information is singular. The symmetric model fits as well."
+    elif _is_infinitely_skewed(x[skew.where], covariance[skew.where, skew.where]):
+        if len(free) == skew.size:
+            x[skew.where] /= np.linalg.norm(x[skew.where])
+        part = repr(skew.effects[0]) if skew.size == 1 else "a combination of the effects"
+        note = (
+            f"The skewness is at the end of its range: {part} by {skew.group} is a half distribution, with a sharp "
+            "edge. Few subjects often give that by chance. Test it by `anova`."
+        )
+    elif is_flat.any():
+        note = f"The likelihood is flat in {names}: the data do not show the skewness. Try the symmetric model."
+    else:
+        if np.any(np.abs(correlations) < 3 * _PLAIN_SKEWNESS * errors):  # a cube has three times the relative error
+            estimate.notes.append(
+                "Near a skewness of 0 its standard error and interval are rough. Use `profile`, or `anova` against "
+                "the symmetric model."
+            )
+        return
+    estimate.boundary += free
+    estimate.notes.append(note)
+
+
+def _is_infinitely_skewed(coordinates: Array, covariance: Array) -> bool:
+    """The coordinates then have the length 1."""
+    length = float(np.linalg.norm(coordinates))
+    error = math.sqrt(max(coordinates @ covariance @ coordinates, 0)) / length if length else 0.0
+    return abs(length - 1) < min(max(_AT_THE_END, _STOPPED_SHORT * error), _NEAR_THE_END)

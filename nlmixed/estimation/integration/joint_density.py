@@ -11,7 +11,10 @@ import numpy as np
 from nlmixed._kernels.conditional import Density
 from nlmixed._kernels.draws import Places, Terms
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.correlated_rows import CorrelatedRows
+from nlmixed.core.equations import Joint
 from nlmixed.core.space import Array, Held
+from nlmixed.core.unfolded import kernel_effects
 from nlmixed.design.rows import Rows
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
@@ -21,14 +24,23 @@ _TAIL_STEP = 1e-4
 
 def value_terms(model: CompiledModel, rows: Rows) -> Terms:
     """The joint density's terms over some rows, with no derivatives."""
-    joint = model.equations.joint
+    return _value_terms(model.equations.joint, rows)
+
+
+def _value_terms(joint: Joint, rows: Rows) -> Terms:
     return Terms(rows.bind([joint.z, joint.c]), np.empty((0, 3), np.intp))
 
 
 class JointDensity:
-    def __init__(self, model: CompiledModel, held: Held, curvature: str | None = None) -> None:
+    """Its densities and programs take the `effects` of the kernels, which are laid out in `rows`."""
+
+    def __init__(
+        self, model: CompiledModel, held: Held, curvature: str | None = None, over: CorrelatedRows | None = None
+    ) -> None:
         self.model = model
-        self.joint = model.equations.joint_with(curvature)
+        self.effects = kernel_effects(model, over, curvature)
+        self.joint = self.effects.joint
+        self.rows = self.effects.rows
         tails = [k for block in model.tail_blocks for k in range(block.where.start, block.where.stop) if k not in held]
         self.tail_places = np.array(tails, np.intp)
         self._last: tuple[bytes, Density | None] = b"", None
@@ -45,12 +57,12 @@ class JointDensity:
         """None if x is not admissible."""
         key, last = x.tobytes(), self._last
         if last[0] != key:
-            density = self.model.density(x.copy(), self.joint, self._tails(x)) if np.isfinite(x).all() else None
+            density = self.effects.density(x.copy(), self._tails(x)) if np.isfinite(x).all() else None
             self._last = last = key, density
         return last[1]
 
     def _terms(self, terms: Sequence[Expr]) -> Terms:
-        effects = self.model.equations.effects
+        effects = self.effects.effects
         places = sorted(leaves(terms, "coefficient"))
         inputs = [*effects, *map(coefficient, places)]
         numbers = [*range(len(effects)), *(len(effects) + k for k in places)]
@@ -61,11 +73,11 @@ class JointDensity:
             for number, slope in zip(numbers, gradient(term, inputs), strict=True)
             if slope is not ZERO
         ]
-        return Terms(self.model.rows.bind([*terms, *slopes]), np.array(sorted(table), np.intp).reshape(-1, 3))
+        return Terms(self.rows.bind([*terms, *slopes]), np.array(sorted(table), np.intp).reshape(-1, 3))
 
     @cached_property
     def values(self) -> Terms:
-        return value_terms(self.model, self.model.rows)
+        return _value_terms(self.joint, self.rows)
 
     @cached_property
     def slopes(self) -> Terms:
@@ -75,20 +87,15 @@ class JointDensity:
     def curvature(self) -> Terms:
         return self._terms([*self.joint.f1, *self.joint.f2, *self.joint.h])
 
-    @cached_property
-    def _basis(self) -> tuple[Array, Array]:
-        space = self.model.space
-        basis = space.basis.reshape(len(space.basis), space.n_strata, space.q**2)
-        return np.ascontiguousarray(np.argwhere(basis) + [space.n_fixed, 0, 0]), basis[basis != 0]
-
     def places(self, x: Array) -> Places:
         model, moved = self.model, []
         for k in self.tail_places:
             for step in (_TAIL_STEP, -_TAIL_STEP):
                 moved.append(model.tails(x + step * (np.arange(len(x)) == k)))
-        return Places(len(x), model.correlation.where.start, *self._basis, self.tail_places, moved, _TAIL_STEP)
+        slopes = self.effects.factor_slopes(x)
+        return Places(len(x), model.correlation.where.start, *slopes, self.tail_places, moved, _TAIL_STEP)
 
     def cost(self, terms: Terms, n_draws: float) -> float:
         """Of one pass over the data, roughly, in nanoseconds."""
-        rows, program = self.model.rows, terms.program
+        rows, program = self.rows, terms.program
         return n_draws * (rows.columns.size * (program.cost + program.n_outputs) + 50 * rows.grouping.n_subjects)
