@@ -6,9 +6,9 @@ z0 and z are standard normal, and w is the weight of the tails. `lean` is a vect
 I - lean lean'. So D = L L' is still the covariance at w = 1, and whatever needs only two moments holds as it is.
 
 x has the stereographic coordinates of the unit vector (lean, the length that is left). A lean of length 1 is an
-infinite skewness, in which some combination of the effects is half normal. It is an ordinary point, where the map turns.
-Each effect's reported value is its coefficient of skewness at w = 1, which is MOST_SKEWNESS times the cube of its
-correlation with |z0|.
+infinite skewness, in which some combination of the effects is half normal. It is an ordinary point, where the map
+turns. Each effect's reported value is its coefficient of skewness at w = 1, which is MOST_SKEWNESS times the cube of
+its correlation with |z0|.
 """
 
 from __future__ import annotations
@@ -107,7 +107,7 @@ class SkewBlock:
         return axes * signs, triangle.T * signs, order
 
     def to_polar(self, x: Array, given: Mapping[int, float]) -> Array:
-        """Coordinates for the part of the lean that the skewness of the `given` effects leaves free, and 0 for those."""
+        """Coordinates for what the skewness of the `given` effects leaves free of the lean, and 0 for those."""
         axes, _, order = self._axes(x, list(given))
         along = self.lean(x) @ axes
         n = len(given)

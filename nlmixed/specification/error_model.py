@@ -221,7 +221,9 @@ def by_outcome(value: Any, option: str, outcomes: Sequence[str], read: Callable[
 def check_tails(tails: Tails, families: Sequence[Family], has_effects: bool) -> None:
     is_gaussian = all(isinstance(family, Gaussian) for family in families)
     if tails.is_skewed and not has_effects:
-        raise ModelError("A skewed distribution is that of the random effects, and the model has none. Add a random term.")
+        raise ModelError(
+            "A skewed distribution is that of the random effects, and the model has none. Add a random term."
+        )
     if not isinstance(tails.errors, Normal) and not is_gaussian:
         remedy = "For heavy-tailed random effects use `re_dist`." if has_effects else "Leave the tails out."
         raise UnsupportedError(f"A family fixes the errors' distribution. {remedy}")
