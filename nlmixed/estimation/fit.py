@@ -50,6 +50,11 @@ def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | N
                 estimate = _by_alternative(nesting, used, estimate) or estimate
             estimate = kinks.on_the_highest_peak(nesting, used, estimate)
             estimate.notes = [*estimate.notes, *orientation.notes(model, estimate.x), *idle_rows.notes(model, estimate)]
+        if model.space.skew:
+            from nlmixed.estimation.integration.effect_moments import effect_moments
+
+            means = effect_moments(model, estimate.x, estimate.u).mean
+            estimate.u = np.where(np.isnan(means), estimate.u, means)
         return restricted.rescaled(model, estimate) if is_rescaled else estimate
 
 

@@ -28,7 +28,7 @@ def _better_rule(model: CompiledModel, n_points: int, has_several_modes: bool) -
     grid = None if marginal.grid_of(model) is None else _OTHER_GRID
     if model.equations.is_linear_in_effects:
         return marginal.quadrature_rule(model, 1, grid)
-    dimensions = model.rows.layout.most_effects
+    dimensions = model.n_dimensions
     least = marginal.default_points(model)
     while least > _LEAST_POINTS and least**dimensions * model.rows.n > _CHEAP and not has_several_modes:
         least -= 1

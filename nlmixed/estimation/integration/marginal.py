@@ -15,6 +15,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_seed
 from nlmixed.estimation.estimate import Likelihood
 from nlmixed.estimation.integration.joint_density import JointDensity
@@ -51,9 +52,9 @@ class Integral:
         return float(np.linalg.norm(self.errors)) / 2
 
 
-def default_points(model: CompiledModel) -> int:
+def default_points(model: CompiledModel, dimensions: int | None = None) -> int:
     """As many as keep a subject's grid to a few thousand nodes."""
-    dimensions = max(model.rows.layout.most_effects, 1)
+    dimensions = max(dimensions or model.n_dimensions, 1)
     if grid_of(model) is not None:  # about ten of the weights' nodes take a grid each
         return {1: 15, 2: 9, 3: 5}.get(dimensions, 3)
     return {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}.get(dimensions, 3)
@@ -66,40 +67,44 @@ def default_draws(model: CompiledModel) -> int:
 def grid_of(model: CompiledModel) -> float | None:
     """Where the grid of separate weights begins, or None if the model needs none."""
     tails = model.spec.tails
-    return None if tails.is_normal or tails.is_shared or not model.space.q else 0.0
+    return 0.0 if tails.is_heavy and not tails.is_shared and model.space.q else None
 
 
-def allows(model: CompiledModel, n_points: int) -> bool:
-    return n_points <= MOST_POINTS and n_points**model.rows.layout.most_effects <= limits.QUADRATURE_NODES
+def allows(model: CompiledModel, n_points: int, dimensions: int | None = None) -> bool:
+    return n_points <= MOST_POINTS and n_points ** (dimensions or model.n_dimensions) <= limits.QUADRATURE_NODES
 
 
-def quadrature_rule(model: CompiledModel, n_points: int, grid: float | None = None) -> Rule:
+def quadrature_rule(
+    model: CompiledModel, n_points: int, grid: float | None = None, dimensions: int | None = None
+) -> Rule:
     """One point with no `grid` is Laplace's method. More points always have one, if the model needs it."""
-    dimensions = model.rows.layout.most_effects
+    dimensions = dimensions or model.n_dimensions
     grid = grid_of(model) if grid is None and n_points > 1 else grid
     if n_points > MOST_POINTS:
         raise ModelError(f"n_points may be at most {MOST_POINTS}. Beyond 25 there is seldom any change.")
-    if not allows(model, n_points):
+    if not allows(model, n_points, dimensions):
         most = int(limits.QUADRATURE_NODES ** (1 / dimensions))
+        half = ", with the half-normal one of the skewness" if model.space.skew else ""
         fewer = f"n_points={most} or fewer, " if most > 2 else ""
         raise UnsupportedError(
-            f"A subject has up to {dimensions} random effects, so its grid would have {n_points}^{dimensions} "
+            f"A subject has up to {dimensions} random effects{half}, so its grid would have {n_points}^{dimensions} "
             f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
         )
     nodes, weights = roots_hermitenorm(n_points) if n_points > 1 else (np.zeros(1), np.ones(1))
     return Rule(n_points**dimensions, nodes, np.log(weights / weights.sum()) + nodes**2 / 2, grid=grid)
 
 
-def importance_rule(model: CompiledModel, n_draws: int, seed: int | None) -> Rule:
+def importance_rule(model: CompiledModel, n_draws: int, seed: int | None, rows: Rows | None = None) -> Rule:
     if n_draws > limits.QUADRATURE_NODES:
         raise ModelError(f"n_draws may be at most {limits.QUADRATURE_NODES:,}. Use fewer.")
-    states = stream_states(model.rows.grouping.n_subjects, seed, 0)
+    states = stream_states((rows or model.rows).grouping.n_subjects, seed, 0)
     return Rule(n_draws + n_draws % 2, states=states, grid=grid_of(model))
 
 
 def cheapest_equal(model: CompiledModel, rule: Rule) -> Rule:
     """Given the weights' ratio, one point is exact for a linear model. Only the posterior moments need more."""
-    is_enough = rule.has_grid and model.equations.is_linear_in_effects
+    is_closed = model.space.skew is not None and is_exact(model)
+    is_enough = is_closed or rule.has_grid and model.equations.is_linear_in_effects
     return quadrature_rule(model, 1, grid_of(model)) if is_enough else rule
 
 
@@ -108,7 +113,7 @@ def modes_of(joint: JointDensity, x: Array, u: Array) -> SeveralModes | None:
     model = joint.model
     if not model.space.q or has_linear_effects(model) or (density := joint.at(x)) is None:
         return None
-    return all_modes(density, model.rows, u)
+    return all_modes(density, joint.rows, joint.effects.unfold(x, u))
 
 
 def at_modes(rule: Rule, modes: SeveralModes | None) -> Rule:
@@ -129,7 +134,7 @@ def whole_integral(joint: JointDensity, rule: Rule, x: Array, u: Array) -> Integ
 
 def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 3e-8) -> Integral:
     """The modes are sought from u, to within `tol` posterior standard deviations."""
-    n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), u.copy()
+    n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), joint.effects.unfold(x, u)
     summary, scores = np.full((n_subjects, integrate.N_COLUMNS), math.inf), np.zeros((n_subjects * with_scores, len(x)))
     if density is not None:
         parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
@@ -141,6 +146,7 @@ def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: b
         threads.run(integrate.integrate, n_subjects, cost, *arguments)
     deviances, errors, converged, shares = summary.T[: integrate.MOMENTS]
     moments = summary[:, integrate.MOMENTS :]
+    u = joint.effects.fold(x, u)
     return Integral(x, u, deviances, errors, bool(converged.all()), shares, moments, scores, float(deviances.sum()))
 
 
@@ -161,7 +167,7 @@ def chosen_rule(
     if reason := lacks_likelihood(model):
         raise UnsupportedError(f"This {reason}. Fit the binomial, Poisson or negative binomial family without those.")
     if method is None:
-        draws = n_draws is not None or seed is not None or n_points is None and model.rows.layout.most_effects > 5
+        draws = n_draws is not None or seed is not None or n_points is None and model.n_dimensions > 5
         method = "importance" if draws else "quadrature"
     require_choice("method", method, ("quadrature", "importance", "laplace"))
     given = {"n_points": n_points, "n_draws": n_draws, "seed": seed}
@@ -180,7 +186,7 @@ def chosen_rule(
 def is_exact(model: CompiledModel) -> bool:
     """Whether every rule gives the closed form."""
     tails = model.spec.tails
-    return not model.space.q or model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+    return not model.space.q or model.equations.is_linear_in_effects and (tails.is_shared or not tails.is_heavy)
 
 
 def marginal_log_likelihood(

@@ -89,6 +89,10 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
     best = min(integrals, key=lambda found: found.deviance)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
+    if model.space.skew:
+        from nlmixed.estimation.starts.skewness import best_start
+
+        return best_start(joint, best.x, best.u, start.solution.nesting, settings)
     return best
 
 
@@ -100,7 +104,8 @@ def fit(start: Start, settings: Settings) -> Estimate:
     joint = JointDensity(model, settings.held, settings.options.get("curvature"))
     first = first_integral(joint, start, settings)
     objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
-    guess = _approach(objective, settings) if rule.count > _COSTLY_NODES or rule.has_grid else None
+    is_far = (rule.count > _COSTLY_NODES or rule.has_grid) and not model.space.skew  # whose start is a coarser maximum
+    guess = _approach(objective, settings) if is_far else None
     estimate = maximise(objective, nesting, settings, [(-first.deviance / 2, first.x)], guess)
     if n_points > 1:
         estimate = _over_all_modes(estimate, joint, rule, nesting, settings)
@@ -129,7 +134,7 @@ def _over_all_modes(
         if (modes := marginal.modes_of(joint, estimate.x, estimate.u)) is None:
             break
         whole_rule = marginal.at_modes(rule, modes)
-        u = modes.at_highest(estimate.u)
+        u = joint.effects.fold(estimate.x, modes.at_highest(joint.effects.unfold(estimate.x, estimate.u)))
         deviance = marginal.integral(joint, whole_rule, estimate.x, u, False).deviance
         if estimate.converged and abs(deviance + 2 * estimate.llf) < _SAME_INTEGRAL:
             break

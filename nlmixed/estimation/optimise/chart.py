@@ -32,12 +32,13 @@ class Chart(Coordinates):
         self.polar = list(rounded)
         self.rooted: list[int] = []
         self.coupled: list[ScalarBlock] = []
+        self.skew = space.skew if held and space.skew and space.skew.own(held) else None
         origin = x.copy()
         if held:
             self._hold(x, origin)
         for block in rounded:
             origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
-        super().__init__(origin, axes, not (self.polar or self.coupled))
+        super().__init__(origin, axes, not (self.polar or self.coupled or self.skew))
 
     def _hold(self, x: Array, origin: Array) -> None:
         space, held = self.space, self.held
@@ -48,6 +49,10 @@ class Chart(Coordinates):
                 origin[rooted] = np.sqrt(origin[rooted])
                 self.polar.append(block)
                 self.rooted += rooted
+        if self.skew:
+            origin[self.skew.where] = self.skew.to_polar(x, self.skew.own(held))
+        elif space.skew and self.polar:  # its coordinates refer to L, whose signs the polar ones have reset
+            origin[space.skew.where] = space.impose(x, held)[space.skew.where]
         # A change of unit ties a structure's parameters together, so a held one moves in x with the others.
         for scalars in space.scalars:
             if scalars.unit != 1 and 0 < sum(k in held for k in range(space.size)[scalars.where]) < len(scalars.names):
@@ -63,6 +68,8 @@ class Chart(Coordinates):
             x[block.where] = block.pattern._from_polar(x[block.where], block.own(self.held), len(block.effects))
         for scalars in self.coupled:
             scalars.impose(x, self.held)
+        if self.skew:
+            x[self.skew.where] = self.skew.from_polar(x, x[self.skew.where], self.skew.own(self.held))
         return x
 
 
@@ -70,6 +77,8 @@ def variance_chart(curvature: Curvature, held: Held, without_scale: bool) -> Cha
     """Axes for D, then for the errors. `without_scale` leaves out the first sigma, for a profiled deviance."""
     space = curvature.model.space
     parts = covariance_axes(space, curvature.information, held), error_axes(curvature, held, without_scale)
+    if space.skew:  # the linear model does not see it
+        held = {k: value for k, value in held.items() if k not in space.skew.places}
     return Chart(space, curvature.x, held, np.concatenate(parts, axis=1))
 
 
@@ -80,7 +89,8 @@ def joint_chart(curvature: Curvature, held: Held, fixed_unit: float = 1.0) -> Ch
     fixed[curvature.free] = fixed_unit * curvature.inverse_root
     rounded = _in_a_round_valley(curvature, held)
     effects = covariance_axes(space, curvature.information, held, rounded)
-    tails = TAIL_UNIT * np.eye(space.size)[:, tail_places(space, held)]
+    skewness = [k for k in space.skew.places if k not in held] if space.skew else []
+    tails = TAIL_UNIT * np.eye(space.size)[:, tail_places(space, held) + skewness]
     return Chart(space, curvature.x, held, np.hstack([fixed, effects, error_axes(curvature, held), tails]), rounded)
 
 
