@@ -124,8 +124,7 @@ class PosteriorPrediction(PredictionBase):
         if tails.is_normal or not target.nodes:
             return Weights.prior(model, x, target.rows.grouping.n_subjects).draw(self._rng)
         evidence = Evidence(model, x, u, self._over)
-        n, q = evidence.sizes
-        weights = Weights.given(model, x, np.array([n + q if tails.is_shared else n, q]), evidence.distances)
+        weights = evidence.weights_given_effects(evidence.distances)
         return weights.of(target.subjects).draw(self._rng)
 
     @cached_property

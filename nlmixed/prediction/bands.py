@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +17,10 @@ from nlmixed.design.selection import complete
 from nlmixed.design.table import Table
 from nlmixed.errors import listing
 from nlmixed.formula.expression import ONE
+from nlmixed.inference import wald
 from nlmixed.prediction.evidence import Evidence, variance_steps
-from nlmixed.prediction.predictive import WEIGHT_COLUMNS, Predictive
+from nlmixed.prediction.predictive import Predictive
 
-_BATCH_CELLS = 2_000_000
-_LEAST_UNIFORM = 1e-12  # a uniform of 0 would give an infinite draw
 _ROUNDING = 1e-9  # so that a whole number of draws is not rounded up
 
 
@@ -61,26 +60,27 @@ def small_sample(
         return SmallSample(np.maximum(2 / spread[0], least), 2 * spread[1], (2 * weighted[1], slopes[1]))
 
 
-def response_quantiles(predictive: Predictive, trials: Array, tail: float, n_draws: int, seed: int) -> Array:
+def quantiles(batches: Iterable[Array], n_entries: int, tail: float, n_draws: int) -> Array:
     """(2, entries): the quantiles that cut off `tail` at each end. Only the draws in the tails are kept."""
-    from scipy.stats import qmc
-
-    rng = np.random.default_rng(seed)
-    n = predictive.rows.n
-    sobol = qmc.Sobol(predictive.n_uniforms, seed=rng)
-    half = sobol.random_base2(math.ceil(math.log2(n_draws / 2))).clip(_LEAST_UNIFORM)
-    mirrored = np.where(np.isin(np.arange(half.shape[1]), WEIGHT_COLUMNS), half, 1 - half)
-    uniforms = np.hstack([half, mirrored]).reshape(-1, half.shape[1])[:n_draws]  # a symmetric band stays symmetric
     count = math.ceil(tail * n_draws - _ROUNDING)
-    ends = np.full((2, count, n), np.inf)
-    failures = np.zeros(n)
-    for batch in np.array_split(uniforms, math.ceil(n_draws / max(_BATCH_CELLS // n, count))):
-        draws = predictive.draws(batch, trials, rng)
+    ends = np.full((2, count, n_entries), np.inf)
+    failures = np.zeros(n_entries)
+    for draws in batches:
         failures += np.isnan(draws).sum(axis=0)
         for end, sign in zip(ends, (1, -1), strict=True):
             end[:] = np.partition(np.vstack([end, sign * draws]), count - 1, axis=0)[:count]
     # Where the curve is undefined for more than a stray draw, a limit would describe only a part of the population.
     return np.where(failures > count / 10, np.nan, ends.max(axis=1) * [[1], [-1]])
+
+
+def widened(
+    limits: Array, centre: Array, variance: Array, cost: SmallSample, alpha: float, drawn_alpha: float
+) -> Array:
+    """Limits that take the variance parameters as known and cover 1 - `drawn_alpha`, moved out as normal ones would."""
+    extra = cost.extra_variance
+    share = np.divide(extra, variance, out=np.zeros(len(extra)), where=extra > 0)
+    ratio = wald.quantile(alpha, cost.df) / wald.quantile(drawn_alpha, np.inf)
+    return centre + (limits - centre) * np.sqrt(1 + share) * ratio
 
 
 def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> tuple[str | None, NDArray[np.bool_]]:

@@ -8,7 +8,7 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.prediction.evidence import Evidence
-from nlmixed.prediction.layout import loadings_of
+from nlmixed.prediction.layout import effect_paths, loadings_of
 
 
 def _alone(evidence: Evidence, subject: int) -> tuple[slice, Rows]:
@@ -43,10 +43,7 @@ def effect_covariances(evidence: Evidence) -> list[Array]:
     rows = evidence.rows
     loadings = evidence.spread.by_noise
     found = []
-    path = rows.path
-    around = np.empty_like(loadings, np.intp)  # the path of an entry that sees the effect
-    for places in path.T:
-        around[places] = path
+    around = effect_paths(rows)
     for first, last, inflation in zip(rows.effect_start, rows.effect_start[1:], evidence.inflation(), strict=False):
         noise = loadings[first:last]
         seen = around[first:last]

@@ -16,7 +16,7 @@ from nlmixed.design.table import Index
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.integration.modes import find_modes, higher_modes
 from nlmixed.prediction.crossed import CrossedEffects, ObservedEffects
-from nlmixed.prediction.layout import subject_of_effect
+from nlmixed.prediction.layout import effect_paths, loadings_of, repeatedly, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
 _MOST_INFLATION = 4  # over 1 / E[weight]; a t distribution reaches it at 2.7 degrees of freedom
@@ -38,6 +38,7 @@ class Spread(NamedTuple):
     trace: Array  # of the spherical effects' covariance, by subject
     information: Array  # X' V^-1 X
     modes: Array  # of the linearised model
+    spherical_noise: Array  # as `by_noise`, for the spherical effects; empty under crossing
 
 
 class Evidence:
@@ -84,6 +85,32 @@ class Evidence:
         effects = np.bincount(subject_of_effect(self.rows), self.u**2, grouping.n_subjects)
         return np.array([grouping.sum_by_subject(self.white[:, 0] ** 2), effects])
 
+    def moves_at(self, u: Array) -> Array:
+        """(draws, effects): b less its modes, at some draws of the spherical effects."""
+        loadings = loadings_of(self.model, self.model.space.factor(self.x), self.rows)
+        return np.einsum("eq,meq->me", loadings, (u - self.u)[:, effect_paths(self.rows)])
+
+    def white_residuals_at(self, u: Array) -> Array:
+        """(entries, draws): the scaled and decorrelated residuals there."""
+        equations = self.model.equations
+        at = repeatedly(self.rows, [equations.working_residual, equations.log_sd])
+        effects = np.ascontiguousarray(self.b + self.moves_at(u))
+        residual, log_sd = np.stack([at(self.x, b) for b in effects], axis=2)
+        return self.over.whitener(self.x).whitened(residual * np.exp(-log_sd))
+
+    def distances_at(self, u: Array, white_residuals: Array) -> Array:
+        """(2, subjects, draws): `distances` at those draws."""
+        effects = np.add.reduceat(u.T**2, self.rows.effect_start[:-1])
+        return np.array([self.rows.grouping.sum_by_subject(white_residuals**2), effects])
+
+    def weights_given_effects(self, distances: Array) -> Weights:
+        """For effects that are drawn and not integrated out. They then count among what a shared weight has shown."""
+        n, q = self.sizes
+        sizes = np.array([n + q if self.model.spec.tails.is_shared else n, q])
+        if distances.ndim > sizes.ndim:
+            sizes = sizes[..., None]
+        return Weights.given(self.model, self.x, sizes, distances)
+
     @cached_property
     def weights_at_modes(self) -> Weights:
         return Weights.given(self.model, self.x, self.sizes, self.distances)
@@ -120,7 +147,8 @@ class Evidence:
         self.model.equations.require_separate_rows("The uncertainty of a subject's random effects is")
         if self.model.is_crossed:
             found = self.crossed
-            return Spread(found.by_fixed, found.own_noise(), np.full(1, math.nan), found.information, found.modes)
+            trace = np.full(1, math.nan)
+            return Spread(found.by_fixed, found.own_noise(), trace, found.information, found.modes, np.empty((0, 0)))
         return self._eliminated(self._inflations[1] / self._inflations[0])
 
     def _eliminated(self, ratio: Array) -> Spread:
@@ -167,6 +195,7 @@ class Evidence:
                 gram = np.add.reduceat(left, grouping.children(level - 1, level)[:-1])
 
         loadings = np.empty((rows.n_effects, p + q))
+        spherical_noise = np.empty((rows.n_effects, q))
         trace = np.zeros(grouping.n_subjects)
         path = np.empty((grouping.n_subjects, 0, p + q))
         for level, (regression, noise) in enumerate(reversed(stages)):
@@ -178,8 +207,9 @@ class Evidence:
             at_level[:, :, p:][:, :, span] = noise
             path = np.concatenate([path, at_level], axis=1)
             loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ at_level
+            spherical_noise[rows.places[level]] = at_level[:, :, p:]
             trace += np.bincount(owner, np.square(at_level[:, :, p:]).sum(axis=(1, 2)))
-        return Spread(loadings[:, 1:p], loadings[:, p:], trace, information[1:, 1:], -loadings[:, 0])
+        return Spread(loadings[:, 1:p], loadings[:, p:], trace, information[1:, 1:], -loadings[:, 0], spherical_noise)
 
     def _observed_gram(self, outcomes: Index, ratio: Array) -> Array:
         """(leaves, q, p + q): these outcomes' observed information on the spherical effects, with all effects."""

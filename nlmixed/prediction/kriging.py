@@ -35,23 +35,30 @@ class Forecast(Target):
     coordinates: Array | None = None  # by row of the table
 
     def kriging(self, evidence: Evidence) -> Kriging | None:
-        """None if the errors are independent. Each pass serves one entry of every block at once."""
+        """None if the errors are independent."""
         if self.block is None:
             return None
+        explained, carried = self.regression(evidence, evidence.white)
+        return Kriging(carried[:, 0], np.maximum(1 - explained, 0), carried[:, 1:])
+
+    def regression(self, evidence: Evidence, white: Array) -> tuple[Array, Array]:
+        """By entry: the share of its error's variance that the known errors explain, and its error's mean if their
+        whitened values are each column of `white`. Each pass serves one entry of every block at once.
+        """
+        assert self.block is not None
         rows = self.rows
         known = self.known
-        white = evidence.white
         whitener = evidence.over.whitener(evidence.x)
         n_blocks = self.block.max() + 1
         wanted_block = self.block[rows.visit]
-        knwanted_block = self.block[known.visit]
+        known_block = self.block[known.visit]
         turn = np.arange(rows.n) - np.searchsorted(wanted_block, wanted_block)
-        starts = np.flatnonzero(changes(knwanted_block))
+        starts = np.flatnonzero(changes(known_block))
         found = np.zeros((rows.n, white.shape[1] + 1))
         for k in range(turn.max() + 1):
             entry_of_block = np.full(n_blocks, -1)
             entry_of_block[wanted_block[turn == k]] = np.flatnonzero(turn == k)
-            partner = entry_of_block[knwanted_block]
+            partner = entry_of_block[known_block]
             cross = np.zeros(known.n)
             paired = np.flatnonzero(partner >= 0)
             cross[paired] = self._correlations(evidence, partner[paired], paired)
@@ -64,7 +71,7 @@ class Forecast(Target):
                 f"The fitted correlation is not positive definite once {rows.rows_text(is_invalid)} joins its group. "
                 "Use `predict`, which does not need it."
             )
-        return Kriging(found[:, 1], np.maximum(1 - found[:, 0], 0), found[:, 2:])
+        return found[:, 0], found[:, 1:]
 
     def _correlations(self, evidence: Evidence, wanted: Index, known: Index) -> Array:
         correlation = evidence.model.correlation

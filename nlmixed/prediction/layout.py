@@ -20,6 +20,15 @@ def subject_of_effect(rows: Rows) -> Index:
     return owners(rows.effect_start)
 
 
+def effect_paths(rows: Rows) -> Index:
+    """(effects, q): the path of an entry that sees each effect."""
+    path = rows.path
+    around = np.empty((rows.n_effects, path.shape[1]), np.intp)
+    for places in path.T:
+        around[places] = path
+    return around
+
+
 def new_loadings(model: CompiledModel, x: Array, rows: Rows) -> Array:
     """(effects, q): each effect's row of the factor of D, which is `by_noise` for a group with no data.
 

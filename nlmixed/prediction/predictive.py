@@ -1,11 +1,10 @@
-"""The distribution of a prediction: its centre, its variance by the delta method, and draws from it."""
+"""The distribution of a prediction: its centre, and its variance by the delta method."""
 
 from __future__ import annotations
 
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
@@ -15,13 +14,11 @@ from nlmixed.formula.expression import Expr, coefficient, column, evaluate
 from nlmixed.prediction import simulation
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.layout import new_loadings, repeatedly, subject_of_effect
-from nlmixed.prediction.targets import Target, take_or
-from nlmixed.structures.family import LINKS, POSITIVE_LINKS, Gamma, Gaussian
+from nlmixed.prediction.layout import new_loadings
+from nlmixed.prediction.targets import Mask, Target, take_or
+from nlmixed.structures.family import LINKS, POSITIVE_LINKS, Gaussian
 
 _ETA = column(("predictor",))
-_STEP = 1e-5  # in standard errors
-WEIGHT_COLUMNS = (1, 2)  # of a draw's uniforms: the error's comes before them, and the random and fixed effects' after
 
 
 class Predictive:
@@ -49,25 +46,33 @@ class Predictive:
         other._curve = self._curve
         return other
 
+    @property
+    def expression(self) -> Expr:
+        return self.model.equations.predictor(self.level) if self.quantity is None else self.quantity
+
+    @property
+    def has_known_effects(self) -> Mask:
+        """By entry: whether its subject has been observed, and its own effects are asked for."""
+        return (self.target.subjects >= 0)[self.subject] & (self.level > 0)
+
     @cached_property
     def _curve(self) -> Array:
         """[predictor | X | Z]"""
-        equations = self.model.equations
-        curve = equations.predictor(self.level) if self.quantity is None else self.quantity
         fixed = tuple(map(coefficient, range(self.model.space.n_fixed)))
-        return self.rows.evaluate([curve, *gradient(curve, fixed + equations.effects)], self.x, self.b, by_entry=True)
+        slopes = gradient(self.expression, fixed + self.model.equations.effects)
+        return self.rows.evaluate([self.expression, *slopes], self.x, self.b, by_entry=True)
 
     @cached_property
-    def _sd(self) -> Array:
+    def sd(self) -> Array:
         return simulation.error_sd(
             *self.rows.evaluate([simulation.normal_log_sd(self.model), self.model.equations.mean()], self.x, self.b)
         )
 
     @property
     def centre(self) -> Array:
-        return self._curve[:, 0] + (0 if self.kriging is None else self._sd * self.kriging.shift)
+        return self._curve[:, 0] + (0 if self.kriging is None else self.sd * self.kriging.shift)
 
-    def _along(self, slopes: Array, loadings: Array) -> Array:
+    def along(self, slopes: Array, loadings: Array) -> Array:
         """(entries, q) times the rows of (effects, m) that each entry sees."""
         total = np.zeros((self.rows.n, loadings.shape[1]))
         for slope, places in zip(slopes.T, self.rows.path.T, strict=True):
@@ -75,7 +80,7 @@ class Predictive:
         return total
 
     @cached_property
-    def _spread(self) -> tuple[Array, Array]:
+    def spread(self) -> tuple[Array, Array]:
         """The evidence's `by_fixed` and `by_noise`, for these rows' effects."""
         space = self.model.space
         n = self.rows.n_effects
@@ -89,7 +94,7 @@ class Predictive:
     @cached_property
     def _slopes(self) -> Array:
         """Of the centre, in the fixed and the random effects."""
-        return self._curve[:, 1:] - (0 if self.kriging is None else self._sd[:, None] * self.kriging.slopes)
+        return self._curve[:, 1:] - (0 if self.kriging is None else self.sd[:, None] * self.kriging.slopes)
 
     @property
     def linearised_centre(self) -> Array:
@@ -97,10 +102,10 @@ class Predictive:
         if not self.level:
             return self.centre
         move = self.target.carried(self.evidence.spread.modes) - self.b
-        return self.centre + self._along(self._slopes[:, self.model.space.n_fixed :], move[:, None])[:, 0]
+        return self.centre + self.along(self._slopes[:, self.model.space.n_fixed :], move[:, None])[:, 0]
 
     @cached_property
-    def _by_new_noise(self) -> Array:
+    def by_new_noise(self) -> Array:
         """The rows of D's factor for the effects of new groups, and 0 for the others."""
         rows = self.rows
         is_new = self.target.source < 0
@@ -113,7 +118,7 @@ class Predictive:
         """Of the centre in the fixed effects, when the modes follow them."""
         p = self.model.space.n_fixed
         slopes = self._slopes
-        return slopes[:, :p] + self._along(slopes[:, p:], self._spread[0]) if self.level else slopes[:, :p]
+        return slopes[:, :p] + self.along(slopes[:, p:], self.spread[0]) if self.level else slopes[:, :p]
 
     @property
     def _inflation(self) -> Array:
@@ -128,7 +133,7 @@ class Predictive:
         paths = self.target.source[self.rows.path]
         if self.model.is_crossed:
             return covariance + self.evidence.crossed.covariance(paths, slopes)
-        loadings = self._along(slopes, self._spread[1]) * np.sqrt(self._inflation)[:, None]
+        loadings = self.along(slopes, self.spread[1]) * np.sqrt(self._inflation)[:, None]
         for loading, places in zip(loadings.T, paths.T, strict=True):
             covariance += np.outer(loading, loading) * (places[:, None] == places)
         return covariance
@@ -140,74 +145,15 @@ class Predictive:
         slopes = self._slopes
         variance = np.einsum("np,np->n", self.total_slopes @ self.covariance, self.total_slopes)
         if self.level:
-            variance += np.square(self._along(slopes[:, p:], self._spread[1])).sum(axis=1) * self._inflation
+            variance += np.square(self.along(slopes[:, p:], self.spread[1])).sum(axis=1) * self._inflation
         return np.maximum(variance, 0)
 
     @cached_property
     def response_variance(self) -> Array:
         """Of a normal response's error in the linearised model, with the weights of heavy tails at 1."""
         slopes = self.rows.evaluate(self.model.equations.effect_slopes, self.x, self.b, by_entry=True)
-        new = np.square(self._along(slopes, self._by_new_noise)).sum(axis=1) if slopes.size else 0
-        return self.variance + new + self._sd**2 * (1 if self.kriging is None else self.kriging.variance)
-
-    @property
-    def n_uniforms(self) -> int:
-        return 3 + self.model.space.q + self.model.space.n_fixed
-
-    @cached_property
-    def _root(self) -> Array:
-        sd = np.sqrt(self.covariance.diagonal())
-        scale = np.where(sd > 0, sd, 1)
-        values, vectors = np.linalg.eigh(self.covariance / np.outer(scale, scale))
-        return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
-
-    def draws(self, uniforms: Array, trials: Array, rng: np.random.Generator) -> Array:
-        """(draws, entries). Entries share the uniforms, so each has the right distribution and bands are smooth.
-
-        Random effects pass through the curve itself. The fixed effects' error passes through its tangent there.
-        """
-        model = self.model
-        rows = self.rows
-        equations = self.model.equations
-        p = model.space.n_fixed
-        q = model.space.q
-        owner = subject_of_effect(rows)
-        weights = self.evidence.weights.of(self.target.subjects)
-        error_scale = weights.errors.quantile(uniforms[:, 1, None]) ** -0.5
-        effect_scale = error_scale if weights.is_shared else weights.effects.quantile(uniforms[:, 2, None]) ** -0.5
-        known_scale = np.sqrt(take_or(self.evidence.inflation(), self.target.subjects, 1.0))
-        normal = special.ndtri(uniforms)
-        noise = normal[:, 3 : 3 + q]
-        fixed_error = normal[:, 3 + q :] @ self._root.T
-        moves = noise @ self._by_new_noise.T * effect_scale[:, owner]
-        moves += noise @ self._spread[1].T * (effect_scale if weights.is_shared else known_scale)[..., owner]
-        follows = fixed_error @ self._spread[0].T
-
-        at = repeatedly(rows, [equations.predictor(), simulation.normal_log_sd(model)])
-        nudged = self.x + _STEP * np.pad(fixed_error, [(0, 0), (0, len(self.x) - p)])
-        eta, log_sd = np.stack([at(self.x, b) for b in self.b + moves], axis=1)
-        ahead = np.array([at(x, b)[0] for x, b in zip(nudged, self.b + moves + _STEP * follows, strict=True)])
-        with np.errstate(invalid="ignore"):
-            eta += (ahead - eta) / _STEP
-        shift: Array | float = 0.0
-        noise_sd: Array | float = 1.0
-        if self.kriging is not None:
-            slopes = self.kriging.slopes
-            fall = slopes[:, :p] @ fixed_error.T + self._along(slopes[:, p:], (moves + follows).T)
-            shift = self._sd * (self.kriging.shift - fall.T)
-            noise_sd = np.sqrt(self.kriging.variance)
-        errors = normal[:, :1] * error_scale[:, self.subject] * noise_sd
-        mean = inverse_link(model, rows, eta)
-        with np.errstate(invalid="ignore"):
-            y = mean + simulation.error_sd(log_sd, mean) * errors + shift
-        y = simulation.with_families(model, self.x, rows, mean, y, trials, rng)
-        for k, family in enumerate(equations.families):
-            if isinstance(family, Gamma):  # a scale family, whose entries can share a uniform too
-                shape = simulation.family_parameters(model, self.x, k)[0] ** -2
-                y[:, rows.outcome == k] = (
-                    mean[:, rows.outcome == k] * special.gammaincinv(shape, uniforms[:, :1]) / shape
-                )
-        return y
+        new = np.square(self.along(slopes, self.by_new_noise)).sum(axis=1) if slopes.size else 0
+        return self.variance + new + self.sd**2 * (1 if self.kriging is None else self.kriging.variance)
 
 
 def _at(expression: Expr, eta: Array) -> Array:

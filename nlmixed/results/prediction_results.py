@@ -25,6 +25,7 @@ from nlmixed.inference import wald
 from nlmixed.limits import DENSE_BLOCK
 from nlmixed.prediction import bands, undefined
 from nlmixed.prediction.average import average_with_slopes
+from nlmixed.prediction.draws import PredictiveDraws, is_drawn
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
 from nlmixed.prediction.targets import Target
@@ -304,29 +305,52 @@ class PredictionResults(PredictionBase):
     def _limits(self, obs: bool, alpha: float) -> Array:
         if obs:
             return self._response_limits(alpha)
-        eta = self._eta
-        se = self._eta_se
-        return np.sort(self._on_scale(eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * se)), axis=0)
+        limits = self._eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * self._eta_se)
+        if is_drawn(self._predictive):
+            limits = self._with_drawn_limits(limits, self._draws, self._of_drawn_mean, alpha)
+        return np.sort(self._on_scale(limits), axis=0)
+
+    @cached_property
+    def _of_drawn_mean(self) -> bands.SmallSample:
+        """A family's tests are normal, but its subjects' effects feel the error in the variance parameters too."""
+        equations = self._model.equations
+        if equations.is_gaussian or not equations.is_glm:
+            return self._of_mean
+        fitted = self._fitted
+        return bands.small_sample(self._predictive, fitted.evidence, fitted.free, fitted.covariance, False)
+
+    def _with_drawn_limits(self, limits: Array, draws: PredictiveDraws, cost: bands.SmallSample, alpha: float) -> Array:
+        """The delta method's `limits` stay for new subjects, and where the curve is undefined at some draws."""
+        drawn_alpha = max(alpha, 2 * _LEAST_IN_TAIL / self._n_draws)
+        self._require_room(draws, drawn_alpha)
+        predictive = draws.predictive
+        drawn = bands.quantiles(draws.curves(), self._rows.n, drawn_alpha / 2, self._n_draws)
+        drawn = bands.widened(drawn, predictive.centre, predictive.variance, cost, alpha, drawn_alpha)
+        return np.where(predictive.has_known_effects & np.isfinite(drawn).all(axis=0), drawn, limits)
+
+    @cached_property
+    def _draws(self) -> PredictiveDraws:
+        return PredictiveDraws(self._predictive, self._n_draws, self._seed)
+
+    def _require_room(self, draws: PredictiveDraws, alpha: float) -> None:
+        """Only the tails' draws are kept, so the default number is allowed on more rows than would fit at once."""
+        kept = self._rows.n if self._n_draws > N_DRAWS else math.ceil(alpha * self._rows.n)
+        require_draws(self._n_draws, max(kept, draws.n_uniforms), "n_draws")
 
     def _response_limits(self, alpha: float) -> Array:
         is_blank = self._blank_responses()
         predictive = self._predictive
         centre = predictive.centre
         z = wald.quantile(alpha, np.inf)
-        df = self._of_response.df
-        extra = self._of_response.extra_variance
         if self._model.is_normal:
             limits = centre + np.outer([-z, z], np.sqrt(predictive.response_variance))
         else:
             if self._n_draws * alpha / 2 < _LEAST_IN_TAIL:
                 raise ModelError(f"alpha={alpha:g} needs n_draws of at least {2 * _LEAST_IN_TAIL / alpha:.0f}.")
-            # Only the tails' draws are kept, so the default number is allowed on more rows than would fit at once.
-            kept = self._rows.n if self._n_draws > N_DRAWS else math.ceil(alpha * self._rows.n)
-            require_draws(self._n_draws, max(kept, predictive.n_uniforms), "n_draws")
             trials = bands.trials_of(self._model, self._rows)
             assert trials is not None
-            limits = bands.response_quantiles(predictive, trials, alpha / 2, self._n_draws, self._seed)
-        if self._model.equations.is_gaussian:  # widened for the error in the variance parameters
-            share = np.divide(extra, predictive.response_variance, out=np.zeros(len(extra)), where=extra > 0)
-            limits = centre + (limits - centre) * np.sqrt(1 + share) * wald.quantile(alpha, df) / z
+            self._require_room(self._draws, alpha)
+            limits = bands.quantiles(self._draws.responses(trials), self._rows.n, alpha / 2, self._n_draws)
+        if self._model.equations.is_gaussian:
+            limits = bands.widened(limits, centre, predictive.response_variance, self._of_response, alpha, alpha)
         return np.where(is_blank, np.nan, limits)

@@ -203,8 +203,8 @@ class Predictions(RandomEffects):
         new, level, which, marginal, unseen, exog
             As in `predict`.
         n_draws, seed : int
-            For the prediction intervals that are simulated: those of models that are nonlinear in their random
-            effects, or have heavy tails or a family.
+            For the intervals that are simulated, which are those of a response and of a subject's own curve in models
+            that are nonlinear in their random effects, or have heavy tails or a family.
 
         Returns
         -------

@@ -263,11 +263,13 @@ def test_intervals_cover_in_a_nonlinear_model():
 
 
 def test_bands_under_proportional_errors_do_not_follow_the_mode_downwards():
-    """With sd = f / 4 and f = exp(b), the least-squares b solves sum(y / f - 1) * 16 = b."""
+    """With sd = f / 4 and f = exp(b), the band is that of b's conditional density."""
     data = pd.DataFrame({"id": [0, 0, 1, 1, 2, 2], "y": [0.8, 1.3, 2.0, 3.1, 0.5, 0.4]})
     model = nm.nlme("y ~ exp(a)", data, random="a ~ 1 | id", weights="varPower(fixed = 1)", start={"a": 0})
     res = model.fit("agq", hold={"a": 0, "sd(a | id)": 1, "sd(Residual)": 0.25})
     frame = res.get_prediction(data[2:3]).summary_frame().iloc[0]
-    b = optimize.brentq(lambda b: (5.1 / np.exp(b) - 2) * 16 - b, -3, 3)
-    assert_allclose((frame["mean_ci_lower"] + frame["mean_ci_upper"]) / 2, np.exp(b), rtol=1e-5)
+    b = np.linspace(-1, 4, 20001)
+    density = stats.norm.pdf(b) * stats.norm.pdf([[2.0], [3.1]], np.exp(b), np.exp(b) / 4).prod(axis=0)
+    ends = np.interp([0.025, 0.975], density.cumsum() / density.sum(), np.exp(b))
+    assert_allclose(frame[["mean_ci_lower", "mean_ci_upper"]], ends, rtol=0.01)
     assert_allclose(frame["mean"], res.fittedvalues[2])
