@@ -20,6 +20,7 @@ class Ending(StrEnum):
     UNBOUNDED = auto()
     UNCONFIRMED = auto()
     SHORT_OF_MAXIMUM = auto()
+    EM_TOO_SLOW = auto()
 
     def stop(self, detail: object = "") -> Stop:
         return Stop(self, _SENTENCES[self].format(detail))
@@ -50,6 +51,7 @@ _SENTENCES = {
     Ending.UNBOUNDED: "the likelihood is unbounded, since {}",
     Ending.UNCONFIRMED: "two importance samples do not agree on the maximum. Use a larger `n_draws`, or method='agq'",
     Ending.SHORT_OF_MAXIMUM: "EM's last point is over half a standard error from the maximum. Leave out refine=False",
+    Ending.EM_TOO_SLOW: "EM alone has not met `tol`{}. Leave out refine=False, or raise `tol`",
 }
 CONVERGED = Ending.CONVERGED.stop()
 UNSETTLED = (Ending.NO_FIXED_POINT, Ending.MODES_NOT_FOUND, Ending.DRIFTED)  # a method that climbs may do better

@@ -58,6 +58,18 @@ class Settings:
     def traits(self) -> Method:
         return METHODS[self.method]
 
+    @property
+    def refines(self) -> bool:
+        """Whether Newton's method may finish what an EM algorithm began."""
+        return bool(self.options.get("refine", True))
+
+
+def in_stages(first: str, n_iter: int, then: str) -> str:
+    """For an estimate's `algorithm`."""
+    if not n_iter:
+        return then
+    return f"{first} for {n_iter:,} iteration{'' if n_iter == 1 else 's'}, then {then}"
+
 
 @dataclass
 class Estimate:
@@ -84,6 +96,7 @@ class Estimate:
     seed: int | None = None
     warning: str = ""  # for a fit that converged, but not in the way that was asked for
     optima: list[tuple[float, int, Array]] = field(default_factory=list)  # from n_starts: llf, count, x
+    algorithm: str = ""  # what ran, where the method's title does not say all
 
     @property
     def kind(self) -> Likelihood:

@@ -34,7 +34,6 @@ class VarianceStep(Enum):
     NEWTON = auto()
     EM = auto()
     AITKEN = auto()
-    EM_THEN_NEWTON = auto()
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,7 @@ class Method:
     is_quasi: bool = False  # solves estimating equations, and so maximises no likelihood
     is_gnls: bool = False  # with no random effects it is nlme's gnls, and reports as that does
     variance_step: VarianceStep = VarianceStep.NEWTON
+    is_ecm: bool = False  # Wang's cycles come first, and the rounds only refine their last point
     # Of the others.
     is_nonmem: bool = False  # NONMEM's own, so that the summary reports as that does
     is_global: bool = False  # a second stage that allows for the first one's errors
@@ -171,10 +171,12 @@ def _pooling(option: str, value: Any) -> str:
 
 
 _NORMAL = (_gaussian, _normal_tails)
-_MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), "refine": require_flag}
+_EM: dict[str, Option] = {"refine": require_flag}
+_MONTE_CARLO: dict[str, Option] = {"n_draws": partial(require_count, least=20), **_EM}
 _SAEM: dict[str, Option] = {**_MONTE_CARLO, "n_chains": _chain_count, "n_iter": _phases, "anneal": require_flag}
 _linearised = partial(Method, approach=Approach.LINEARISED)
 _for_linear = partial(_linearised, requires=(*_NORMAL, _linear), has_reml=True)
+_em_for_linear = partial(_for_linear, options=_EM, alternative="newton")
 _quasi = partial(_linearised, requires=(_family, _normal_tails), is_quasi=True)
 _two_stage = partial(
     Method, approach=Approach.TWO_STAGE, requires=(*_NORMAL, _subjects_alone), options={"pooling": _pooling}
@@ -184,18 +186,17 @@ _stochastic = partial(Method, requires=(_effects, lacks_likelihood), maxiter=100
 
 METHODS = {
     "newton": _for_linear("Newton-Raphson", takes_crossed=True),
-    "em": _for_linear("EM", maxiter=5000, variance_step=VarianceStep.EM, alternative="newton"),
-    "em-aitken": _for_linear(
-        "EM with Aitken's acceleration", maxiter=2000, variance_step=VarianceStep.AITKEN, alternative="newton"
-    ),
+    "em": _em_for_linear("EM", maxiter=5000, variance_step=VarianceStep.EM),
+    "em-aitken": _em_for_linear("EM with Aitken's acceleration", maxiter=2000, variance_step=VarianceStep.AITKEN),
     "lb": _linearised(
         "Lindstrom-Bates", requires=_NORMAL, has_reml=True, falls_back=True, is_gnls=True, takes_crossed=True
     ),
     "ecm": _linearised(
         "pseudo-data ECM",
         requires=(_gaussian, _shared_weight),
-        maxiter=500,
-        variance_step=VarianceStep.EM_THEN_NEWTON,
+        maxiter=2000,
+        options=_EM,
+        is_ecm=True,
         falls_back=True,
     ),
     "fo": _linearised("first-order linearisation", requires=_NORMAL, at_zero=True),

@@ -22,6 +22,7 @@ from nlmixed.errors import (
     suggestion,
 )
 from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.linear import em
 from nlmixed.estimation.method import METHODS, Method, default_method
 
 _COMMON_OPTIONS = ("maxiter", "tol", "seed", "hold", "n_starts", "n_threads", "progress", "cov_type", "start_params")
@@ -67,13 +68,19 @@ def settings_for(
         raise UnsupportedError(
             f"method={name!r} fits each subject by itself, and does not take `bounds`. Use method='lb' or 'laplace'."
         )
+    held = read_hold(model, hold)
+    if options.get("refine") is False and not (traits.draws or em.can_step(model.space, held)):
+        raise UnsupportedError(
+            f"method={name!r} has no step for a covariance matrix of the random effects that is partly held, so "
+            "Newton's method must take its place. Leave out refine=False."
+        )
     n_starts = 1 if n_starts is None else require_count("n_starts", n_starts)
     if seed is not None and not traits.draws and n_starts == 1:
         raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
     return Settings(
         method=name,
         reml=model.spec.is_linear and traits.has_reml if reml is None else bool(reml),
-        held=read_hold(model, hold),
+        held=held,
         maxiter=_default_maxiter(traits, options) if maxiter is None else require_count("maxiter", maxiter),
         tol=traits.tol if tol is None else float(tol),
         options=options | ({"reml": "full"} if is_full else {}),

@@ -93,7 +93,7 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
             kind.append(f"{source} {self.llf_error:.2g}")
         if self._estimate.traits.is_quasi:
             kind.append("not maximised: not for comparing fits")
-        method = self._estimate.traits.title
+        method = estimate.algorithm or estimate.traits.title
         if estimate.traits.is_gnls and not compiled.design.levels:
             method = "generalised nonlinear least squares"
         facts = [

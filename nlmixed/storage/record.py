@@ -25,6 +25,7 @@ _AS_THEY_ARE = (
     *("llf", "likelihood", "llf_error", "method", "reml", "options", "seed", "cov_type"),
     *("converged", "failure", "warning", "notes"),
 )
+_OPTIONAL = ("algorithm",)  # earlier files lack them
 _SAME = 1e-6  # relative: more than another machine's rounding, and less than any change of meaning
 _ZERO = 1e-20  # the rounding of a value of 0, which has no relative error
 _LEAST_SCALE = 1e-3  # keeps a step or a row's length from vanishing with its parameter
@@ -55,7 +56,7 @@ def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
     moments = estimate.subject_moments
     if scores is not None:
         scores = pd.DataFrame(np.nan_to_num(scores) @ _inverse_jacobian(model, x), subjects, names)
-    return {name: getattr(estimate, name) for name in _AS_THEY_ARE} | {
+    return {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_OPTIONAL)} | {
         "params": dict(zip(names, space.natural(x).tolist(), strict=True)),
         "covariance": pd.DataFrame(wald.reported_covariance(space, x, estimate.covariance), names, names),
         "held": {names[k]: value for k, value in estimate.held.items()},
@@ -191,6 +192,7 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
         history=list(zip(history["llf"], points(history["params"]), strict=True)),
         optima=list(zip(optima["llf"], optima["n_starts"], points(optima["params"]), strict=True)),
         **{name: record[name] for name in _AS_THEY_ARE},
+        **{name: record[name] for name in _OPTIONAL if name in record},
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmixed._kernels.acceleration import Extrapolation
 from nlmixed._kernels.trust_region import decrement
-from nlmixed.core.space import Array, Held
+from nlmixed.core.space import Array, Held, ParameterSpace
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.optimise.chart import Chart, error_axes
@@ -21,11 +21,8 @@ _PLAIN_PATIENCE, _AITKEN_PATIENCE = 100, 25  # steps in which what is left must 
 _CRAWL = 0.2
 
 
-def update(solution: Solution, held: Held) -> Array:
-    """One step for D and sigma, from a solution that is not profiled.
-
-    D becomes the mean of E[b b'], which is D + D (observed - expected) D / groups, in its own pattern.
-    """
+def covariance_step(solution: Solution) -> Array:
+    """x with D at the mean of E[b b'], which is D + D (observed - expected) D / groups, in its own pattern."""
     space, nesting = solution.model.space, solution.nesting
     x = solution.x.copy()
     gap = solution.posterior.observed - solution.posterior.expected
@@ -34,6 +31,13 @@ def update(solution: Solution, held: Held) -> Array:
         n_groups = nesting.counts[block.strata, block.span.start].sum()
         change = gap[block.strata, block.span, block.span].sum(axis=0) / n_groups
         x[block.where] = block.pattern._project(d + d @ change @ d)
+    return x
+
+
+def update(solution: Solution, held: Held) -> Array:
+    """One step for D and sigma, from a solution that is not profiled."""
+    space, nesting = solution.model.space, solution.nesting
+    x = covariance_step(solution)
     if nesting.has_one_scale and not any(k in held for k in space.sigmas):
         # The derivative in log sigma is that in a common scale, less the part that goes through D.
         through_d = solution.gradient(False)[space.theta] @ solution.x[space.theta]
@@ -60,12 +64,23 @@ def _metric(solution: Solution) -> Array:
     return np.diag(1 / scale)
 
 
+def can_step(space: ParameterSpace, held: Held) -> bool:
+    """There is no closed form for a D that is partly held."""
+    return not any(block.own(held) for block in space.covariances)
+
+
 def iterate(
-    first: Solution, held: Held, accelerate: bool, maxiter: int, tol: float, record: newton.Record | None
+    first: Solution,
+    held: Held,
+    accelerate: bool,
+    maxiter: int,
+    tol: float,
+    record: newton.Record | None,
+    may_crawl: bool = False,
 ) -> tuple[Solution, bool]:
     """Stops when Newton's method would gain less than `tol`, since EM's own steps shrink long before that.
 
-    It also stops, and says so, once it crawls, as it does on the way to a boundary that it never reaches.
+    Unless it `may_crawl` it also stops, and says so, once it does, as on the way to a boundary that it never reaches.
     Aitken's extrapolation, from the last few steps, is kept only where it beats the plain step.
     """
     linear_model, space = first.linear_model, first.model.space
@@ -91,7 +106,7 @@ def iterate(
             if (left := remaining(solution, held)) < tol:
                 break
             next_check = max(gain, 0) * max(tol / left, _MOST_SKIP)
-        if count % patience == 0:
+        if count % patience == 0 and not may_crawl:
             if not (left := remaining(solution, held)) < _CRAWL * left_before:
                 return solution, True
             left_before = left

@@ -117,9 +117,10 @@ def stop(state: State, tol: float) -> Stop | None:
 def rounds(working: WorkingModel, start: Start) -> tuple[Linearisation, Stop]:
     """The round to keep, and how the alternation ended."""
     settings = working.settings
-    working.history.append((math.nan, start.x))
+    if not working.history:
+        working.history.append((math.nan, start.x))
     state = first_state(start)
-    for _ in range(settings.maxiter):
+    for _ in range(working.steps_left):
         state = step(working, state, start.solution)
         if ended := stop(state, settings.tol):
             break

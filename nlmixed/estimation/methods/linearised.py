@@ -1,8 +1,8 @@
 """The methods that linearise the model and fit that linear model.
 
-They differ in where they linearise (at the modes for lb, pql and ecm; at zero for fo and mql) and in
+They differ in where they linearise (at the modes for lb and pql; at zero for fo and mql) and in
 how they fit the variances (Newton or EM). A linear model needs one round, unless its variance
-depends on the fitted values.
+depends on the fitted values. The rounds of lb also finish what the cycles of ecm begin.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.ending import Stop
+from nlmixed.estimation.ending import Ending, Stop
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import lacks_likelihood
-from nlmixed.estimation.methods import penalised, shared_weight
+from nlmixed.estimation.methods import em_runs, penalised, shared_weight
 from nlmixed.estimation.methods.alternation import alternate, rounds
 from nlmixed.estimation.methods.first_order import FirstOrderObjective
 from nlmixed.estimation.methods.working_model import Linearisation, WorkingModel
@@ -45,13 +45,10 @@ def fit(start: Start, settings: Settings) -> Estimate:
     working = WorkingModel(start.solution.nesting, settings)
     if traits.is_first_order and not working.is_direct:
         estimate, solution, flat = _first_order(working, start)
+    elif em_runs.goes_alone(working):
+        estimate, solution, flat = _as_em_left_it(working, em_runs.alone(working, start))
     else:
-        maximum, linearisation, stop = _iterate(working, start)
-        if working.has_tails and not maximum.solution.is_singular:
-            reached = _reached(maximum.solution, linearisation, stop.converged)
-            estimate, solution, flat = _jointly(working, reached, stop)
-        else:
-            estimate, solution, flat = _as_it_ended(working, maximum, linearisation, stop)
+        estimate, solution, flat = _by_rounds(working, em_runs.first_cycles(working, start) if traits.is_ecm else start)
     if traits.at_zero and not working.is_direct and model.space.q:
         modes = penalised.conditional_modes(model, estimate.x)
         estimate.u = estimate.u if modes is None else modes
@@ -59,6 +56,28 @@ def fit(start: Start, settings: Settings) -> Estimate:
         estimate.llf = float(_laplace_terms(model, estimate).sum())
         estimate.likelihood = (Likelihood.QUASI if math.isnan(estimate.llf) else Likelihood.LAPLACE).text()
     return diagnosis.examined(estimate, solution, flat)
+
+
+def _by_rounds(working: WorkingModel, start: Start) -> tuple[Estimate, Solution, Array]:
+    maximum, linearisation, stop = _iterate(working, start)
+    if stop.ending == Ending.STALLED and not working.settings.refines:
+        stop = Ending.EM_TOO_SLOW.stop()
+    if working.has_tails and not maximum.solution.is_singular:
+        return _jointly(working, _reached(maximum.solution, linearisation, stop.converged), stop)
+    return _as_it_ended(working, maximum, linearisation, stop)
+
+
+def _as_em_left_it(working: WorkingModel, end: em_runs.End) -> tuple[Estimate, Solution, Array]:
+    """Newton's method takes no step, and gives only the covariance."""
+    solution, held = end.solution, working.settings.held
+    if working.has_tails:
+        _, covariance, flat = shared_weight.MixtureObjective(solution, held).maximise(0, working.settings.tol)
+    else:
+        best = solution.linear_model.solve(solution.x, working.profile) or solution
+        covariance, flat = _covariance(working, newton.maximise(best, newton.variance_chart(best, held), 0, 0.0))
+    estimate = _estimate(working, Reached(end.x, end.u, end.deviance), covariance)
+    estimate.cov_type = "observed" if working.has_tails else "expected"
+    return estimate.ended(end.stop), solution, flat
 
 
 def rough_fit(start: Start, held: Held, is_only_a_start: bool = True, is_linear: bool = False) -> Reached:
@@ -69,9 +88,8 @@ def rough_fit(start: Start, held: Held, is_only_a_start: bool = True, is_linear:
     model = start.solution.model
     if model.equations.is_scored:  # least squares cannot improve on its start
         return Reached(start.x, start.u, math.nan)
-    method = "ecm" if model.spec.tails.is_shared else "lb"
     tol = max(_ROUGH_TOL, _START_TOL_BY_SUBJECT * model.rows.grouping.n_subjects) if is_only_a_start else _ROUGH_TOL
-    working = WorkingModel(start.solution.nesting, Settings(method, False, held, _ROUGH_ROUNDS, tol), is_linear)
+    working = WorkingModel(start.solution.nesting, Settings("lb", False, held, _ROUGH_ROUNDS, tol), is_linear)
     linearisation = _iterate(working, start)[1] if working.is_direct else rounds(working, start)[0]
     reached = _reached(linearisation.solution, linearisation, working.is_direct)
     return reached._replace(deviance=linearisation.mixture_deviance or reached.deviance)
@@ -80,7 +98,8 @@ def rough_fit(start: Start, held: Held, is_only_a_start: bool = True, is_linear:
 def _iterate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Linearisation, Stop]:
     if not working.is_direct:
         return alternate(working, start)
-    working.record(start.solution)
+    if not working.history:
+        working.record(start.solution)
     maximum = working.refit(start.solution, working.settings.tol, True)
     stop = ending.after_steps(maximum.converged, len(working.history) - 1, working.settings.maxiter)
     return maximum, Linearisation(maximum.solution, maximum.solution.posterior.u), stop
@@ -97,11 +116,16 @@ def _reached(solution: Solution, linearisation: Linearisation, is_settled: bool)
 def _as_it_ended(
     working: WorkingModel, maximum: newton.Maximum, linearisation: Linearisation, stop: Stop
 ) -> tuple[Estimate, Solution, Array]:
+    covariance, flat = _covariance(working, maximum)
+    reached = _reached(maximum.solution, linearisation, stop.converged)
+    return _estimate(working, reached, covariance).ended(stop), maximum.solution, flat
+
+
+def _covariance(working: WorkingModel, maximum: newton.Maximum) -> tuple[Array, Array]:
     covariance, flat = maximum.covariance()
     n_fixed = working.model.space.n_fixed
     covariance[:n_fixed, :n_fixed] *= degrees_factor(working.nesting)
-    reached = _reached(maximum.solution, linearisation, stop.converged)
-    return _estimate(working, reached, covariance).ended(stop), maximum.solution, flat
+    return covariance, flat
 
 
 def degrees_factor(nesting: Nesting) -> float:
@@ -137,7 +161,7 @@ def _jointly(working: WorkingModel, reached: Reached, so_far: Stop) -> tuple[Est
         settings.tick()
 
     objective = (shared_weight.MixtureObjective if working.has_tails else FirstOrderObjective)(solution, settings.held)
-    steps_left = max(settings.maxiter + 1 - len(history), 0) if so_far.converged else 0
+    steps_left = working.steps_left if so_far.converged else 0
     minimum, covariance, flat = objective.maximise(steps_left, settings.tol, record)
     point = minimum.point
     at_end = point.solution or solution
@@ -164,6 +188,7 @@ def _estimate(working: WorkingModel, reached: Reached, covariance: Array) -> Est
         held=settings.held,
         history=working.history,
         notes=working.notes,
+        algorithm=working.algorithm,
     )
 
 

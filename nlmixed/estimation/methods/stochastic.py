@@ -16,7 +16,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.space import Array
 from nlmixed.estimation.ending import NO_MAXIMUM, Ending
-from nlmixed.estimation.estimate import Estimate, History, Settings
+from nlmixed.estimation.estimate import Estimate, History, Settings, in_stages
 from nlmixed.estimation.integration import importance, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.methods import integrated, penalised
@@ -33,6 +33,7 @@ _ATTEMPTS = 3  # at the last stage, each with _GROWTH times the draws of the one
 _GROWTH = 4
 _CURVATURE_SHARE, _CURVATURE_DRAWS = 4, 250  # the Hessian takes a quarter of the draws, but at least so many
 _GUESS_DRAWS = 100  # for the Hessian that only guides the steps
+_LAST_STAGE = "Newton-Raphson on an importance sample"
 
 
 class StochasticRun:
@@ -91,6 +92,8 @@ class StochasticRun:
             estimate, is_final = self._last_stage(design, u)
             estimate.options |= {"n_draws": design.n_draws, **options}
             estimate.notes += integrated.mode_notes(modes)
+            if estimate.n_iter > self.n_iter:
+                estimate.algorithm = in_stages(self.settings.traits.title, self.n_iter, _LAST_STAGE)
             if is_final:
                 return estimate
             design = design.enlarged(_GROWTH)
@@ -112,7 +115,7 @@ class StochasticRun:
             objective.hessian_rule = _guiding_rule(design)
             guess = objective.hessian(np.zeros(objective.chart.size), None)
         objective.hessian_rule = design.rule(_curvature_draws(design))
-        if not settings.options.get("refine", True):
+        if not settings.refines:
             as_it_is = replace(settings, maxiter=self.n_iter, tol=_NEAR)
             estimate = integrated.maximise(objective, self.nesting, as_it_is, list(self.history), guess)
             return (estimate if estimate.converged else estimate.ended(Ending.SHORT_OF_MAXIMUM.stop())), True

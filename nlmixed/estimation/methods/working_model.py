@@ -8,19 +8,19 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.space import Array, Role
-from nlmixed.estimation.estimate import History, Settings
+from nlmixed.estimation.estimate import History, Settings, in_stages
 from nlmixed.estimation.linear import em, newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.method import VarianceStep
+from nlmixed.estimation.method import METHODS, VarianceStep
 from nlmixed.estimation.methods import penalised, shared_weight
 from nlmixed.estimation.optimise.chart import Chart
 
 _NEWTON_STEPS = 100  # in one round; under ten are usual
-_FIRST_EM_STEPS = 3  # before Newton's method, for the methods that take both
 _CHART_REACH = 0.5  # a move in the chart after which its axes no longer suit
 _EM_CRAWLS = "EM slowed to a crawl, as it does near a boundary, so Newton's method took the last steps."
-_EM_HELD = "EM has no step for a covariance matrix that is partly held, so Newton's method took its place."
+EM_HELD = "EM has no step for a covariance matrix that is partly held, so Newton's method took its place."
+NEWTON = METHODS["newton"].title
 
 
 class Linearisation(NamedTuple):
@@ -54,8 +54,14 @@ class WorkingModel:
         self.profile = newton.can_profile(nesting, settings.held)
         self.history: History = []
         self.notes: list[str] = []
+        self.algorithm = ""  # see `Estimate`
         self._chart: Chart | None = None
         self._hessian: Array | None = None
+
+    @property
+    def steps_left(self) -> int:
+        """Of `maxiter`, once the history has its start."""
+        return max(self.settings.maxiter + 1 - len(self.history), 0)
 
     def record(self, solution: Solution, deviance: float | None = None) -> Array:
         """Returns the solution's best x, which the history keeps too."""
@@ -120,7 +126,7 @@ class WorkingModel:
     def refit(self, solution: Solution, tol: float, is_last: bool, afresh: bool = False) -> newton.Maximum:
         """The linear model's best variance parameters. Only the last fit confirms its Hessian."""
         record = self.record if self.is_direct else None
-        maxiter = self.settings.maxiter if self.is_direct else _NEWTON_STEPS
+        maxiter = self.steps_left if self.is_direct else _NEWTON_STEPS
         if self.settings.traits.variance_step is not VarianceStep.NEWTON:
             solution, maxiter = self._by_em(solution, tol, maxiter, record)
         if self._chart is None or afresh:
@@ -138,18 +144,17 @@ class WorkingModel:
         self, solution: Solution, tol: float, maxiter: int, record: newton.Record | None
     ) -> tuple[Solution, int]:
         """Where EM gets to, and the steps that are left to Newton's method."""
-        settings, step = self.settings, self.settings.traits.variance_step
-        is_brief = step is VarianceStep.EM_THEN_NEWTON
-        if any(block.own(settings.held) for block in self.model.space.covariances):
-            self.notes = [] if is_brief else [_EM_HELD]
+        settings = self.settings
+        if not em.can_step(self.model.space, settings.held):
+            self.notes = [EM_HELD]
+            self.algorithm = NEWTON
             return solution, maxiter
         self._chart = None
-        if is_brief:
-            return em.iterate(solution, settings.held, True, _FIRST_EM_STEPS, tol, record)[0], maxiter
-        solution, crawls = em.iterate(
-            solution, settings.held, step is VarianceStep.AITKEN, settings.maxiter, tol, record
-        )
-        if not crawls:
+        accelerate = settings.traits.variance_step is VarianceStep.AITKEN
+        solution, crawls = em.iterate(solution, settings.held, accelerate, settings.maxiter, tol, record)
+        if not (crawls and settings.refines):
             return solution, 0
         self.notes = [_EM_CRAWLS]
+        title = settings.traits.title
+        self.algorithm = in_stages(title, len(self.history) - 1, NEWTON) if record else f"{title}, then {NEWTON}"
         return solution, _NEWTON_STEPS

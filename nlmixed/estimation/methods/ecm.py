@@ -1,0 +1,177 @@
+"""Wang's (2015, section 2.3) pseudo-data ECM.
+
+A cycle linearises the curve at the fixed effects and at the last E step's random effects. In that linear model it
+maximises Q, the expected complete-data log-likelihood, in beta and D, then in Sigma, and then in the errors' other
+parameters. As in the paper, the E step is taken anew before each of the three.
+
+Under a shared heavy tail the weights are missing data too, and the tail's parameters maximise the likelihood itself.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nlmixed._kernels.trust_region import decrement
+from nlmixed.core.space import Array, Held
+from nlmixed.estimation.linear import em
+from nlmixed.estimation.linear.error_moments import ErrorMoments, whitened
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods import penalised, shared_weight
+from nlmixed.estimation.optimise import trust_region
+from nlmixed.estimation.optimise.chart import Chart, error_axes, tail_places
+from nlmixed.estimation.starts.start import Start
+
+_FIRST_MODES = 1e-2  # in their standard deviations: the E steps go on from there
+_NEWTON_STEPS = 20  # of a CM step with no closed form; one or two are usual
+_EXACT_STEP = 1e-10  # in Q's deviance, so that such a step is far more exact than the fit
+_MOST_HALVINGS = 20  # of a cycle that leaves the curve's domain
+_MOST_SEARCHED = 6  # parameters with no closed form, past which a cycle costs more than a whole fit by Newton's method
+
+
+class Iterate(NamedTuple):
+    """A point, and the pseudo-data model that is made there."""
+
+    b: Array  # at which the curve is linearised
+    solution: Solution  # at the point's own fixed effects, and not at their best
+    weighted: Solution  # the same with each subject's expected weight
+    u: Array  # the spherical effects' conditional means
+    deviance: float
+
+    @property
+    def x(self) -> Array:
+        return self.solution.x
+
+
+class _ErrorObjective(trust_region.DifferencedObjective):
+    """-2 Q in some of the errors' parameters."""
+
+    has_cheap_hessian = False
+    hessian_step = 1e-3
+
+    def __init__(self, moments: ErrorMoments, chart: Chart) -> None:
+        self.moments = moments
+        self.chart = chart
+
+    def at(self, z: Array) -> trust_region.Point:
+        x = self.chart.point(z)
+        return trust_region.Point(x, self.moments.deviance(x))
+
+
+class Cycles:
+    def __init__(self, start: Start, held: Held) -> None:
+        self.start = start
+        self.held = held
+        self.nesting: Nesting = start.solution.nesting
+        self.model = model = start.solution.model
+        self.has_tails = model.spec.tails.is_shared
+        between = model.correlation.between.where
+        of_sigma = [*model.space.sigmas, *range(between.start, between.stop)]
+        axes = error_axes(start.solution, held)
+        moves_others = np.delete(axes, of_sigma, axis=0).any(axis=0)
+        self.has_closed_form = ErrorMoments.has_closed_form(model) and not any(k in held for k in of_sigma)
+        # The axes of the CM steps that have no closed form, and the Hessian that each found last.
+        blocks = [axes[:, moves_others]] if self.has_closed_form else [axes[:, ~moves_others], axes[:, moves_others]]
+        self.searched = [block for block in blocks if block.shape[1]]
+        self._hessians: dict[int, Array] = {}
+
+    @property
+    def is_quick(self) -> bool:
+        return sum(axes.shape[1] for axes in self.searched) <= _MOST_SEARCHED
+
+    def __iter__(self) -> Iterator[Iterate]:
+        """The start, and then one for each cycle. They end only where the model can no longer be computed."""
+        model, start = self.model, self.start
+        u = start.u
+        if model.space.q and not model.equations.is_linear:
+            modes = penalised.weighted_modes(model, start.x, u, start.solution.linear_model.fitted, _FIRST_MODES)
+            u = u if modes is None else modes.u
+        iterate = self._linearised(start.x, model.effects(start.x, u))
+        while iterate is not None:
+            yield iterate
+            iterate = self._following(iterate)
+
+    def _linearised(self, x: Array, b: Array) -> Iterate | None:
+        return self._e_step(LinearModel.at(self.nesting, x, b), x, np.zeros(self.nesting.p), b)
+
+    def _e_step(self, pseudo_data: LinearModel, x: Array, step: Array, b: Array) -> Iterate | None:
+        """`step` is how far the fixed effects have moved since the pseudo-data were made."""
+        best = pseudo_data.solve(x)
+        if best is None or best.is_singular:
+            return None
+        solution = best.with_step(step)
+        if not self.has_tails:
+            missed = best.root[:-1] @ np.append(step, -1)
+            return Iterate(b, solution, solution, solution.posterior.u, best.deviance + float(missed @ missed))
+        log_det, distances = solution.subject_terms()
+        deviance = float(shared_weight.subject_deviances(self.model, x, log_det, distances).sum())
+        u = solution.posterior.u
+        weighted = pseudo_data.weighted(shared_weight.radial(self.model, x, distances)[1]).solve(x)
+        return None if weighted is None else Iterate(b, solution, weighted.with_step(step), u, deviance)
+
+    def _following(self, iterate: Iterate) -> Iterate | None:
+        if (x := self._cm_steps(iterate)) is None:
+            return None
+        b = self.model.effects(iterate.x, iterate.u)
+        for _ in range(_MOST_HALVINGS):
+            if (following := self._linearised(x, b)) is not None:
+                return following
+            x = self.model.space.impose((x + iterate.x) / 2, self.held)
+            b = (b + iterate.b) / 2
+        return None
+
+    def _cm_steps(self, iterate: Iterate) -> Array | None:
+        step = _fixed_step(iterate.weighted)
+        x = em.covariance_step(iterate.weighted)
+        x[self.nesting.free_index] += step
+        closed = [None] if self.has_closed_form else []
+        for block in [*closed, *range(len(self.searched))]:
+            if (expected := self._e_step(iterate.solution.linear_model, x, step, iterate.b)) is None:
+                return None
+            moments = ErrorMoments(expected.weighted)
+            x = moments.best_outcome_covariance() if block is None else self._searched_step(moments, x, block)
+        if tail_places(self.model.space, self.held):
+            if (solution := iterate.solution.linear_model.solve(x)) is None:
+                return None
+            x = shared_weight.best_tails(self.model, x, solution.with_step(step).subject_terms()[1], self.held, False)[
+                0
+            ]
+        return x
+
+    def _searched_step(self, moments: ErrorMoments, x: Array, block: int) -> Array:
+        chart = Chart(self.model.space, x, self.held, self.searched[block])
+        guess = self._hessians.get(block)
+        objective = _ErrorObjective(moments, chart)
+        minimum = trust_region.minimise(objective, chart.size, _NEWTON_STEPS, _EXACT_STEP, None, guess, False)
+        self._hessians[block] = minimum.hessian
+        return np.asarray(minimum.point.x)
+
+    def remaining(self, iterate: Iterate, enough: float = math.inf) -> float:
+        """How far a fixed point is, as Newton's decrement. The cheap parts come first, and it stops at `enough`."""
+        model = self.model
+        moved = model.spherical(iterate.x, iterate.b) - iterate.u
+        left = 2 * iterate.weighted.offset + float(moved @ moved) / model.rows.grouping.n_subjects
+        if left < enough:
+            left += em.remaining(iterate.weighted.linear_model.solve(iterate.x) or iterate.weighted, self.held)
+        if left < enough and self.has_tails:  # with the weights taken as known, the maximum seems nearer than it is
+            objective = shared_weight.MixtureObjective(iterate.solution, self.held)
+            z = np.zeros(objective.chart.size)
+            point = objective.at(z)
+            left = max(left, decrement(objective.hessian(z, point), objective.gradient(z, point)))
+        return left
+
+
+def _fixed_step(solution: Solution) -> Array:
+    """Least squares of w - Z E[b] on X, in the metric of R alone."""
+    if not solution.free:
+        return np.empty(0)
+    model, linear_model = solution.model, solution.linear_model
+    columns = linear_model.columns[:, model.space.q :].copy()
+    columns[:, -1] -= ErrorMoments(solution).effects_part
+    white = whitened(linear_model, solution.x, columns)
+    lengths = np.linalg.norm(white[:, :-1], axis=0)
+    return np.asarray(np.linalg.lstsq(white[:, :-1] / lengths, white[:, -1], rcond=None)[0] / lengths)
