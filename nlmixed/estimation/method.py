@@ -15,6 +15,7 @@ from nlmixed.errors import ModelError, require_choice, require_count, require_fl
 Option = Callable[[str, Any], Any]  # checks a value, and returns it
 Requirement = Callable[[CompiledModel], str | None]  # why a model does not suit, or None
 _MOST_CHAINS = 1000
+_MOST_SKEWED_DIMENSIONS = 5  # of an integral, for quadrature to be the default: it then has five points on an axis
 
 
 class Approach(Enum):
@@ -113,8 +114,12 @@ def _family(model: CompiledModel) -> str | None:
     return "is for models with a family" if model.equations.is_gaussian else None
 
 
+def _symmetric(model: CompiledModel) -> str | None:
+    return "does not take skewed random effects" if model.space.skew else None
+
+
 def _normal_tails(model: CompiledModel) -> str | None:
-    return None if model.spec.tails.is_normal else "needs normal tails"
+    return _symmetric(model) or (None if model.spec.tails.is_normal else "needs normal tails")
 
 
 def _shared_weight(model: CompiledModel) -> str | None:
@@ -193,7 +198,7 @@ METHODS = {
     ),
     "ecm": _linearised(
         "pseudo-data ECM",
-        requires=(_gaussian, _shared_weight),
+        requires=(_gaussian, _symmetric, _shared_weight),
         maxiter=2000,
         options=_EM,
         is_ecm=True,
@@ -233,6 +238,10 @@ def default_method(model: CompiledModel) -> str:
     tails = model.spec.tails
     if model.equations.is_jointly_censored:
         return "ghk"
+    if tails.is_skewed:  # Laplace's method is exact for a linear model, and else mistakes the curve's skewness for it
+        if model.equations.is_linear_in_effects and (tails.is_shared or not tails.is_heavy):
+            return "laplace"
+        return "agq" if model.n_dimensions <= _MOST_SKEWED_DIMENSIONS else "saem"
     if tails.is_shared:
         return "ecm"
     if not tails.is_normal:

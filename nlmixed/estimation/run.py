@@ -74,7 +74,7 @@ def _on_the_highest_modes(estimate: Estimate, first: Start, settings: Settings) 
         return estimate
     for _ in range(_MODE_ROUNDS):
         density = None
-        if settings.traits.integrates:
+        if settings.traits.integrates and not model.space.skew:  # whose own density has one more effect
             from nlmixed.estimation.integration.joint_density import JointDensity
 
             density = JointDensity(model, {}).at(estimate.x)

@@ -3,7 +3,8 @@
 D, and the fixed effects that only shift a random effect, have a closed form in the moments of the draws. The other
 parameters take a Newton step on the complete-data likelihood with the draws held still. With `expand`, D and those
 fixed effects take that step too, and a t distribution's weights are rescaled to their known mean of 1. That is
-parameter expansion: it has the same fixed points, and is far quicker where a variance is small.
+parameter expansion: it has the same fixed points, and is far quicker where a variance is small. Skewed
+effects have no such closed form, so all their parameters take the Newton step.
 """
 
 from __future__ import annotations
@@ -86,7 +87,7 @@ class MStep:
         self.expand = expand
         space, free = model.space, solution.free
         grouping = model.rows.grouping
-        self.blocks = [block for block in space.covariances if not block.own(held)]
+        self.blocks = [block for block in space.covariances if not (block.own(held) or space.skew)]
         self.identity = np.eye(space.q)
         self.is_free = np.zeros((space.n_strata, space.q, space.q), bool)
         for block in self.blocks:
@@ -110,7 +111,7 @@ class MStep:
         self.inverse = np.zeros((self.chart.size, self.chart.size))
 
     def expectation(self, x: Array, sample: Sample) -> Expectation | None:
-        joint, rows, density = self.joint, self.model.rows, self.joint.at(x)
+        joint, rows, density = self.joint, self.joint.rows, self.joint.at(x)
         if density is None:
             return None
         n = rows.grouping.n_subjects
@@ -151,6 +152,8 @@ class MStep:
             step /= 2
             following = chart.point(step)
         factor = space.factor(following)
+        if space.skew:
+            return Step(following, factor, 0 * self.shifts.sum(axis=2))
         shift = self._centred_step(following, factor, found, gain, _COOLING if is_annealing else gain)
         if self.expand:
             self._rescale_weights(following, found.tail_weights.mean(axis=0) ** (-gain / 2))
@@ -200,6 +203,8 @@ class MStep:
 
     def express(self, u: Array, step: Step) -> None:
         """Changes a sample so that it gives the curve the same parameters after a step as before."""
+        if self.model.space.skew:  # its draws are held still
+            return
         after, first = self.model.space.factor(step.x), 0
         change = self.identity + self._inverse_factor(after) @ (step.factor - after)
         for level, places in enumerate(self.model.rows.places):

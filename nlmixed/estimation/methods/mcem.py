@@ -29,7 +29,7 @@ _QUIET_ITERATIONS = 3  # in a row, since one may be so by chance
 
 
 def draw(run: StochasticRun, n_blocks: int) -> Sample:
-    joint, rows = run.joint, run.model.rows
+    joint, rows = run.joint, run.joint.rows
     n = rows.grouping.n_subjects
     u = np.empty((n_blocks, rows.n_effects, BLOCK))
     density = joint.at(run.x)
@@ -45,7 +45,7 @@ def draw(run: StochasticRun, n_blocks: int) -> Sample:
 
 def fit(start: Start, settings: Settings) -> Estimate:
     run = StochasticRun(start, settings)
-    most_blocks = max(1, min(run.n_draws // 2, _MOST_NUMBERS // run.model.rows.n_effects) // BLOCK)
+    most_blocks = max(1, min(run.n_draws // 2, _MOST_NUMBERS // run.joint.rows.n_effects) // BLOCK)
     n_blocks = min(_FIRST_BLOCKS, most_blocks)
     quiet = 0
     while quiet < _QUIET_ITERATIONS and run.n_iter < min(settings.maxiter, _MOST_ITERATIONS):

@@ -68,7 +68,7 @@ def fit(start: Start, settings: Settings) -> Estimate:
     markov = _Chains(run, options.get("n_chains", usual))
     is_automatic = "n_iter" not in options
     n_explore, n_smooth = options.get("n_iter", (_LONGEST_PHASE, _LONGEST_PHASE))
-    n_annealing = min(_ANNEALING, n_explore // 2) if options.get("anneal", True) else 0
+    n_annealing = min(_ANNEALING, n_explore // 2) if options.get("anneal", not space.skew) else 0
     if n_annealing:
         run.x = space.impose(space.scaled(run.x, _WARMTH), settings.held)
         markov.sample.u[:] /= _WARMTH

@@ -53,7 +53,7 @@ class StochasticRun:
         solution = integrated.linearised_at(self.nesting, self.x, u)
         laplace = MarginalObjective(self.joint, solution, u, settings.held, marginal.quadrature_rule(model, 1))
         self._root = _information_root(laplace)
-        self.modes = laplace.u.copy()
+        self.modes = self.joint.effects.unfold(self.x, laplace.u)  # as the kernels have them
         self.m_step = MStep(self.joint, solution, laplace.chart.axes, settings.held, settings.traits.is_expanded)
 
     def _off_the_boundary(self, x: Array, u: Array) -> Array:
@@ -61,13 +61,14 @@ class StochasticRun:
         x = x.copy()
         for block in self.model.space.covariances:
             if not block.own(self.settings.held):
-                x[block.where] = lifted(information, block, x)
+                x = self.model.space.with_covariance(x, block, lifted(information, block, x))
         return x
 
     def _highest_modes(self, u: Array) -> Array:
         rule = marginal.quadrature_rule(self.model, 1)
         u = marginal.integral(self.joint, rule, self.x, u, False, integrated.ROUGH_MODES).u
-        higher = penalised.higher_subject_modes(self.model, self.x, u, self.joint.at(self.x))
+        density = None if self.model.space.skew else self.joint.at(self.x)
+        higher = penalised.higher_subject_modes(self.model, self.x, u, density)
         return u if higher is None else higher
 
     @property
@@ -85,7 +86,7 @@ class StochasticRun:
 
     def finish(self, **options: object) -> Estimate:
         """`options` are the method's own, as used."""
-        u = self._highest_modes(self.modes)
+        u = self._highest_modes(self.joint.effects.fold(self.x, self.modes))
         modes = marginal.modes_of(self.joint, self.x, u)
         design = replace(importance.Design.plain(self.model, self.settings.seed, self.n_draws), modes=modes)
         for _ in range(_ATTEMPTS):
