@@ -191,18 +191,11 @@ class MarginalMeans:
         sheet = self._sheet
         columns = _printed(self.summary_frame(alpha, adjust=adjust), alpha)
         columns["Estimate"] = np.where(sheet.estimates.is_estimable, columns["Estimate"], "not estimable").tolist()
-        texts = sheet.labels.map(value_text)
-        names = [", ".join(row) or "overall" for row in texts[sheet.compared].to_numpy()]
-        lines = list(zip(names, *columns.values(), strict=True))
-        tables = []
-        for group in sheet.groups:
-            settings = ", ".join(f"{name} = {texts[name].iloc[group.rows[0]]}" for name in sheet.by)
-            compared = ", ".join(sheet.compared) if sheet.weights is None else "Contrast"
-            heading = f"{compared} ({settings})" if compared and settings else compared or settings
-            tables.append(Table(heading, list(columns), [lines[row] for row in group.rows if row < most]))
+        tables = _tables(sheet, columns, most)
         notes = sheet.notes(adjust)
-        if len(lines) > most:
-            notes.insert(0, f"These are the first {most} of {len(lines):,} rows. See summary() or summary_frame().")
+        n_rows = len(sheet.labels)
+        if n_rows > most:
+            notes.insert(0, f"These are the first {most} of {n_rows:,} rows. See summary() or summary_frame().")
         title = f"Marginal {sheet.noun}s" if sheet.weights is None else f"{sheet.noun.capitalize()}s"
         kind = "credible" if isinstance(sheet.estimates, Draws) else "confidence"
         facts = [("Intervals", f"{100 - 100 * alpha:.6g}% {kind}")]
@@ -213,6 +206,24 @@ class MarginalMeans:
 
     def _repr_html_(self) -> str:
         return self._summary(0.05, None, _MOST_SHOWN).as_html()
+
+
+def _tables(sheet: Sheet, columns: dict[str, list[str]], most: int) -> list[Table]:
+    """A table for each group of `by`. Groups that each have the same one contrast, as two arms do, share a table."""
+    texts = sheet.labels.map(value_text)
+    names = [", ".join(row) or "overall" for row in texts[sheet.compared].to_numpy()]
+    settings = [", ".join(map(" = ".join, zip(sheet.by, row, strict=True))) for row in texts[sheet.by].to_numpy()]
+    if sheet.weights is not None and sheet.by and len(set(names)) == 1:
+        lines = list(zip(settings, *columns.values(), strict=True))
+        return [Table(names[0], list(columns), lines[:most])]
+    lines = list(zip(names, *columns.values(), strict=True))
+    compared = ", ".join(sheet.compared) if sheet.weights is None else "Contrast"
+    tables = []
+    for group in sheet.groups:
+        setting = settings[group.rows[0]]
+        heading = f"{compared} ({setting})" if compared and setting else compared or setting
+        tables.append(Table(heading, list(columns), [lines[row] for row in group.rows if row < most]))
+    return tables
 
 
 def _printed(frame: pd.DataFrame, alpha: float) -> dict[str, list[str]]:

@@ -353,6 +353,9 @@ def _labelled(rows: Mapping[tuple[str, str], list[str]], labels: Any, columns: p
     known = [name for _, name in rows]
     if not isinstance(labels, Mapping):
         raise ModelError("`labels` takes a dict of new names by the old ones, as in labels={'age': 'Age in years'}.")
+    # `params` calls a curve's parameter with covariates "Asym.Intercept", and its row here is "Asym".
+    row_names = {f"{name}.Intercept": name for name in known} | {name: name for name in known}
+    labels = {row_names.get(name, name): label for name, label in labels.items()}
     for name in labels:
         if name not in known:
             raise ModelError(f"{name!r} in `labels` is not a row of the table. {suggestion(str(name), known)}")

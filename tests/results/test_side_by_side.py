@@ -147,3 +147,12 @@ def test_bad_fits_files_and_labels(tmp_path):
         nm.regression_table(SMALL).save(tmp_path / "table.pdf")
     with pytest.raises(nm.ModelError, match="label"):
         nm.regression_table(SMALL).as_latex(label="a}b")
+
+
+def test_labels_take_a_curves_intercept_by_its_name_in_params():
+    curve = "uptake ~ SSasympOff(conc, Asym, lrc, c0)"
+    fit = nm.nlme(
+        curve, nm.datasets.load("CO2"), fixed=["Asym ~ Type", "lrc + c0 ~ 1"], random="Asym ~ 1 | Plant"
+    ).fit()
+    table = nm.regression_table(fit, labels={name: name.upper() for name in fit.fe_params.index})
+    assert list(table.frame.loc["Fixed effects"].index) == [name.upper() for name in fit.fe_params.index]
