@@ -6,9 +6,18 @@ hooks: [scripts/pages.py]  # runs each page's code, and shows its output
 
 nav:
   - Start: index.md
-  - Coming from nlme: from-nlme.md
-  - Coming from NONMEM and nlmixr2: from-nonmem.md
-  - Coming from statsmodels: from-statsmodels.md
+  - Tutorial: tutorial.md
+  - Guides:
+      - Growth curves: growth.md
+      - Clinical trials: trials.md
+      - Designed experiments: experiments.md
+      - Counts: counts.md
+      - Dose-response curves: dose-response.md
+      - Population pharmacokinetics: pharmacokinetics.md
+  - Coming from:
+      - R: from-nlme.md
+      - NONMEM and nlmixr2: from-nonmem.md
+      - statsmodels: from-statsmodels.md
   - Models:
       - Formulas: formulas.md
       - Data: data.md
@@ -18,7 +27,6 @@ nav:
       - Dosing: dosing.md
       - Differential equations: ode.md
       - Events: events.md
-      - Dose-response curves: dose-response.md
       - Families: families.md
       - Censoring and lifetimes: censoring.md
       - Written-out and joint models: likelihoods.md
@@ -49,6 +57,10 @@ nav:
       - File format: file-format.md
       - Architecture: architecture.md
       - API: api.md
+  - Appendices:
+      - Glossary: glossary.md
+      - Differences from R and the papers: differences.md
+      - Bibliography: bibliography.md
 
 validation:
   anchors: warn

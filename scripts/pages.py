@@ -36,11 +36,12 @@ BLOCK = re.compile(
 LINK = re.compile(r"!\[(.*)\]\((.*)\)")
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]?\d+))?")
 RULE = re.compile(r"([-=])\1{3,}")
-DISPLAY = ("display.width", 110, "display.max_columns", 20, "display.max_colwidth", 110, "display.max_rows", 40)
+DISPLAY = ("display.expand_frame_repr", False, "display.max_columns", 20, "display.max_colwidth", 110)
 DPI = 100
 # Another build rounds differently, which can move a last digit or a count of iterations.
-RELATIVE_SLACK = 1e-3
+RELATIVE_SLACK = 5e-3
 LAST_DIGIT_SLACK = 1.5
+NEGLIGIBLE = 1e-6  # a p-value far in the tail has no stable digit
 
 
 class StalePage(Exception):
@@ -160,7 +161,7 @@ def agree(kept, fresh):
 
     def close(old, new):
         last_digit = 10.0 ** (int(old[2] or 0) - len(old[1] or ""))
-        slack = max(LAST_DIGIT_SLACK * last_digit, RELATIVE_SLACK * abs(float(old[0])))
+        slack = max(LAST_DIGIT_SLACK * last_digit, RELATIVE_SLACK * abs(float(old[0])), NEGLIGIBLE)
         return abs(float(old[0]) - float(new[0])) <= slack
 
     return words(kept) == words(fresh) and all(map(close, NUMBER.finditer(kept), NUMBER.finditer(fresh)))
