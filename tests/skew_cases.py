@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+HALF_MEAN = np.sqrt(2 / np.pi)
 HALF_VARIANCE = 1 - 2 / np.pi
 
 
@@ -33,7 +34,7 @@ def half_mean(law):
     return np.sqrt(2 / np.pi) * (masses / np.sqrt(values)).sum()
 
 
-def effect_density(b, delta, rest, w=1.0, centre=np.sqrt(2 / np.pi)):
+def effect_density(b, delta, rest, w=1.0, centre=HALF_MEAN):
     """Azzalini's form, at the rows of b, given the weight."""
     scale = rest + np.outer(delta, delta)
     slant = np.linalg.solve(scale, delta)
@@ -60,9 +61,11 @@ def joint_on_grid(y, means, sigma, b, delta, rest, effect_law=None, error_law=No
         return (w / (2 * np.pi * sigma**2)) ** (len(y) / 2) * np.exp(-w * squares / 2)
 
     if is_shared:
-        return sum(p * of_errors(w) * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law))
-    errors = sum(p * of_errors(w) for w, p in zip(*error_law))
-    return errors * sum(p * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law))
+        return sum(
+            p * of_errors(w) * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law, strict=True)
+        )
+    errors = sum(p * of_errors(w) for w, p in zip(*error_law, strict=True))
+    return errors * sum(p * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law, strict=True))
 
 
 def draw_effects(rng, n, delta, rest, df=None):

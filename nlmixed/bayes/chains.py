@@ -148,7 +148,7 @@ class Chains:
     def draw(self, n: int, thin: int) -> Draws:
         compiled = self.target.compiled
         n_chains = len(self.chains)
-        n_effects = compiled.rows.n_effects
+        n_effects = self.target.effects.rows.n_effects
         every = min(n, max(1, math.ceil(n_chains * n * n_effects / limits.EFFECT_DRAWS)))
         x = np.empty((n_chains, n, compiled.space.size))
         u = np.empty((n_chains, math.ceil(n / every), n_effects))
@@ -168,4 +168,7 @@ class Chains:
                 raise
             x = x[:, :done].copy()
             u = u[:, : math.ceil(done / every)].copy()
+        if compiled.space.skew:
+            fold = self.target.effects.fold
+            u = np.array([list(map(fold, points[::every], parts)) for points, parts in zip(x, u, strict=True)])
         return Draws(x, u, every, self._acceptance(), self.n_sweeps, done < n)

@@ -16,6 +16,7 @@ import numpy as np
 from nlmixed._kernels.evaluator import BoundProgram
 from nlmixed.bayes.assignment import Assignment, Matrix, variance_name
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.skewness import MOST_SKEWNESS, SkewBlock, loading_rows
 from nlmixed.core.space import Array, Held, ScalarBlock
 from nlmixed.design.grouping import Grouping
 from nlmixed.design.table import label_numbers
@@ -37,6 +38,7 @@ _INSIDE_LONE_END = 0.01
 _SINGULAR = 1e-6  # the least eigenvalue of a correlation matrix
 _SHRINKAGE = 0.1  # of such a matrix towards the identity
 _LEAST_UNIT = 0.02  # of the prior's scale: an estimate near 0 says nothing of how wide the posterior is
+_INSIDE_LEAN = 0.95  # of the estimate's lean, which may be that of an infinite skewness
 
 Triangle = list[list[Expr]]  # row i has i + 1 entries
 
@@ -76,6 +78,31 @@ def _solve(factor: Triangle, right: Sequence[Any]) -> list[Expr]:
     return found
 
 
+def _solve_square(matrix: Sequence[Sequence[Expr]], right: Sequence[Expr]) -> list[Expr]:
+    """For a matrix that is triangular or positive definite, and so needs no pivots."""
+    rows = [[*row, value] for row, value in zip(matrix, right, strict=True)]
+    for j in reversed(range(len(rows))):
+        for i in range(j):
+            if rows[i][j] is not ZERO:
+                ratio = rows[i][j] / rows[j][j]
+                rows[i] = [entry - ratio * below for entry, below in zip(rows[i], rows[j], strict=True)]
+    return _solve([row[: i + 1] for i, row in enumerate(rows)], [row[-1] for row in rows])
+
+
+def _combination(basis: Array, theta: Sequence[Expr]) -> list[list[Expr]]:
+    """The matrix that is the sum of theta_k basis_k."""
+    return [
+        [total(cell[k] * theta[k] for k in np.flatnonzero(cell)) for cell in row] for row in basis.transpose(1, 2, 0)
+    ]
+
+
+def _unfolded(factor: list[list[Expr]], loadings: list[list[Expr]]) -> list[list[Expr]]:
+    """The kernels' factor under skewness, as in core/unfolded.py."""
+    columns = list(zip(*loadings, strict=True))
+    rows = [[*(_dot(row, column) for column in columns), *row[len(loadings) :]] for row in factor]
+    return [[ZERO] * len(rows[0]), *rows]
+
+
 class Chart:
     """`start` is the z of a given x, moved inside the priors' ranges. `described` has the priors in words."""
 
@@ -109,6 +136,8 @@ class Chart:
                 self._add_block(block)
         for matrix in assignment.matrices[: len(self.space.covariances)]:
             self._add_effects(matrix)
+        if self.space.skew:
+            self._add_skewness(self.space.skew)
         self._add_fixed()
         self.start = np.array(self.starts)
         self.log_prior = total(self.terms)
@@ -286,6 +315,54 @@ class Chart:
             theta = [sd * entry for sd, row in zip(theta, factor, strict=True) for entry in row]
         self.x[matrix.block.where] = theta
 
+    def _add_skewness(self, skew: SkewBlock) -> None:
+        has_own = any(k in self.held or k in self.assignment.scalars for k in skew.places)
+        lean = self._lean_by_effect(skew) if has_own else self._uniform_lean(skew)
+        left = (1 - _dot(lean, lean)) ** 0.5  # NaN where no distribution has these values
+        self.x[skew.where] = [entry / (1 + left) for entry in lean]
+
+    def _uniform_lean(self, skew: SkewBlock) -> list[Expr]:
+        """Over the unit ball, which leaves the prior of D as it is. Each entry takes a share of the length left."""
+        with_own_signs = self.space.impose(self.near_x, dict(enumerate(self.near[: skew.theta.stop])))
+        near = _INSIDE_LEAN * skew.lean(with_own_signs)
+        lean = []
+        left = ONE  # the squared length
+        for j in range(skew.size):
+            share = self._edged(-1, 1, near[j] / math.sqrt(1 - near[:j] @ near[:j]))
+            lean.append(share * left**0.5)
+            left = left * (1 - share * share)
+            self.terms.append((skew.size - j - 1) / 2 * log(1 - share * share))
+        self.texts[skew.where.start] = (
+            f"skew({skew.group})",
+            "uniform in its cube roots, over all that are possible",
+            True,
+        )
+        return lean
+
+    def _lean_by_effect(self, skew: SkewBlock) -> list[Expr]:
+        """From each effect's correlation with the half-normal part. One with no variance has no share."""
+        probe = self.near_x.copy()
+        probe[skew.theta] = np.arange(1.0, len(skew.basis) + 1)
+        varying = np.flatnonzero(skew.factor(self.space.impose(probe, self.held)).any(axis=1))
+        factor = _combination(skew.basis[:, varying][:, :, varying], self.x[skew.theta])
+        covariances = [
+            _dot(row, row) ** 0.5 * self._correlation_with_half(skew, j) for j, row in zip(varying, factor, strict=True)
+        ]
+        lean = [ZERO] * skew.size
+        for j, entry in zip(varying, _solve_square(factor, covariances), strict=True):
+            lean[j] = entry
+        return lean
+
+    def _correlation_with_half(self, skew: SkewBlock, j: int) -> Expr:
+        k = skew.places[j]
+        if k in self.held:
+            return constant(skew.correlations_of(self.held[k]))
+        if k in self.assignment.scalars:
+            value = self._scalar(k, _INSIDE_LEAN**3 * self.near[k])
+            return select(value < 0, -1, 1) * abs(value / MOST_SKEWNESS) ** (1 / 3)
+        self.texts[k] = self.space.names[k], "uniform in its cube root", True
+        return self._edged(-1, 1, _INSIDE_LEAN * skew.correlations_of(self.near[k]))
+
     def _add_fixed(self) -> None:
         together = {k for places, _ in self.assignment.joint for k in places}
         for k in range(self.space.n_fixed):
@@ -302,9 +379,10 @@ class Chart:
     def program(self) -> BoundProgram:
         """What chain.pyx's `Point` runs."""
         space = self.space
-        theta = self.x[space.theta]
-        basis = space.basis.reshape(len(space.basis), space.n_strata * space.q**2)
-        factor = [total(cell[k] * theta[k] for k in np.flatnonzero(cell)) for cell in basis.T]
+        matrices = [_combination(space.basis[:, stratum], self.x[space.theta]) for stratum in range(space.n_strata)]
+        if space.skew:
+            matrices = [_unfolded(matrix, loading_rows(self.x[space.skew.where])) for matrix in matrices]
+        factor = [cell for matrix in matrices for row in matrix for cell in row]
         tails: list[Expr] = []
         for block in self.compiled.tail_blocks:
             values = [p._constrain(x) for p, x in zip(block.parameters, self.x[block.where], strict=True)]

@@ -13,7 +13,7 @@ from nlmixed.bayes.chart import Chart
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
-from nlmixed.estimation.integration.joint_density import value_terms
+from nlmixed.estimation.integration.joint_density import JointDensity
 
 LogDensity = Callable[[Array], Array]  # of each row
 
@@ -47,15 +47,16 @@ class Target:
         self.chart = chart
         self.x = x
         self.program = chart.program()
-        self.values = value_terms(compiled, compiled.rows)
-        self.guess = _constant_guess(np.zeros(compiled.rows.n_effects))
+        joint = JointDensity(compiled, {})
+        self.effects = joint.effects
+        self.values = joint.values
+        self.guess = _constant_guess(np.zeros(joint.rows.n_effects))
 
     def point(self, tolerance: float = _ROUGH) -> Point:
-        compiled = self.compiled
-        density = compiled.density(self.x, compiled.equations.joint, compiled.tails(self.x), with_slopes=False)
+        density = self.effects.density(self.x, self.compiled.tails(self.x), with_slopes=False)
         if density is None:
             raise ModelError("The errors' correlation matrix is singular at the start. Use a simpler structure.")
-        return Point(density, self.program, self.guess, self.values, tolerance, compiled.is_normal)
+        return Point(density, self.program, self.guess, self.values, tolerance, self.effects.is_normal)
 
     def approximate(self) -> tuple[Array, Array]:
         """The mode of Laplace's approximation in z, and a lower triangular factor of the covariance there.
@@ -82,7 +83,7 @@ class Target:
         root = np.transpose(np.linalg.qr(axes.T, mode="r"))
         root *= np.sign(root.diagonal())
         # Where the effects are normal, one step from any start finds their mode.
-        self.guess = point.guess if self.compiled.is_normal else _linear_guess(point, modes, z, root)
+        self.guess = point.guess if self.effects.is_normal else _linear_guess(point, modes, z, root)
         return z, root
 
 
