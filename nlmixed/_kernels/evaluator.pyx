@@ -10,7 +10,7 @@ from nlmixed._kernels.dense cimport copy
 cdef extern from "instructions.h" nogil:
     enum:
         OP_CONSTANT, OP_COEFFICIENT, OP_COLUMN, OP_SCAN, OP_LAG, OP_CALL, OP_SOLVE
-        OP_EXPM1, OP_LOG1P, OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH
+        OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH
         OP_TANH, OP_FLOOR, OP_LGAMMA, OP_DIGAMMA, OP_LOG_PNORM
         LANES, PITCH, STEP_SIZE
 
@@ -36,9 +36,9 @@ OPCODES = {
     name: code
     for code, name in enumerate(
         """constant coefficient effect column group_column fill spread store scan lag call solve
-        add sub mul zmul div neg abs sqrt exp log pow less less_equal equal select exprel
+        add sub mul zmul div neg abs sqrt exp log pow less less_equal equal select exprel expm1 log1p stirling
         mul_add mul_sub sub_mul zmul_add zmul_zmul div_if exp_if log_if pow_if
-        expm1 log1p sin cos tan asin acos atan sinh cosh tanh floor lgamma digamma log_pnorm qnorm""".split()
+        sin cos tan asin acos atan sinh cosh tanh floor lgamma digamma log_pnorm qnorm""".split()
     )
 }
 VECTOR_WIDTH = widest_vector()
@@ -51,9 +51,7 @@ cdef int WIDEST = VECTOR_WIDTH
 
 
 cdef inline double special(int op, double x) noexcept nogil:
-    if op == OP_EXPM1: return math.expm1(x)
-    elif op == OP_LOG1P: return math.log1p(x)
-    elif op == OP_SIN: return math.sin(x)
+    if op == OP_SIN: return math.sin(x)
     elif op == OP_COS: return math.cos(x)
     elif op == OP_TAN: return math.tan(x)
     elif op == OP_ASIN: return math.asin(x)

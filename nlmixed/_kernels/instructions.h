@@ -9,12 +9,12 @@ enum {
     OP_STORE, OP_SCAN, OP_LAG, OP_CALL, OP_SOLVE,
     /* From here on, each lane is a function of the same lane of the operands. */
     OP_ADD, OP_SUB, OP_MUL, OP_ZMUL, OP_DIV, OP_NEG, OP_ABS, OP_SQRT, OP_EXP, OP_LOG, OP_POW,
-    OP_LESS, OP_LESS_EQUAL, OP_EQUAL, OP_SELECT, OP_EXPREL,
+    OP_LESS, OP_LESS_EQUAL, OP_EQUAL, OP_SELECT, OP_EXPREL, OP_EXPM1, OP_LOG1P, OP_STIRLING,
     OP_MUL_ADD, OP_MUL_SUB, OP_SUB_MUL, OP_ZMUL_ADD, OP_ZMUL_ZMUL,
     /* These are needed only in the lanes where c is not 0. A vector with no such lane is left at 1. */
     OP_DIV_IF, OP_EXP_IF, OP_LOG_IF, OP_POW_IF,
     /* These have no vector form. */
-    OP_EXPM1, OP_LOG1P, OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH,
+    OP_SIN, OP_COS, OP_TAN, OP_ASIN, OP_ACOS, OP_ATAN, OP_SINH, OP_COSH,
     OP_TANH, OP_FLOOR, OP_LGAMMA, OP_DIGAMMA, OP_LOG_PNORM, OP_QNORM
 };
 
@@ -53,6 +53,10 @@ static const double inverse_factorial[14] = {
 static const double reciprocal[24] = {
     0, 1., 1. / 2, 1. / 3, 1. / 4, 1. / 5, 1. / 6, 1. / 7, 1. / 8, 1. / 9, 1. / 10, 1. / 11, 1. / 12,
     1. / 13, 1. / 14, 1. / 15, 1. / 16, 1. / 17, 1. / 18, 1. / 19, 1. / 20, 1. / 21, 1. / 22, 1. / 23};
+#define STIRLING_SHIFT 8  /* see operations.py */
+#define STIRLING_TERMS 7
+static const double stirling_series[STIRLING_TERMS] = {
+    1. / 12, -1. / 360, 1. / 1260, -1. / 1680, 1. / 1188, -691. / 360360, 1. / 156};
 #define LN2_HIGH 6.93147180369123816490e-01 /* its low bits are 0, so that a small multiple of it is exact */
 #define LN2_LOW 1.90821492927058770002e-10
 #define ROUNDER 6755399441055744.0          /* 1.5 * 2^52: adding it leaves an integer in the low bits */

@@ -13,7 +13,9 @@ typedef int masks;
 #define ZERO_UNLESS(mask, x) ((mask) ? (x) : 0)
 #define ABS fabs
 #define EXP exp
+#define EXPM1 expm1
 #define LOG log
+#define LOG1P log1p
 #define POW pow
 #else
 typedef double vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
@@ -23,7 +25,9 @@ typedef unsigned long long bits __attribute__((vector_size(8 * WIDTH)));
 #define ZERO_UNLESS(mask, x) ((vector)((masks)(mask) & (masks)(x)))
 #define ABS(x) ((vector)((bits)(x) & (~0ULL >> 1)))
 #define EXP NAMED(exp)
+#define EXPM1 NAMED(expm1)
 #define LOG NAMED(log)
+#define LOG1P NAMED(log1p)
 #define POW NAMED(pow)
 
 #ifndef LDEXP
@@ -36,18 +40,25 @@ TARGET inline vector LDEXP(vector y, vector n) {
 }
 #endif
 
-/* exp(x) = 2^n exp(r) with |r| <= log(2) / 2. Beyond the clamp the result is 0 or infinite. */
-TARGET inline vector EXP(vector x) {
-    x = CLAMP(x, SPLAT(-746), SPLAT(710));
-    vector n = x * 1.4426950408889634 + ROUNDER - ROUNDER;
-    vector r = x - n * LN2_HIGH - n * LN2_LOW;
+/* exp(r) - 1 for |r| <= log(2) / 2. */
+TARGET inline vector NAMED(exp_series)(vector r) {
     vector square = r * r, even = SPLAT(inverse_factorial[12]), odd = SPLAT(inverse_factorial[13]);
     for (int k = 10; k >= 2; k -= 2) {
         even = even * square + inverse_factorial[k];
         odd = odd * square + inverse_factorial[k + 1];
     }
-    return LDEXP((odd * r + even) * square + r + 1.0, n);
+    return (odd * r + even) * square + r;
 }
+
+/* exp(x) = 2^n exp(r). Beyond the clamp the result is 0 or infinite. */
+TARGET inline vector EXP(vector x) {
+    x = CLAMP(x, SPLAT(-746), SPLAT(710));
+    vector n = x * 1.4426950408889634 + ROUNDER - ROUNDER;
+    vector r = x - n * LN2_HIGH - n * LN2_LOW;
+    return LDEXP(NAMED(exp_series)(r) + 1.0, n);
+}
+
+TARGET inline vector EXPM1(vector x) { return WHERE(ABS(x) < LN2_HIGH / 2, NAMED(exp_series)(x), EXP(x) - 1.0); }
 
 /* log(x) = n log(2) + 2 atanh(s), with s = (m - 1) / (m + 1) and m = x / 2^n near 1. */
 TARGET inline vector LOG(vector x) {
@@ -64,6 +75,12 @@ TARGET inline vector LOG(vector x) {
     y = WHERE(x < (double)INFINITY, y, x);
     y = WHERE(x == 0.0, SPLAT(-INFINITY), y);
     return WHERE(x < 0.0, SPLAT(NAN), y);
+}
+
+/* The second term puts back what rounding took from 1 + x. */
+TARGET inline vector LOG1P(vector x) {
+    vector sum = x + 1.0;
+    return LOG(sum) + ZERO_UNLESS((sum > 0.0) & (sum < (double)INFINITY), (x - (sum - 1.0)) / sum);
 }
 
 TARGET inline vector POW(vector a, vector b) {
@@ -95,6 +112,31 @@ TARGET void NAMED(exprel)(double *out, const double *xs, const double *exps, int
             y = WHERE(is_small, odd * x + even, y);
         }
         AT(out + i) = y;
+    }
+}
+
+/* S of operations.py, or its derivative of that order. */
+TARGET void NAMED(stirling)(double *out, const double *xs, int order, ptrdiff_t n) {
+    double terms[STIRLING_TERMS], of_logs = -1;
+    for (int k = 0; k < STIRLING_TERMS; k++) {
+        terms[k] = stirling_series[k];
+        for (int j = 0; j < order; j++) terms[k] *= -(2 * k + 1 + j);
+    }
+    for (int j = 1; j < order; j++) of_logs *= -j;
+    for (ptrdiff_t i = 0; i < n; i += WIDTH) {
+        vector x = AT(xs + i), inverse = 1.0 / (x + (double)STIRLING_SHIFT), series = SPLAT(0), logs = SPLAT(0);
+        for (int k = STIRLING_TERMS - 1; k >= 0; k--) series = series * (inverse * inverse) + terms[k];
+        for (int j = 0; j <= order; j++) series *= inverse;
+        if (order == 0) {
+            vector pair = x * (x + 7.0); /* the factors pair up from both ends */
+            logs = LOG(pair * (pair + 6.0) * (pair + 10.0) * (pair + 12.0));
+        }
+        for (int k = 0; order > 0 && k < STIRLING_SHIFT; k++) {
+            vector over = 1.0 / (x + (double)k), power = over;
+            for (int j = 1; j < order; j++) power *= over;
+            logs += power;
+        }
+        AT(out + i) = WHERE(x >= 0.0, series + of_logs * logs, SPLAT(NAN));
     }
 }
 
@@ -221,13 +263,16 @@ TARGET ptrdiff_t NAMED(steps)(const int *code, ptrdiff_t first, ptrdiff_t last, 
             COSTLY(OP_DIV, A / B)
             COSTLY(OP_SQRT, SQRT(A))
             COSTLY(OP_EXP, EXP(A))
+            COSTLY(OP_EXPM1, EXPM1(A))
             COSTLY(OP_LOG, LOG(A))
+            COSTLY(OP_LOG1P, LOG1P(A))
             COSTLY(OP_POW, POW(A, B))
             GUARDED(OP_DIV_IF, A / B)
             GUARDED(OP_EXP_IF, EXP(A))
             GUARDED(OP_LOG_IF, LOG(A))
             GUARDED(OP_POW_IF, POW(A, B))
             case OP_EXPREL: NAMED(exprel)(out, a, b, step[4], n); break;
+            case OP_STIRLING: NAMED(stirling)(out, a, step[3], n); break;
             case OP_FILL: NAMED(fill)(out, out[0], LANES); break;
             case OP_SPREAD: NAMED(spread)(out, a, block); break;
             case OP_EFFECT: NAMED(load_effect)(out, step[2], block); break;
@@ -256,7 +301,9 @@ TARGET ptrdiff_t NAMED(steps)(const int *code, ptrdiff_t first, ptrdiff_t last, 
 #undef ZERO_UNLESS
 #undef ABS
 #undef EXP
+#undef EXPM1
 #undef LOG
+#undef LOG1P
 #undef POW
 #undef NAMED
 #undef TARGET

@@ -29,6 +29,8 @@ static double with_library(int op, double a, double b) {
         case OP_SQRT: return sqrt(a);
         case OP_EXP: return exp(a);
         case OP_LOG: return log(a);
+        case OP_EXPM1: return expm1(a);
+        case OP_LOG1P: return log1p(a);
         case OP_POW: return pow(a, b);
         case OP_LESS: return a < b;
         case OP_LESS_EQUAL: return a <= b;
@@ -48,7 +50,7 @@ static void check_instruction(Steps steps, int op, int round) {
         b[i] = op == OP_EXPREL ? exp(a[i]) : i < N_EDGES ? EDGES[round] : uniform(3);
     }
     steps(code, 0, 1, &block, LANES);
-    double rtol = op == OP_POW ? 3e-13 : op == OP_EXP || op == OP_LOG || op == OP_EXPREL ? 2e-15 : 0;
+    double rtol = op == OP_POW ? 3e-13 : op == OP_EXP || op == OP_LOG || op >= OP_EXPREL ? 2e-15 : 0;
     for (int i = 0; i < LANES; i++) expect("instruction", op, out[i], with_library(op, a[i], b[i]), rtol, 1e-322);
 }
 
@@ -136,7 +138,7 @@ static void check_lanes(void) {
 int main(void) {
     printf("%d\n", widest_vector());
     for (int width = 1; width <= widest_vector(); width *= 2) {
-        for (int op = OP_ADD; op <= OP_EXPREL; op++)
+        for (int op = OP_ADD; op <= OP_LOG1P; op++)
             for (int round = 0; round < N_EDGES; round++) check_instruction(steps_of_width(width), op, round);
         for (int m = 1; m <= 16; m++) check_moves(steps_of_width(width), m);
     }
