@@ -23,11 +23,10 @@ from nlmixed.formula.expression import (
     select,
     total,
 )
+from nlmixed.formula.gamma import trigamma
 from nlmixed.formula.operations import ROW_TO_ROW
 
 _STEP = 1e-5  # relative, of a central difference
-_TRIGAMMA_SHIFT = 8
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)  # B_2, B_4, ...
 
 
 def times(a: Value, b: Value) -> Expr:
@@ -36,18 +35,6 @@ def times(a: Value, b: Value) -> Expr:
     if a.op == "neg":
         return -times(a.args[0], b)
     return -times(a, b.args[0]) if b.op == "neg" else apply("zmul", a, b)
-
-
-def _trigamma(x: Expr) -> Expr:
-    """By its recurrence and then its asymptotic series, to 14 digits. A negative argument is reflected."""
-    is_positive = x > 0
-    z = select(is_positive, x, 1 - x)
-    inverse = 1 / (z + _TRIGAMMA_SHIFT)
-    series = ZERO
-    for number in reversed(_BERNOULLI):
-        series = (series + number) * (inverse * inverse)
-    value = inverse * (1 + 0.5 * inverse + series) + total((1 / (z + k)) ** 2 for k in range(_TRIGAMMA_SHIFT))
-    return select(is_positive, value, (math.pi / apply("sin", select(is_positive, 0, math.pi * x))) ** 2 - value)
 
 
 @dataclass(frozen=True)
@@ -99,7 +86,7 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Value]] = {
     "cosh": lambda x, y: apply("sinh", x),
     "tanh": lambda x, y: 1 - y * y,
     "lgamma": lambda x, y: apply("digamma", x),
-    "digamma": lambda x, y: _trigamma(x),
+    "digamma": lambda x, y: trigamma(x),
     "log_pnorm": lambda x, y: exp(_log_dnorm(x) - y),
     "qnorm": lambda x, y: exp(-_log_dnorm(y)),
 }
@@ -120,7 +107,7 @@ def _pass_back(node: Expr, k: int, adjoint: Expr) -> Expr:
         return times(adjoint, times(node, log(base)) if k else times(power, base ** (power - 1)))
     if op == "select":
         return (ZERO, select(args[0], adjoint, 0), select(args[0], 0, adjoint))[k]
-    if op == "exprel":  # the second argument only hands over exp(x)
+    if op in ("exprel", "stirling"):  # exprel's second argument only hands over exp(x)
         return ZERO if k else times(adjoint, apply(op, *args, value=node.value + 1))
     if op == "call":
         return times(adjoint, apply(op, *args, value=_Difference(node.value, k)))

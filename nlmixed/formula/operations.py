@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+STIRLING_SHIFT = 8  # from there on, these terms of Stirling's series give 15 digits
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+
 
 def _zero_wins(a: Any, b: Any) -> Any:
     """a * b, but 0 when either is 0, even beside an infinity or a NaN."""
@@ -22,6 +25,22 @@ def _exprel(x: Any, exp_x: Any, order: int) -> Any:
         value = (exp_x - n * value) / x
     series = sum(x**k / (math.factorial(k) * (order + k + 1)) for k in range(12))
     return np.where(np.abs(x) < 0.2, series, value)
+
+
+def _stirling(x: Any, order: int) -> Any:
+    """S(x) = lgamma(x) - (x + 7.5) log(x + 8) + x + 8 - log(2 pi) / 2, or its derivative of that order, from x = 0 up.
+
+    It is the series of Stirling's formula at x + 8, less log(x (x + 1) ... (x + 7)).
+    """
+    x = np.where(x >= 0, x, np.nan)
+    factors = [x + k for k in range(STIRLING_SHIFT)]
+    shifted = x + STIRLING_SHIFT
+    series = sum(
+        term * special.poch(2 * k + 1, order) * shifted ** -(2.0 * k + 1 + order) for k, term in enumerate(_STIRLING)
+    )
+    if order == 0:
+        return series - np.log(math.prod(factors))
+    return (-1) ** order * (series + math.factorial(order - 1) * sum(factor**-order for factor in factors))
 
 
 def _scan(factor: Any, term: Any) -> Any:
@@ -71,6 +90,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "equal": lambda a, b: np.equal(a, b) * 1.0,
     "select": lambda condition, a, b: np.where(condition != 0, a, b),
     "exprel": _exprel,
+    "stirling": _stirling,
     "scan": _scan,
     "lag": _lag,
 }

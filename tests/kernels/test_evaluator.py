@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 from nlmixed._kernels import evaluator
 from nlmixed.design.rows import Order, Rows
@@ -15,11 +15,12 @@ from nlmixed.formula import expression
 from nlmixed.formula.curves import exprel
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import apply, coefficient, column, constant, effect, exp, select
+from nlmixed.formula.gamma import log_gamma
 from nlmixed.formula.operations import OPERATIONS, ROW_TO_ROW
 from nlmixed.formula.program import compile_program
 
 BINARY = ["add", "sub", "mul", "zmul", "div", "pow", "less", "less_equal", "equal"]
-UNARY = [op for op in OPERATIONS if op not in (*BINARY, *ROW_TO_ROW, "select", "exprel")]
+UNARY = [op for op in OPERATIONS if op not in (*BINARY, *ROW_TO_ROW, "select", "exprel", "stirling")]
 EDGES = [
     0,
     1,
@@ -115,6 +116,19 @@ def test_exprel_is_its_integral(order):
     np.testing.assert_allclose(
         on_lanes(apply("exprel", effect(0), exp(effect(0)), value=order), x), expected, rtol=1e-12
     )
+
+
+@pytest.mark.parametrize("order", range(5))
+def test_the_log_of_gamma_and_its_derivatives(order):
+    x = np.concatenate([[1e-30, 1e-9, 1, 2, 1e30], 10 ** np.random.default_rng(0).uniform(-3, 6, 200)])
+    node = log_gamma(effect(0))
+    for _ in range(order):
+        (node,) = gradient(node, [effect(0)])
+    expected = special.polygamma(order - 1, x) if order else special.gammaln(x)
+    near_a_root = 2e-14 if order < 2 else 0
+    for found in (on_lanes(node, x), expression.evaluate(node, lambda leaf: x)):
+        np.testing.assert_allclose(found, expected, rtol=1e-13, atol=near_a_root)
+    assert np.isnan(on_lanes(node, np.array([-0.5]))).all()
 
 
 def nested_rows(rng):
