@@ -238,13 +238,14 @@ cdef class TrustRegion:
     """The state of the search from z = 0. `judge` is its stopping rule, and `step` tries one move.
 
     A costly Hessian, for which `guess` may stand at first, is carried along by rank-one updates while those predict
-    well. With `confirm`, only a fresh one can declare convergence.
+    well. `patience` is how many times they may fail to. With `confirm`, only a fresh one can declare convergence.
     """
 
     cdef Objective objective
     cdef QuadraticModel model
     cdef Scratch memory
-    cdef index size, most_steps
+    cdef index size, most_steps, patience
+    cdef index n_slow  # steps that were slow or refused, since the Hessian was found
     cdef double tolerance
     cdef bint confirm
     cdef double* position
@@ -259,10 +260,13 @@ cdef class TrustRegion:
     cdef readonly index n_steps
     cdef readonly bint is_fresh  # whether the Hessian was found at this point
 
-    def __init__(self, Objective objective, index most_steps, double tolerance, guess=None, bint confirm=True):
+    def __init__(
+        self, Objective objective, index most_steps, double tolerance, guess=None, bint confirm=True, index patience=0
+    ):
         cdef index n = objective.size, i
         self.objective, self.size = objective, n
         self.most_steps, self.tolerance, self.confirm = most_steps, tolerance, confirm
+        self.patience = patience
         self.model = QuadraticModel(n)
         self.memory = Scratch()
         self.position = self.memory.take(n * (n + 5))
@@ -295,6 +299,7 @@ cdef class TrustRegion:
     cpdef int refresh(self) except -1:
         self.objective.curve(self.position, self.curvature)
         self.is_fresh = True
+        self.n_slow = 0
         self.left_before = INFINITY
         return 0
 
@@ -308,7 +313,8 @@ cdef class TrustRegion:
             return NOT_FINITE
         self.left = self.model.decrement()
         is_done = self.left < self.tolerance
-        if not self.is_fresh and (is_done and self.confirm or self.left > SLOW * self.left_before or is_stuck):
+        self.n_slow += not self.is_fresh and self.left > SLOW * self.left_before
+        if not self.is_fresh and (is_done and self.confirm or self.n_slow > self.patience or is_stuck):
             return REFRESH
         if is_done or is_stuck and self.left < NEAR_ENOUGH:
             return CONVERGED

@@ -67,10 +67,9 @@ class MarginalObjective(JointObjective):
         return super().hessian(z, point if self.hessian_rule is None else None)
 
     def guess(self, point: Integral) -> Array | None:
-        """At the Hessian."""
         size = self.chart.size
         if len(point.scores) <= _SUBJECTS_BY_AXIS * size:
-            return None
+            return super().guess(point) if self.hessian_rule is None else None
         axes = self.chart.jacobian(np.zeros(size))
         return axes.T @ (point.scores.T @ point.scores) @ axes / 2 + _RIDGE * np.eye(size)
 
@@ -158,7 +157,10 @@ def _approach(objective: MarginalObjective, settings: Settings) -> Array | None:
     rule, u = objective.rule, objective.u
     objective.rule = marginal.quadrature_rule(objective.model, 1, marginal.grid_of(objective.model))
     most_steps = min(settings.maxiter, _APPROACH_STEPS)
-    near = trust_region.minimise(objective, objective.chart.size, most_steps, _APPROACH_TOL, confirm=False)
+    size = objective.chart.size
+    first = objective.at(np.zeros(size))
+    guess = objective.guess(first) if first.deviance < math.inf else None
+    near = trust_region.minimise(objective, size, most_steps, _APPROACH_TOL, first, guess, confirm=False)
     objective.rule = rule
     objective.u = near.point.u if near.converged else u
     if not near.converged:
@@ -181,8 +183,11 @@ def maximise(
     if point.deviance == math.inf:
         raise diagnosis.not_finite(model, point.x, model.effects(point.x, objective.u))
     left = max(settings.maxiter + 1 - len(history), 0)
-    guess = objective.guess(point) if guess is None else guess
-    minimum, covariance, flat = objective.maximise(left, settings.tol, record, point, guess if left else None)
+    if not left:
+        guess = None
+    elif guess is None:
+        guess = objective.guess(point)
+    minimum, covariance, flat = objective.maximise(left, settings.tol, record, point, guess)
     point = _on_the_boundary(objective, nesting, minimum.point) if minimum.point.errors.any() else minimum.point
     moments = point.moments
     if marginal.cheapest_equal(model, objective.rule) is not objective.rule:

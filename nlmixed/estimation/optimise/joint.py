@@ -35,6 +35,7 @@ class JointObjective:
     def __init__(self, curvature: Curvature, held: Held, fixed_unit: float = 1.0) -> None:
         self.model = curvature.model
         self.chart = joint_chart(curvature, held, fixed_unit)
+        self.curvature = curvature
 
     def at(self, z: Array) -> Any:
         raise NotImplementedError
@@ -57,6 +58,16 @@ class JointObjective:
             wider = trust_region.differenced(self.nearby_gradient, z, here, (_WIDE_STEP, -_WIDE_STEP))
             rows = min(rows, wider, key=_asymmetry)
         return (rows + rows.T) / 2
+
+    def guess(self, point: Any) -> Array | None:
+        """At the Hessian at z = 0: the fixed effects' expected information, and differences along the other axes."""
+        z = np.zeros(self.chart.size)
+        p = len(self.curvature.free)
+        rows = trust_region.differenced(self.nearby_gradient, z, self.gradient(z, point), [_STEP], p)
+        if self.curvature.is_singular or not np.isfinite(rows).all():
+            return None
+        root = self.curvature.fixed_root @ self.chart.axes[self.curvature.free, :p]
+        return np.block([[2 * root.T @ root, rows[:, :p].T], [rows[:, :p], (rows[:, p:] + rows[:, p:].T) / 2]])
 
     def maximise(
         self,

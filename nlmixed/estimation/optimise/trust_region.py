@@ -16,6 +16,8 @@ from nlmixed.core.space import Array
 P = TypeVar("P")
 _FLAT = 1e-4  # a curvature, in a chart's units, at which a standard error would be over a hundred moderate steps
 _GRADIENT_STEP = 1e-4  # of a central difference of deviances, in those units
+_MOST_SLOW_STEPS = 8  # between two Hessians, so that they do not use up `maxiter`
+_AXES_BY_SLOW_STEP = 2  # a differenced Hessian costs a step for each axis, so a large one is worth some slow steps
 
 
 class Objective(Protocol):
@@ -63,9 +65,11 @@ class Minimum(Generic[P]):
     fall: float  # in the deviance, as the quadratic models gave it, so free of rounding
 
 
-def search(objective: Any, maxiter: int, tol: float, hessian: Array | None, confirm: bool) -> Minimum[None]:
+def search(
+    objective: Any, maxiter: int, tol: float, hessian: Array | None, confirm: bool, patience: int = 0
+) -> Minimum[None]:
     """For a compiled objective, from z = 0. It stops when the deviance has under `tol` / 2 left to fall."""
-    region = TrustRegion(objective, maxiter, tol, hessian, confirm)
+    region = TrustRegion(objective, maxiter, tol, hessian, confirm, patience)
     verdict = region.run()
     return Minimum(region.z, None, region.hessian, verdict == Verdict.CONVERGED, region.fall)
 
@@ -82,19 +86,22 @@ def minimise(
 ) -> Minimum[Any]:
     """The same for one in Python. The `point` at z = 0 and a guess at the `hessian` may be known."""
     compiled = PythonObjective(objective, size, point, record)
-    found = search(compiled, maxiter, tol, hessian, confirm)
+    patience = min(size // _AXES_BY_SLOW_STEP, _MOST_SLOW_STEPS)
+    found = search(compiled, maxiter, tol, hessian, confirm, patience)
     return Minimum(found.z, compiled.point, found.hessian, found.converged, found.fall)
 
 
-def differenced(gradient: Callable[[Array], Array | None], z: Array, here: Array, steps: Iterable[float]) -> Array:
-    """Rows of derivatives of `gradient` along each axis: the mean of the one-sided differences with these steps.
+def differenced(
+    gradient: Callable[[Array], Array | None], z: Array, here: Array, steps: Iterable[float], first: int = 0
+) -> Array:
+    """Rows of derivatives of `gradient` along each axis from `first`: the mean of the differences with these steps.
 
     Where there is no gradient a step away, the opposite step is taken.
     """
     found = []
     for step in steps:
-        rows = np.full((len(z), len(here)), np.nan)
-        for row, axis in zip(rows, np.eye(len(z)), strict=True):
+        rows = np.full((len(z) - first, len(here)), np.nan)
+        for row, axis in zip(rows, np.eye(len(z))[first:], strict=True):
             for h in (step, -step):
                 if (there := gradient(z + h * axis)) is not None:
                     row[:] = (there - here) / h

@@ -182,7 +182,8 @@ def _pooled_maximum(model: CompiledModel, x: Array, held: Held) -> Array:
         first = objective.at(np.zeros(size))
         if not size or first.deviance == math.inf:
             break
-        found = trust_region.minimise(objective, size, _STEPS, _TOL, first, confirm=False)
+        by_scores = 2 * model.rows.n * np.eye(size)  # their outer product, on these axes
+        found = trust_region.minimise(objective, size, _STEPS, _TOL, first, by_scores, confirm=False)
         x = found.point.x
         if found.converged and first.deviance - found.point.deviance < _SETTLED:
             break
