@@ -51,7 +51,9 @@ _ONE_THREAD = _Limit()
 def suited_threads(model: CompiledModel) -> AbstractContextManager[None]:
     """It does nothing for other models, whose work is in our own kernels."""
     if not model.is_crossed:
-        return _ONE_THREAD if model.correlation.term else nullcontext()
+        serial = model.spec.serial
+        has_patterns = not model.space.q and serial is not None and serial.structure._is_free_form
+        return _ONE_THREAD if has_patterns or model.correlation.term else nullcontext()
     from nlmixed.estimation.crossed.precision import sparsity_of
 
     gains = threads.count() > 1 and sparsity_of(model).pattern.n_dense >= _WORTH_THREADS

@@ -1,4 +1,4 @@
-"""Steps by the average information, each at the cost of one factorisation, where a true Hessian costs one an axis."""
+"""The crossed linear model's deviance with its average information, for `trust_region.approach`."""
 
 from __future__ import annotations
 
@@ -11,13 +11,9 @@ from nlmixed.estimation.crossed.factorisation import CrossedFactorisation
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import Chart
 
-_MOST_STEPS = 15  # under ten are usual, but with few groups that information can be far from the Hessian
 
-
-class _Objective:
+class AverageInformation:
     """The trust region asks for derivatives only at the last point that it tried, where the factorisation still is."""
-
-    has_cheap_hessian = True
 
     def __init__(self, factorisation: CrossedFactorisation, chart: Chart, profile: bool) -> None:
         self.factorisation = factorisation
@@ -32,13 +28,5 @@ class _Objective:
     def gradient(self, z: Array, point: Any) -> Array:
         return np.asarray(self.factorisation.gradient_at_best(self.has_errors) @ self.chart.jacobian(z))
 
-    def hessian(self, z: Array, point: Any) -> Array:
+    def rough_hessian(self, z: Array, point: Any) -> Array:
         return self.factorisation.rough_hessian(self.chart.jacobian(z).T)
-
-
-def approach(
-    factorisation: CrossedFactorisation, chart: Chart, profile: bool, maxiter: int, tol: float, record: Any
-) -> trust_region.Minimum[trust_region.Point]:
-    """`record` is called with each point that is reached."""
-    objective = _Objective(factorisation, chart, profile)
-    return trust_region.minimise(objective, chart.size, min(maxiter, _MOST_STEPS), tol, record=record)

@@ -88,14 +88,18 @@ class CrossedFactorisation(PythonFactorisation):
         u = at.sparsity.blocks.applied(at.turned.turn, effects[:, 0])
         return u, at.log_det_slope - at.squares_slope(effects[:, 1:]), at.squares_slope(effects[:, :1])
 
+    def _by_covariance(self, combination: Array) -> Array:
+        """The deviance's derivative in D."""
+        at = self.factored
+        return at.log_det_slope - at.squares_slope(at.fitted.effects @ combination)
+
     def gradient(self, step: Array, multiplier: float, errors: bool) -> Array:
         """Of the deviance in x. Without `errors`, only the entries for D are filled."""
         at = self.factored
         space = self.model.space
         combination = self._combination(step, multiplier)
-        self._by_covariance = at.log_det_slope - at.squares_slope(at.fitted.effects @ combination)
         result = np.zeros(space.size)
-        result[space.theta] = 2 * np.tensordot(space.basis, self._by_covariance @ space.factor(at.x), 3)
+        result[space.theta] = 2 * np.tensordot(space.basis, self._by_covariance(combination) @ space.factor(at.x), 3)
         if errors:
             by_weights = at.by_weights(at.fitted.residuals @ combination)
             for place, slope in at.weight_slopes():
@@ -103,13 +107,14 @@ class CrossedFactorisation(PythonFactorisation):
         return result
 
     def rough_hessian(self, directions: Array) -> Array:
-        """After `gradient_at_best`: the average information (Gilmour, Thompson and Cullis 1995), along rows in x.
+        """The average information (Gilmour, Thompson and Cullis 1995), along rows in x.
 
         Where the deviance would rather have less variance, the curvature of D in L is added. That takes a variance to
         0 in a few steps.
         """
         at = self.factored
-        combination = self._combination(self._step, self._multiplier)[:, :1]
+        whole = self._combination(self._step, self._multiplier)
+        combination = whole[:, :1]
         residual = Fitted(at.fitted.effects @ combination, at.fitted.residuals @ combination)
         working = at.changes(directions, residual)[:, :, 0]
         by_columns = at.fitted.residuals.T @ working
@@ -119,7 +124,8 @@ class CrossedFactorisation(PythonFactorisation):
         if self._profile:
             by_scale = combination.T @ by_columns
             hessian -= by_scale.T @ by_scale / self.n_effective
-        values, vectors = np.linalg.eigh(at.turned.factor.swapaxes(1, 2) @ self._by_covariance @ at.turned.factor)
+        by_covariance = self._by_covariance(whole)
+        values, vectors = np.linalg.eigh(at.turned.factor.swapaxes(1, 2) @ by_covariance @ at.turned.factor)
         root = np.sqrt(np.maximum(values, 0))[:, :, None] * vectors.swapaxes(1, 2) @ at.turned.inverse
         moves = np.array([(root @ self.model.space.factor(direction)).ravel() for direction in directions])
         return (hessian + hessian.T) / 2 + 2 * moves @ moves.T

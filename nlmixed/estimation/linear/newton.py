@@ -105,7 +105,7 @@ def _by_average_information(
     solution: Solution, chart: Chart, profile: bool, maxiter: int, tol: float, confirm: bool, record: Record | None
 ) -> Maximum:
     """The true Hessian is found only to confirm the maximum, or where those steps do not reach it."""
-    from nlmixed.estimation.crossed.approach import approach
+    from nlmixed.estimation.crossed.approach import AverageInformation
 
     linear_model = solution.linear_model
     reached = [solution]
@@ -115,7 +115,8 @@ def _by_average_information(
         if record is not None:
             record(reached[-1])
 
-    near = approach(linear_model.factorisation(), chart, profile, maxiter, tol, record_at)
+    rough = AverageInformation(linear_model.factorisation(), chart, profile)
+    near = trust_region.approach(rough, chart.size, maxiter, tol, None, record_at)
     if near.converged and not confirm:
         return Maximum(reached[-1], chart, near, np.zeros(chart.size))
     chart = variance_chart(reached[-1], chart.held)

@@ -11,6 +11,7 @@ Those that fit each subject first: sts, gts
     subject_fits    plain least squares by subject, for lmList and nlsList
 
 Those that integrate: laplace, agq, mcem, isem, saem, px-saem
+    ascent          the record of their Newton steps, and the estimate
     integrated      maximises the integral
     crossed_laplace does so where groups cross
     ghk             and where censored errors are correlated

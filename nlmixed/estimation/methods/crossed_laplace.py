@@ -4,28 +4,25 @@ from __future__ import annotations
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
 from nlmixed.core.equations import Joint
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
-from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.crossed.laplace import Laplace, laplace
 from nlmixed.estimation.crossed.precision import Precision
-from nlmixed.estimation.ending import Ending
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.methods import linearised
+from nlmixed.estimation.methods.ascent import Ascent
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.optimise.trust_region import Point
 from nlmixed.estimation.starts.start import Start
 
 _FIXED_UNIT = 3.0  # standard errors: a start is seldom further off
-_APPROACH_STEPS = 15  # about three are usual
 _NEAR = 1.0  # a fall in the deviance within which updates of the rough Hessian learn the true one
 
 
@@ -66,17 +63,6 @@ class _Objective(JointObjective):
         return np.asarray(hessian)
 
 
-class _Approach:
-    """The same deviance with its rough Hessian, which costs one factorisation, where the true one costs one an axis."""
-
-    has_cheap_hessian = True
-
-    def __init__(self, objective: _Objective) -> None:
-        self.at = objective.at
-        self.gradient = objective.gradient
-        self.hessian = objective.rough_hessian
-
-
 def fit(start: Start, settings: Settings) -> Estimate:
     nesting = start.solution.nesting
     model = nesting.model
@@ -91,37 +77,20 @@ def fit(start: Start, settings: Settings) -> Estimate:
     first = min(found, key=lambda point: point.deviance)
     solution = diagnosis.solved(nesting, first.x, first.point.b)
     objective = _Objective(joint, solution, first.point.u, settings.held)
-    history = [(-first.deviance / 2, first.x)]
-
-    def record(point: Laplace) -> None:
-        history.append((-point.deviance / 2, point.x))
-        settings.tick()
-
+    ascent = Ascent(nesting, settings, [(-first.deviance / 2, first.x)])
     known = first if objective.chart.is_linear else None
-    most_steps = min(settings.maxiter, _APPROACH_STEPS)
-    approach: Any = _Approach(objective)
-    near = trust_region.minimise(approach, objective.chart.size, most_steps, _NEAR, known, record=record)
+    near = trust_region.approach(objective, objective.chart.size, settings.maxiter, _NEAR, known, ascent.record)
     objective.chart = objective.chart.moved(near.point.x)
     known = near.point if objective.chart.is_linear else None
-    guess = near.hessian if near.converged else None
-    steps_left = settings.maxiter + 1 - len(history)
-    minimum, covariance, flat = objective.maximise(steps_left, settings.tol, record, known, guess)
-    last = minimum.point if isinstance(minimum.point, Laplace) else first
+    maximum = ascent.maximise(objective, known, near.hessian if near.converged else None)
+    last = maximum.minimum.point if isinstance(maximum.minimum.point, Laplace) else first
     is_exact = model.equations.is_linear_in_effects
-    estimate = Estimate(
-        x=last.x.copy(),
-        u=last.point.u,
-        llf=-last.deviance / 2,
-        likelihood=(Likelihood.EXACT if is_exact else Likelihood.LAPLACE).text(),
-        covariance=covariance,
-        method=settings.method,
-        reml=False,
-        held=settings.held,
-        history=history,
-        cov_type="observed",
+    return ascent.estimate(
+        maximum,
+        last,
+        last.point.u,
+        Likelihood.EXACT if is_exact else Likelihood.LAPLACE,
+        last.mode_converged,
         llfobs=np.array([-last.deviance / 2]),
         llf_error=0.0 if is_exact else math.nan,
     )
-    stop = ending.after_steps(minimum.converged, estimate.n_iter, settings.maxiter)
-    estimate.ended(stop if last.mode_converged else Ending.MODES_NOT_FOUND.stop())
-    return diagnosis.examined(estimate, diagnosis.solved(nesting, last.x, last.point.b), flat)

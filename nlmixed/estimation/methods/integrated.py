@@ -8,17 +8,15 @@ import numpy as np
 
 from nlmixed._kernels.integrate import Rule
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.ending import Ending
 from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings
 from nlmixed.estimation.integration import accuracy, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.integration.modes import SeveralModes
-from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import linearised
+from nlmixed.estimation.methods.ascent import Ascent, linearised_at
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.curvature import Curvature, block_information, strengths
 from nlmixed.estimation.optimise.joint import JointObjective
@@ -72,11 +70,6 @@ class MarginalObjective(JointObjective):
             return super().guess(point) if self.hessian_rule is None else None
         axes = self.chart.jacobian(np.zeros(size))
         return axes.T @ (point.scores.T @ point.scores) @ axes / 2 + _RIDGE * np.eye(size)
-
-
-def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
-    """The linear model there, which gives the chart its axes and tells which variances are negligible."""
-    return diagnosis.solved(nesting, x, nesting.model.effects(x, u))
 
 
 def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Integral:
@@ -174,44 +167,31 @@ def maximise(
 ) -> Estimate:
     """From the chart's origin, with the iterations that `history` has left."""
     model = objective.model
-
-    def record(point: Integral) -> None:
-        history.append((-point.deviance / 2, point.x))
-        settings.tick()
-
     point = objective.at(np.zeros(objective.chart.size))
     if point.deviance == math.inf:
         raise diagnosis.not_finite(model, point.x, model.effects(point.x, objective.u))
-    left = max(settings.maxiter + 1 - len(history), 0)
-    if not left:
-        guess = None
-    elif guess is None:
+    ascent = Ascent(nesting, settings, history)
+    if guess is None and ascent.steps_left:
         guess = objective.guess(point)
-    minimum, covariance, flat = objective.maximise(left, settings.tol, record, point, guess)
-    point = _on_the_boundary(objective, nesting, minimum.point) if minimum.point.errors.any() else minimum.point
+    maximum = ascent.maximise(objective, point, guess)
+    point = maximum.minimum.point
+    if point.errors.any():
+        point = _on_the_boundary(objective, nesting, point)
     moments = point.moments
     if marginal.cheapest_equal(model, objective.rule) is not objective.rule:
         moments = marginal.integral(objective.joint, objective.rule, point.x, point.u, False).moments
     is_exact = marginal.is_exact(model)
-    estimate = Estimate(
-        x=point.x.copy(),
-        u=point.u,
-        llf=-point.deviance / 2,
-        likelihood=(Likelihood.EXACT if is_exact else Likelihood.IMPORTANCE).text(),
-        covariance=covariance,
-        method=settings.method,
-        reml=False,
-        held=settings.held,
-        history=history,
-        cov_type="observed",
+    return ascent.estimate(
+        maximum,
+        point,
+        point.u,
+        Likelihood.EXACT if is_exact else Likelihood.IMPORTANCE,
+        point.modes_converged,
         llfobs=-point.deviances / 2,
         scores=-point.scores / 2,
         subject_moments=moments,
         llf_error=0.0 if is_exact else point.error,
     )
-    stop = ending.after_steps(minimum.converged, estimate.n_iter, settings.maxiter)
-    estimate.ended(stop if point.modes_converged else Ending.MODES_NOT_FOUND.stop())
-    return diagnosis.examined(estimate, linearised_at(nesting, point.x, point.u), flat)
 
 
 def _on_the_boundary(objective: MarginalObjective, nesting: Nesting, point: Integral) -> Integral:

@@ -16,6 +16,7 @@ from nlmixed.core.space import Array
 P = TypeVar("P")
 _FLAT = 1e-4  # a curvature, in a chart's units, at which a standard error would be over a hundred moderate steps
 _GRADIENT_STEP = 1e-4  # of a central difference of deviances, in those units
+_MOST_ROUGH_STEPS = 15  # under ten are usual, but with few groups an information can be far from the Hessian
 _MOST_SLOW_STEPS = 8  # between two Hessians, so that they do not use up `maxiter`
 _AXES_BY_SLOW_STEP = 2  # a differenced Hessian costs a step for each axis, so a large one is worth some slow steps
 
@@ -89,6 +90,23 @@ def minimise(
     patience = min(size // _AXES_BY_SLOW_STEP, _MOST_SLOW_STEPS)
     found = search(compiled, maxiter, tol, hessian, confirm, patience)
     return Minimum(found.z, compiled.point, found.hessian, found.converged, found.fall)
+
+
+class _Rough:
+    has_cheap_hessian = True
+
+    def __init__(self, objective: Any) -> None:
+        self.at = objective.at
+        self.gradient = objective.gradient
+        self.hessian = objective.rough_hessian
+
+
+def approach(
+    objective: Any, size: int, maxiter: int, tol: float, point: Any, record: Callable[[Any], object]
+) -> Minimum[Any]:
+    """Steps by the objective's `rough_hessian`, which costs one evaluation where the true one costs one an axis."""
+    rough: Any = _Rough(objective)
+    return minimise(rough, size, min(maxiter, _MOST_ROUGH_STEPS), tol, point, record=record)
 
 
 def differenced(

@@ -1,0 +1,63 @@
+"""The record of Newton's method on an integrated likelihood, and the estimate in which it ends."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from nlmixed.core.space import Array
+from nlmixed.estimation import ending
+from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.ending import Ending
+from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings
+from nlmixed.estimation.linear.linear_model import Solution
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.optimise.joint import JointObjective, Maximum
+
+
+def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
+    """The linear model there, which gives the chart its axes and tells which variances are negligible."""
+    return diagnosis.solved(nesting, x, nesting.model.effects(x, u))
+
+
+class Ascent:
+    """`history` has the start, and any iterations that came before. A point has an `x` and a `deviance`."""
+
+    def __init__(self, nesting: Nesting, settings: Settings, history: History) -> None:
+        self.nesting = nesting
+        self.settings = settings
+        self.history = history
+
+    @property
+    def steps_left(self) -> int:
+        return max(self.settings.maxiter + 1 - len(self.history), 0)
+
+    def record(self, point: Any) -> None:
+        self.history.append((-point.deviance / 2, point.x))
+        self.settings.tick()
+
+    def maximise(self, objective: JointObjective, point: Any = None, guess: Array | None = None) -> Maximum:
+        """From the chart's origin. Its `point` and a `guess` at its Hessian may be known."""
+        steps = self.steps_left
+        return objective.maximise(steps, self.settings.tol, self.record, point, guess if steps else None)
+
+    def estimate(
+        self, maximum: Maximum, point: Any, u: Array, kind: Likelihood, has_modes: bool = True, **fields: Any
+    ) -> Estimate:
+        """At `point`, with its faults and boundaries named. `fields` are further ones of the `Estimate`."""
+        settings = self.settings
+        estimate = Estimate(
+            x=point.x.copy(),
+            u=u,
+            llf=-point.deviance / 2,
+            likelihood=kind.text(),
+            covariance=maximum.covariance,
+            method=settings.method,
+            reml=False,
+            held=settings.held,
+            history=self.history,
+            cov_type="observed",
+            **fields,
+        )
+        stop = ending.after_steps(maximum.minimum.converged, estimate.n_iter, settings.maxiter)
+        estimate.ended(stop if has_modes else Ending.MODES_NOT_FOUND.stop())
+        return diagnosis.examined(estimate, linearised_at(self.nesting, point.x, u), maximum.flat)
