@@ -100,7 +100,7 @@ static const double stirling_series[STIRLING_TERMS] = {
 #endif
 
 /* The most lanes in a vector of this processor. */
-static int widest_vector(void) {
+static inline int widest_vector(void) {
     if (!wide_is_on()) return 1;
 #ifdef HAS_X86_VECTORS
     return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 8 : 4;
@@ -110,7 +110,7 @@ static int widest_vector(void) {
 }
 
 /* The widest build whose vectors have at most `width` lanes, which is at most `widest_vector()`. */
-static Steps steps_of_width(int width) {
+static inline Steps steps_of_width(int width) {
 #ifdef HAS_X86_VECTORS
     if (width >= 8) return steps_avx512;
     if (width >= 4) return steps_avx2;

@@ -4,18 +4,23 @@ A course is a run of rows that begins with a fresh start. Those of a block advan
 and one that the block cuts off goes on in the next. A row's operands act from the row before it.
 
 An event whose time moves with the parameters by d is taken at its nominal time: the solution is shifted by d under the
-old equations, and back under the new ones. That gives the sensitivities their jumps, to any order.
+old equations, and back under the new ones. That gives the sensitivities their jumps, to any order. The crossing of a
+bend, as of pmax(y - limit, 0), is such an event too. The control of the error has made the step across it very short,
+so it is taken at the end of that step.
 """
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.stdlib cimport malloc
 
+from nlmixed._kernels.batch cimport BATCH
 from nlmixed._kernels.dense cimport index
 from nlmixed._kernels.evaluator cimport MOST_LANES, Node
 from nlmixed._kernels.regimens cimport (
     BOLUS, ENDLESS_INFUSION, INFUSION, NO_DOSE, Event, Regimen, Route, drop_all, drop_finished, find_event, rewind,
 )
-from nlmixed._kernels.stepper cimport BAD_DOSE, IDLE, NO_FAILURE, NO_STEADY_STATE, NOT_FINITE, PITCH, Stepper, Track
+from nlmixed._kernels.stepper cimport (
+    BAD_DOSE, IDLE, NO_FAILURE, NO_STEADY_STATE, NOT_FINITE, PITCH, Code, Stepper, Track, code_of,
+)
 
 cdef enum:  # the first operands, in the order of RowColumns in formula/dynamics.py
     IS_FRESH, START, TIME, ROUTE, STATE, AMOUNT, INTERVAL, N_FURTHER, STEADY, PACE, N_FIELDS
@@ -24,8 +29,8 @@ cdef enum:
     FAILURE = -1  # in the place of a component, among the results
     FAILURE_TIME = -2
     ADDED = 2  # the value of SS that adds to the history
-    N_COURSES = 2 * MOST_LANES  # one that each lane of a row carries on, and one for each of the stepper's
-    STEPS_BETWEEN_SIGNALS = 4096
+    N_COURSES = MOST_LANES + BATCH  # one that each lane of a row carries on, and one for each of the stepper's
+    STEPS_BETWEEN_SIGNALS = 1024
 
 # A steady state is reached by repeating one interval. Changes are in units of the tolerance.
 cdef double SETTLED = 0.1  # what all later intervals may still change, if the change goes on shrinking as it did
@@ -57,16 +62,21 @@ cdef class Solver(Node):
     cdef Stepper stepper
     cdef const int[::1] operands
     cdef const int[:, ::1] results, marks
-    cdef index n_parameters, n_switches
+    cdef index n_parameters, n_switches, n_bends
     cdef index initial_at, dose_at, switch_at  # among the operands, where the parameters follow the fields
-    cdef index rate_at, delay_at, side_at, parameter_at  # among the stepper's registers
+    cdef index rate_at, delay_at, lead_at, side_at, bend_at, parameter_at  # among the stepper's registers
+    cdef Code shift, gaps, crossings
     cdef double atol
     cdef Course courses[N_COURSES]
     cdef Course* carried[MOST_LANES]  # by lane of a row
     cdef Course* spare[N_COURSES]
-    cdef Course* running[MOST_LANES]  # by lane of the stepper
-    cdef index n_spare, n_running, n_steps
+    cdef Course* running[BATCH]  # by lane of the stepper
+    cdef index n_spare, n_running
+    cdef readonly index n_steps  # so far, each of a whole batch
     cdef double* jet
+    cdef double* outputs  # of `shift` or `crossings`, in the stepper's lanes
+    cdef double* gaps_before  # the last step, and so on
+    cdef double* gaps_after
     # Of the block.
     cdef double* outer
     cdef index n_rows, m
@@ -82,13 +92,22 @@ cdef class Solver(Node):
         self.atol = routine.tolerances.atol
         self.n_parameters = routine.n_parameters
         self.n_switches = routine.n_switches
+        self.n_bends = len(routine.bends)
         self.initial_at = N_FIELDS + self.n_parameters
         self.dose_at = self.initial_at + stepper.size
         self.switch_at = self.dose_at + 3 * stepper.n_blocks
         self.rate_at = stepper.size + 1
         self.delay_at = self.rate_at + stepper.size
-        self.side_at = self.delay_at + stepper.n_blocks
-        self.parameter_at = self.side_at + self.n_switches
+        self.lead_at = self.delay_at + stepper.n_blocks
+        self.side_at = self.lead_at + stepper.n_blocks
+        self.bend_at = self.side_at + self.n_switches
+        self.parameter_at = self.bend_at + self.n_bends
+        self.shift = code_of(routine.shift.words)
+        self.gaps = code_of(routine.gaps.words)
+        self.crossings = code_of(routine.crossings.words)
+        self.outputs = stepper.memory.take(max(stepper.size, self.n_bends * stepper.n_blocks) * BATCH)
+        self.gaps_before = stepper.memory.take(self.n_bends * BATCH)
+        self.gaps_after = stepper.memory.take(self.n_bends * BATCH)
         self.jet = stepper.memory.take(stepper.n_blocks)
         for k in range(N_COURSES):
             self.courses[k].y = room + 3 * k * stepper.size
@@ -96,8 +115,9 @@ cdef class Solver(Node):
             self.courses[k].history = self.courses[k].before + stepper.size
         for k in range(MOST_LANES):
             self.carried[k] = &self.courses[k]
+        for k in range(BATCH):
             self.spare[k] = &self.courses[MOST_LANES + k]
-        self.n_spare = MOST_LANES
+        self.n_spare = BATCH
 
     def __dealloc__(self):
         cdef index k
@@ -127,25 +147,23 @@ cdef class Solver(Node):
                 course.end_row = row
                 self.running[self.n_running] = course
                 self.n_running += 1
-                if self.n_running == MOST_LANES:
+                if self.n_running == BATCH:
                     run_round(self)
         return run_round(self)
 
 
 cdef int run_round(Solver solver) except -1 nogil:
     # Takes the running courses to the ends of their rows.
-    cdef index size = solver.stepper.size, lane, i, w
-    cdef double* y = solver.stepper.y
+    cdef index size = solver.stepper.size, lane, i
     cdef bint is_busy = True
     cdef Course* course
     solver.stepper.use_lanes(solver.n_running)
-    w = solver.stepper.w
     for lane in range(solver.n_running):
         course = solver.running[lane]
         course.is_open = False
         solver.stepper.tracks[lane] = &course.track
         for i in range(size):
-            y[i * w + lane] = course.y[i]
+            component(solver, i, lane)[0] = course.y[i]
         set_rates(solver, lane)
     while is_busy:
         is_busy = False
@@ -153,7 +171,10 @@ cdef int run_round(Solver solver) except -1 nogil:
             if solver.stepper.methods[lane] == IDLE:
                 proceed(solver, lane)
             is_busy |= solver.stepper.methods[lane] != IDLE
-        solver.stepper.step()
+        if solver.n_bends:
+            step_across_bends(solver)
+        else:
+            solver.stepper.step()
         solver.n_steps += 1
         if solver.n_steps % STEPS_BETWEEN_SIGNALS == 0:
             with gil:
@@ -175,11 +196,11 @@ cdef inline double operand(Solver solver, const Course* course, index k) noexcep
 
 
 cdef inline double* pinned(Solver solver, index register, index lane) noexcept nogil:
-    return solver.stepper.registers + register * PITCH + lane
+    return solver.stepper.registers + register * BATCH + lane
 
 
 cdef inline double* component(Solver solver, index i, index lane) noexcept nogil:
-    return solver.stepper.y + i * solver.stepper.w + lane
+    return solver.stepper.y + i * BATCH + lane
 
 
 cdef void save(Solver solver, index lane, double* out) noexcept nogil:
@@ -293,11 +314,15 @@ cdef void take_event(Solver solver, index lane, const Event* event) noexcept nog
     cdef Course* course = solver.running[lane]
     cdef Regimen* regimen = event.regimen
     cdef const double* time = solver.jet
+    cdef bint moves
     if regimen:
         time = regimen.end if event.is_end else regimen.lag
     else:
         read_jet(solver, course, solver.switch_at + event.switch * solver.stepper.n_blocks, solver.jet)
-    shift(solver, lane, time, 1)
+    moves = is_moving(solver, time)
+    if moves:
+        take_sides(solver, lane)
+        shift(solver, lane, time)
     if not regimen:
         pinned(solver, solver.side_at + event.switch, lane)[0] = 1
     elif event.is_end:
@@ -307,20 +332,84 @@ cdef void take_event(Solver solver, index lane, const Event* event) noexcept nog
         give(solver, lane, regimen)
     if regimen and regimen.route == INFUSION:
         set_rates(solver, lane)
-    shift(solver, lane, time, -1)
+    if moves:
+        take_sides(solver, lane)
+        shift_back(solver, lane)
     course.track.h = 0
     if not course.is_settling:
         drop_finished(&course.regimens)
 
 
-cdef void shift(Solver solver, index lane, const double* time, double sign) noexcept nogil:
-    cdef bint moves = False
+cdef inline bint is_moving(Solver solver, const double* time) noexcept nogil:
     cdef index block
-    for block in range(1, solver.stepper.n_blocks if solver.stepper.shift.n else 0):
-        pinned(solver, solver.delay_at + block, lane)[0] = sign * time[block]
-        moves |= time[block] != 0
-    if moves:
-        solver.stepper.apply_shift(lane)
+    for block in range(1, solver.stepper.n_blocks):
+        if time[block] != 0:
+            return True
+    return False
+
+
+cdef void shift(Solver solver, index lane, const double* delay) noexcept nogil:
+    # Moves a lane along its solution by a jet whose value counts as 0, which changes only its sensitivities.
+    # Its lead is the sum of these.
+    cdef index block, i
+    for block in range(1, solver.stepper.n_blocks):
+        pinned(solver, solver.delay_at + block, lane)[0] = delay[block]
+    solver.stepper.evaluate(solver.shift, solver.outputs)
+    for i in range(solver.stepper.size):
+        component(solver, i, lane)[0] += solver.outputs[i * BATCH + lane]
+    for block in range(1, solver.stepper.n_blocks):
+        pinned(solver, solver.lead_at + block, lane)[0] += delay[block]
+
+
+cdef void shift_back(Solver solver, index lane) noexcept nogil:
+    cdef index block
+    for block in range(solver.stepper.n_blocks):
+        solver.jet[block] = -pinned(solver, solver.lead_at + block, lane)[0]
+    shift(solver, lane, solver.jet)
+    for block in range(solver.stepper.n_blocks):  # even if it was not finite
+        pinned(solver, solver.lead_at + block, lane)[0] = 0
+
+
+cdef void take_sides(Solver solver, index lane) noexcept nogil:
+    # A shift keeps to the sides of the bends that it is given.
+    cdef index k
+    if solver.n_bends:
+        solver.stepper.evaluate(solver.gaps, solver.gaps_after)
+    for k in range(solver.n_bends):
+        pinned(solver, solver.bend_at + k, lane)[0] = solver.gaps_after[k * BATCH + lane] < 0
+
+
+cdef void step_across_bends(Solver solver) noexcept nogil:
+    cdef double before, after
+    cdef index lane, k
+    solver.stepper.evaluate(solver.gaps, solver.gaps_before)
+    solver.stepper.step()
+    solver.stepper.evaluate(solver.gaps, solver.gaps_after)
+    for lane in range(solver.n_running):
+        for k in range(solver.n_bends):
+            before = solver.gaps_before[k * BATCH + lane]
+            pinned(solver, solver.bend_at + k, lane)[0] = (before if before else solver.gaps_after[k * BATCH + lane]) < 0
+        for k in range(solver.n_bends):
+            before = solver.gaps_before[k * BATCH + lane]
+            after = solver.gaps_after[k * BATCH + lane]
+            if before < 0 < after or after < 0 < before:
+                cross(solver, lane, k)
+
+
+cdef void cross(Solver solver, index lane, index bend) noexcept nogil:
+    # Each of Newton's steps towards the bend mends one more order of its time's derivatives. The last order is not
+    # needed, since the slopes are the same on both sides.
+    cdef index n_blocks = solver.stepper.n_blocks, block
+    cdef double* side = pinned(solver, solver.bend_at + bend, lane)
+    for _ in range(solver.stepper.orders.shape[0] - 2):
+        solver.stepper.evaluate(solver.crossings, solver.outputs)
+        for block in range(n_blocks):
+            solver.jet[block] = solver.outputs[(bend * n_blocks + block) * BATCH + lane]
+            if not isfinite(solver.jet[block]):  # the solution only touches it
+                solver.jet[block] = 0
+        shift(solver, lane, solver.jet)
+    side[0] = 1 - side[0]
+    shift_back(solver, lane)
 
 
 cdef void give(Solver solver, index lane, const Regimen* regimen) noexcept nogil:

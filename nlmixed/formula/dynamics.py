@@ -39,6 +39,8 @@ FAILURES = {
     3: "the doses reach no steady state, as when they come faster than they are cleared, or a state only accumulates",
     4: "the dose has a negative lag, rate or duration, or one of its values is undefined",
 }
+_ROUGH_RTOL = 1e-5
+_ROUGH_STEPS = 10  # times fewer steps are allowed with it, so that a wild trial is soon given up
 _JUMPS = ("less", "less_equal", "equal", "floor")
 
 
@@ -78,7 +80,7 @@ N_FIELDS = len(ROW)  # with the pace in the place of the rate
 class Variable(NamedTuple):
     """A quantity inside the solver, or its derivative in the directions `along`."""
 
-    kind: Literal["state", "time", "parameter", "side", "rate", "delay"]
+    kind: Literal["state", "time", "parameter", "side", "bend", "rate", "delay", "lead"]
     number: int = 0
     along: tuple[int, ...] = ()
 
@@ -105,6 +107,11 @@ class Tolerances(NamedTuple):
     rtol: float = 1e-8  # which leaves a log-likelihood smooth enough for differences of its gradient
     atol: float = 1e-10
     max_steps: int = 5_000  # from one row or dose to the next
+
+    def loosened(self) -> Tolerances:
+        """For searches whose results are refined, or only compared."""
+        factor = max(_ROUGH_RTOL / self.rtol, 1)
+        return Tolerances(self.rtol * factor, self.atol, max(self.max_steps // _ROUGH_STEPS, 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +187,7 @@ def inputs_of(
     """The "inputs" node. The slopes are in TIME and the states' variables, of which the marks are the last."""
     n = len(slopes)
     slopes = [*slopes, *(ZERO if mark.is_amount else ONE for mark in marks)]
-    slopes, switches = _with_sides(slopes)
+    slopes, switches = _with_sides(_without_abs(slopes))
     _refuse_jumps(slopes)
     states = [state_variable(k) for k in range(len(slopes))]
     jacobian = [gradient(slope, states) for slope in slopes]
@@ -240,6 +247,19 @@ def _flowing(roots: Sequence[Expr]) -> list[Expr]:
         if node.op == "variable" and node.value.kind != "side" or any(arg in found for arg in node.args):
             found[node] = None
     return list(found)
+
+
+def bends_of(slopes: Sequence[Expr]) -> list[Expr]:
+    """The comparisons that a solution can cross between two events. `inputs_of` allows only continuous choices."""
+    return [node for node in _flowing(slopes) if node.op in ("less", "less_equal")]
+
+
+def _without_abs(slopes: Sequence[Expr]) -> list[Expr]:
+    """So that each bend has a comparison."""
+    while found := [node for node in _flowing(slopes) if node.op == "abs"]:
+        (x,) = found[0].args
+        slopes = [substitute(slope, {found[0]: select(x < 0, -x, x)}) for slope in slopes]
+    return list(slopes)
 
 
 def _with_sides(slopes: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:

@@ -6,8 +6,9 @@ are the total derivatives of those of the block before it. The node's "solved" r
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
@@ -16,12 +17,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlmixed._kernels.evaluator import OPCODES
 from nlmixed._kernels.solver import Solver
 from nlmixed.formula.derivative import directions, gradient, times
-from nlmixed.formula.dynamics import TIME, System, Variable, state_variable, variable
+from nlmixed.formula.dynamics import TIME, System, Variable, bends_of, state_variable, variable
 from nlmixed.formula.expression import ONE, ZERO, Expr, apply, leaves, nodes_of, substitute, total
-from nlmixed.formula.program import Compiler
+from nlmixed.formula.lane_code import lane_code
 
 Block = tuple[int, ...]
 Code = NDArray[np.intc]
@@ -29,7 +29,14 @@ Code = NDArray[np.intc]
 # In the error of a step. The states then choose nearly every step, so that programs with and without derivatives agree,
 # and yet a sensitivity is followed while its state stands still.
 _SENSITIVITY_WEIGHT = 0.02
-_ROW_COST = 10  # nanoseconds for each instruction of the slopes: some thirty evaluations, shared by a batch
+_ROW_COST = 3  # nanoseconds for each product in the slopes: some twenty evaluations, shared by a batch
+# Where nothing is stiff, collocation's error goes as the power 10 / 6 of its estimate. Hairer and Wanner (1996, IV.8)
+# loosen their tolerance in the same way.
+_LENIENCY = 10, 0.4  # a factor, and the power of rtol
+
+# Both are 0 but for their derivatives: a shift along the solution, and how far earlier shifts have moved the time.
+_DELAY = variable(Variable("delay"))
+_LEAD = variable(Variable("lead"))
 
 
 @lru_cache(maxsize=256)
@@ -41,6 +48,14 @@ def with_solvers(outputs: tuple[Expr, ...]) -> tuple[Expr, ...]:
     for inputs, states in by_inputs.items():
         replacements |= _solved(inputs, states)
     return substitute(Expr("inputs", outputs), replacements).args
+
+
+@lru_cache(maxsize=256)
+def with_rough_solvers(outputs: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """The same with loose tolerances."""
+    solved = with_solvers(outputs)
+    loose = {node: Expr("solve", node.args, node.value.loosened()) for node in nodes_of(solved, ("solve",))}
+    return substitute(Expr("inputs", solved), loose).args
 
 
 def _solved(inputs: Expr, states: Sequence[Expr]) -> dict[Expr, Expr]:
@@ -81,8 +96,20 @@ class Routine:
         self.is_linear = system.homogeneous is not None
         # Each link of a chain of states, each derivative and a constant input puts the series' terms off by one.
         self.extra_terms = max(map(len, system.downstream)) + self.order
+        self.bends = bends_of(system.slopes) if self.order > 1 else []  # first derivatives are continuous there
         self._lay_out()
         self._compile()
+
+    def loosened(self) -> Routine:
+        twin = copy.copy(self)
+        twin.tolerances = self.tolerances.loosened()
+        return twin
+
+    @property
+    def leniency(self) -> float:
+        """See stepper.pxd. Across a bend no method has a high order."""
+        factor, power = _LENIENCY
+        return 1.0 if self._has_bends else min(factor * self.tolerances.rtol**power, 1.0)
 
     def _lay_out(self) -> None:
         """The operands and the first registers, in the order in which solver.pyx expects them."""
@@ -100,7 +127,9 @@ class Routine:
         keys = [Variable("state", state, block) for block, state in self.components] + [TIME.value]
         keys += [Variable("rate", state, block) for block, state in self.components]
         keys += [Variable("delay", 0, block) for block in self.parts]
+        keys += [Variable("lead", 0, block) for block in self.parts]
         keys += [Variable("side", k) for k in range(self.n_switches)]
+        keys += [Variable("bend", k) for k in range(len(self.bends))]
         self.pins = {variable(key): register for register, key in enumerate([*keys, *parameters])}
 
     def _variable(self, key: Variable) -> Expr:
@@ -110,7 +139,7 @@ class Routine:
         parts = self.parts[key.along]
         if key.kind == "rate" and key.along and (parts.size is ZERO or key.number not in self.system.scaled):
             return ZERO
-        if key.kind == "delay" and key.along and all(time is ZERO for time in parts.times):
+        if key.kind in ("delay", "lead") and key.along and not self.bends and all(t is ZERO for t in parts.times):
             return ZERO
         return variable(key)
 
@@ -125,20 +154,34 @@ class Routine:
             found[block, state] = self._along(found[block[:-1], state], block[-1]) if block else by_state[state]
         return list(found.values())
 
+    def _by_block(self, expression: Expr) -> list[Expr]:
+        found: dict[Block, Expr] = {}
+        for block in self.parts:
+            found[block] = self._along(found[block[:-1]], block[-1]) if block else expression
+        return list(found.values())
+
     def _shift(self, slopes: Sequence[Expr]) -> list[Expr]:
         """y(t + d) - y(t), by Taylor's series. As d is 0 but for its derivatives, the series ends at their order."""
         if all(self._variable(Variable("delay", 0, block)) is ZERO for block in self.parts if block):
             return []
-        delay = variable(Variable("delay"))
-        moving = [*map(state_variable, range(len(slopes))), TIME]
+        sides = {bend: variable(Variable("bend", k)) for k, bend in enumerate(self.bends)}
+        slopes = [substitute(slope, sides) for slope in slopes]
         sums = [ZERO] * len(slopes)
-        derivatives = list(slopes)
-        power = delay
+        derivatives = slopes
+        power = _DELAY
         for order in range(1, self.order + 1):
             sums = [s + times(power, d) * (1 / math.factorial(order)) for s, d in zip(sums, derivatives, strict=True)]
-            derivatives = [total(map(times, gradient(d, moving), [*slopes, ONE])) for d in derivatives]
-            power = power * delay
-        return list(substitute(Expr("inputs", tuple(self._by_component(sums))), {delay: ZERO}).args)
+            derivatives = [_in_time(derivative, slopes) for derivative in derivatives]
+            power = power * _DELAY
+        return _unshifted(self._by_component([substitute(part, {TIME: TIME + _LEAD}) for part in sums]))
+
+    def _crossings(self, gaps: Sequence[Expr], slopes: Sequence[Expr]) -> list[Expr]:
+        """For each bend and block, Newton's step in the time towards a gap of 0."""
+        steps = []
+        for gap in gaps:
+            over = -1 / _in_time(gap, slopes)
+            steps += [times(part, over) for part in self._by_block(substitute(gap, {TIME: TIME + _LEAD}))]
+        return _unshifted(steps)
 
     def _compile(self) -> None:
         system = self.system
@@ -146,28 +189,68 @@ class Routine:
         for state in range(len(slopes) - len(system.marks) if system.has_events else 0):
             slopes[state] += variable(Variable("rate", state))
         states = list(map(state_variable, range(len(slopes))))
+        jacobian = [entry for slope in slopes for entry in gradient(slope, states)]
+        gaps = [bend.args[0] - bend.args[1] for bend in self.bends]
         programs = (
             self._by_component(slopes),
             self._by_component(system.homogeneous) if system.homogeneous else [],
-            [entry for slope in slopes for entry in gradient(slope, states)],
+            jacobian,
             self._shift(slopes),
+            gaps,
+            self._crossings(gaps, slopes),
         )
-        constants = nodes_of(tuple(output for outputs in programs for output in outputs), ("constant",))
+        constants = nodes_of((ONE, *(output for outputs in programs for output in outputs)), ("constant",))
         self.pins |= {node: register for register, node in enumerate(constants, len(self.pins))}
         self.constants = [(self.pins[node], node.value) for node in constants]
-        compiled = [_PinnedCompiler(outputs, self.pins).program() for outputs in programs]
-        self.slopes, self.homogeneous, self.jacobian, self.shift = (program.code for program in compiled)
-        self.n_registers = max(program.n_registers for program in compiled)
+        codes = [lane_code(outputs, self.pins) for outputs in programs]
+        self.slopes, self.homogeneous, self.jacobian, self.shift, self.gaps, self.crossings = codes
+        self.n_registers = max(code.n_registers for code in codes)
         self.orders = np.array([self._end_of(order) for order in range(self.order + 1)], np.intc)
+        self.is_affine = all(key.kind != "state" for key in leaves(jacobian, "variable"))
+        self._has_bends = bool(bends_of(system.slopes))
+        self.tile_places = _tile_places(np.reshape([entry is not ZERO for entry in jacobian], (len(states), -1)))
+        self.n_tiles = int(self.tile_places.max()) + 1
+        self.implicit_cost = self._implicit_products() / self._explicit_products()
 
-    def _end_of(self, order: int) -> tuple[int, int]:
-        """How many blocks have at most this order, and how many instructions give their slopes."""
+    def _end_of(self, order: int) -> tuple[int, int, int]:
+        """How many blocks and components have at most this order, and how many words give their slopes."""
         n_components = sum(len(block) <= order for block, _ in self.components)
-        is_store = (self.slopes[:, 0] == OPCODES["store"]) & (self.slopes[:, 1] < n_components)
-        return sum(len(block) <= order for block in self.parts), int(np.flatnonzero(is_store)[-1]) + 1
+        return sum(len(block) <= order for block in self.parts), n_components, self.slopes.ends[n_components - 1]
+
+    def _explicit_products(self) -> float:
+        """What a step costs: seven slopes, their sums, and the control of the step in each lane."""
+        return 7 * self.slopes.costs[-1] + 45 * len(self.states) + 200
+
+    def _implicit_products(self) -> float:
+        """Likewise: Newton's method in the states, the slopes at five points and the start, and a solve for each block."""
+        n = len(self.system.slopes)
+        has_tile = self.tile_places >= 0
+        n_eliminations = int((np.triu(has_tile, 1).sum(axis=1) * np.tril(has_tile).sum(axis=0)).sum())
+        factoring = 5 * self.jacobian.costs[-1] + 200 * n + 25 * self.n_tiles + 80 * n_eliminations
+        iteration = 5 * self.slopes.costs[n - 1] + 60 * n + 16 * self.n_tiles + 100
+        newton = factoring + iteration if self.is_affine else (3 if self.order else 2) * factoring + 4 * iteration
+        solves = 16 * self.n_tiles * (len(self.states) / n - 1)
+        return newton + 6 * self.slopes.costs[-1] + solves + 25 * len(self.states) + 5 * n**3 + 400
 
     def node(self, operands: Sequence[int], results: Sequence[tuple[int, int]]) -> SolverNode:
         return SolverNode(self, np.array(operands, np.intc), np.array(results, np.intc))
+
+
+def _in_time(expression: Expr, slopes: Sequence[Expr]) -> Expr:
+    """Its derivative along a solution."""
+    return total(map(times, gradient(expression, [*map(state_variable, range(len(slopes))), TIME]), [*slopes, ONE]))
+
+
+def _unshifted(jets: Sequence[Expr]) -> list[Expr]:
+    return list(substitute(Expr("inputs", tuple(jets)), {_DELAY: ZERO, _LEAD: ZERO}).args)
+
+
+def _tile_places(has_entry: NDArray[np.bool_]) -> Code:
+    """Numbers the entries of the Jacobian that elimination can fill. The others get -1."""
+    is_filled = has_entry | np.eye(len(has_entry), dtype=bool)
+    for k in range(len(is_filled)):
+        is_filled[k:, k:] |= np.outer(is_filled[k:, k], is_filled[k, k:])
+    return np.where(is_filled, np.cumsum(is_filled).reshape(is_filled.shape) - 1, -1).astype(np.intc)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,26 +263,7 @@ class SolverNode:
 
     @property
     def cost(self) -> float:
-        return _ROW_COST * len(self.routine.slopes)
+        return _ROW_COST * self.routine.slopes.costs[-1]
 
     def start(self) -> Any:
         return Solver(self.routine, self.operands, self.results)
-
-
-class _PinnedCompiler(Compiler):
-    """For code whose variables and constants stand in given registers."""
-
-    def __init__(self, outputs: Iterable[Expr], pins: dict[Expr, int]) -> None:
-        super().__init__(tuple(outputs), frozenset())
-        self.pins = pins
-        self.n_registers = len(pins)
-
-    def compute(self, node: Expr) -> None:
-        if node in self.pins:
-            self.register[node, self.stage[node]] = self.pins[node]
-        else:
-            super().compute(node)
-
-    def release(self, node: Expr, stage: int) -> None:
-        if node not in self.pins:
-            super().release(node, stage)
