@@ -92,7 +92,8 @@ def _solve_square(matrix: Sequence[Sequence[Expr]], right: Sequence[Expr]) -> li
 def _combination(basis: Array, theta: Sequence[Expr]) -> list[list[Expr]]:
     """The matrix that is the sum of theta_k basis_k."""
     return [
-        [total(cell[k] * theta[k] for k in np.flatnonzero(cell)) for cell in row] for row in basis.transpose(1, 2, 0)
+        [total(cell[k] * theta[k] for k in np.flatnonzero(cell).tolist()) for cell in row]
+        for row in basis.transpose(1, 2, 0)
     ]
 
 
@@ -343,7 +344,7 @@ class Chart:
         """From each effect's correlation with the half-normal part. One with no variance has no share."""
         probe = self.near_x.copy()
         probe[skew.theta] = np.arange(1.0, len(skew.basis) + 1)
-        varying = np.flatnonzero(skew.factor(self.space.impose(probe, self.held)).any(axis=1))
+        varying = np.flatnonzero(skew.factor(self.space.impose(probe, self.held)).any(axis=1)).tolist()
         factor = _combination(skew.basis[:, varying][:, :, varying], self.x[skew.theta])
         covariances = [
             _dot(row, row) ** 0.5 * self._correlation_with_half(skew, j) for j, row in zip(varying, factor, strict=True)

@@ -35,7 +35,7 @@ def lean_at(coordinates: Array) -> Array:
 
 def coordinates_of(lean: Array) -> Array:
     """Those within the unit ball. A lean that is too long is shortened to 1."""
-    square = lean @ lean
+    square = float(lean @ lean)
     return lean / (max(math.sqrt(square), 1) + math.sqrt(max(1 - square, 0)))
 
 
@@ -111,7 +111,7 @@ class SkewBlock:
         axes, _, order = self._axes(x, list(given))
         along = self.lean(x) @ axes
         n = len(given)
-        room = math.sqrt(max(1 - along[:n] @ along[:n], _ROUNDING))
+        room = math.sqrt(max(1 - float(along[:n] @ along[:n]), _ROUNDING))
         polar = np.zeros(self.size)
         polar[order[n:]] = coordinates_of(along[n:] / room)
         return polar
@@ -123,7 +123,7 @@ class SkewBlock:
         for i, skewness in enumerate(given.values()):
             if rows[i, i] > _DEPENDENT:
                 along[i] = (self.correlations_of(skewness) - rows[i] @ along) / rows[i, i]
-        room = math.sqrt(max(1 - along @ along, 0))
+        room = math.sqrt(max(1 - float(along @ along), 0))
         along[len(given) :] = room * lean_at(polar[order[len(given) :]])
         return axes @ along
 

@@ -19,6 +19,7 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import Joint
 from nlmixed.core.skewness import SkewBlock
 from nlmixed.core.space import Array
+from nlmixed.design.table import Index
 from nlmixed.formula.expression import ZERO, Expr, effect, substitute
 
 _STEP = 1e-5  # of a central difference in a coordinate of the skewness, whose range is 2
@@ -43,12 +44,12 @@ class KernelEffects:
         """None if x is not admissible."""
         return self.model.density(x, self.joint, tails, over=self.over, with_slopes=with_slopes)
 
-    def factor_slopes(self, x: Array) -> tuple[Array, Array]:
+    def factor_slopes(self, x: Array) -> tuple[Index, Array]:
         """The derivatives of the density's factor: rows of (place in x, stratum, cell), and their values."""
         return self._basis
 
     @cached_property
-    def _basis(self) -> tuple[Array, Array]:
+    def _basis(self) -> tuple[Index, Array]:
         space = self.model.space
         return _nonzero(space.basis, np.arange(space.theta.start, space.theta.stop))
 
@@ -91,7 +92,7 @@ class UnfoldedEffects(KernelEffects):
         found[..., 1 : 1 + size, : 1 + size] = factor[..., :size, :size] @ self.skew.loadings(x)
         return found
 
-    def factor_slopes(self, x: Array) -> tuple[Array, Array]:
+    def factor_slopes(self, x: Array) -> tuple[Index, Array]:
         space = self.model.space
         factor = space.factor(x)
         steps = _STEP * np.eye(space.size)[self.skew.where]
@@ -108,12 +109,13 @@ class UnfoldedEffects(KernelEffects):
         return v
 
     def fold(self, x: Array, v: Array) -> Array:
-        own = v[self.rows.places[0]]
-        own[:, 0] -= half_mean(self.model, x)
-        u = np.empty(self.folded_rows.n_effects)
-        u[self.folded_rows.places[0]] = own @ self.skew.loadings(x).T
+        """For one v or a stack of them."""
+        own = v[..., self.rows.places[0]]
+        own[..., 0] -= half_mean(self.model, x)
+        u = np.empty((*v.shape[:-1], self.folded_rows.n_effects))
+        u[..., self.folded_rows.places[0]] = own @ self.skew.loadings(x).T
         for places, folded in zip(self.rows.places[1:], self.folded_rows.places[1:], strict=True):
-            u[folded] = v[places]
+            u[..., folded] = v[..., places]
         return u
 
 
@@ -130,7 +132,7 @@ def half_mean(model: CompiledModel, x: Array) -> float:
     return float(mean_of_half(model.tails(x)))
 
 
-def _nonzero(slopes: Array, places: Array) -> tuple[Array, Array]:
+def _nonzero(slopes: Array, places: Index) -> tuple[Index, Array]:
     """From an array (places, strata, q, q)."""
     flat = slopes.reshape(*slopes.shape[:2], slopes.shape[2] ** 2)
     entries = np.ascontiguousarray(np.argwhere(flat))

@@ -87,6 +87,11 @@ def crossed_order(spec: Specification, levels: Sequence[Level], time: Expr | Non
         raise UnsupportedError(
             "Curves with a history of doses take only nested random effects. Make a crossed factor a fixed effect."
         )
+    if spec.tails.is_skewed:
+        raise UnsupportedError(
+            "Skewed random effects belong to independent subjects, and crossed or related groups leave none. Leave out "
+            "`dist` and `re_dist`."
+        )
     if not spec.tails.is_normal:
         raise UnsupportedError(
             "Heavy tails give each independent subject a weight, and crossed or related groups leave no such subjects. "

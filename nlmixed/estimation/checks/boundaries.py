@@ -203,5 +203,5 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
 def _is_infinitely_skewed(coordinates: Array, covariance: Array) -> bool:
     """The coordinates then have the length 1."""
     length = float(np.linalg.norm(coordinates))
-    error = math.sqrt(max(coordinates @ covariance @ coordinates, 0)) / length if length else 0.0
+    error = math.sqrt(max(float(coordinates @ covariance @ coordinates), 0)) / length if length else 0.0
     return abs(length - 1) < min(max(_AT_THE_END, _STOPPED_SHORT * error), _NEAR_THE_END)

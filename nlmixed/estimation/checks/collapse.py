@@ -23,7 +23,7 @@ _NEARLY_MET = 0.1  # a residual in scales, while those are still on their way to
 
 def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
     """The ending, if a variance has gone to 0 around such rows."""
-    has_heavy_errors = not model.spec.tails.is_normal
+    has_heavy_errors = model.spec.tails.is_heavy
     if not model.equations.is_gaussian or not (model.equations.variance_terms or has_heavy_errors):
         return None
     b = model.effects(estimate.x, estimate.u)
@@ -61,7 +61,7 @@ def _outnumber_the_effects(model: CompiledModel, is_chosen: Mask) -> Mask:
 def _by_heavy_tails(model: CompiledModel, errors: Array) -> str:
     """The scale shrinks around the subjects with no error, and the tail is left to explain all the others."""
     grouping = model.rows.grouping
-    if model.spec.tails.is_normal or not np.median(errors) > _ALL_OUTLYING:
+    if not model.spec.tails.is_heavy or not np.median(errors) > _ALL_OUTLYING:
         return ""
     is_met = grouping.sum_by_subject(np.where(errors <= _NEARLY_MET, 0.0, 1.0)) == 0
     if not is_met.any() or not grouping.names[0]:

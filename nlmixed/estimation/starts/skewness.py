@@ -54,7 +54,7 @@ def best_start(joint: JointDensity, x: Array, u: Array, nesting: Nesting, settin
             return first
         most_steps = min(settings.maxiter, _MOST_STEPS)
         found = trust_region.minimise(objective, size, most_steps, tol, first, objective.guess(first), confirm=False)
-        return found.point  # type: ignore[no-any-return]
+        return found.point
 
     x = _with_held_skewness(space, skew, x, held)
     if len(skew.own(held)) == skew.size:

@@ -16,6 +16,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
+from nlmixed.estimation.estimate import Estimate, Likelihood
 from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 
@@ -62,3 +63,14 @@ def effect_moments(model: CompiledModel, x: Array, u: Array, over: CorrelatedRow
     loadings = skew.loadings(x)
     covariance = loadings @ (squares - means[:, :, None] * means[:, None, :]) @ loadings.T
     return EffectMoments(joint.effects.fold(x, moments[:, 0].copy()), covariance)
+
+
+def complete(model: CompiledModel, estimate: Estimate) -> None:
+    """Puts the conditional means in the modes' place, and says what the method was worth."""
+    means = effect_moments(model, estimate.x, estimate.u).mean
+    estimate.u = np.where(np.isnan(means), estimate.u, means)
+    estimate.subject_moments = None  # the kernels' distances count the half-normal part as an effect
+    if estimate.kind is Likelihood.EXACT and not estimate.traits.draws:
+        estimate.algorithm = "Newton-Raphson on the closed form"
+    if estimate.kind is Likelihood.LAPLACE:
+        estimate.notes.append("With skewed effects Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
