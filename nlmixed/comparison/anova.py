@@ -193,7 +193,8 @@ def _aligned(fits: Sequence[Any], labels: Sequence[Any]) -> list[Fit]:
 def _responses(model: CompiledModel) -> Any:
     """All that is known of each entry's."""
     equations = model.equations
-    parts = equations.y, equations.trials, equations.prior_weight, equations.is_censored
+    entry = equations.pick(response.entry for response in model.design.responses)
+    parts = equations.y, equations.trials, equations.prior_weight, equations.is_censored, entry
     return np.array([model.rows.values(part) for part in parts])
 
 

@@ -25,6 +25,7 @@ from nlmixed.estimation.linear.linear_model import LinearModel, error_scales
 from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.optimise.chart import Chart, covariance_axes
 from nlmixed.estimation.optimise.curvature import block_information
+from nlmixed.estimation.starts.candidates import level_places
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient, leaves
 from nlmixed.structures.counts import Betabinomial, Nbinom1
@@ -141,19 +142,27 @@ def restriction(small: Fit, large: Fit) -> Restriction | None:
 
 def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     """For scored outcomes: the rows' densities must match with no random effects, and those go by their names."""
-    outcomes = zip(small.model.spec.outcomes, large.model.spec.outcomes, strict=False)
-    is_alike = all((a.zero is None) == (b.zero is None) for a, b in outcomes)
-    is_alike &= small.model.spec.serial == large.model.spec.serial and not large.model.space.bounded
-    if not is_alike or (tails := _tails(small, large)) is None or (n_added := _added_effects(small, large)) is None:
+    if small.model.spec.serial != large.model.spec.serial or large.model.space.bounded:
+        return None
+    if (tails := _tails(small, large)) is None or (n_added := _added_effects(small, large)) is None:
         return None
     space = large.model.space
-    of_small, of_large = (fit.model.equations.row_deviance for fit in (small, large))
+    of_small = small.model.equations.row_deviance
+    of_large = large.model.equations.row_deviance
     target = large.taken_from(small, small.model.rows.evaluate([of_small], small.estimate.x)[0])
-    free = free_places(sorted(leaves([of_large], "coefficient")), large.estimate.held)
+    zero_parts = _added_zero_parts(small, large)
+    origin = large.estimate.x.copy()
+    for places in zero_parts:
+        origin[places] = 0
+        origin[level_places(large.model, places)] = -_LOG_OF_NOTHING
+    vanished = [k for places in zero_parts for k in places]
+    if not large.estimate.held.keys().isdisjoint(vanished):
+        return None
+    free = free_places(sorted(set(leaves([of_large], "coefficient")) - set(vanished)), large.estimate.held)
     outputs = [of_large, *gradient(of_large, [coefficient(k) for k in free])]
 
     def values(z: Array) -> Array:
-        x = large.estimate.x.copy()
+        x = origin.copy()
         x[free] += z
         return large.model.rows.evaluate(outputs, x)
 
@@ -161,7 +170,21 @@ def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     if not np.abs(values(z)[0] - target).max() < _SAME:
         return None
     is_shape = any(space.roles[k] is Role.SHAPE for k in free) and Role.SHAPE not in small.model.space.roles
-    return Restriction(n_added + is_shape + tails.n_ends, tails.is_identified)
+    # With no extra zeros, the covariates and random effects of their odds have nothing to act on.
+    with_zeros = {large.model.design.fixed[k].parameter for k in vanished}
+    is_idle = len(vanished) > len(zero_parts) or any(c.parameter in with_zeros for c in large.model.design.effects)
+    return Restriction(n_added + is_shape + len(zero_parts) + tails.n_ends, tails.is_identified and not is_idle)
+
+
+def _added_zero_parts(small: Fit, large: Fit) -> list[list[int]]:
+    """The places of the coefficients in each zero part that only the larger model has."""
+    plain = {outcome.name for outcome in small.model.spec.outcomes if outcome.zero is None}
+    added = [
+        outcome.zero for outcome in large.model.spec.outcomes if outcome.zero is not None and outcome.name in plain
+    ]
+    fixed = large.model.design.fixed
+    parts = [[k for k, c in enumerate(fixed) if c.parameter == name] for name in leaves(added, "parameter")]
+    return [places for places in parts if places]
 
 
 def _added_effects(small: Fit, large: Fit) -> int | None:

@@ -12,21 +12,26 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from nlmixed.comparison.other_terms import has_same_rows, incomplete_columns, refitted, with_terms
 from nlmixed.core.compiled import CompiledModel
+from nlmixed.core.observation import Observation
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import Expr, leaves
+from nlmixed.formula.expression import Expr, constant, exp, leaves, parameter, substitute
 from nlmixed.resampling.repeat import Refitter
-from nlmixed.structures.family import Binomial, Gamma, Gaussian, NegativeBinomial, Poisson, Quasipoisson
+from nlmixed.specification.outcome import Outcome
+from nlmixed.structures.continuous import Beta
+from nlmixed.structures.counts import Betabinomial
+from nlmixed.structures.families import WrittenOut
+from nlmixed.structures.family import Binomial, Family, Gamma, Gaussian, Poisson
+from nlmixed.structures.latent import Cumulative, Lifetime
+from nlmixed.structures.standard import BY_LINK
 
-# Of the standard logistic, normal and extreme-value distributions, which a binary response thresholds.
-_LATENT_VARIANCES = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
 _ROOT_OF_COUNT = 0.25  # the variance of a Poisson count's square root, by the delta method
-_COUNTS = (Poisson, Quasipoisson, NegativeBinomial)
 _SUBJECT = "R² and the ICC"
 
 
@@ -90,25 +95,42 @@ def _require_defined(model: CompiledModel, inflations: tuple[float, float]) -> N
         raise UnsupportedError(f"{_SUBJECT} are shares of a variance, and these tails are too heavy to have one.")
     for outcome in model.spec.outcomes:
         family = outcome.family
-        if not outcome.is_linked:
-            raise UnsupportedError(f"{_SUBJECT} are not available with {outcome.kind}. Compare fits by `aic`.")
-        if outcome.prior_weights and type(family) is not Binomial:
+        if isinstance(family, WrittenOut):
+            raise UnsupportedError(f"{_SUBJECT} are not available with loglik(...). Compare fits by `aic`.")
+        if outcome.prior_weights and not isinstance(family, Binomial):
             raise UnsupportedError(f"{_SUBJECT} are not available with prior weights. Compare fits by `aic`.")
         if type(family) is Gaussian:
             continue
-        is_known = type(family) is Binomial or (type(family), family.link) == (Poisson, "sqrt")
-        is_known = is_known or type(family) in (*_COUNTS, Gamma) and family.link == "log"
-        if not is_known:
+        if not _has_error_variance(outcome):
+            part = "" if outcome.zero is None else " and a zero part"
             raise UnsupportedError(
-                f"{_SUBJECT} are not available for the {family._name()} family with the {family.link} link. They are "
-                "for the binomial, for counts and the Gamma with the log link, and for the Poisson with the sqrt link."
+                f"{_SUBJECT} are not available for the {family._name()} family with the {family.link} link{part}. "
+                "They are for the log link, the binomial, ordered categories, the beta and beta-binomial with the "
+                "logit link, and the Poisson with the sqrt link."
             )
         if outcome.weights:
             raise UnsupportedError(f"{_SUBJECT} are not available for a family with a variance function in `weights`.")
-        if type(family) in _COUNTS and family.link == "log" and not model.spec.is_linear:
+        if _needs_mean(family) and not model.spec.is_linear:
             raise UnsupportedError(
-                f"{_SUBJECT} of counts need the model with only an intercept, and a curve has no such model."
+                f"{_SUBJECT} of this family need the model with only an intercept, and a curve has no such model."
             )
+
+
+def _has_error_variance(outcome: Outcome) -> bool:
+    """On the scale of the link, for an outcome with a family."""
+    family = outcome.family
+    if family.link == "log":
+        return True
+    if outcome.zero is not None:
+        return False
+    if isinstance(family, Beta | Betabinomial):
+        return bool(family.link == "logit")
+    return type(family) in (Binomial, Cumulative) or (type(family), family.link) == (Poisson, "sqrt")
+
+
+def _needs_mean(family: Family) -> bool:
+    """Whether the errors' variance on the log scale depends on the mean."""
+    return family.link == "log" and not isinstance(family, Gamma | Lifetime)
 
 
 def _offsets(model: CompiledModel) -> Array:
@@ -137,42 +159,53 @@ def _effect_variances(model: CompiledModel, x: Array) -> Array:
 def _error_variances(model: CompiledModel, estimate: Estimate, x: Array) -> list[float]:
     """By outcome, on the scale of the link."""
     equations = model.equations
-    rows = model.rows
     b = model.effects(estimate.x, estimate.u)
-    variances = np.exp(2 * rows.evaluate([equations.log_sd], x, b)[0])
-    has_counts = any(type(family) in _COUNTS and family.link == "log" for family in equations.families)
-    mean_counts = _mean_counts(model, estimate) if has_counts else []
+    means = _overall_means(model, estimate) if any(map(_needs_mean, equations.families)) else None
     found = []
     for k, family in enumerate(equations.families):
-        is_own = rows.outcome == k
+        observation = equations.observation(k)
+        terms = [exp(2 * observation.log_sigma), family._mean(observation.eta), observation.shape]
+        sigma_squared, mean, shape = model.rows.evaluate(terms, x, b)[:, model.rows.outcome == k]
         if type(family) is Gaussian:
-            found.append(float(variances[is_own].mean()))
-        elif type(family) is Binomial:
-            found.append(_LATENT_VARIANCES[family.link])
+            variance = sigma_squared.mean()
+        elif isinstance(family, Lifetime):
+            variance = sigma_squared.mean() * family._standard.variance
         elif family.link == "sqrt":
-            found.append(_ROOT_OF_COUNT)
-        else:  # that of a log-normal with the same coefficient of variation
-            dispersion = math.exp(2 * x[equations.sigma_of[k]]) if k in equations.sigma_of else 1.0
-            squared_cv = dispersion if type(family) is Gamma else dispersion / mean_counts[k]
-            if type(family) is NegativeBinomial:
-                squared_cv += 1 / float(rows.evaluate([equations.shapes[k]], x)[0, 0])
-            found.append(math.log1p(squared_cv))
+            variance = _ROOT_OF_COUNT
+        elif family.link == "log":  # that of a log-normal with the same coefficient of variation
+            squared_cv = _squared_cv(observation, 1.0 if means is None else means[k])
+            variance = math.log1p(model.rows.evaluate([squared_cv], x, b)[0, model.rows.outcome == k].mean())
+        else:
+            variance = 0.0 if isinstance(family, Beta) else BY_LINK[family.link].variance
+            if isinstance(family, Beta | Betabinomial):  # that of the logit of a beta variable
+                variance += (special.polygamma(1, mean * shape) + special.polygamma(1, (1 - mean) * shape)).mean()
+        found.append(float(variance))
     return found
 
 
-def _mean_counts(model: CompiledModel, estimate: Estimate) -> list[float]:
+def _squared_cv(observation: Observation, mean: float) -> Expr:
+    """Var(y) / (d E(y) / d eta)^2 where exp(eta) is that mean. Without truncation the divisor is E(y)^2."""
+    eta = parameter("(predictor)")
+    symbolic = replace(observation, eta=eta)
+    slope = gradient(symbolic.mean, [eta])[0]
+    return substitute(symbolic.variance / (slope * slope), {eta: constant(math.log(mean))})
+
+
+def _overall_means(model: CompiledModel, estimate: Estimate) -> list[float]:
     """By outcome, exp(intercept + variance / 2) in the fit that has the same random effects and no covariates."""
     fixed = model.spec.fixed
     variables = [variable for terms in fixed.values() for variable in terms.variables]
     intercepts = {name: replace(terms, intercept=True, terms=()) for name, terms in fixed.items()}
     null = with_terms(model, intercepts, incomplete_columns(model, variables))
     if not has_same_rows(model, null):
-        raise UnsupportedError(f"{_SUBJECT} of counts need outcomes whose covariates are missing in the same rows.")
+        raise UnsupportedError(
+            f"{_SUBJECT} of this family need outcomes whose covariates are missing in the same rows."
+        )
     held = {k: value for k, value in estimate.held_on_request.items() if k >= model.space.n_fixed}
     found = refitted(Refitter(model, replace(estimate, held=held)), null)
     if isinstance(found, str):
-        raise UnsupportedError(f"{_SUBJECT} of counts need the fit with only an intercept, which failed: {found}.")
+        raise UnsupportedError(f"{_SUBJECT} of this family need the fit with only an intercept, which failed: {found}.")
     predictor = null.rows.evaluate([null.equations.predictor(0)], found.x)[0]
     variances = _effect_variances(null, found.x).sum(axis=0)
-    by_outcome = [null.rows.outcome == k for k in range(len(fixed))]
+    by_outcome = [null.rows.outcome == k for k in range(len(model.spec.outcomes))]
     return [float(np.exp(predictor[is_own] + variances[is_own].mean() / 2).mean()) for is_own in by_outcome]

@@ -45,7 +45,11 @@ class Observation:
             return select(response.y == 0, at_zero, plain) - softplus(self.zero)
         if response.is_censored is ZERO:
             return plain
-        return select(response.is_censored, self.log_probability_of_censoring, plain)
+        seen = select(response.is_censored, self.log_probability_of_censoring, plain)
+        if response.entry is ZERO:
+            return seen
+        assert isinstance(self.family, Lifetime)
+        return seen - select(response.entry > 0, self.family._log_survival(response.entry, self.eta, self.log_sigma), 0)
 
     @cached_property
     def log_probability_of_censoring(self) -> Expr:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmixed.design.columns import Columns
 from nlmixed.design.variables import finite, is_logical
-from nlmixed.errors import DataError
+from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.formula.expression import ZERO, Expr, constant, select
 from nlmixed.formula.syntax import Syntax, column_name
 from nlmixed.formula.translate import Translator
@@ -61,6 +61,22 @@ def read_censored(outcome: Outcome, translator: Translator, rows: Columns) -> tu
     if rows.array(ends.is_right(y)).all() or rows.array(ends.is_left(y) - ends.is_between).all():
         raise DataError(f"Every value of {outcome.name!r} is censored on one side, so there is nothing to fit.")
     return y, ends
+
+
+def read_entry(outcome: Outcome, y: Expr, translator: Translator, rows: Columns) -> Expr:
+    """The time from which a row was watched. It is in the data only because it had lived so long."""
+    censoring = outcome.censoring
+    if not isinstance(censoring, Events) or censoring.entry is None:
+        return ZERO
+    if not isinstance(outcome.family, Lifetime):
+        raise UnsupportedError("Delayed entry is for the weibull, exponential, lognormal and loglogistic families.")
+    entry = finite(censoring.entry, translator, rows)
+    if (is_odd := rows.array((entry < 0) + (entry >= y)) != 0).any():
+        raise DataError(
+            f"The start {censoring.entry} must be at least 0 and under the stop {outcome.response}, and is not in "
+            f"{rows.rows_text(is_odd)}. Drop or correct those rows."
+        )
+    return entry
 
 
 def _within_limits(node: Syntax, limits: Limits, translator: Translator, rows: Columns) -> tuple[Expr, Ends]:

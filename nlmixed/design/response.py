@@ -8,19 +8,20 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from nlmixed.design.censoring import Ends, read_censored
+from nlmixed.design.censoring import Ends, read_censored, read_entry
 from nlmixed.design.columns import Columns
 from nlmixed.design.matrix import Coefficient
 from nlmixed.design.variables import Factor, factor_codes, finite, read_variable, source_of
 from nlmixed.errors import DataError, listing
-from nlmixed.formula.expression import ONE, Expr, by_code, column, total
+from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, column, total
 from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import Syntax, column_name
 from nlmixed.formula.translate import Translator
 from nlmixed.specification.outcome import Outcome
 from nlmixed.structures.families import WrittenOut
-from nlmixed.structures.family import Binomial, is_whole
+from nlmixed.structures.family import Array, Binomial, is_whole
 from nlmixed.structures.latent import Cumulative
 
 _MOST_CATEGORIES = 50  # each is a branch of the density, and beyond this a response is as good as continuous
@@ -32,6 +33,7 @@ class Response(NamedTuple):
     weight: Expr = ONE  # of the row's log density
     ends: Ends = Ends()
     categories: tuple[Any, ...] = ()  # in their order
+    entry: Expr = ZERO  # the time that a lifetime had to reach to be seen at all
 
     @property
     def scores(self) -> list[float]:
@@ -54,7 +56,7 @@ def read_response(outcome: Outcome, translator: Translator, rows: Columns) -> Re
     node = translator.unaliased(outcome.response).bare()
     if outcome.censoring:
         y, ends = read_censored(outcome, translator, rows)
-        response = Response(y, ends=ends)
+        response = Response(y, ends=ends, entry=read_entry(outcome, y, translator, rows))
     elif isinstance(outcome.family, Cumulative):
         response = _ordinal(outcome.name, node, translator, rows)
     else:
@@ -127,20 +129,23 @@ def _weighted(response: Response, outcome: Outcome, translator: Translator, rows
     return response._replace(weight=weight)
 
 
+def is_out_of_range(outcome: Outcome, y: Array, trials: Array) -> NDArray[np.bool_]:
+    """A zero part adds 0 to the family's range."""
+    with np.errstate(invalid="ignore"):
+        is_invalid = ~outcome.family._is_valid(y, trials)
+    return is_invalid if outcome.zero is None or outcome.family._has_zeros else is_invalid & (y != 0)
+
+
 def _check_range(outcome: Outcome, response: Response, node: Syntax, rows: Columns) -> None:
     family = outcome.family
     y = rows.array(response.y)
-    if family._range:
-        with np.errstate(invalid="ignore"):
-            is_invalid = ~family._is_valid(y, rows.array(response.trials))
-        if outcome.zero is not None and not family._has_zeros:
-            is_invalid &= y != 0
-        if is_invalid.any():
-            shown = "" if node.is_call("cbind") else f" is {y[is_invalid][0]:g}, which"
-            raise DataError(
-                f"The response {outcome.name!r}{shown} is out of range in {rows.rows_text(is_invalid)}. "
-                f"For the {family._name()} family it must be {family._range}.{_remedy(outcome, y[is_invalid])}"
-            )
+    is_invalid = is_out_of_range(outcome, y, rows.array(response.trials))
+    if family._range and is_invalid.any():
+        shown = "" if node.is_call("cbind") else f" is {y[is_invalid][0]:g}, which"
+        raise DataError(
+            f"The response {outcome.name!r}{shown} is out of range in {rows.rows_text(is_invalid)}. "
+            f"For the {family._name()} family it must be {family._range}.{_remedy(outcome, y[is_invalid])}"
+        )
     if (y == y[0]).all() and not isinstance(family, WrittenOut):
         raise DataError(f"The response {outcome.name!r} is {y[0]:g} in every row used, so there is nothing to fit.")
     if outcome.zero is not None and y.all():

@@ -10,8 +10,9 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.observation import NO_MEAN, Observation
+from nlmixed.design.rows import OUTCOME
 from nlmixed.errors import ModelError, UnsupportedError, require_choice
-from nlmixed.formula.expression import Expr, constant, exp
+from nlmixed.formula.expression import Expr, constant, exp, substitute
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Gaussian
 from nlmixed.structures.latent import Cumulative, Lifetime
@@ -70,17 +71,27 @@ def is_defined(model: CompiledModel, which: str) -> list[bool]:
     return [True] * len(outcomes)
 
 
+def lacks(model: CompiledModel, quantity: Expr) -> list[bool]:
+    """By outcome: whether it has no such quantity."""
+    return [substitute(quantity, {OUTCOME: constant(k)}) is _NOTHING for k in range(len(model.spec.outcomes))]
+
+
 def ranges(model: CompiledModel, which: str) -> list[tuple[float, float]]:
-    """By outcome, the least and the most that a single quantity can be."""
+    """By outcome, the least and the most that a quantity can be."""
     found = []
     for family, response in zip(model.equations.families, model.design.responses, strict=True):
-        if which == "zero" or which != "dispersion" and family._is_proportion:
+        if which in ("zero", *TABLES) or which != "dispersion" and family._is_proportion:
             found.append((0.0, 1.0))
         elif isinstance(family, Cumulative):
             found.append((response.scores[0], response.scores[-1]))
         else:
             found.append((-math.inf if isinstance(family, Gaussian) and which != "dispersion" else 0.0, math.inf))
     return found
+
+
+def check_times(which: str, times: Any) -> None:
+    if times is not None and which != "survival":
+        raise ModelError("`times` belongs to which='survival'. For a curve's own times give them in `new`.")
 
 
 def table(model: CompiledModel, which: str, level: int, times: Any) -> Table:

@@ -12,12 +12,12 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, run_starts
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, ModelError, UnsupportedError, require_choice
-from nlmixed.formula.expression import select
+from nlmixed.formula.expression import exp, select
 from nlmixed.prediction.evidence import Evidence
-from nlmixed.prediction.laws import Law
+from nlmixed.prediction.joint_censoring import CensoredEvidence
+from nlmixed.prediction.laws import Law, law_terms
 from nlmixed.prediction.simulation import family_parameters
 from nlmixed.structures.family import Gaussian
-from nlmixed.structures.tails import Normal
 
 KINDS = ("response", "pearson", "normalized", "deviance", "quantile")
 MOST_PAIRS = 20_000_000
@@ -31,12 +31,13 @@ def residuals(evidence: Evidence, kind: str, level: int, seed: int = 0) -> Array
     rows = evidence.rows
     x = evidence.x
     equations = evidence.model.equations
-    equations.require_separate_rows("Residuals are")
     if kind == "quantile":
         return _quantile_residuals(evidence, level, seed)
-    if not equations.is_glm:
+    if kind == "deviance" and not equations.is_glm:
+        raise UnsupportedError(f"There are no deviance residuals with {equations.peculiarity}. Use kind='quantile'.")
+    if not (equations.is_glm or equations.is_jointly_censored):
         return _moment_residuals(evidence, kind, level)
-    y = rows.values(equations.y)
+    y = evidence.expected_responses if isinstance(evidence, CensoredEvidence) else rows.values(equations.y)
     mean = rows.evaluate([equations.mean(level)], x, evidence.b)[0]
     if kind == "response":
         return y - mean
@@ -68,8 +69,8 @@ def _moment_residuals(evidence: Evidence, kind: str, level: int) -> Array:
         at_level = equations.observation(k, level)
         mean = at_level.mean
         is_normal = isinstance(outcome.family, Gaussian)
-        if kind == "deviance" or outcome.censoring and not is_normal:
-            raise UnsupportedError(f"There are no {kind} residuals with {equations.peculiarity}. Use kind='quantile'.")
+        if outcome.censoring and not is_normal:
+            raise UnsupportedError(f"Censored lifetimes have no {kind} residuals. Use kind='quantile'.")
         y = own.response.y
         if outcome.censoring:
             y = select(own.response.is_censored, own.eta + own.variance * equations.slopes_of_censoring(k)[0], y)
@@ -85,16 +86,23 @@ def _quantile_residuals(evidence: Evidence, level: int, seed: int) -> Array:
         raise UnsupportedError(f"There are no quantile residuals, as {lack}. Use kind='pearson'.")
     if level < model.equations.n_levels:
         raise ModelError("Quantile residuals are those given all random effects. Leave `level` out.")
-    if not isinstance(model.spec.tails.errors, Normal):
-        raise UnsupportedError("There are no quantile residuals with heavy-tailed errors. See plot_residuals().")
-    uniforms = np.random.default_rng(seed).random(evidence.rows.n)
-    values = np.empty(evidence.rows.n)
+    rng = np.random.default_rng(seed)
+    if isinstance(evidence, CensoredEvidence):
+        return evidence.drawn_errors(rng)
+    rows = evidence.rows
+    uniforms = rng.random(rows.n)
+    weights = evidence.weights.errors.draw(rng)[rows.grouping.subject_of_entry]  # given which the errors are normal
+    terms = rows.evaluate(law_terms(model), evidence.x, evidence.b)
+    values = np.empty(rows.n)
     for k, outcome in enumerate(model.spec.outcomes):
-        law = Law(model, evidence.x, evidence.b, evidence.rows, k)
+        entries = rows.outcome == k
+        law = Law(model, rows, k, terms, entries)
         if isinstance(outcome.family, Gaussian) and not outcome.censoring:
-            values[law.entries] = (evidence.rows.values(model.equations.y)[law.entries] - law.mean) / law.sigma
+            errors = rows.values(model.equations.y)[entries] - law.mean
+            values[entries] = errors / law.sigma * np.sqrt(weights[entries])
         else:
-            values[law.entries] = law.quantile_residuals(uniforms[law.entries])
+            density = rows.evaluate([exp(law.observation.log_density)], evidence.x, evidence.b)[0]
+            values[entries] = law.quantile_residuals(density[entries], uniforms[entries])
     return evidence.over.whitener(evidence.x).whitened(values)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, UnsupportedError
 from nlmixed.formula.expression import ZERO, Expr, leaves
-from nlmixed.prediction.laws import Law
+from nlmixed.prediction.laws import Law, law_terms
+from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.weights import Weights
 from nlmixed.specification.censoring import Limits
 from nlmixed.structures.family import Gaussian
@@ -64,13 +66,7 @@ def draw_response(
         return mean + error_sd(log_sd, mean) * noise
     trials = rows.values(model.equations.trials) if trials is None else trials
     y = mean + error_sd(log_sd, mean) * noise
-    if not model.equations.is_scored:
-        return _within_limits(model, rows, with_families(model, x, rows, mean, y, trials, rng))
-    for k, family in enumerate(model.equations.families):
-        if not isinstance(family, Gaussian):
-            law = Law(model, x, b, rows, k)
-            y[law.entries] = law.draw(trials[law.entries], rng)
-    return _within_limits(model, rows, y)
+    return _within_limits(model, rows, with_laws(model, x, b, rows, y, trials, rng))
 
 
 def _within_limits(model: CompiledModel, rows: Rows, y: Array) -> Array:
@@ -103,6 +99,48 @@ def family_parameters(model: CompiledModel, x: Array, outcome: int) -> tuple[flo
     places = leaves([equations.shapes[outcome]], "coefficient")
     sigma = math.exp(x[equations.sigma_of[outcome]]) if outcome in equations.sigma_of else 1.0
     return sigma, float(model.space.natural(x)[next(iter(places))]) if places else 1.0
+
+
+def with_laws(
+    model: CompiledModel, x: Array, b: Array, rows: Rows, y: Array, trials: Array, rng: np.random.Generator
+) -> Array:
+    """Fills y with draws where an outcome has a family. A mean out of range gives NaN."""
+    if all(isinstance(family, Gaussian) for family in model.equations.families):
+        return y
+    return _filled(model, rows, rows.evaluate(law_terms(model), x, b), y, trials, rng, None)
+
+
+def with_laws_at(
+    model: CompiledModel,
+    points: Iterable[tuple[Array, Array]],
+    eta: Array,
+    rows: Rows,
+    y: Array,
+    trials: Array,
+    rng: np.random.Generator,
+    uniforms: Array,
+) -> Array:
+    """The same for (draws, entries), with an x and a b for each draw. The main predictor `eta` is given apart."""
+    at = repeatedly(rows, law_terms(model)[1:])
+    others = np.stack([at(x, b) for x, b in points], axis=1)
+    return _filled(model, rows, np.concatenate([eta[None], others]), y, trials, rng, uniforms)
+
+
+def _filled(
+    model: CompiledModel,
+    rows: Rows,
+    terms: Array,
+    y: Array,
+    trials: Array,
+    rng: np.random.Generator,
+    uniforms: Array | None,
+) -> Array:
+    for k, family in enumerate(model.equations.families):
+        if not isinstance(family, Gaussian):
+            entries = rows.outcome == k
+            with np.errstate(all="ignore"):
+                y[..., entries] = Law(model, rows, k, terms, entries).draw(trials[entries], rng, uniforms)
+    return y
 
 
 def with_families(

@@ -11,8 +11,10 @@ from nlmixed.core.space import Array
 from nlmixed.errors import DataWarning, warn
 from nlmixed.prediction.targets import Mask, Target
 from nlmixed.structures.family import Gaussian
+from nlmixed.structures.latent import Loglogistic
 
-Reasons = Sequence[tuple[str, Mask | bool]]  # each with the entries where it can apply; the first that does is given
+# Each with the entries where it can apply. The first that does is given, and None needs no warning.
+Reasons = Sequence[tuple[str | None, Mask | bool]]
 
 AT_DRAWS = (
     "the curve or its variance is undefined at some draws of the random effects, as log(e) is for a negative e. "
@@ -35,9 +37,12 @@ def past_link(model: CompiledModel, target: Target, what: str, applies: Mask | b
 
 def of_mean(model: CompiledModel, target: Target, predictor: Array) -> Reasons:
     """Why a mean is not finite, from its `predictor` on the scale of the link."""
+    is_loglogistic = np.array([isinstance(family, Loglogistic) for family in model.equations.families])
+    is_loglogistic = is_loglogistic[target.rows.outcome]
     return [
         ("the curve itself is undefined there", np.isnan(predictor)),
         ("the curve itself is infinite there", np.isinf(predictor)),
+        ("a log-logistic lifetime has no mean if its scale is 1 or more. Use which='survival'", is_loglogistic),
         *past_link(model, target, "the predictor, or some of its distribution, lies outside"),
         (AT_DRAWS, True),
     ]
@@ -54,7 +59,7 @@ def explain(what: str, values: Array, target: Target, reasons: Callable[[], Reas
     for reason, applies in reasons():
         is_explained = is_unexplained & applies
         for state, entries in (("NaN", is_explained & is_nan), ("infinite", is_explained & ~is_nan)):
-            if entries.any():
+            if reason and entries.any():
                 warn(f"The {what} is {state} in {target.rows.rows_text(entries)}: {reason}.", DataWarning)
         is_unexplained &= ~is_explained
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from nlmixed.formula.syntax import Syntax
 
-_TYPES = ("right", "left", "interval2")
+_TYPES = ("right", "left", "interval2", "counting")
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,11 @@ class Events:
 
     observed: Syntax
     is_left: bool
+    entry: Syntax | None = None  # the start of `Surv(start, stop, event)`
 
     @property
     def nodes(self) -> list[Syntax]:
-        return [self.observed]
+        return [node for node in (self.observed, self.entry) if node is not None]
 
 
 @dataclass(frozen=True)
@@ -64,14 +65,17 @@ def read_censoring(node: Syntax, env: Mapping[str, Any]) -> tuple[Syntax, Censor
 
 def _read_surv(call: Syntax) -> tuple[Syntax, Censoring | None]:
     bound = call.bind(("time", "time2", "event", "type"), 1)
-    kind = bound.get("type", Syntax("string", "right"))
-    if "time2" in bound and "event" in bound:
-        raise call.error(
-            "Surv with a start, a stop and an event is not supported. For an interval write "
-            'Surv(lo, hi, type = "interval2").'
-        )
+    has_three = "time2" in bound and "event" in bound
+    kind = bound.get("type", Syntax("string", "counting" if has_three else "right"))
     if kind.kind != "string" or kind.value not in _TYPES:
-        raise kind.error('The type of Surv must be "right", "left" or "interval2".')
+        raise kind.error('The type of Surv must be "right", "left", "interval2" or "counting".')
+    if has_three != (kind.value == "counting"):
+        raise call.error(
+            'Surv takes a start, a stop and an event for delayed entry, whose type is "counting", and not otherwise. '
+            'For an interval write Surv(lo, hi, type = "interval2").'
+        )
+    if has_three:
+        return bound["time2"], Events(bound["event"], False, bound["time"])
     if kind.value == "interval2":
         if "time2" not in bound:
             raise call.error('An interval needs both ends, as in Surv(lo, hi, type = "interval2").')

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from nlmixed.formula.expression import ZERO, Expr, apply, by_code, constant, exp, log, total
 from nlmixed.structures.family import Array, Family, scipy_law
-from nlmixed.structures.standard import EXTREME, LOGISTIC, NORMAL, Interval, Standard, log_complement
+from nlmixed.structures.standard import BY_LINK, EXTREME, LOGISTIC, NORMAL, Interval, Standard, log_complement
 
 
 class Lifetime(Family):
@@ -44,10 +44,14 @@ class Lifetime(Family):
 
     def _outside(self, y: Array, mean: Array, trials: Array, sigma: Any, shape: Any) -> tuple[Array, Array]:
         law = scipy_law(self._standard.scipy_name, np.log(mean), sigma)
-        return law.cdf(np.log(y)), law.sf(np.log(y))
+        with np.errstate(divide="ignore"):
+            return law.cdf(np.log(y)), law.sf(np.log(y))
 
     def _draw(self, mean: Array, trials: Array, sigma: Any, shape: Any, rng: np.random.Generator) -> Array:
-        return np.asarray(mean * np.exp(sigma * scipy_law(self._standard.scipy_name).rvs(mean.shape, rng)))
+        return self._quantile(mean, sigma, rng.random(mean.shape))
+
+    def _quantile(self, scale: Array, sigma: Any, probability: Array) -> Array:
+        return np.asarray(scale * np.exp(sigma * self._standard.quantile(probability)))
 
 
 class Weibull(Lifetime):
@@ -77,7 +81,7 @@ class Cumulative(Family):
 
     @property
     def _standard(self) -> Standard:
-        return {"logit": LOGISTIC, "probit": NORMAL, "cloglog": EXTREME}[self.link]
+        return BY_LINK[self.link]
 
     def _mean(self, eta: Expr) -> Expr:
         """The location of the hidden variable."""

@@ -1,4 +1,4 @@
-"""The standard normal, logistic and smallest extreme value distributions, as expressions.
+"""The standard normal, logistic and smallest extreme value distributions, as expressions and for drawing.
 
 Censored values, lifetimes and ordered categories all need the probability that one of them lies in an interval. Each
 writes it as a product, so that no digit is lost to a difference far in a tail.
@@ -9,7 +9,13 @@ from __future__ import annotations
 import math
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
 from nlmixed.formula.expression import ONE, ZERO, Expr, apply, exp, log, select, softplus
+
+Array = NDArray[np.float64]
 
 _FAR = 40.0  # standard deviations: the normal has nothing left beyond it, which is quick to compute
 _TINY = -30.0  # under it, 1 - exp(-exp(z)) is exp(z) to 13 digits
@@ -37,6 +43,7 @@ def log_complement(log_probability: Expr) -> Expr:
 
 class Standard:
     scipy_name: ClassVar[str]
+    variance: ClassVar[float]
 
     def log_density(self, z: Expr) -> Expr:
         raise NotImplementedError
@@ -48,9 +55,25 @@ class Standard:
         """log E[exp(scale Z)]"""
         raise NotImplementedError
 
+    def log_cdf(self, z: Array) -> Array:
+        raise NotImplementedError
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        raise NotImplementedError
+
+    def log_sf(self, z: Array) -> Array:
+        return self.log_cdf(-z)
+
+    def inverse_log_sf(self, log_probability: Array) -> Array:
+        return -self.inverse_log_cdf(log_probability)
+
+    def quantile(self, probability: Array) -> Array:
+        return self.inverse_log_cdf(np.log(probability))
+
 
 class StandardNormal(Standard):
     scipy_name = "norm"
+    variance = 1.0
 
     def log_density(self, z: Expr) -> Expr:
         return -0.5 * z * z - 0.5 * math.log(2 * math.pi)
@@ -66,9 +89,16 @@ class StandardNormal(Standard):
     def log_mean_of_exp(self, scale: Expr) -> Expr:
         return 0.5 * scale * scale
 
+    def log_cdf(self, z: Array) -> Array:
+        return np.asarray(special.log_ndtr(z))
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        return np.asarray(special.ndtri_exp(log_probability))
+
 
 class StandardLogistic(Standard):
     scipy_name = "logistic"
+    variance = math.pi**2 / 3
 
     def log_density(self, z: Expr) -> Expr:
         return z - 2 * softplus(z)
@@ -82,11 +112,18 @@ class StandardLogistic(Standard):
     def log_mean_of_exp(self, scale: Expr) -> Expr:
         return select(scale < 1, apply("lgamma", 1 + scale) + apply("lgamma", 1 - scale), math.inf)
 
+    def log_cdf(self, z: Array) -> Array:
+        return np.asarray(special.log_expit(z))
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        return log_probability - np.log(-np.expm1(log_probability))
+
 
 class StandardExtreme(Standard):
     """F(z) = 1 - exp(-exp(z))"""
 
     scipy_name = "gumbel_l"
+    variance = math.pi**2 / 6
 
     def log_density(self, z: Expr) -> Expr:
         return z - exp(z)
@@ -101,7 +138,32 @@ class StandardExtreme(Standard):
     def log_mean_of_exp(self, scale: Expr) -> Expr:
         return apply("lgamma", 1 + scale)
 
+    def log_cdf(self, z: Array) -> Array:
+        return np.where(z < _TINY, z, np.log(-np.expm1(-np.exp(z))))
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        return np.where(log_probability < _TINY, log_probability, np.log(-np.log1p(-np.exp(log_probability))))
+
+    def log_sf(self, z: Array) -> Array:
+        return -np.exp(z)
+
+    def inverse_log_sf(self, log_probability: Array) -> Array:
+        return np.log(-log_probability)
+
+
+def within(standard: Standard, lower: Array, upper: Array, uniforms: Array) -> Array:
+    """The quantiles of the distribution cut off at those ends. Each is taken from the tail in which it lies."""
+
+    def between(at_lower: Array, at_upper: Array) -> Array:
+        return np.asarray(np.logaddexp(np.log1p(-uniforms) + at_lower, np.log(uniforms) + at_upper))
+
+    with np.errstate(all="ignore"):
+        below = between(standard.log_cdf(lower), standard.log_cdf(upper))
+        above = between(standard.log_sf(lower), standard.log_sf(upper))
+        return np.where(below < above, standard.inverse_log_cdf(below), standard.inverse_log_sf(above))
+
 
 NORMAL = StandardNormal()
 LOGISTIC = StandardLogistic()
 EXTREME = StandardExtreme()
+BY_LINK = {"logit": LOGISTIC, "probit": NORMAL, "cloglog": EXTREME}  # the hidden variable that a threshold cuts

@@ -65,8 +65,9 @@ def test_without_correlation_it_is_quadrature():
     assert fit.llf == pytest.approx(expected.llf, abs=0.03)
     assert (np.abs(fit.params[:5] - expected.params) < 0.03 * expected.bse).all()
     assert_allclose(fit.bse[:5], expected.bse, rtol=0.03)
-    known = expected.model.fit(hold=expected.params.to_dict())
-    assert_allclose(fit.impute(n_draws=1024).summary_frame(), known.impute().summary_frame(), atol=2)
+    assert_allclose(fit.impute(n_draws=2048).predicted_mean, expected.impute().predicted_mean, atol=0.25)
+    assert_allclose(fit.ranef_table(), expected.ranef_table(), atol=0.005)
+    assert_allclose(fit.get_prediction().se_mean, expected.get_prediction().se_mean, rtol=0.04)
 
 
 def test_two_curves_with_a_shared_t_weight():
@@ -105,15 +106,15 @@ def test_after_the_fit(tmp_path):
     assert str(loaded.summary()) == str(fit.summary())
     assert (loaded.impute().summary_frame()["obs_ci_upper"] < LIMIT).all()
     assert fit.simulate(3, seed=1).to_numpy().min() == LIMIT
+    assert fit.plot_residuals().axes[1].get_ylabel() == "Quantile residual"
+    assert len(fit.plot_fits(subjects=SLEEP["Subject"].iloc[0], band="prediction").axes) == 1
+    assert fit.plot_vpc(n_sim=40).axes[1].get_ylabel() == "Share censored"
     new = SLEEP.head(1)
     assert fit.get_prediction(new, level=0).se_mean.iloc[0] == pytest.approx(fit.bse["Intercept"])
     for call in (
-        fit.residuals,
-        fit.ranef_table,
         fit.marginal_likelihood,
         fit.outliers,
         fit.model.sample,
-        lambda: fit.get_prediction(new).summary_frame(),
         lambda: fit.forecast(new),
         lambda: fit.model.fit("laplace"),
         lambda: fit.model.loglike(fit.params),

@@ -50,8 +50,8 @@ def test_as_glmmtmb(name):
     prediction = fit.get_prediction(SALAMANDERS.iloc[[0, 99, 299]])
     assert_allclose(prediction.predicted_mean, R[name]["mean"], rtol=1e-3)
     assert_allclose(np.diag(prediction.cov_mean()), prediction.se_mean**2)
-    # glmmTMB also lets the modes follow the variance parameters, which adds a little.
-    assert_allclose(prediction.se_mean, R[name]["mean_se"], rtol=0.12)
+    # A generalized linear model's random effects have the expected information, as in lme4, and not the observed.
+    assert_allclose(prediction.se_mean, R[name]["mean_se"], rtol=0.03 if name == "weighted" else 3e-3)
 
 
 @pytest.mark.parametrize("name", ["crossed", "gamma", "weighted"])

@@ -68,23 +68,26 @@ def test_the_sampler_against_the_dense_posterior():
     assert posterior.resid.isna().sum() == (~ORANGE["circumference"].between(LEFT, RIGHT, "neither")).sum()
 
 
-def test_imputed_values():
-    """They rest on a normal approximation, which the manual puts at under a tenth of sigma."""
-    fit = censored_fit()
-    known = fit.model.fit(hold=fit.params.to_dict())
-    found = known.impute().summary_frame()
-    sigma = fit.params.iloc[4]
+@pytest.mark.parametrize("weights", [None, "varPower()"])
+def test_imputed_values(weights):
+    fit = censored_fit(weights=weights)
+    found = fit.impute().summary_frame()
+    sigma, *power = fit.params.iloc[4:]
     count = 0
-    for tree, curve, joint in trees(fit.params):
-        for j, (label, y) in enumerate(tree["circumference"].items()):
+    for tree, curves, joint in trees(fit.params):
+        masses = special.softmax(joint)
+        for label, y, curve in zip(tree.index, tree["circumference"], curves.T, strict=True):
             if not LEFT < y < RIGHT:
+                sd = sigma * np.abs(curve) ** (power[0] if power else 0)
+                lower, upper = (-np.inf, LEFT) if y <= LEFT else (RIGHT, np.inf)
+                kept = masses > 1e-12
+                law = stats.truncnorm(((lower - curve) / sd)[kept], ((upper - curve) / sd)[kept], curve[kept], sd[kept])
                 side = -1 if y <= LEFT else 1
-                z = side * (curve[:, j] - np.clip(y, LEFT, RIGHT)) / sigma
-                given = curve[:, j] + side * sigma * np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
-                assert abs(found.loc[label, "mean"] - special.softmax(joint) @ given) < 0.1 * sigma
-                assert (
-                    found.loc[label, ["obs_ci_lower", "obs_ci_upper"]] * side > np.clip(y, LEFT, RIGHT) * side
-                ).all()
+                z = side * (curve - np.clip(y, LEFT, RIGHT)) / sd
+                means = curve + side * sd * np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
+                mean, _, *limits = found.loc[label]
+                assert abs(mean - masses @ means) < 0.02 * masses @ sd
+                assert_allclose([masses[kept] @ law.cdf(limit) for limit in limits], [0.025, 0.975], atol=0.005)
                 count += 1
     assert count == len(found)
 

@@ -33,7 +33,9 @@ DATA.loc[::2, "text"] = "b"
         ("censored(y, left = 100)", {"family": "gaussian"}, "Every value"),
         ("censored(count, right = 5)", {"family": "poisson"}, "takes no censored response"),
         ("Surv(time, count)", {"family": "weibull"}, "needs 1 for an event"),
-        ("Surv(time, time + 1, flag)", {"family": "weibull"}, "a start, a stop and an event"),
+        ("Surv(time, time + 1, flag)", {"family": "gaussian"}, "Delayed entry is for"),
+        ("Surv(2, time, flag)", {"family": "weibull"}, "under the stop time, and is not in rows"),
+        ("Surv(time, time + 1, flag, type = 'left')", {"family": "weibull"}, "a start, a stop and an event"),
         ("Surv(time, time - 1, type = 'interval2')", {"family": "weibull"}, "is over"),
         ("count[count]", {"family": "poisson"}, "picked by a condition"),
     ],
@@ -50,7 +52,6 @@ def test_models(left, options, message):
         ({"method": "lb"}, "choose from laplace, agq"),
         ({"curvature": "expected"}, "not known for `ziformula`"),
         ({"cov_type": "expected"}, "not known for `ziformula`"),
-        ({"n_starts": 3}, "cannot fit `ziformula`"),
     ],
 )
 def test_ways_of_fitting(options, message):
@@ -69,7 +70,6 @@ def test_a_written_density_has_no_mean():
         fit.get_prediction,
         fit.plot_vpc,
         fit.bootstrap,
-        model.sample,
     ):
         with pytest.raises(nm.UnsupportedError, match="loglik"):
             call()

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import special
-from scipy.stats import qmc
 
 from nlmixed._kernels.mixtures import mixture_density
 from nlmixed.core.compiled import CompiledModel
@@ -26,6 +25,7 @@ from nlmixed.errors import UnsupportedError
 from nlmixed.formula.expression import leaves
 
 _MOST_CELLS = 30_000_000  # in one array over subjects, their rows and effects, and the draws or those rows again
+_LEAST_DRAWS = 64
 _WIDENING = 1.2  # of the effects' draws, since a curve that levels off gives them longer tails than its tangent does
 _LEAST_UNIFORM = 1e-300
 
@@ -35,6 +35,8 @@ class Simulated(NamedTuple):
     shares: Array  # (drawn subjects, draws): each draw's, summing to 1
     values: Array  # (drawn subjects, their censored rows, draws)
     u: Array  # the spherical effects' conditional means
+    effects: Array  # (drawn subjects, their effects, draws): spherical, or their means where they are not drawn
+    scales: Array  # (drawn subjects, draws or 1): 1 / sqrt(weight)
 
 
 def _slots(owner: Index, chosen: Index, n_subjects: int) -> Index:
@@ -50,9 +52,13 @@ def _padded(values: Array, slots: Index, filler: float = 0.0) -> Array:
 
 
 class CensoredRows:
-    """Each subject's variables stand in the order: observed rows, censored rows, effects."""
+    """Each subject's variables stand in the order: observed rows, censored rows, effects.
 
-    def __init__(self, model: CompiledModel, n_draws: int, seed: int = 0) -> None:
+    The likelihood of a linear curve needs no draws of the effects, nor of a subject with nothing censored. `draws_all`
+    makes them all the same, and takes fewer than `n_draws` if memory asks for that.
+    """
+
+    def __init__(self, model: CompiledModel, n_draws: int, seed: int = 0, draws_all: bool = False) -> None:
         self.model = model
         rows = model.rows
         equations = model.equations
@@ -60,6 +66,7 @@ class CensoredRows:
         n_subjects = grouping.n_subjects
         self.subject = grouping.subject_of_entry
         self.is_linear = not leaves(equations.effect_slopes, "effect")
+        self.draws_effects = draws_all or not self.is_linear
         self.y = rows.values(equations.y)
         is_censored = rows.values(equations.is_censored) != 0
         self.observed = _slots(self.subject, np.flatnonzero(~is_censored), n_subjects)
@@ -71,9 +78,11 @@ class CensoredRows:
         # Those with the most censored rows come first, so that each step takes a leading part of them.
         counts = (self.censored >= 0).sum(axis=1)
         order = np.argsort(-counts, kind="stable")
-        self.drawn = order[counts[order] > 0] if self.is_linear else order
+        self.drawn = order if self.draws_effects else order[counts[order] > 0]
         self.n_at_step = (self.censored >= 0).sum(axis=0)
         size = self.entries.shape[1] + self.effects.shape[1]
+        while draws_all and n_draws > _LEAST_DRAWS and size * n_subjects * n_draws > _MOST_CELLS:
+            n_draws //= 2
         if size * max(n_subjects * size, len(self.drawn) * n_draws) > _MOST_CELLS:
             raise UnsupportedError(
                 f"With {n_subjects:,} subjects of up to {size:,} rows and effects, {n_draws:,} draws of the censored "
@@ -86,8 +95,10 @@ class CensoredRows:
 
     def _uniforms(self, n_draws: int, seed: int) -> Array:
         """(1 + censored rows + effects, drawn subjects, draws): Sobol's points, shifted for each subject and folded."""
+        from scipy.stats import qmc
+
         rng = np.random.default_rng(seed)
-        width = 1 + self.censored.shape[1] + (0 if self.is_linear else self.effects.shape[1])
+        width = 1 + self.censored.shape[1] + (self.effects.shape[1] if self.draws_effects else 0)
         points = qmc.Sobol(width, seed=rng).random_base2(math.ceil(math.log2(n_draws)))
         shifted = (points.T[:, None] + rng.random((width, len(self.drawn), 1))) % 1
         return np.asarray(1 - np.abs(2 * shifted - 1))
@@ -134,10 +145,11 @@ class CensoredRows:
                 (end[:count, j, None] - centre[:count, j, None]) / scales[:count] for end in (self.lower, self.upper)
             ]
             lower, upper = ((end - so_far) / root[:count, j, j, None] for end in ends)
-            is_mirrored = np.isinf(self.upper[:count, j, None])  # the lower tail keeps its digits
+            is_mirrored = lower > -upper  # the lower tail keeps its digits
             below = special.ndtr(np.where(is_mirrored, -upper, lower))
             within = special.ndtr(np.where(is_mirrored, -lower, upper)) - below
-            step = special.ndtri(np.maximum(below + self.uniforms[1 + j, :count] * within, _LEAST_UNIFORM))
+            uniforms = np.where(is_mirrored, 1 - self.uniforms[1 + j, :count], self.uniforms[1 + j, :count])
+            step = special.ndtri(np.maximum(below + uniforms * within, _LEAST_UNIFORM))
             steps[:count, j] = np.where(is_mirrored, -step, step)
             log_weights[:count] += np.log(within)
         return steps, log_weights
@@ -173,7 +185,7 @@ class CensoredRows:
         rest = root[self.drawn, first:, first:]
         scales = self._scales(x, distances)
         steps, log_weights = self._draw_censored(rest, centre[self.drawn, :n_censored], scales)
-        if not self.is_linear:
+        if self.draws_effects:
             is_effect = self.effects[self.drawn, :, None] >= 0
             normal = special.ndtri(self.uniforms[1 + n_censored :]).swapaxes(0, 1) * is_effect
             steps = np.concatenate([steps, _WIDENING * normal], axis=1)
@@ -188,7 +200,12 @@ class CensoredRows:
             return None
         shares = np.exp(log_weights - totals)
         centre[self.drawn] = np.einsum("svm,sm->sv", np.nan_to_num(draws), shares)
-        return Simulated(deviances, shares, draws[:, :n_censored], centre[:, n_censored:][self.effects >= 0])
+        u = centre[:, n_censored:][self.effects >= 0]
+        return Simulated(deviances, shares, draws[:, :n_censored], u, draws[:, n_censored:], scales)
+
+    def in_order(self, slots: Index, draws: Array) -> Array:
+        """From (drawn subjects, `slots`, draws) to a row for each entry or effect that the slots hold."""
+        return np.nan_to_num(draws[np.argsort(self.drawn)][slots[np.sort(self.drawn)] >= 0])
 
     def _excess(self, x: Array, draws: Array, mean: Array, loadings: Array, sd: Array) -> Array:
         """(subjects, draws): the errors' squared distance from the curve, less that from its tangent."""

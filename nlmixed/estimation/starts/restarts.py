@@ -35,6 +35,10 @@ _SAME_ESTIMATE = 0.5  # in standard errors
 def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None, seed: int) -> Iterator[Start]:
     """The user's own values, the optima of a wide pooled search, and then random moves from those without end."""
     model, rng = nesting.model, np.random.default_rng(seed)
+    if model.equations.is_scored:
+        assert first is not None
+        yield from _around(first, held, rng)
+        return
     p = model.space.n_fixed
     centres = [] if first is None else [first.x[:p]]
     fresh: list[Array] = []
@@ -59,6 +63,26 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
             beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < _MOVED_SHARE) / (1 + failures))
         try:
             yield _shaken(start.from_fixed_effects(nesting, beta, given, held), held, rng)
+            failures = 0
+        except ModelError:
+            failures += 1
+
+
+def _around(first: Start, held: Held, rng: np.random.Generator) -> Iterator[Start]:
+    """Random moves of every parameter but the thresholds, for a model that least squares cannot search."""
+    nesting = first.solution.nesting
+    model = nesting.model
+    p = model.space.n_fixed
+    is_movable = np.ones(p, bool)
+    for k in range(len(model.spec.outcomes)):
+        is_movable[model.equations.threshold_places(k)] = False
+    failures = 0
+    while failures <= _PATIENCE:
+        x = first.x.copy()
+        is_moved = is_movable & (rng.random(p) < _MOVED_SHARE)
+        x[:p] *= 2 ** (rng.uniform(-1, 1, p) * is_moved / (1 + failures))
+        try:
+            yield _shaken(start.resume(nesting, model.space.clipped(x), np.zeros_like(first.u), held), held, rng)
             failures = 0
         except ModelError:
             failures += 1
