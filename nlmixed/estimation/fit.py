@@ -51,10 +51,9 @@ def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | N
             estimate = kinks.on_the_highest_peak(nesting, used, estimate)
             estimate.notes = [*estimate.notes, *orientation.notes(model, estimate.x), *idle_rows.notes(model, estimate)]
         if model.space.skew:
-            from nlmixed.estimation.integration.effect_moments import effect_moments
+            from nlmixed.estimation.integration import skewed
 
-            means = effect_moments(model, estimate.x, estimate.u).mean
-            estimate.u = np.where(np.isnan(means), estimate.u, means)
+            skewed.complete(model, estimate)
         return restricted.rescaled(model, estimate) if is_rescaled else estimate
 
 

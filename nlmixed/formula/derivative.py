@@ -21,7 +21,6 @@ from nlmixed.formula.expression import (
     log,
     nodes_in_order,
     select,
-    total,
 )
 from nlmixed.formula.gamma import trigamma
 from nlmixed.formula.operations import ROW_TO_ROW

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from nlmixed._kernels.integrate import Rule
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings
@@ -104,8 +105,14 @@ def fit(start: Start, settings: Settings) -> Estimate:
     estimate.likelihood = kind.text(n_points)
     if has_points:
         estimate.options["n_points"] = n_points
+    check_rule(model, estimate, estimate.llf, n_points)
+    return estimate
+
+
+def check_rule(model: CompiledModel, estimate: Estimate, llf: float, n_points: int) -> None:
+    """Gives the estimate the rule's error, and any note on it. `llf` is the rule's own integral there."""
     if n_points > 1:
-        estimate.llf_error = accuracy.rule_error(model, estimate.x, estimate.u, estimate.llf, n_points)
+        estimate.llf_error = accuracy.rule_error(model, estimate.x, estimate.u, llf, n_points)
         if estimate.llf_error > accuracy.WORTH_A_NOTE:
             estimate.notes.append(
                 f"With {n_points} points the log-likelihood is off by about {estimate.llf_error:.2g}. Use a larger "
@@ -115,7 +122,6 @@ def fit(start: Start, settings: Settings) -> Estimate:
         estimate.subject_moments = None
         if marginal.grid_of(model) is not None:
             estimate.notes.append("With separate tails Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
-    return estimate
 
 
 def _over_all_modes(
