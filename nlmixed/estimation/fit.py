@@ -12,7 +12,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.errors import ModelError, UnsupportedError
+from nlmixed.errors import ModelError
 from nlmixed.estimation import bounded, corner, given_values, kinks, restricted, run
 from nlmixed.estimation.blas import suited_threads
 from nlmixed.estimation.checks import idle_rows
@@ -92,12 +92,8 @@ def _from_given_start(nesting: Nesting, settings: Settings) -> Estimate:
 def _from_scored_start(nesting: Nesting, settings: Settings, given: Held) -> Estimate:
     from nlmixed.estimation.starts import scored
 
-    if settings.n_starts > 1:
-        raise UnsupportedError(
-            f"`n_starts` searches by least squares, which cannot fit {nesting.model.equations.peculiarity}. Compare "
-            "fits from several values of `start`."
-        )
-    return _checked(scored.first_start(nesting, given, settings.held), settings)
+    first = scored.first_start(nesting, given, settings.held)
+    return _improved(_checked(first, settings), first, settings, given)
 
 
 def _spline_start(nesting: Nesting, settings: Settings, given: Held, completed: Held) -> Start | None:
