@@ -229,14 +229,42 @@ def _has_nested_families(small: Fit, large: Fit) -> bool:
     return True
 
 
+def _skewness(small: Fit, large: Fit) -> Restriction | None:
+    """At no skewness the information is singular. The statistic is still chi-square for one parameter, but
+    with more it is a maximum over their directions. An effect with no variance has no skewness.
+    """
+    ours, theirs = (
+        {name: fit.estimate.held.get(k) for k, name in enumerate(fit.model.space.names) if k in _skew_places(fit)}
+        for fit in (small, large)
+    )
+    for name in ours | theirs:
+        if theirs.get(name, 0) not in (None, ours.get(name, 0)):
+            return None
+    freed = [name for name, value in theirs.items() if value is None and ours.get(name, 0) is not None]
+    is_symmetric = all(value == 0 for value in ours.values())
+    has_new_effect = bool(freed) and not _own_effects(large) <= _own_effects(small)
+    return Restriction(0, not (is_symmetric and len(freed) > 1 or has_new_effect))
+
+
+def _skew_places(fit: Fit) -> range:
+    return fit.model.space.skew.places if fit.model.space.skew else range(0)
+
+
+def _own_effects(fit: Fit) -> set[str]:
+    """The names of a subject's effects that may vary."""
+    x = fit.model.space.impose(np.ones(fit.model.space.size), fit.estimate.held_on_request)
+    blocks = [block for block in fit.model.space.covariances if block.level == 0]
+    return {name for b in blocks for name, variance in zip(b.effects, b.matrix(x).diagonal(), strict=True) if variance}
+
+
 def _tails(small: Fit, large: Fit) -> Restriction | None:
     """The normal is the limit of each heavy tail. A contaminated normal reaches it in two ways."""
     a = small.model.spec.tails
     b = large.model.spec.tails
-    if not a.is_normal and a.is_shared != b.is_shared:
+    if a.is_heavy and a.is_shared != b.is_shared or (skewness := _skewness(small, large)) is None:
         return None
     n_ends = 0
-    is_identified = True
+    is_identified = skewness.is_identified
     pairs = [(a.errors, b.errors)]
     if not b.is_shared:
         pairs.append((a.effects, b.effects))
@@ -245,7 +273,7 @@ def _tails(small: Fit, large: Fit) -> Restriction | None:
             [fit.estimate.held.get(j) for j in range(fit.model.space.size)[fit.model.tail_blocks[k].where]]
             for fit in (small, large)
         )
-        if type(tail) is type(other):
+        if tail._kind == other._kind:
             if any(value is not None and value != mine for mine, value in zip(ours, theirs, strict=True)):
                 return None
         elif isinstance(tail, Normal) and None in theirs:

@@ -22,6 +22,7 @@ from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import Expr, constant, exp, leaves, parameter, substitute
+from nlmixed.prediction import skewed
 from nlmixed.resampling.repeat import Refitter
 from nlmixed.specification.outcome import Outcome
 from nlmixed.structures.continuous import Beta
@@ -59,6 +60,8 @@ def variance_parts(model: CompiledModel, estimate: Estimate, x: Array, inflation
     if model.spec.is_linear:
         predictor = predictor - _offsets(model)
     by_level = _effect_variances(model, x) * inflations[1]
+    if model.space.skew:
+        by_level[0] += (skewed.excess_loading(model, x, inflations[1]) @ rows.evaluate(_effect_slopes(model), x)) ** 2
     errors = _error_variances(model, estimate, x)
     found = []
     for k, family in enumerate(model.equations.families):
@@ -110,6 +113,8 @@ def _require_defined(model: CompiledModel, inflations: tuple[float, float]) -> N
             )
         if outcome.weights:
             raise UnsupportedError(f"{_SUBJECT} are not available for a family with a variance function in `weights`.")
+        if _needs_mean(family) and model.space.skew:
+            raise UnsupportedError(f"{_SUBJECT} of this family rest on a log-normal mean, which skewed effects lack.")
         if _needs_mean(family) and not model.spec.is_linear:
             raise UnsupportedError(
                 f"{_SUBJECT} of this family need the model with only an intercept, and a curve has no such model."

@@ -17,6 +17,7 @@ from nlmixed.design.rows import Rows
 from nlmixed.errors import DataError, UnsupportedError, listing
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import Expr, coefficient, leaves
+from nlmixed.prediction import skewed
 from nlmixed.prediction.evidence import variance_steps
 from nlmixed.prediction.layout import new_loadings, repeatedly
 from nlmixed.prediction.weights import Weights
@@ -61,6 +62,17 @@ def _scale_rule(model: CompiledModel, x: Array) -> list[tuple[float, float]]:
     return list(zip(law.quantile((points + 1) / 2) ** -0.5, masses / 2, strict=True))
 
 
+def _path_rule(model: CompiledModel, x: Array, mean_scale: float) -> tuple[Array, Array, Array]:
+    """Nodes for a path's spherical effects at a weight of 1, their masses, and the mean to take off after scaling."""
+    q = model.space.q
+    if model.space.skew is None:
+        return *_normal_rule(q), np.zeros(q)
+    nodes, masses = _normal_rule(1 + q)
+    halves = -special.ndtri(special.ndtr(-nodes[:, 0]) / 2)  # the values of |z0| with the same ranks
+    nodes = skewed.mixed(model, x, halves, nodes[:, 1:])
+    return nodes, masses, mean_scale * masses @ nodes  # the rule's own, so that it is exact for a linear model
+
+
 def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]) -> Array:
     """(outputs, entries). Each entry needs only its own path's distribution, so all groups share the nodes."""
     if not model.space.q:
@@ -73,9 +85,11 @@ def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]
     factor = new_loadings(model, x, rows)
     at = repeatedly(rows, outputs)
     total = np.zeros((len(outputs), rows.n))
-    for scale, share in _scale_rule(model, x):
-        for node, mass in zip(*_normal_rule(model.space.q), strict=True):
-            total += share * mass * at(x, factor @ (scale * node))
+    scales = _scale_rule(model, x)
+    nodes, masses, mean = _path_rule(model, x, sum(scale * share for scale, share in scales))
+    for scale, share in scales:
+        for node, mass in zip(scale * nodes - mean, masses, strict=True):
+            total += share * mass * at(x, factor @ node)
     return total
 
 

@@ -13,6 +13,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, UnsupportedError
 from nlmixed.formula.expression import ZERO, Expr, leaves
+from nlmixed.prediction import skewed
 from nlmixed.prediction.laws import Law, law_terms
 from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.weights import Weights
@@ -38,8 +39,11 @@ def simulate(
 
 
 def draw_effects(model: CompiledModel, x: Array, rows: Rows, weight: Array, rng: np.random.Generator) -> Array:
-    """b ~ N(0, D / weight), with a weight for each subject."""
-    u = rng.standard_normal(rows.n_effects) / np.repeat(np.sqrt(weight), np.diff(rows.effect_start))
+    """b ~ N(0, D / weight), or its skewed form, with a weight for each subject."""
+    normal = rng.standard_normal(rows.n_effects)
+    u = normal / np.repeat(np.sqrt(weight), np.diff(rows.effect_start))
+    if model.space.skew:
+        u[rows.places[0]] = skewed.new_effects(model, x, normal[rows.places[0]], weight, rng)
     return model.effects(x, rows.related(u), rows)
 
 

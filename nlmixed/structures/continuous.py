@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed.formula.expression import ZERO, Expr, apply, exp, log
-from nlmixed.structures.family import LINKS, Array, Family, lgamma, positive, scipy_law
+from nlmixed.formula.gamma import log_gamma
+from nlmixed.structures.family import LINKS, Array, Family, positive, scipy_law
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL
 
@@ -98,7 +99,7 @@ class Beta(Family):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         a, b = (shape * exp(share) for share in self._logs(eta))
-        return (a - 1) * log(y) + (b - 1) * apply("log1p", -y) + (lgamma(shape) - lgamma(a) - lgamma(b))
+        return (a - 1) * log(y) + (b - 1) * apply("log1p", -y) + (log_gamma(shape) - log_gamma(a) - log_gamma(b))
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
         return (y > 0) & (y < 1)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from nlmixed.formula.expression import ZERO, Expr, apply, exp, log
+from nlmixed.formula.expression import Expr, apply, exp, log
+from nlmixed.formula.gamma import log_gamma, log_rising
 from nlmixed.structures.family import (
     LINKS,
     Array,
@@ -16,31 +17,10 @@ from nlmixed.structures.family import (
     NegativeBinomial,
     Poisson,
     is_whole,
-    lgamma,
     scipy_law,
 )
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import log_complement
-
-_SHIFT = 8  # from there on, these terms of Stirling's series give 14 digits
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360)
-
-
-def _stirling_rest(x: Expr) -> Expr:
-    """lgamma(x + 8), less the leading terms of Stirling's formula and less log(x (x + 1) ... (x + 7))."""
-    inverse = 1 / (x + _SHIFT)
-    series = ZERO
-    for term in reversed(_STIRLING):
-        series = series * (inverse * inverse) + term
-    pair = x * (x + 7)  # the factors pair up from both ends
-    return series * inverse - log(pair * (pair + 6) * (pair + 10) * (pair + 12))
-
-
-def log_rising(a: Expr, count: Expr) -> Expr:
-    """lgamma(a + count) - lgamma(a). That difference loses its digits as the overdispersion vanishes and a grows."""
-    shifted = a + _SHIFT
-    leading = (shifted - 0.5) * apply("log1p", count / shifted) + count * (log(shifted + count) - 1)
-    return leading + (_stirling_rest(a + count) - _stirling_rest(a))
 
 
 class Nbinom1(Poisson):
@@ -57,7 +37,7 @@ class Nbinom1(Poisson):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         size = self._mean(eta) / shape
-        return y * log(shape) - (y + size) * apply("log1p", shape) + log_rising(size, y) - lgamma(y + 1)
+        return y * log(shape) - (y + size) * apply("log1p", shape) + log_rising(size, y) - log_gamma(y + 1)
 
     def _law(self, mean: Array, trials: Array, sigma: Any, shape: Any) -> Any:
         return scipy_law("nbinom", mean / shape, 1 / (1 + shape))
@@ -82,7 +62,7 @@ class Betabinomial(Binomial):
         a, b = (shape * exp(share) for share in self._logs(eta))
         hits = y * trials
         misses = (1 - y) * trials
-        ways = lgamma(trials + 1) - lgamma(hits + 1) - lgamma(misses + 1)
+        ways = log_gamma(trials + 1) - log_gamma(hits + 1) - log_gamma(misses + 1)
         return log_rising(a, hits) + log_rising(b, misses) - log_rising(shape, trials) + ways
 
     def _law(self, mean: Array, trials: Array, sigma: Any, shape: Any) -> Any:

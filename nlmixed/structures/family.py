@@ -14,6 +14,7 @@ from scipy import special
 from nlmixed.errors import require_choice
 from nlmixed.formula.curves import exprel
 from nlmixed.formula.expression import ONE, ZERO, Expr, apply, exp, log, softplus
+from nlmixed.formula.gamma import log_gamma, log_rising
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL
 from nlmixed.structures.text import Structure
@@ -67,10 +68,6 @@ def scipy_law(name: str, *parameters: Any) -> Any:
 def positive(y: Array) -> Array:
     """For a start on the scale of a link. Values from 0 down are replaced by the least of the others."""
     return np.where(y > 0, y, y[y > 0].min(initial=1.0))
-
-
-def lgamma(x: Expr) -> Expr:
-    return apply("lgamma", x)
 
 
 def _times(count: Expr, log_value: Expr) -> Expr:
@@ -200,7 +197,7 @@ class Binomial(Family):
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         success, failure = self._logs(eta)
         hits, misses = y * trials, (1 - y) * trials
-        ways = lgamma(trials + 1) - lgamma(hits + 1) - lgamma(misses + 1)
+        ways = log_gamma(trials + 1) - log_gamma(hits + 1) - log_gamma(misses + 1)
         return _times(hits, success) + _times(misses, failure) + ways
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
@@ -234,7 +231,7 @@ class Poisson(Family):
         return LINKS[self.link].log_mean(eta)
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
-        return y * LINKS[self.link].log_mean(eta) - self._mean(eta) - lgamma(y + 1)
+        return y * LINKS[self.link].log_mean(eta) - self._mean(eta) - log_gamma(y + 1)
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
         return (y >= 0) & is_whole(y)
@@ -288,7 +285,7 @@ class NegativeBinomial(Poisson):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         log_odds = LINKS[self.link].log_mean(eta) - log(shape)
-        return y * log_odds - (y + shape) * softplus(log_odds) + (lgamma(y + shape) - lgamma(shape) - lgamma(y + 1))
+        return y * log_odds - (y + shape) * softplus(log_odds) + (log_rising(shape, y) - log_gamma(y + 1))
 
     def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
         return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + shape, mean + shape))
@@ -319,7 +316,7 @@ class Gamma(Family):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         order, log_ratio = exp(-2 * log_sigma), log(y) - LINKS[self.link].log_mean(eta)
-        return order * (log_ratio - exp(log_ratio)) - (2 * order * log_sigma + lgamma(order)) - log(y)
+        return order * (log_ratio - exp(log_ratio)) - (2 * order * log_sigma + log_gamma(order)) - log(y)
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
         return y > 0
