@@ -15,6 +15,7 @@ from nlmixed.design.rows import Rows
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.modes import find_modes
+from nlmixed.estimation.integration.skewed import effect_moments
 from nlmixed.prediction.layout import subject_of_effect
 
 _MODE_TOLERANCE = 1e-6  # posterior standard deviations
@@ -22,7 +23,7 @@ _MOST_MODE_STEPS = 200
 _PROPOSAL_MODES = 0.1  # posterior standard deviations: a chain's mode only centres its proposals
 _WARM_UP, _GAIN = 200, 0.1  # the sweeps that tune each subject's stride, and how quickly
 _SWEEPS = 3  # between two draws: each takes an independent proposal more often than not
-_MOST_CELLS = 10_000_000  # draws times effects, past which the draws are used more than once
+_MOST_CELLS = 10_000_000  # draws times effects, past which there are fewer draws
 _LEAST_DRAWS = 250
 
 
@@ -90,37 +91,40 @@ def least_distant(model: CompiledModel, x: Array, u: Array) -> Array:
     return joint.effects.fold(x, modes.u)
 
 
-def require_found(rows: Rows, u: Array) -> Array:
-    if (is_lost := np.bincount(subject_of_effect(rows), np.isnan(u)) > 0).any():
+def conditional_means(model: CompiledModel, x: Array, u: Array, over: CorrelatedRows) -> Array:
+    """The spherical effects of other rows than the fitted ones. The searches for their modes begin at u."""
+    means = effect_moments(model, x, u, over).mean
+    if (is_lost := np.bincount(subject_of_effect(over.rows), np.isnan(means)) > 0).any():
         raise DataError(
-            f"The random effects of {listing(rows.grouping.index()[is_lost].tolist())} cannot be found from the "
+            f"The random effects of {listing(over.rows.grouping.index()[is_lost].tolist())} cannot be found from the "
             "history. Check that its values and units are like those of the fit."
         )
-    return u
+    return means
 
 
-class SkewedSample:
-    """Draws of the spherical effects given the rows `over`, by the sampler's moves. For a linear model with normal
-    tails they are independent. The importance sample of conditional.py could not follow the edge of their range.
+def own_roots(model: CompiledModel, x: Array, u: Array, over: CorrelatedRows) -> Array:
+    """(subjects, effects, effects): a root of the conditional covariance of each subject's own spherical effects."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(effect_moments(model, x, u, over).covariance))
+    return np.asarray(vectors * np.sqrt(np.maximum(values, 0))[:, None, :])
+
+
+def conditional_draws(model: CompiledModel, x: Array, u: Array, over: CorrelatedRows, n_draws: int, seed: int) -> Array:
+    """(draws, effects): the spherical effects given the rows `over`, in order of each subject's first.
+
+    They come from the sampler's moves, which keep to the effects' range as an importance sample would not. For a linear
+    model with normal tails they are independent. There are fewer than `n_draws` if so many would not fit in memory.
     """
-
-    def __init__(self, model: CompiledModel, x: Array, u: Array, over: CorrelatedRows, n_draws: int, seed: int) -> None:
-        joint = JointDensity(model, {}, over=over)
-        effects = joint.effects
-        rows = over.rows
-        rng = np.random.default_rng([seed, 1])
-        density = effects.density(x, model.tails(x), with_slopes=False)
-        chain = Effects(density, joint.values, effects.unfold(x, u), _PROPOSAL_MODES, effects.is_normal)
-        strides = np.ones(rows.grouping.n_subjects)
-        if chain.follow(None, rng, strides, _GAIN, 1 if effects.is_normal else _WARM_UP) is None:
-            raise DataError("The rows have no density near the estimated random effects. Check their values and units.")
-        count = min(n_draws, max(_MOST_CELLS // rows.n_effects, _LEAST_DRAWS))
-        n_sweeps = 1 if effects.is_normal else _SWEEPS
-        drawn = effects.fold(x, np.array([chain.follow(chain, rng, strides, 0, n_sweeps) for _ in range(count)]))
-        # In order of the first effect, so that evenly spaced places among the draws spread evenly over the effects.
-        order = np.argsort(drawn[:, rows.effect_start[:-1]], axis=0)
-        self.u = np.take_along_axis(drawn, order[:, subject_of_effect(rows)], axis=0)
-
-    def draws(self, places: Array) -> Array:
-        """(places, effects): the spherical effects at these places in (0, 1)."""
-        return np.asarray(self.u[(places * len(self.u)).astype(np.intp)])
+    joint = JointDensity(model, {}, over=over)
+    effects = joint.effects
+    rows = over.rows
+    rng = np.random.default_rng([seed, 1])
+    density = effects.density(x, model.tails(x), with_slopes=False)
+    chain = Effects(density, joint.values, effects.unfold(x, u), _PROPOSAL_MODES, effects.is_normal)
+    strides = np.ones(rows.grouping.n_subjects)
+    if chain.follow(None, rng, strides, _GAIN, 1 if effects.is_normal else _WARM_UP) is None:
+        raise DataError("The rows have no density near the estimated random effects. Check their values and units.")
+    count = min(n_draws, max(_MOST_CELLS // rows.n_effects, _LEAST_DRAWS))
+    n_sweeps = 1 if effects.is_normal else _SWEEPS
+    drawn = effects.fold(x, np.array([chain.follow(chain, rng, strides, 0, n_sweeps) for _ in range(count)]))
+    order = np.argsort(drawn[:, rows.effect_start[:-1]], axis=0)
+    return np.take_along_axis(drawn, order[:, subject_of_effect(rows)], axis=0)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import nlmixed as nm
 from nlmixed.estimation.integration import marginal
-from nlmixed.estimation.integration.effect_moments import effect_moments
+from nlmixed.estimation.integration.skewed import effect_moments
 from nlmixed.estimation.integration.joint_density import JointDensity
 
 DECAY = "y ~ a * exp(-exp(lk) * t)"
