@@ -185,7 +185,7 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
         part = repr(skew.effects[0]) if skew.size == 1 else "a combination of the effects"
         note = (
             f"The skewness is at the end of its range: {part} by {skew.group} is a half distribution, with a sharp "
-            "edge. Few subjects often give that by chance. Test it by `anova`."
+            "edge. Chance often gives that. Test the skewness by `anova`, and find its intervals by `profile`."
         )
     elif is_flat.any():
         note = f"The likelihood is flat in {names}: the data do not show the skewness. Try the symmetric model."
