@@ -148,17 +148,19 @@ class NonlinearMixedLM(LikelihoodModel):
             - "newton", "em", "em-aitken": for linear models. The first is their default.
             - "lb": Lindstrom-Bates, the default for a nonlinear curve.
             - "ecm": the default with `dist`.
-            - "fo", "sts", "gts": first-order and two-stage.
+            - "fo", "fo-gee", "sts", "gts": first-order and two-stage.
             - "mql", "pql": quasi-likelihood, for a family.
             - "ghk": the default where censored errors are correlated or heavy-tailed.
             - "laplace", "agq": the integrated likelihood. The first is the default for a family.
+            - "gq": quadrature that does not adapt, for comparison with published analyses.
             - "focei": NONMEM's name for "laplace" with normal errors. The summary then has its objective.
             - "saem", "px-saem", "mcem", "isem": stochastic EM. The first is the default with
               `resid_dist` or `re_dist`.
         reml : bool or "full", optional
-            The default is REML for `lme` and `gls`, and ML otherwise. For a nonlinear curve, True
-            rescales the ML variances as nlme does, and "full" maximises the restricted likelihood
-            of the linearised model.
+            The default is REML for `lme` and `gls` by their usual methods, and ML otherwise. For a
+            nonlinear curve by "lb", True rescales the ML variances as nlme does, and "full" maximises
+            the restricted likelihood of the linearised model. With "laplace", "agq", "saem" and
+            "px-saem", either one integrates the fixed effects out of the model's own likelihood.
         maxiter : int, optional
             The most iterations. The default depends on the method.
         tol : float, optional
@@ -179,7 +181,8 @@ class NonlinearMixedLM(LikelihoodModel):
             Where to start, in place of the model's `start`: all parameters in the order and units
             of a fit's `params`, the fixed effects alone, some values by name, or an earlier fit.
         **options
-            The method's own, such as `n_points` for "agq".
+            The method's own, such as `n_points` for "agq", or ``refine=False`` for an EM algorithm
+            with no steps of Newton's method after it.
 
         Returns
         -------

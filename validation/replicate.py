@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import nlmixed as nm
-from validation.designs import DESIGNS, Array
+from validation.designs import DESIGNS, Design, Array
 
 STOCHASTIC = ("mcem", "isem", "saem", "px-saem")
 BANDS = ("population", "subject", "new response", "forecast")
@@ -27,7 +27,10 @@ class Sample(NamedTuple):
 
 def simulate(name: str, number: int) -> Sample:
     """The data depend on the design's name and the replicate's number alone, so all methods see the same."""
-    design, rng = DESIGNS[name], np.random.default_rng([zlib.crc32(name.encode()), number])
+    return sample_of(DESIGNS[name], np.random.default_rng([zlib.crc32(name.encode()), number]))
+
+
+def sample_of(design: Design, rng: np.random.Generator) -> Sample:
     columns = design.columns(rng, design.n)
     (mean, y), (_, others) = design.subjects(rng, columns), design.subjects(rng, columns)
     centre = design.mean(np.zeros((design.n, len(design.effects))), columns)

@@ -21,6 +21,7 @@ class Ending(StrEnum):
     UNCONFIRMED = auto()
     SHORT_OF_MAXIMUM = auto()
     EM_TOO_SLOW = auto()
+    NO_PEAK = auto()
 
     def stop(self, detail: object = "") -> Stop:
         return Stop(self, _SENTENCES[self].format(detail))
@@ -52,6 +53,7 @@ _SENTENCES = {
     Ending.UNCONFIRMED: "two importance samples do not agree on the maximum. Use a larger `n_draws`, or method='agq'",
     Ending.SHORT_OF_MAXIMUM: "EM's last point is over half a standard error from the maximum. Leave out refine=False",
     Ending.EM_TOO_SLOW: "EM alone has not met `tol`{}. Leave out refine=False, or raise `tol`",
+    Ending.NO_PEAK: "the likelihood has no peak in the fixed effects, so REML cannot integrate them out",
 }
 CONVERGED = Ending.CONVERGED.stop()
 UNSETTLED = (Ending.NO_FIXED_POINT, Ending.MODES_NOT_FOUND, Ending.DRIFTED)  # a method that climbs may do better

@@ -13,6 +13,7 @@ from nlmixed.estimation.method import METHODS, Method
 
 SUBJECT_MOMENTS = ["error_weight", "effect_weight", "error_distance", "effect_distance"]
 _WITH_POINTS = "adaptive quadrature, "
+_WITH_FIXED_POINTS = "plain quadrature, "
 History = list[tuple[float, Array]]  # the log-likelihood (NaN if not known) and x, from the start on
 
 
@@ -33,12 +34,16 @@ class Likelihood(Enum):
 
     @classmethod
     def of_text(cls, text: str) -> Likelihood:
-        return cls.QUADRATURE if text.startswith(_WITH_POINTS) else cls(text)
+        return cls.QUADRATURE if text.startswith((_WITH_POINTS, _WITH_FIXED_POINTS)) else cls(text)
 
     @property
     def is_rough(self) -> bool:
         """Whether it has an error of its own kind, which no more points or draws would remove."""
         return self in (Likelihood.LINEARISED, Likelihood.FIRST_ORDER, Likelihood.LAPLACE)
+
+
+def plain_quadrature_text(n_points: int) -> str:
+    return f"{_WITH_FIXED_POINTS}{n_points} points"
 
 
 @dataclass(frozen=True)
@@ -97,6 +102,7 @@ class Estimate:
     warning: str = ""  # for a fit that converged, but not in the way that was asked for
     optima: list[tuple[float, int, Array]] = field(default_factory=list)  # from n_starts: llf, count, x
     algorithm: str = ""  # what ran, where the method's title does not say all
+    fixed_sandwich: Array | None = None  # the fixed effects' robust covariance, from the two-stage methods
 
     @property
     def kind(self) -> Likelihood:

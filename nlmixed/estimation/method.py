@@ -24,6 +24,7 @@ class Approach(Enum):
     LINEARISED = auto()
     TWO_STAGE = auto()
     INTEGRATED = auto()
+    PLAIN_QUADRATURE = auto()
     MONTE_CARLO_EM = auto()
     SAEM = auto()
     GHK = auto()
@@ -82,7 +83,7 @@ class Method:
     @property
     def integrates(self) -> bool:
         """Whether it uses the model's own density, where the others use least squares with working weights."""
-        return self.draws or self.approach in (Approach.INTEGRATED, Approach.GHK)
+        return self.draws or self.approach in (Approach.INTEGRATED, Approach.PLAIN_QUADRATURE, Approach.GHK)
 
     def objection(self, model: CompiledModel) -> str | None:
         if model.is_crossed and not self.takes_crossed:
@@ -205,15 +206,24 @@ METHODS = {
         falls_back=True,
     ),
     "fo": _linearised("first-order linearisation", requires=_NORMAL, at_zero=True),
+    "fo-gee": _linearised("first-order estimating equations", requires=_NORMAL, at_zero=True, is_quasi=True),
     "sts": _two_stage("standard two-stage"),
     "gts": _two_stage("global two-stage", is_global=True),
     "mql": _quasi("marginal quasi-likelihood", at_zero=True),
     "pql": _quasi("penalised quasi-likelihood", takes_crossed=True),
     "laplace": _integrated(
-        "Laplace approximation", alternative=None, options={"curvature": _curvature}, takes_crossed=True
+        "Laplace approximation", alternative=None, options={"curvature": _curvature}, takes_crossed=True, has_reml=True
     ),
     "focei": _integrated("FOCE with interaction", requires=_NORMAL, alternative=None, is_nonmem=True),
-    "agq": _integrated("adaptive Gauss-Hermite quadrature", options={"n_points": require_count}),
+    "agq": _integrated("adaptive Gauss-Hermite quadrature", options={"n_points": require_count}, has_reml=True),
+    "gq": Method(
+        "plain Gauss-Hermite quadrature",
+        Approach.PLAIN_QUADRATURE,
+        (_effects, lacks_likelihood, _normal_tails),
+        tol=1e-7,
+        options={"n_points": partial(require_count, least=2)},
+        alternative="agq",
+    ),
     "mcem": _stochastic("Monte Carlo EM", Approach.MONTE_CARLO_EM, options=_MONTE_CARLO),
     "isem": _stochastic(
         "importance-sampling EM",
@@ -221,8 +231,8 @@ METHODS = {
         options={**_MONTE_CARLO, "mixing": _proportion},
         weighs_draws=True,
     ),
-    "saem": _stochastic("stochastic approximation EM", Approach.SAEM, options=_SAEM),
-    "px-saem": _stochastic("parameter-expanded SAEM", Approach.SAEM, options=_SAEM, is_expanded=True),
+    "saem": _stochastic("stochastic approximation EM", Approach.SAEM, options=_SAEM, has_reml=True),
+    "px-saem": _stochastic("parameter-expanded SAEM", Approach.SAEM, options=_SAEM, has_reml=True, is_expanded=True),
     "ghk": Method(
         "simulated likelihood of the censored rows",
         Approach.GHK,

@@ -1,7 +1,8 @@
 """The factor N / (N - p), where nlme applies it to a nonlinear fit: under REML, and to the variance of gnls.
 
 nlme keeps the ML fixed effects and variance ratios, multiplies all variances by N / (N - p), and reports the
-linearised model's restricted likelihood there. ``reml="full"`` maximises that likelihood instead.
+linearised model's restricted likelihood there. ``reml="full"`` maximises that likelihood instead. The methods
+that integrate have a REML of their own, in methods/restricted_integral.py.
 """
 
 from __future__ import annotations
@@ -28,7 +29,19 @@ def reported_point(model: CompiledModel, estimate: Estimate) -> Array:
 
 
 def is_rescaled_ml(model: CompiledModel, settings: Settings) -> bool:
-    return settings.reml and not model.equations.is_linear and "reml" not in settings.options
+    is_nlmes = settings.reml and not settings.traits.integrates and "reml" not in settings.options
+    return is_nlmes and not model.equations.is_linear
+
+
+def unrestricted_llf(model: CompiledModel, estimate: Estimate) -> float:
+    """Laplace's log-likelihood at an estimate that has one, without what REML adds."""
+    if not estimate.reml:
+        return estimate.llf
+    from nlmixed.estimation.integration import marginal
+    from nlmixed.estimation.integration.joint_density import JointDensity
+
+    joint = JointDensity(model, {}, estimate.options.get("curvature"))
+    return -marginal.integral(joint, marginal.quadrature_rule(model, 1), estimate.x, estimate.u, False).deviance / 2
 
 
 def rescaled(model: CompiledModel, ml: Estimate) -> Estimate:

@@ -20,14 +20,19 @@ _MANY_VARIANCES = 20  # parameters, past which a search along a ridge takes far 
 _DRIFT, _DRIFT_BY_SUBJECT = 3.0, 0.1  # a fall in log-likelihood that linearising at other points cannot explain
 
 
-def _fitter(approach: Approach, is_crossed: bool) -> Callable[[Start, Settings], Estimate]:
+def _fitter(settings: Settings, is_crossed: bool) -> Callable[[Start, Settings], Estimate]:
     """A method's module is loaded when it is first used."""
+    approach = settings.traits.approach
     if approach is Approach.LINEARISED:
         return linearised.fit
     if is_crossed:
         from nlmixed.estimation.methods import crossed_laplace
 
         return crossed_laplace.fit
+    if approach is Approach.INTEGRATED and settings.reml:
+        from nlmixed.estimation.methods import restricted_integral
+
+        return restricted_integral.fit
     if approach is Approach.INTEGRATED:
         from nlmixed.estimation.methods import integrated
 
@@ -36,6 +41,10 @@ def _fitter(approach: Approach, is_crossed: bool) -> Callable[[Start, Settings],
         from nlmixed.estimation.methods import ghk
 
         return ghk.fit
+    if approach is Approach.PLAIN_QUADRATURE:
+        from nlmixed.estimation.methods import plain_quadrature
+
+        return plain_quadrature.fit
     from nlmixed.estimation.methods import mcem, saem, two_stage
 
     return {Approach.TWO_STAGE: two_stage.fit, Approach.MONTE_CARLO_EM: mcem.fit, Approach.SAEM: saem.fit}[approach]
@@ -43,7 +52,7 @@ def _fitter(approach: Approach, is_crossed: bool) -> Callable[[Start, Settings],
 
 def plain(first: Start, settings: Settings) -> Estimate:
     """With no second look."""
-    estimate = _fitter(settings.traits.approach, first.solution.model.is_crossed)(first, settings)
+    estimate = _fitter(settings, first.solution.model.is_crossed)(first, settings)
     estimate.options = settings.options | estimate.options
     estimate.seed = settings.seed
     estimate.notes = [*first.notes, *estimate.notes]

@@ -60,8 +60,8 @@ def settings_for(
     is_full = isinstance(reml, str) and reml == "full"
     if not isinstance(reml, bool | np.bool_ | None) and not is_full:
         raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
-    if reml and not traits.has_reml:
-        raise UnsupportedError(f"method={name!r} maximises the likelihood, and has no REML. Leave `reml` out.")
+    if reml:
+        _require_reml(model, name)
     if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
         raise ModelError(f"tol must be a positive number, not {tol!r}.")
     if traits.is_two_stage and model.space.bounded:
@@ -79,7 +79,7 @@ def settings_for(
         raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
     return Settings(
         method=name,
-        reml=model.spec.is_linear and traits.has_reml if reml is None else bool(reml),
+        reml=model.spec.is_linear and traits.has_reml and not traits.integrates if reml is None else bool(reml),
         held=held,
         maxiter=_default_maxiter(traits, options) if maxiter is None else require_count("maxiter", maxiter),
         tol=traits.tol if tol is None else float(tol),
@@ -121,6 +121,22 @@ def _suitable(model: CompiledModel, name: str) -> Method:
         remedy = f"For this model choose from {', '.join(others)}." if others else "No method fits this combination."
         raise UnsupportedError(f"method={name!r} {objection}. {remedy}")
     return METHODS[name]
+
+
+def _require_reml(model: CompiledModel, name: str) -> None:
+    def objection(traits: Method) -> str | None:
+        if not traits.has_reml:
+            return "has no REML"
+        if traits.integrates and model.is_crossed:
+            return "has no REML for crossed or related groups"
+        if traits.integrates and any(outcome.dispersion is not None for outcome in model.spec.outcomes):
+            return "has no REML with `dispformula`, whose coefficients would be integrated out with the fixed effects"
+        return traits.objection(model)
+
+    if reason := objection(METHODS[name]):
+        others = [other for other, traits in METHODS.items() if not objection(traits)]
+        choice = f", or choose from {', '.join(others)}" if others else ""
+        raise UnsupportedError(f"method={name!r} {reason}. Leave `reml` out{choice}.")
 
 
 def _checked_option(name: str, option: str, value: Any) -> Any:

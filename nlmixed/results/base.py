@@ -24,7 +24,7 @@ from nlmixed.estimation.checks import information
 from nlmixed.estimation.estimate import Estimate, Likelihood
 from nlmixed.estimation.integration import accuracy
 from nlmixed.estimation.methods import linearised
-from nlmixed.estimation.restricted import reported_point
+from nlmixed.estimation.restricted import reported_point, unrestricted_llf
 from nlmixed.inference import profiled, wald
 from nlmixed.inference.cluster_robust import ClusterRobust, cluster_robust
 from nlmixed.inference.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
@@ -128,7 +128,15 @@ class ResultsBase(LikelihoodModelResults):
     @property
     def implied_cov_re(self) -> pd.DataFrame:
         """The covariance that `cov_re` and the tails imply. Infinite if the tails are too heavy to have one."""
-        return self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
+        implied = self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
+        if self._compiled.space.skew is None:
+            return implied
+        from nlmixed.prediction.skewed import excess_loading
+
+        own = self._compiled.space.skew.size
+        excess = excess_loading(self._compiled, self._estimate.x, self._inflations[1])[:own]
+        implied.iloc[:own, :own] += np.outer(excess, excess)
+        return implied
 
     @property
     def implied_cov_resid(self) -> pd.DataFrame:
@@ -156,7 +164,9 @@ class ResultsBase(LikelihoodModelResults):
         """
         estimate = self._estimate
         if estimate.kind is Likelihood.LAPLACE:  # found only now, since it can take longer than the fit
-            return accuracy.rule_error(self._compiled, estimate.x, estimate.u, estimate.llf, 1)
+            return accuracy.rule_error(
+                self._compiled, estimate.x, estimate.u, unrestricted_llf(self._compiled, estimate), 1
+            )
         return float(estimate.llf_error)
 
     @cached_property
@@ -240,10 +250,11 @@ class ResultsBase(LikelihoodModelResults):
     def _covariance(self) -> Array:
         """Of x, under the chosen `cov_type` and `df_method`."""
         if self.cov_type == "CR2":  # the variance parameters keep their own
-            covariance = self._estimate.covariance.copy()
-            covariance[: self.k_fe] = covariance[:, : self.k_fe] = 0
-            covariance[: self.k_fe, : self.k_fe] = self._cluster_robust.covariance
-            return covariance
+            return information.with_fixed_block(self._estimate, self._cluster_robust.covariance)
+        if self.cov_type == "fisher":
+            from nlmixed.inference import fisher
+
+            return fisher.covariance(self._compiled, self._estimate)
         if self.cov_type == "observed" and profiled.is_profiled(self._compiled, self._estimate):
             return profiled.observed_covariance(self._compiled, self._estimate)
         covariance = information.covariance(self._compiled, self._estimate, self.cov_type)

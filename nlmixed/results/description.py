@@ -51,6 +51,9 @@ def model_facts(model: CompiledModel) -> list[tuple[str, str]]:
             text = "; ".join(f"{family._name()}, {family.link} link" for family in model.equations.families)
         if name == "weights" and any(outcome.prior_weights for outcome in model.spec.outcomes):
             facts.append(("Weights", text))
+        elif name in ("dist", "re_dist") and model.space.skew:
+            is_shared = model.spec.tails.is_shared
+            facts.append(("Distribution", f"{text} effects" + (", whose weight the errors share" if is_shared else "")))
         elif name != "missing":
             facts.append((_LABELS.get(name, name.capitalize()), text))
     facts.append(("Observations", _observations(model)))

@@ -28,9 +28,10 @@ class InferenceResults(ResultsBase):
 
         Parameters
         ----------
-        cov_type : {"expected", "observed", "sandwich", "CR2"}, optional
-            The expected or observed information, or the sandwich clustered by subject. "CR2" is the sandwich
-            corrected for few subjects, which has Satterthwaite's degrees of freedom of its own.
+        cov_type : {"expected", "observed", "fisher", "sandwich", "CR2"}, optional
+            The expected or observed information, or the sandwich clustered by subject. "fisher" is the expected
+            information of the variance parameters too. "CR2" is the sandwich corrected for few subjects, which has
+            Satterthwaite's degrees of freedom of its own.
         df : {"inner-outer", "normal", "satterthwaite", "kenward-roger"}, optional
             nlme's rule, large-sample tests, or a small-sample approximation. The last is for linear models.
 

@@ -21,7 +21,12 @@ from nlmixed.results.visits import VisitResults
 _GOOD_PART = 0.5  # of a standard error: a bias of that size takes a 95% interval's coverage to 92%
 _MOST_FOR_QUADRATURE = 5  # random effects of a subject
 _FEW_CLUSTERS = 40  # the usual rule of thumb for the sandwich
-_COVARIANCES = {"expected": "expected information", "observed": "observed information", "CR2": "the CR2 sandwich"}
+_COVARIANCES = {
+    "expected": "expected information",
+    "observed": "observed information",
+    "CR2": "the CR2 sandwich",
+    "fisher": "expected information of all parameters",
+}
 _DEGREES = {
     "inner-outer": "t tests with nlme's degrees of freedom",
     "normal": "normal tests",
@@ -114,7 +119,7 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
         if self._is_clustered:
             errors += f", clustered by {self._compiled.rows.grouping.names[0]}"
         if self._estimate.traits.is_two_stage:
-            errors = "two-stage standard errors"
+            errors = f"two-stage {errors}" if self._is_clustered else "two-stage standard errors"
         if self.df_method == "inner-outer" and not self._compiled.design.levels:
             tests = "t tests"
         return f"{errors}; {tests}"
@@ -164,6 +169,8 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
         for part, inflation, exists in parts:
             if exists and inflation != 1:
                 implied = f"standard deviations are {math.sqrt(inflation):.4g} times as large"
+                if compiled.space.skew and part != "errors":
+                    implied = "covariance is larger, and `implied_cov_re` has it"
                 implied = implied if inflation < math.inf else "variances are infinite"
                 notes.append(f"The sd of the {part} is a scale: under these tails the {implied}.")
         return notes

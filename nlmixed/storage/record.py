@@ -54,6 +54,8 @@ def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
     effects = {level.name: effects_frame(model, b, k) for k, level in enumerate(model.design.levels)}
     scores = estimate.scores
     moments = estimate.subject_moments
+    sandwich = estimate.fixed_sandwich
+    fixed_names = names[: space.n_fixed]
     if scores is not None:
         scores = pd.DataFrame(np.nan_to_num(scores) @ _inverse_jacobian(model, x), subjects, names)
     return {name: getattr(estimate, name) for name in (*_AS_THEY_ARE, *_OPTIONAL)} | {
@@ -64,6 +66,7 @@ def _record(model: CompiledModel, estimate: Estimate) -> dict[str, Any]:
         "random_effects": effects,
         "llfobs": None if estimate.llfobs is None or model.is_crossed else pd.Series(estimate.llfobs, subjects),
         "scores": scores,
+        "fixed_sandwich": None if sandwich is None else pd.DataFrame(sandwich, fixed_names, fixed_names),
         "subject_moments": None if moments is None else pd.DataFrame(moments, subjects, SUBJECT_MOMENTS),
         "history": {"llf": [llf for llf, _ in estimate.history], "params": _named(model, estimate.history)},
         "optima": {"llf": [o[0] for o in estimate.optima], "n_starts": [o[1] for o in estimate.optima]}
@@ -172,6 +175,8 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
     inverse = _inverse_jacobian(model, x)
     scores, history, optima = (record[name] for name in ("scores", "history", "optima"))
     moments = record.get("subject_moments")
+    sandwich = record.get("fixed_sandwich")
+    fixed_names = names[: space.n_fixed]
     if scores is not None:
         scores = _in_order(scores[names], subjects) @ wald.jacobian(
             space, x, wald.STEP * np.maximum(np.abs(x), _LEAST_SCALE)
@@ -188,6 +193,7 @@ def _from_record(model: CompiledModel, record: dict[str, Any]) -> Estimate:
         boundary=[names.index(name) for name in record["boundary"]],
         llfobs=_subject_terms(model, record, subjects),
         scores=scores,
+        fixed_sandwich=None if sandwich is None else sandwich.loc[fixed_names, fixed_names].to_numpy(),
         subject_moments=None if moments is None else _in_order(moments[SUBJECT_MOMENTS], subjects),
         history=list(zip(history["llf"], points(history["params"]), strict=True)),
         optima=list(zip(optima["llf"], optima["n_starts"], points(optima["params"]), strict=True)),

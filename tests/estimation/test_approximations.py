@@ -132,11 +132,12 @@ def test_a_fresh_sample_confirms_the_maximum_and_no_other_point():
     result = sparse(0).fit("agq")
     compiled, estimate = result.model._compiled, result._estimate
     joint, rule = JointDensity(compiled, {}), marginal.importance_rule(compiled, 2000, 1)
-    assert importance.is_confirmed(estimate, joint, rule)
-    assert not importance.is_confirmed(replace(estimate, llf=estimate.llf + 1.5), joint, rule)
+    fresh = marginal.integral(joint, rule, estimate.x, estimate.u, True)
+    assert importance.is_confirmed(estimate, fresh)
+    assert not importance.is_confirmed(replace(estimate, llf=estimate.llf + 1.5), fresh)
     x = estimate.x + 0.7 * estimate.covariance[0] / estimate.covariance[0, 0] ** 0.5
-    there = -marginal.integral(joint, rule, x, estimate.u, False).deviance / 2
-    assert not importance.is_confirmed(replace(estimate, x=x, llf=there), joint, rule)
+    there = marginal.integral(joint, rule, x, estimate.u, True)
+    assert not importance.is_confirmed(replace(estimate, x=x, llf=-there.deviance / 2), there)
 
 
 def test_an_interval_that_is_nan_comes_with_its_reason():

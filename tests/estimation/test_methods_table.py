@@ -78,7 +78,7 @@ def test_each_cell_is_taken_or_refused_before_any_fitting(row, no_fitting):
     options = {"reml": True} if "reml" in row else {"hold": hold}
     for methods, cell in table()[row]:
         for method in methods if cell else ():
-            with pytest.raises({"yes": Began, "no": UnsupportedError, "family": UnsupportedError}[cell]):
+            with pytest.raises(Began if cell == "yes" or f"`{method}`" in cell else UnsupportedError):
                 run(model, method, **options)
             if cell == "family":
                 with pytest.raises(Began):

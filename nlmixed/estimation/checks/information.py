@@ -19,7 +19,7 @@ from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import METHODS
 from nlmixed.estimation.methods import shared_weight
 
-COV_TYPES = ("expected", "observed", "sandwich", "CR2")  # the last is in inference/cluster_robust.py
+COV_TYPES = ("expected", "observed", "sandwich", "CR2", "fisher")  # the last two are in inference/
 _STEP = 0.01  # in standard errors, of a second difference
 _SCORE_SHARE = 0.1  # of that, for a first difference
 _DEPENDENT = 1e-12  # the share of a variance that rounding leaves once its causes are taken out
@@ -34,8 +34,16 @@ def check_cov_type(model: CompiledModel, method: str, cov_type: str | None) -> N
         return
     require_choice("cov_type", cov_type, COV_TYPES)
     tails = model.spec.tails
-    if METHODS[method].is_two_stage:
-        raise UnsupportedError(f"method={method!r} has standard errors of its own. Leave cov_type out.")
+    if METHODS[method].is_two_stage and cov_type != "sandwich":
+        raise UnsupportedError(
+            f"method={method!r} has standard errors of its own. Leave cov_type out, or use 'sandwich'."
+        )
+    if cov_type == "fisher" and not (model.equations.is_gaussian and tails.is_normal):
+        raise UnsupportedError(
+            "cov_type='fisher' needs normal errors and random effects, with no censoring. Use 'observed'."
+        )
+    if tails.is_skewed and cov_type not in ("observed", "sandwich"):
+        raise UnsupportedError(f"cov_type={cov_type!r} is not known for skewed effects. Use 'observed' or 'sandwich'.")
     if cov_type == "expected" and not model.equations.is_glm:
         raise UnsupportedError(
             f"The expected information is not known for {model.equations.peculiarity}. Use 'observed'."
@@ -61,18 +69,35 @@ def covariance(model: CompiledModel, estimate: Estimate, cov_type: str) -> Array
         return estimate.covariance
     if not np.isfinite(estimate.covariance[: model.space.n_fixed, : model.space.n_fixed]).all():
         return np.full_like(estimate.covariance, np.nan)
+    if estimate.traits.is_two_stage:
+        return _two_stage_sandwich(estimate)
     with np.errstate(all="ignore"):
         return {"expected": _expected, "observed": _observed, "sandwich": _sandwich}[cov_type](model, estimate)
 
 
-def _linearised(model: CompiledModel, estimate: Estimate) -> LinearModel:
+def with_fixed_block(estimate: Estimate, block: Array) -> Array:
+    """The estimate's covariance with another for the fixed effects, and none between them and the others."""
+    result = estimate.covariance.copy()
+    p = len(block)
+    result[:p] = result[:, :p] = 0
+    result[:p, :p] = block
+    return result
+
+
+def _two_stage_sandwich(estimate: Estimate) -> Array:
+    if estimate.fixed_sandwich is None:
+        raise UnsupportedError("This fit was saved without its sandwich. Fit the model again.")
+    return with_fixed_block(estimate, estimate.fixed_sandwich)
+
+
+def linearised_model(model: CompiledModel, estimate: Estimate) -> LinearModel:
     b = None if estimate.traits.at_zero else model.effects(estimate.x, estimate.u)
     return LinearModel.at(Nesting(model, estimate.held, estimate.reml), estimate.x, b)
 
 
 def _expected(model: CompiledModel, estimate: Estimate) -> Array:
     """(X' V^-1 X)^-1 of the linearised model for the fixed effects. The other parameters keep their block."""
-    linear_model, p = _linearised(model, estimate), model.space.n_fixed
+    linear_model, p = linearised_model(model, estimate), model.space.n_fixed
     if not model.spec.tails.is_normal:
         linear_model = linear_model.weighted(_tail_efficiency(model, estimate.x))
     solution = linear_model.solve(estimate.x)
@@ -115,7 +140,7 @@ def _observed(model: CompiledModel, estimate: Estimate) -> Array:
     information /= np.outer(sizes, sizes)
     if not np.isfinite(information).all() or np.linalg.eigvalsh(information).min(initial=1) <= 0:
         return np.full_like(estimate.covariance, np.nan)
-    return _with_unknown(axes @ np.linalg.solve(information, axes.T), estimate)
+    return with_unknown(axes @ np.linalg.solve(information, axes.T), estimate)
 
 
 def _sandwich(model: CompiledModel, estimate: Estimate) -> Array:
@@ -130,10 +155,10 @@ def _sandwich(model: CompiledModel, estimate: Estimate) -> Array:
         for k, size in enumerate(_step_sizes(model, axes) * _SCORE_SHARE):
             scores[:, k] = (terms(estimate.x + size * axes[:, k]) - terms(estimate.x - size * axes[:, k])) / (2 * size)
     influence = scores @ axes.T
-    return _with_unknown(influence.T @ influence * len(scores) / (len(scores) - 1), estimate)
+    return with_unknown(influence.T @ influence * len(scores) / (len(scores) - 1), estimate)
 
 
-def _with_unknown(result: Array, estimate: Estimate) -> Array:
+def with_unknown(result: Array, estimate: Estimate) -> Array:
     unknown = np.isnan(estimate.covariance.diagonal())
     result[unknown] = result[:, unknown] = np.nan
     return result
@@ -143,7 +168,7 @@ def _terms(model: CompiledModel, estimate: Estimate, follow_curve: bool) -> Term
     """Those of the model as linearised at the estimate, or with `follow_curve` afresh at each x."""
     if estimate.llfobs is not None:
         raise UnsupportedError(f"method={estimate.method!r} gives only cov_type={estimate.cov_type!r} for this model.")
-    frozen = _linearised(model, estimate)
+    frozen = linearised_model(model, estimate)
     nesting, follow_curve = frozen.nesting, follow_curve and not model.equations.is_linear
 
     def terms(x: Array) -> Array:

@@ -84,9 +84,8 @@ def adapted(design: Design, joint: JointDensity, x: Array, u: Array) -> Design:
     return replace(design, multiples=multiples, widths=widths).fresh()  # these draws were chosen for looking good
 
 
-def is_confirmed(estimate: Estimate, joint: JointDensity, rule: Rule) -> bool:
-    """Whether another sample has about the same maximum, and the same likelihood there."""
-    other = marginal.integral(joint, rule, estimate.x, estimate.u, True)
+def is_confirmed(estimate: Estimate, other: marginal.Integral) -> bool:
+    """Whether another rule's integral at the estimate has about the same maximum, and the same likelihood there."""
     if other.deviance == math.inf:
         return False
     score = np.where(np.isin(np.arange(len(estimate.x)), estimate.boundary), 0, other.score) / 2
@@ -95,6 +94,10 @@ def is_confirmed(estimate: Estimate, joint: JointDensity, rule: Rule) -> bool:
     return bool(is_level and score @ np.nan_to_num(estimate.covariance) @ score < _CONFIRMED)
 
 
-def have_same_errors(covariance: Array, other: Array, is_compared: np.ndarray) -> bool:
-    ratios = np.sqrt(covariance.diagonal()[is_compared] / other.diagonal()[is_compared])
+def have_same_errors(model: CompiledModel, estimate: Estimate, other: Array) -> bool:
+    """Whether another covariance has about the estimate's standard errors."""
+    is_compared = estimate.covariance.diagonal() > 0
+    if estimate.boundary:  # the variances' own errors then mean little
+        is_compared[model.space.n_fixed :] = False
+    ratios = np.sqrt(estimate.covariance.diagonal()[is_compared] / other.diagonal()[is_compared])
     return bool(np.all((ratios < _SAME_ERRORS) & (ratios > 1 / _SAME_ERRORS)))

@@ -37,6 +37,7 @@ _COOLING = 0.05  # the most by which a variance falls in an iteration of anneali
 class Sample(NamedTuple):
     u: Array  # (blocks, effects, draws)
     weights: Array | None = None  # (blocks, subjects, draws)
+    fixed: Array | None = None  # (blocks, fixed effects): under REML these are drawn too, and the weights are equal
 
 
 class Expectation(NamedTuple):
@@ -61,14 +62,14 @@ def _moment_cells(model: CompiledModel, block: CovarianceBlock, nodes: Index) ->
     return effects * (1 + model.space.q) + 1 + earlier
 
 
-def _shifts(model: CompiledModel, is_free: NDArray[np.bool_], held: Held) -> tuple[list[int], Array]:
+def _shifts(model: CompiledModel, is_free: NDArray[np.bool_], free: list[int]) -> tuple[list[int], Array]:
     """The fixed effects that act as a shift of a subject's random effects, and (subjects, effects, those) how."""
     design, rows = model.design, model.rows
     firsts = rows.grouping.entry_starts[0][:-1]
     places, columns = [], []
     for k, fixed in enumerate(design.fixed):
         for j, effect in enumerate(design.effects[: design.sizes[0]]):
-            if k in held or k in places or effect.parameter != fixed.parameter or not is_free[:, j, j].all():
+            if k not in free or k in places or effect.parameter != fixed.parameter or not is_free[:, j, j].all():
                 continue
             if effect.column is fixed.column or effect.column is ONE and rows.is_constant_within(fixed.column, 0):
                 places.append(k)
@@ -92,7 +93,7 @@ class MStep:
         self.is_free = np.zeros((space.n_strata, space.q, space.q), bool)
         for block in self.blocks:
             self.is_free[block.strata, block.span, block.span] = True
-        self.shifted, self.shifts = _shifts(model, self.is_free, held)
+        self.shifted, self.shifts = _shifts(model, self.is_free, free)
         self.stratum = model.strata_at(0)
         self.node_strata = [model.strata_at(k) for k in range(len(model.design.sizes))]
         self.nodes = [np.flatnonzero(np.isin(self.node_strata[b.level], b.strata)) for b in self.blocks]
@@ -111,13 +112,23 @@ class MStep:
         self.inverse = np.zeros((self.chart.size, self.chart.size))
 
     def expectation(self, x: Array, sample: Sample) -> Expectation | None:
+        if sample.fixed is None:
+            return self._expectation(x, sample.u, sample.weights)
+        by_block = []
+        for beta, u in zip(sample.fixed, sample.u, strict=True):
+            if (found := self._expectation(np.append(beta, x[len(beta) :]), u[None], None)) is None:
+                return None
+            by_block.append(found)
+        return Expectation(*(np.mean(parts, axis=0) for parts in zip(*by_block, strict=True)))
+
+    def _expectation(self, x: Array, u: Array, weights: Array | None) -> Expectation | None:
         joint, rows, density = self.joint, self.joint.rows, self.joint.at(x)
         if density is None:
             return None
         n = rows.grouping.n_subjects
         out = np.zeros((n, len(x))), np.zeros((n, 2)), np.zeros((rows.n_effects, 1 + rows.layout.q))
-        cost = joint.cost(joint.slopes, sample.u.size / rows.n_effects)
-        threads.run(e_steps.expect, n, cost, density, joint.slopes, joint.places(x), *sample, *out)
+        cost = joint.cost(joint.slopes, u.size / rows.n_effects)
+        threads.run(e_steps.expect, n, cost, density, joint.slopes, joint.places(x), u, weights, *out)
         score = out[0].sum(axis=0)
         return Expectation(score, *out[1:]) if np.isfinite(score).all() else None
 

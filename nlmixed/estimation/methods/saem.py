@@ -2,6 +2,8 @@
 
 Each subject keeps its Markov chains from one iteration to the next. The first phase takes whole M steps, and explores.
 The second takes the share 1 / k of its k-th, and so averages the noise away.
+
+Under REML the fixed effects are missing data too. Each chain then has its own, and the M step leaves them alone.
 """
 
 from __future__ import annotations
@@ -11,9 +13,11 @@ import math
 import numpy as np
 
 from nlmixed._kernels import e_steps, threads
+from nlmixed.core.space import Array
 from nlmixed.errors import require_draws
 from nlmixed.estimation.estimate import Estimate, Settings
-from nlmixed.estimation.methods.m_step import BLOCK, Sample
+from nlmixed.estimation.methods.fixed_walk import FixedWalk
+from nlmixed.estimation.methods.m_step import BLOCK, Sample, Step
 from nlmixed.estimation.methods.stochastic import SETTLED, StochasticRun
 from nlmixed.estimation.starts.start import Start
 
@@ -24,6 +28,7 @@ _WARMTH = 1.5
 _RENEWALS = (0, 5, _ANNEALING, 3 * _ANNEALING, 8 * _ANNEALING)  # of the M step's curvature, which changes ever less
 _ALL_CHAINS = 200  # over all subjects, for an M step whose noise is well under a standard error
 _FEWEST_CHAINS = 4
+_WALK_RENEWAL = 10  # iterations after which the fixed effects' walk is fitted to the variances again
 _BURN_IN = 20  # sweeps
 _FIRST_SCALE = 0.5  # of a random walk, in the effects' own standard deviations
 _BURN_IN_ADAPTATION, _ADAPTATION = 0.5, 0.3  # of its log, for each unit by which the acceptance misses its aim
@@ -39,9 +44,12 @@ class _Chains:
         self.scales = np.full((len(run.modes), 2), _FIRST_SCALE)
 
     def advance(self, sweeps: int, adaptation: float) -> None:
+        self._move_effects(self.run.x, self.sample.u, sweeps, adaptation)
+
+    def _move_effects(self, x: Array, u: Array, sweeps: int, adaptation: float) -> None:
         run, joint, rows = self.run, self.run.joint, self.run.model.rows
-        cost = joint.cost(joint.values, self.count * sweeps * (3 + rows.layout.most_effects))
-        arguments = joint.at(run.x), joint.values, sweeps, adaptation, run.states, self.scales, self.sample.u
+        cost = joint.cost(joint.values, u.size / len(run.modes) * sweeps * (3 + rows.layout.most_effects))
+        arguments = joint.at(x), joint.values, sweeps, adaptation, run.states, self.scales, u
         threads.run(e_steps.advance, rows.grouping.n_subjects, cost, *arguments)
 
     def iterate(self, gain: float, is_annealing: bool = False) -> None:
@@ -51,7 +59,37 @@ class _Chains:
             run.m_step.renew_curvature(run.x, self.sample)
         step = run.m_step(run.x, self.sample, gain, is_annealing)
         run.m_step.express(self.sample.u, step)
-        run.move_to(step.x)
+        run.move_to(self._following(step, gain))
+
+    def _following(self, step: Step, gain: float) -> Array:
+        return step.x
+
+
+class _RestrictedChains(_Chains):
+    """A block of the sample is one chain. The run's fixed effects are the mean of the chains', averaged over time."""
+
+    def __init__(self, run: StochasticRun, n_chains: int) -> None:
+        super().__init__(run, n_chains)
+        self.count = n_chains
+        self.n_fixed = run.model.space.n_fixed
+        self.fixed = np.tile(run.x[: self.n_fixed], (n_chains, 1))
+        self.sample = Sample(np.tile(run.modes[:, None], (n_chains, 1, 1)), fixed=self.fixed)
+        self.walk = FixedWalk(run)
+
+    def advance(self, sweeps: int, adaptation: float) -> None:
+        if self.run.n_iter % _WALK_RENEWAL == 0:
+            self.walk.renew()
+        for _ in range(sweeps):
+            for beta, u in zip(self.fixed, self.sample.u, strict=True):
+                x = np.append(beta, self.run.x[self.n_fixed :])
+                self._move_effects(x, u[None], 1, adaptation / self.count)
+                x, u[:, 0] = self.walk.sweep(x, u[:, 0], adaptation / self.count)
+                beta[:] = x[: self.n_fixed]
+
+    def _following(self, step: Step, gain: float) -> Array:
+        x = step.x.copy()
+        x[: self.n_fixed] += gain * (self.fixed - x[: self.n_fixed]).mean(axis=0)
+        return x
 
 
 def _has_no_drift(run: StochasticRun) -> bool:
@@ -65,7 +103,10 @@ def fit(start: Start, settings: Settings) -> Estimate:
     run = StochasticRun(start, settings)
     space, options = run.model.space, settings.options
     usual = min(max(_ALL_CHAINS // run.model.rows.grouping.n_subjects, _FEWEST_CHAINS), BLOCK)
-    markov = _Chains(run, options.get("n_chains", usual))
+    if run.is_restricted:
+        markov: _Chains = _RestrictedChains(run, options.get("n_chains", _FEWEST_CHAINS))
+    else:
+        markov = _Chains(run, options.get("n_chains", usual))
     is_automatic = "n_iter" not in options
     n_explore, n_smooth = options.get("n_iter", (_LONGEST_PHASE, _LONGEST_PHASE))
     n_annealing = min(_ANNEALING, n_explore // 2) if options.get("anneal", not space.skew) else 0

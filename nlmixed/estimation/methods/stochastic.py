@@ -16,10 +16,12 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.space import Array
 from nlmixed.estimation.ending import NO_MAXIMUM, Ending
-from nlmixed.estimation.estimate import Estimate, History, Settings, in_stages
+from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings, in_stages
 from nlmixed.estimation.integration import importance, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
-from nlmixed.estimation.methods import integrated, penalised
+from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.methods import integrated, penalised, restricted_integral
+from nlmixed.estimation.methods.ascent import linearised_at
 from nlmixed.estimation.methods.integrated import MarginalObjective
 from nlmixed.estimation.methods.m_step import MStep
 from nlmixed.estimation.optimise.curvature import lifted
@@ -50,14 +52,19 @@ class StochasticRun:
         self.history: History = [(math.nan, self.x)]
 
         u = self._highest_modes(first.u)
-        solution = integrated.linearised_at(self.nesting, self.x, u)
+        solution = linearised_at(self.nesting, self.x, u)
         laplace = MarginalObjective(self.joint, solution, u, settings.held, marginal.quadrature_rule(model, 1))
         self._root = _information_root(laplace)
         self.modes = self.joint.effects.unfold(self.x, laplace.u)  # as the kernels have them
-        self.m_step = MStep(self.joint, solution, laplace.chart.axes, settings.held, settings.traits.is_expanded)
+        self.is_restricted = settings.reml and self.nesting.p > 0
+        axes = laplace.chart.axes
+        if self.is_restricted:  # the M step then moves no fixed effect
+            solution = linearised_at(Nesting.at_given_beta(model), self.x, u)
+            axes = axes[:, self.nesting.p :]
+        self.m_step = MStep(self.joint, solution, axes, settings.held, settings.traits.is_expanded)
 
     def _off_the_boundary(self, x: Array, u: Array) -> Array:
-        information = integrated.linearised_at(self.nesting, x, u).information
+        information = linearised_at(self.nesting, x, u).information
         x = x.copy()
         for block in self.model.space.covariances:
             if not block.own(self.settings.held):
@@ -95,14 +102,16 @@ class StochasticRun:
             estimate.notes += integrated.mode_notes(modes)
             if estimate.n_iter > self.n_iter:
                 estimate.algorithm = in_stages(self.settings.traits.title, self.n_iter, _LAST_STAGE)
+            if self.settings.reml:
+                restricted_integral.as_restricted(self.model, estimate, Likelihood.IMPORTANCE.text())
             if is_final:
                 return estimate
             design = design.enlarged(_GROWTH)
         return estimate.ended(Ending.UNCONFIRMED.stop()) if estimate.converged else estimate
 
     def _objective(self, x: Array, u: Array, design: importance.Design, n_draws: int) -> MarginalObjective:
-        solution = integrated.linearised_at(self.nesting, x, u)
-        return MarginalObjective(self.joint, solution, u, self.settings.held, design.rule(n_draws))
+        rule = design.rule(n_draws)
+        return restricted_integral.objective_for(self.joint, self.nesting, x, u, self.settings.held, rule)
 
     def _last_stage(self, design: importance.Design, u: Array) -> tuple[Estimate, bool]:
         """From EM's last point. Also says whether more draws would change nothing."""
@@ -111,6 +120,11 @@ class StochasticRun:
         if is_random:
             design = importance.adapted(design, self.joint, self.x, u)
         objective = self._objective(self.x, u, design, design.n_draws)
+        if self.is_restricted and objective.at(np.zeros(objective.chart.size)).deviance == math.inf:
+            solution = linearised_at(self.nesting, self.x, u)
+            unrestricted = MarginalObjective(self.joint, solution, u, settings.held, objective.rule)
+            there = integrated.maximise(unrestricted, self.nesting, replace(settings, maxiter=0), list(self.history))
+            return restricted_integral.without_peak(there), there.ending in NO_MAXIMUM
         guess = None
         if design.n_draws > _CURVATURE_DRAWS:
             objective.hessian_rule = _guiding_rule(design)
@@ -133,14 +147,11 @@ class StochasticRun:
     def _is_confirmed(self, estimate: Estimate, fresh: importance.Design) -> bool:
         """Whether the fresh sample has the same maximum and the same standard errors."""
         fresh = replace(fresh, modes=marginal.modes_of(self.joint, estimate.x, estimate.u))
-        if not importance.is_confirmed(estimate, self.joint, fresh.rule()):
+        whole = self._objective(estimate.x, estimate.u, fresh, fresh.n_draws)
+        if not importance.is_confirmed(estimate, whole.at_x(estimate.x, estimate.u)):
             return False
         objective = self._objective(estimate.x, estimate.u, fresh, _curvature_draws(fresh))
-        covariance = objective.maximise(0, self.settings.tol).covariance
-        is_compared = estimate.covariance.diagonal() > 0
-        if estimate.boundary:  # the variances' own errors then mean little
-            is_compared[self.model.space.n_fixed :] = False
-        return importance.have_same_errors(estimate.covariance, covariance, is_compared)
+        return importance.have_same_errors(self.model, estimate, objective.maximise(0, self.settings.tol).covariance)
 
 
 def _guiding_rule(design: importance.Design) -> Rule:

@@ -137,9 +137,33 @@ def fit(start: Start, settings: Settings) -> Estimate:
         history=[*first.history, (llf, x)],
         llfobs=llfobs,
         llf_error=llf_error,
+        fixed_sandwich=_sandwich(first, x, settings.traits.is_global),
         notes=[_LIKELIHOOD_NOTE] if settings.traits.is_global else [_STS_NOTE, _LIKELIHOOD_NOTE],
     )
     return diagnosis.examined(estimate.ended(stop if first.stop.converged else first.stop), solution, flat)
+
+
+def _sandwich(first: _FirstStage, x: Array, is_global: bool) -> Array:
+    """Of the estimating equations sum A' W r = 0, with the W of (9.64) or the identity, and the factor m / (m - 1)."""
+    individuals = first.individuals
+    model, a, free = individuals.model, individuals.a, individuals.free
+    weighted: Any = a
+    if is_global:
+        precision = individuals.whitened_grams(first.x, first.columns, first.fitted)[0][:, :-1, :-1]
+        spread = individuals.b @ model.space.factor(x)[model.strata_at(0)]
+        # W = (C + B D B')^-1, with no inverse of the precision C^-1
+        weighted = np.linalg.solve(
+            np.eye(individuals.k) + precision @ spread @ spread.transpose(0, 2, 1), precision @ a
+        )
+    residuals = first.deviations - a @ (x - first.x)[free]
+    bread = np.einsum("skp,skq->pq", weighted, a)
+    scale = 1 / np.sqrt(bread.diagonal())
+    influence = (
+        np.einsum("skp,sk->sp", weighted, residuals) * scale @ np.linalg.pinv(bread * np.outer(scale, scale)) * scale
+    )
+    covariance = np.zeros((model.space.n_fixed,) * 2)
+    covariance[np.ix_(free, free)] = influence.T @ influence * len(a) / max(len(a) - 1, 1)
+    return covariance
 
 
 def _likelihood(model: CompiledModel, x: Array, u: Array) -> tuple[Likelihood, Array, float]:
