@@ -78,7 +78,8 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
     model = joint.model
     rule = marginal.quadrature_rule(model, 1)
     reached = linearised.rough_fit(start, settings.held)
-    integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in (reached, start)]
+    points = (start,) if reached.x is start.x else (reached, start)
+    integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in points]
     best = min(integrals, key=lambda found: found.deviance)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
