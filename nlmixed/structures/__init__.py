@@ -30,7 +30,7 @@ from nlmixed.structures.family import (
     Quasipoisson,
 )
 from nlmixed.structures.parameter import Parameter
-from nlmixed.structures.tails import Contaminated, Distribution, Normal, Slash, StudentT
+from nlmixed.structures.tails import Contaminated, Distribution, Normal, SkewNormal, SkewSlash, SkewT, Slash, StudentT
 from nlmixed.structures.variance import (
     VarComb,
     VarConstPower,
@@ -73,6 +73,9 @@ __all__ = [
     "Poisson",
     "Quasibinomial",
     "Quasipoisson",
+    "SkewNormal",
+    "SkewSlash",
+    "SkewT",
     "Slash",
     "StudentT",
     "VarComb",

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from nlmixed.core.space import Array
@@ -12,6 +13,9 @@ from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.optimise.joint import JointObjective, Maximum
+
+_MOST_CHARTS = 4
+_STEPS_IN_CHART = 30  # a fit that needs more is seldom in a chart that suits it
 
 
 def linearised_at(nesting: Nesting, x: Array, u: Array) -> Solution:
@@ -37,8 +41,24 @@ class Ascent:
 
     def maximise(self, objective: JointObjective, point: Any = None, guess: Array | None = None) -> Maximum:
         """From the chart's origin. Its `point` and a `guess` at its Hessian may be known."""
+        tol = self.settings.tol
+        for _ in range(_MOST_CHARTS if objective.model.equations.is_scored and self.steps_left else 0):
+            # Such a model starts from the pooled rows, which can misjudge the scales by any factor.
+            maximum = objective.maximise(min(self.steps_left, _STEPS_IN_CHART), tol, self.record, point, guess)
+            point = maximum.minimum.point
+            if point.deviance == math.inf:
+                return maximum
+            curvature = linearised_at(self.nesting, point.x, objective.u)  # type: ignore[attr-defined]
+            is_renewed = not curvature.is_singular and objective.renew_chart(curvature)
+            if not is_renewed and (maximum.minimum.converged or not self.steps_left):
+                return maximum
+            point = None
+            guess = None
+            if not is_renewed:
+                objective.chart = objective.chart.moved(curvature.x)
+                break
         steps = self.steps_left
-        return objective.maximise(steps, self.settings.tol, self.record, point, guess if steps else None)
+        return objective.maximise(steps, tol, self.record, point, guess if steps else None)
 
     def estimate(
         self, maximum: Maximum, point: Any, u: Array, kind: Likelihood, has_modes: bool = True, **fields: Any

@@ -15,6 +15,7 @@ from nlmixed.estimation.optimise.curvature import Curvature
 
 _STEP = 1e-4  # of a difference of analytic gradients, in a chart's units
 _ROUGH = 0.003  # the Hessian's relative asymmetry, past which rounding has spoilt its differences
+_STALE = 20.0  # the factor by which an axis may be too long or too short for that step
 _WIDE_STEP = 0.02  # which is then taken both ways: errors that are minute beside the random effects need it
 
 
@@ -36,6 +37,19 @@ class JointObjective:
         self.model = curvature.model
         self.chart = joint_chart(curvature, held, fixed_unit)
         self.curvature = curvature
+        self._fixed_unit = fixed_unit
+
+    def renew_chart(self, curvature: Curvature) -> bool:
+        """Takes the chart of another point if its axes have quite other lengths, and says whether it did."""
+        chart = joint_chart(curvature, self.chart.held, self._fixed_unit)
+        if not (chart.size and np.isfinite(chart.axes).all()):
+            return False
+        ratios = np.linalg.svd(np.linalg.lstsq(self.chart.axes, chart.axes, rcond=None)[0], compute_uv=False)
+        if ratios[-1] > 1 / _STALE and ratios[0] < _STALE:
+            return False
+        self.chart = chart
+        self.curvature = curvature
+        return True
 
     def at(self, z: Array) -> Any:
         raise NotImplementedError
