@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from nlmixed.bayes import convergence
+from nlmixed.bayes import convergence, refusals
 from nlmixed.bayes.sampling import Run
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.labelled import covariance_frame, effects_frame
+from nlmixed.core.labelled import covariance_frame
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_alpha
-from nlmixed.prediction.targets import read_level
+from nlmixed.formula.expression import evaluate
+from nlmixed.results.common import CommonResults, inflations
+from nlmixed.results.expressions import read_expression
 
 MOST_RHAT = 1.02  # above it, the chains disagree
 LEAST_BULK = 400  # effective draws: a mean's Monte Carlo error is then a twentieth of the posterior's sd
 LEAST_TAIL = 200  # and ten effective draws lie past each of the 5% and 95% quantiles
 
 
-class PosteriorBase:
+class PosteriorBase(CommonResults):
     def __init__(self, model: Any, run: Run) -> None:
         self.model = model
         self._run = run
@@ -36,6 +38,13 @@ class PosteriorBase:
         self.n_params = len(self._free)
         self.seed = run.seed
         self.method = "mcmc"
+
+    if not TYPE_CHECKING:  # or any name would pass as an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in refusals.INSTEAD:
+                raise refusals.refusal(name)
+            return object.__getattribute__(self, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self._run)
@@ -122,6 +131,37 @@ class PosteriorBase:
         ends = np.quantile(self._flat[:, self._free], [tail, 1 - tail], axis=0)
         return pd.concat(map(self._of_free, ends), axis=1)
 
+    def delta_method(self, expression: str | Sequence[str] | Mapping[str, str], *, alpha: float = 0.05) -> pd.DataFrame:
+        """The posterior of functions of the parameters. They are computed at each draw, with no approximation.
+
+        Parameters
+        ----------
+        expression : str, list of str or dict
+            In the syntax of formulas, with the names of `params` as they are printed, and those in the model's
+            `define` and `env`. A dict labels the rows.
+        alpha : float
+            The central intervals have the probability 1 - `alpha`.
+
+        Returns
+        -------
+        DataFrame
+            With the columns estimate (the mean), std_error (the standard deviation), median, conf_low and conf_high.
+        """
+        tail = require_alpha(alpha) / 2
+        if not isinstance(expression, Mapping):
+            texts: Any = expression if isinstance(expression, list | tuple) else [expression]
+            expression = {str(text): text for text in texts}
+        translator = self._compiled.spec.translator
+        flat = self._flat
+        rows = []
+        for text in expression.values():
+            node = read_expression(text, self._names, translator.env, translator.define)
+            values = np.broadcast_to(evaluate(node, lambda leaf: flat[:, leaf.value]), len(flat))
+            if n_lost := np.count_nonzero(~np.isfinite(values)):
+                raise ModelError(f"{text!r} is not finite at {n_lost:,} of the {len(flat):,} draws. It must be at all.")
+            rows.append([values.mean(), pd.Series(values).std(), *np.quantile(values, [0.5, tail, 1 - tail])])
+        return pd.DataFrame(rows, list(expression), ["estimate", "std_error", "median", "conf_low", "conf_high"])
+
     def cov_params(self) -> pd.DataFrame:
         """The posterior covariance of the parameters."""
         return self.draws.cov()
@@ -150,60 +190,32 @@ class PosteriorBase:
         """The posterior mean of the residual variance. With several outcomes it is the first one's."""
         return float(self.cov_resid.iloc[0, 0])
 
-    # The random effects
+    @property
+    def _inflations(self) -> tuple[float, float]:
+        """At the medians of the tails' parameters, since the mean of a ratio that can be infinite is no summary."""
+        return inflations(self._compiled, np.median(self._flat, axis=0))
+
+    # The draws with their random effects
+
+    @property
+    def _n_joint_draws(self) -> int:
+        return self.n_chains * self._run.draws.u.shape[1]
 
     def _joint_draws(self, n: int | None = None) -> Iterator[tuple[Array, Array]]:
         """x with its spherical effects: all such draws, or n evenly spaced ones, with repeats if there are too few."""
         draws = self._run.draws
-        total = draws.u.shape[0] * draws.u.shape[1]
+        total = self._n_joint_draws
         for number in range(total) if n is None else np.arange(n) * total // n:
             chain, row = divmod(number, draws.u.shape[1])
             yield draws.x[chain, row * draws.every], draws.u[chain, row]
 
-    @cached_property
-    def _effect_moments(self) -> tuple[Array, Array]:
-        sums = np.zeros((2, self._compiled.rows.n_effects))
-        n = 0
-        for x, u in self._joint_draws():
-            b = self._compiled.effects(x, u)
-            sums += [b, b * b]
-            n += 1
-        mean, square = sums / n
-        return mean, np.sqrt(np.maximum(square - mean**2, 0) * n / max(n - 1, 1))
-
-    def _by_group(self, values: Callable[[], Array], level: Any) -> Any:
-        compiled = self._compiled
-        levels = self._compiled.design.levels
-        if level is None and len(levels) > 1:
-            return {grouping.name: self._by_group(values, grouping.name) for grouping in levels}
-        if (k := read_level(compiled, level) - 1) < 0:
-            raise ModelError("There are no random effects at the level of the population. See `fe_params`.")
-        return effects_frame(compiled, values(), k)
-
-    def ranef(self, level: int | str | None = None) -> Any:
-        """The posterior means of the random effects, with a row for each group.
-
-        Parameters
-        ----------
-        level : int or str, optional
-            A level of grouping, by its name or its number from 1 for the outermost.
-
-        Returns
-        -------
-        DataFrame or dict
-            With nested groups and no `level`, a dict of frames by the levels' names.
-        """
-        return self._by_group(lambda: self._effect_moments[0], level)
-
-    def ranef_sd(self, level: int | str | None = None) -> Any:
-        """The posterior standard deviations of the random effects, laid out as in `ranef`.
-
-        Parameters
-        ----------
-        level : int or str, optional
-            As in `ranef`.
-        """
-        return self._by_group(lambda: self._effect_moments[1], level)
+    def _centre(self) -> Array:
+        """The x of the posterior means, but of the medians for the tails' skewed parameters."""
+        values = self.params.to_numpy(copy=True)
+        space = self._compiled.space
+        for block in self._compiled.tail_blocks:
+            values[block.where] = np.median(self._flat[:, block.where], axis=0)
+        return space.impose(self._x[0, 0], dict(enumerate(np.clip(values, space.lower, space.upper))))
 
     # Convergence
 

@@ -107,14 +107,6 @@ class PosteriorCriteria(PosteriorBase):
             row[:] = -found.deviances / 2
         return pd.DataFrame(values, self.draws.index, subjects, copy=False)
 
-    def _centre(self) -> Array:
-        """The x of the posterior means, but of the medians for the tails' skewed parameters."""
-        values = self.params.to_numpy(copy=True)
-        space = self._compiled.space
-        for block in self._compiled.tail_blocks:
-            values[block.where] = np.median(self._flat[:, block.where], axis=0)
-        return space.impose(self._x[0, 0], dict(enumerate(np.clip(values, space.lower, space.upper))))
-
     @cached_property
     def _criteria(self) -> Criteria:
         rule, method = self._rule

@@ -17,15 +17,17 @@ from nlmixed.errors import ModelError
 from nlmixed.means.estimates import Source
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.means import MeansMethods
+from nlmixed.results.population import GoodnessMethods
 from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column
 from nlmixed.results.tables import ReadByStargazer
+from nlmixed.results.visits import VisitMethods
 
 
 def _text(value: float, form: str) -> str:
     return "" if math.isnan(value) else format(value, form)
 
 
-class Posterior(PosteriorExchange, PosteriorPredictions, MeansMethods, ReadByStargazer):
+class Posterior(PosteriorExchange, PosteriorPredictions, GoodnessMethods, VisitMethods, MeansMethods, ReadByStargazer):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 
     Attributes

@@ -7,27 +7,56 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed.bayes.base import PosteriorBase
+from nlmixed.bayes.checks import PredictiveCheck, predictive_check
+from nlmixed.bayes.effects import PosteriorEffects
 from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, given_history, mean_curve
 from nlmixed.core.space import Array
-from nlmixed.errors import Seed, require_choice, require_count, require_draws, require_seed
+from nlmixed.core.variants import require_repeatable
+from nlmixed.errors import ModelError, Seed, require_choice, require_count, require_draws, require_flag, require_seed
 from nlmixed.prediction import undefined
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, match
+from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, read_level
 from nlmixed.results.labelling import by_row
+from nlmixed.results.plotting import PlotMethods
+from nlmixed.results.predictions import with_exog
 
 N_DRAWS = 2000
+_BAND_DRAWS = 1000  # for a plot, and for a mean that takes an integral at each draw
+_STEP_DRAWS = 400  # for each of the forecasts in a plot, which draw the effects again
+_LEAST_CHECKS = 20  # data sets
 
 
-class PosteriorPredictions(PosteriorBase):
+class PosteriorPredictions(PosteriorEffects, PlotMethods):
+    def _curve_at(self, target: Target, which: str) -> Array:
+        count = min(self._n_joint_draws, _BAND_DRAWS) if which == "marginal" else None
+        return mean_curve(self._compiled, target, self._joint_draws(count), which)
+
+    def _band_of(self, target: Target, is_fitted: bool = True) -> PosteriorPrediction:
+        return self._prediction(target, "mean", not is_fitted, _BAND_DRAWS if is_fitted else _STEP_DRAWS, 0)
+
+    def _residuals(self, kind: str, level: Any = None, seed: Seed = None) -> Array:
+        """Those that are linear in the curve come from all the draws, as `fittedvalues` does."""
+        model = self._compiled
+        if kind == "response" and seed is None and model.equations.is_glm:
+            fitted = self._curve_at(fitted_target(model, read_level(model, level)), "mean")
+            return model.rows.values(model.equations.y) - fitted
+        return super()._residuals(kind, level, seed)
+
+    def _target(self, new: Any, level: Any, which: str, marginal: bool, unseen: str) -> tuple[Target, str]:
+        """With the `which` of predictive.py."""
+        if require_flag("marginal", marginal) and (level not in (None, 0) or which == "linear"):
+            raise ModelError("marginal=True averages the mean over all random effects. Leave `level` and `which` out.")
+        target = chosen_target(self._compiled, new, 0 if marginal else level, which, unseen)
+        return target, "marginal" if marginal else which
+
     def _mean_curve(self, target: Target, which: str) -> Array:
         model = self._compiled
 
         def reasons() -> undefined.Reasons:
             return undefined.of_mean(model, target, mean_curve(model, target, self._joint_draws(), "linear"))
 
-        values = mean_curve(model, target, self._joint_draws(), which)
+        values = self._curve_at(target, which)
         undefined.explain_blank_rows(model, target)
         undefined.explain("prediction", values, target, reasons)
         return values
@@ -51,7 +80,14 @@ class PosteriorPredictions(PosteriorBase):
         return by_row(model, target, np.where(is_censored, np.nan, model.rows.values(model.equations.y) - fitted))
 
     def predict(
-        self, new: Any = None, level: int | str | None = None, *, which: str = "mean", unseen: str = "raise"
+        self,
+        new: Any = None,
+        level: int | str | None = None,
+        *,
+        which: str = "mean",
+        marginal: bool = False,
+        unseen: str = "raise",
+        exog: Any = None,
     ) -> Any:
         """The posterior mean of the curve. That is not the curve at the posterior means, unless it is linear.
 
@@ -66,13 +102,17 @@ class PosteriorPredictions(PosteriorBase):
             The scale of the response, or that of a family's link.
         unseen : {"raise", "population", "nan"}
             What to do with a new group: refuse it, set its random effects to 0, or give NaN.
+        marginal : bool
+            Give the population-averaged mean, which integrates over the random effects at each draw.
+        exog : DataFrame, optional
+            statsmodels' name for `new`. The default `level` is then 0.
 
         Returns
         -------
         Series or DataFrame
             On the index of `new`. With several outcomes, a column for each.
         """
-        target = chosen_target(self._compiled, new, level, which, unseen)
+        target, which = self._target(*with_exog(new, level, exog), which, marginal, unseen)
         return by_row(self._compiled, target, self._mean_curve(target, which))
 
     def _prediction(
@@ -101,9 +141,11 @@ class PosteriorPredictions(PosteriorBase):
         level: int | str | None = None,
         *,
         which: str = "mean",
+        marginal: bool = False,
         unseen: str = "raise",
         n_draws: int = N_DRAWS,
         seed: Seed = 0,
+        exog: Any = None,
     ) -> PosteriorPrediction:
         """The curve with credible intervals, and with predictive intervals for one new response.
 
@@ -111,7 +153,7 @@ class PosteriorPredictions(PosteriorBase):
 
         Parameters
         ----------
-        new, level, which, unseen
+        new, level, which, marginal, unseen, exog
             As in `predict`.
         n_draws : int
             How many evenly spaced draws of the posterior to use.
@@ -123,7 +165,8 @@ class PosteriorPredictions(PosteriorBase):
         PosteriorPrediction
             Its `summary_frame()` has the means and both kinds of interval.
         """
-        return self._prediction(chosen_target(self._compiled, new, level, which, unseen), which, False, n_draws, seed)
+        target, which = self._target(*with_exog(new, level, exog), which, marginal, unseen)
+        return self._prediction(target, which, False, n_draws, seed)
 
     def forecast(
         self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: Seed = 0
@@ -168,3 +211,34 @@ class PosteriorPredictions(PosteriorBase):
             For the rows with a missing response. Outcomes that were observed are NaN in it.
         """
         return self._prediction(imputation_target(self._compiled, data), "mean", data is not None, n_draws, seed)
+
+    def predictive_check(
+        self, statistics: Any = None, level: int | str = 0, *, n_sim: int = 1000, seed: Seed = 0
+    ) -> PredictiveCheck:
+        """Compare statistics of the data with those of data sets that are drawn from the posterior.
+
+        Parameters
+        ----------
+        statistics : str, function, list or dict, optional
+            "mean", "sd", "min", "max", "zeros" (their share) and "subject_sd" (of the subjects' means) are of the
+            responses. "chi_square" (the mean square), "skewness", "kurtosis" and "autocorrelation" (at lag 1) are of
+            the normalized residuals at each draw. A function gets one outcome's responses as a Series on the data's
+            index, and returns a number. A dict names them. The default is each that suits the outcome.
+        level : int or str
+            How many levels of random effects keep their draws. By default each data set has new subjects, which
+            checks the effects' distribution too.
+        n_sim, seed : int
+            The number of data sets, and the seed of their draws.
+
+        Returns
+        -------
+        PredictiveCheck
+            With `pvalues`, `summary_frame()` and `plot()`.
+        """
+        model = self._compiled
+        require_repeatable(model, "There is no predictive check")
+        n_sim = require_count("n_sim", n_sim, _LEAST_CHECKS)
+        target = fitted_target(model, read_level(model, level))
+        rng = np.random.default_rng([require_seed(seed), self.seed])
+        trials = model.rows.values(model.equations.trials)
+        return predictive_check(model, statistics, self._replicates(n_sim, target, trials, rng))

@@ -15,6 +15,7 @@ from nlmixed.core.space import Array
 from nlmixed.errors import DataError, require_alpha
 from nlmixed.estimation.integration.joint_density import value_terms
 from nlmixed.prediction import bands, simulation
+from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import repeatedly
@@ -53,7 +54,10 @@ def given_history(
 
 
 def curves(model: CompiledModel, target: Target, draws: JointDraws, which: str) -> Iterator[Array]:
-    """The mean or the linear predictor, with the effects of new groups at 0."""
+    """The "mean" or the "linear" predictor with the effects of new groups at 0, or the "marginal" mean."""
+    if which == "marginal":
+        yield from (averaged(model, x, target.rows, [model.equations.mean()])[0] for x, _ in draws)
+        return
     level = min(len(target.nodes), model.equations.n_levels)
     at = repeatedly(target.rows, [(model.equations.mean if which == "mean" else model.equations.predictor)(level)])
     none = np.zeros(target.rows.n_effects)

@@ -34,7 +34,7 @@ def plain(text: object) -> str:
     return ("/".join(map(str, text)) if isinstance(text, tuple) else str(text)).replace("$", r"\$")
 
 
-def _figure(fig: Any, width: float, height: float) -> Any:
+def figure(fig: Any, width: float, height: float) -> Any:
     if fig is None:
         from matplotlib import pyplot
 
@@ -46,7 +46,7 @@ def _figure(fig: Any, width: float, height: float) -> Any:
     return fig
 
 
-def _styled(ax: Axes) -> Axes:
+def styled(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -54,7 +54,7 @@ def _styled(ax: Axes) -> Axes:
 def single(ax: Axes | None) -> Axes:
     if ax is not None and not isinstance(ax, Axes):
         raise ModelError(f"`ax` must be a matplotlib Axes, not {type(ax).__name__}.")
-    return ax or _styled(_figure(None, 5, 3.5).add_subplot())
+    return ax or styled(figure(None, 5, 3.5).add_subplot())
 
 
 def panels(
@@ -66,9 +66,9 @@ def panels(
     usual = n if n <= 3 else math.ceil(math.sqrt(n))
     ncols = usual if ncols is None else require_count("ncols", ncols)
     nrows = math.ceil(n / ncols)
-    fig = _figure(fig, max(size[0] * ncols + 0.4, 4.5), max(size[1] * nrows + 0.4, 3.2))
+    fig = figure(fig, max(size[0] * ncols + 0.4, 4.5), max(size[1] * nrows + 0.4, 3.2))
     grid = fig.add_gridspec(nrows, ncols)
-    return fig, [_styled(fig.add_subplot(grid[divmod(k, ncols)])) for k in range(n)]
+    return fig, [styled(fig.add_subplot(grid[divmod(k, ncols)])) for k in range(n)]
 
 
 def points(ax: Axes, x: Any, y: Any, color: str = MAIN, **options: Any) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -15,19 +16,21 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import require_count
 from nlmixed.plots.axis import response_label, set_log_scale, split_by_censoring
-from nlmixed.plots.canvas import COLOURS, GREY, MAIN, MOST_MARKERS, colour, legend_above, panels, plain
-from nlmixed.plots.series import BANDS, Plan, Series
+from nlmixed.plots.canvas import ACCENT, COLOURS, GREY, MAIN, MOST_MARKERS, colour, legend_above, panels, plain
+from nlmixed.plots.series import BANDS, Plan, Series, imputed_in
 
+_SHADE = 0.18  # the opacity of a band
 _FEW = 4  # subjects, which get one row of large panels
 # Of the whole x axis. With less, a few subjects who are followed far longer would squeeze the rest into a line.
 _LEAST_SPAN = 0.15
 _UNDER_THE_DATA, _OVER_THE_DATA = 3, 1.3  # the factors by which a log y axis that is cut off goes on past them
 
 
-def plot_fits(model: CompiledModel, plan: Plan, predicted: Mapping[int, Array], ncols: Any, fig: Any) -> Any:
-    """`predicted` has, by outcome, the columns [population, group, lower, upper] at the rows of its series.
-
-    The last two are there only with a band.
+def plot_fits(
+    model: CompiledModel, plan: Plan, predicted: Mapping[int, Array], ahead: Array | None, ncols: Any, fig: Any
+) -> Any:
+    """`predicted` has, by outcome, the columns [population, group] at the rows of its series, and then the limits of
+    each band that runs along them. `ahead` has those of the one-step-ahead forecasts, by entry.
     """
     n_subjects = len(plan.subjects)
     outcomes = list(plan.series)
@@ -43,15 +46,20 @@ def plot_fits(model: CompiledModel, plan: Plan, predicted: Mapping[int, Array], 
             _draw(ax, series, predicted[k][first : first + len(series.at)], color, bool(model.space.q))
             first += len(series.at)
             entries = series.entries
+            if ahead is not None:
+                _draw_forecasts(ax, plan.axis.values[entries], ahead[entries])
             style: dict[str, Any] = {"markersize": 2.8, "rasterized": len(entries) > MOST_MARKERS}
             style["color"] = color if series.label else "black"
             for marker, chosen in split_by_censoring(model, entries):
                 hollow = {} if marker == "o" else {"markerfacecolor": "white", "markersize": 4.5}
                 ax.plot(plan.axis.values[chosen], y[chosen], marker, **(style | hollow))
+        for ax, subject in zip(cells[:, j], plan.subjects, strict=True):
+            if plan.imputed is not None:
+                _draw_imputed(ax, imputed_in(plan.imputed, subject, k))
     _join_axes(model, plan, cells, ncols)
     _set_scales(model, plan, cells, y)
     _titles(model, plan, cells, fig)
-    _legend(fig, model, shades, plan.band)
+    _legend(fig, model, shades, plan)
     return fig
 
 
@@ -77,19 +85,34 @@ def _cells(n_subjects: int, n_outcomes: int, ncols: int, fig: Any) -> tuple[Any,
 def _draw(ax: Axes, series: Series, predicted: Array, color: str, has_effects: bool) -> None:
     """Fitted values that share an x cannot be joined, and are drawn as dashes."""
     at = series.at
-    population, individual, *limits = predicted.T
+    population, individual = predicted.T[:2]
+    bands = predicted.T[2:].reshape(-1, 2, len(at))
     if not series.is_smooth and np.any(np.diff(at) == 0) or np.ptp(at) == 0:
         if has_effects:
             ax.plot(at, population, "_", color=GREY, markersize=12)
         ax.plot(at, individual, "_", color=color, markersize=12)
-        if limits:
-            ax.vlines(at, *limits, color=color, alpha=0.25, linewidth=5)
+        for ends in bands:
+            ax.vlines(at, *ends, color=color, alpha=0.25, linewidth=5)
         return
     if has_effects:
         ax.plot(at, population, "--", color=GREY, linewidth=1)
     ax.plot(at, individual, color=color, linewidth=1.4)
-    if limits:
-        ax.fill_between(at, *limits, color=color, alpha=0.18, linewidth=0)
+    for ends in bands:
+        ax.fill_between(at, *ends, color=color, alpha=_SHADE, linewidth=0)
+
+
+def _draw_forecasts(ax: Axes, at: Array, limits: Array) -> None:
+    order = np.argsort(at, kind="stable")
+    order = order[np.isfinite(limits[order, 0])]
+    if len(order) > 1 and np.all(np.diff(at[order]) > 0):
+        ax.fill_between(at[order], *limits[order].T, color=GREY, alpha=_SHADE, linewidth=0, zorder=0)
+    else:
+        ax.vlines(at[order], *limits[order].T, color=GREY, alpha=_SHADE, linewidth=5, zorder=0)
+
+
+def _draw_imputed(ax: Axes, imputed: pd.DataFrame) -> None:
+    ax.vlines(imputed["at"], imputed["lower"], imputed["upper"], color=ACCENT, linewidth=1)
+    ax.plot(imputed["at"], imputed["mean"], "D", color=ACCENT, markersize=3.2)
 
 
 def _join_axes(model: CompiledModel, plan: Plan, cells: Any, ncols: int) -> None:
@@ -146,13 +169,19 @@ def _titles(model: CompiledModel, plan: Plan, cells: Any, fig: Any) -> None:
         fig.supylabel(response_label(model, k), fontsize="medium")
 
 
-def _legend(fig: Any, model: CompiledModel, shades: dict[str, str], band: str | None) -> None:
+def _legend(fig: Any, model: CompiledModel, shades: dict[str, str], plan: Plan) -> None:
     lines = {"Individual" if model.space.q else "Fitted": MAIN}
     if shades:
         lines = shades if len(shades) <= len(COLOURS) else {}
     handles: list[Any] = [Line2D([], [], color=color, label=label) for label, color in lines.items()]
     if model.space.q:
         handles.append(Line2D([], [], color=GREY, linestyle="--", linewidth=1, label="Population"))
-    if band:
-        handles.append(Patch(color=MAIN, alpha=0.18, linewidth=0, label=BANDS[band]))
+    for band in plan.bands:
+        is_overlaid = band == "confidence" and "prediction" in plan.bands
+        shade = 1 - (1 - _SHADE) ** 2 if is_overlaid else _SHADE
+        handles.append(Patch(color=GREY if band == "forecast" else MAIN, alpha=shade, linewidth=0, label=BANDS[band]))
+    if plan.imputed is not None:
+        handles.append(
+            Line2D([], [], color=ACCENT, marker="D", markersize=3.2, linewidth=1, label="Imputed, 95% interval")
+        )
     legend_above(fig, handles)

@@ -18,7 +18,12 @@ from nlmixed.formula.expression import leaves
 from nlmixed.plots.axis import Covariate, chosen_outcomes, drawn_levels, main_covariate, straight_part
 from nlmixed.plots.canvas import COLOURS, plain
 
-BANDS = {"confidence": "95% confidence band", "prediction": "95% prediction band"}
+BANDS = {
+    "prediction": "95% prediction band",
+    "forecast": "95% one-step-ahead band",
+    "confidence": "95% confidence band",
+}
+_MOST_STEPS = 100  # of one-step-ahead forecasts, each of which finds the random effects again
 _GRID = 120  # points along a smooth curve
 _WIDE_RANGE = 50  # the largest value over the smallest, past which an even grid has few points among the small ones
 _NEAR_ZERO = 0.01  # of a log axis's straight part: where its grid begins
@@ -42,15 +47,27 @@ class Plan(NamedTuple):
     subjects: list[int]
     is_cut: bool  # whether the default left some subjects out
     series: dict[int, list[Series]]  # by outcome
-    band: str | None
+    bands: list[str]  # the widest first
     logx: bool
     logy: bool
+    imputed: pd.DataFrame | None  # the columns subject, outcome, at, mean, lower and upper
 
 
-def plan(model: CompiledModel, x: Any, subjects: Any, outcome: Any, band: Any, logx: Any, logy: Any) -> Plan:
+def plan(
+    model: CompiledModel,
+    x: Any,
+    subjects: Any,
+    outcome: Any,
+    band: Any,
+    logx: Any,
+    logy: Any,
+    imputed: pd.DataFrame | None,
+) -> Plan:
     """From the arguments of `plot_fits`."""
-    if band is not None:
-        require_choice("band", band, BANDS)
+    asked = [] if band is None else list(band) if isinstance(band, list | tuple) else [band]
+    for name in asked:
+        require_choice("band", name, BANDS)
+    bands = [name for name in BANDS if name in asked]
     rows = model.rows
     axis = main_covariate(model, x)
     if require_flag("logx", logx) and axis.categories is not None:
@@ -63,11 +80,32 @@ def plan(model: CompiledModel, x: Any, subjects: Any, outcome: Any, band: Any, l
     for k in outcomes:
         is_shown = (rows.outcome == k) & np.isfinite(axis.values)
         for panel, number in enumerate(shown):
+            reach = np.empty(0) if imputed is None else imputed_in(imputed, number, k)["at"].to_numpy()
             for label, entries in _split(model, axis, np.flatnonzero(is_shown & (subject == number)), k):
-                points = _points(model, axis, entries, k, band == "prediction", logx)
+                grid = _grid(model, axis, entries, k, "prediction" in bands, logx, reach)
+                points = _points(model, axis, entries, grid)
                 series[k].append(Series(panel, label, entries, *points))
     is_cut = subjects is None and has_groups and len(shown) < rows.grouping.counts[0]
-    return Plan(axis, shown, is_cut, series, band, bool(logx), require_flag("logy", logy))
+    return Plan(axis, shown, is_cut, series, bands, bool(logx), require_flag("logy", logy), imputed)
+
+
+def imputed_in(imputed: pd.DataFrame, subject: int, outcome: int) -> pd.DataFrame:
+    return imputed[(imputed["subject"] == subject) & (imputed["outcome"] == outcome)]
+
+
+def steps(model: CompiledModel, plan: Plan) -> Index:
+    """By entry: how many distinct values of x its subject has had before it, or -1 if its subject is not shown."""
+    rows = model.rows
+    if plan.axis.categories is not None or not rows.order.levels:
+        raise ModelError("band='forecast' needs groups, and times on the x axis. Use band='prediction'.")
+    subject = rows.grouping.subject_of_entry
+    shown = pd.Series(plan.axis.values).where(np.isin(subject, plan.subjects))
+    step = shown.groupby(subject).rank("dense").fillna(0).to_numpy(np.intp) - 1
+    if step.max() > _MOST_STEPS:
+        raise ModelError(
+            f"A subject has {step.max():,} steps to forecast, and the limit is {_MOST_STEPS}. Use band='prediction'."
+        )
+    return np.asarray(step)
 
 
 def rows_to_predict(model: CompiledModel, series: list[Series]) -> pd.DataFrame:
@@ -126,11 +164,8 @@ def _split(model: CompiledModel, x: Covariate, entries: Index, k: int) -> list[t
     return fine if all(len(np.unique(x.values[part])) > 2 for _, part in fine) else coarse
 
 
-def _points(
-    model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool, is_log: bool
-) -> tuple[pd.DataFrame, Array, bool]:
+def _points(model: CompiledModel, x: Covariate, entries: Index, grid: Array | None) -> tuple[pd.DataFrame, Array, bool]:
     """The `frame`, `at` and `is_smooth` of a series."""
-    grid = _grid(model, x, entries, k, with_errors, is_log)
     frame = model.design.table.frame
     if grid is None:
         in_order = entries[np.argsort(x.values[entries], kind="stable")]
@@ -139,8 +174,10 @@ def _points(
     return first_row.assign(**{x.name: grid}), grid, True
 
 
-def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool, is_log: bool) -> Array | None:
-    """Many values of x. None if the curve changes with more than x, or x is a factor."""
+def _grid(
+    model: CompiledModel, x: Covariate, entries: Index, k: int, with_errors: bool, is_log: bool, reach: Array
+) -> Array | None:
+    """Many values of x, which span `reach` too. None if the curve changes with more than x, or x is a factor."""
     design = model.design
     table = design.table
     visits = model.rows.visit[entries]
@@ -153,7 +190,7 @@ def _grid(model: CompiledModel, x: Covariate, entries: Index, k: int, with_error
     names = design.curve_names(k, drawn_levels(model)) + names_in(drawn)
     if any(np.ptp(table.labels(name).codes[visits]) for name in names if name != x.name):
         return None
-    values = x.values[entries]
+    values = np.concatenate([x.values[entries], reach])
     dose_times = np.empty(0)
     if schedule := design.order.schedule:
         if names_in([schedule.time]) != [x.name]:

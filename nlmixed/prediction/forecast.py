@@ -57,6 +57,18 @@ def imputation_target(model: CompiledModel, data: Any = None) -> Forecast:
     return _joined(model, table, observed, wanted, first + positions, index, "population")
 
 
+def step_target(model: CompiledModel, is_known: Mask, is_wanted: Mask) -> Forecast:
+    """Some entries of the fit, after some others of it."""
+    rows = model.rows
+    is_kept = ~model.design.selection.doses_left_out
+    masks = np.zeros((2, rows.table.size, rows.n_outcomes), bool)
+    masks[:, rows.visit, rows.outcome] = is_known, is_wanted
+    observed, wanted = masks[:, is_kept]
+    table, _, _ = _history(model, None)
+    positions = np.flatnonzero(wanted.any(axis=1))
+    return _joined(model, table, observed, wanted, positions, table.index[positions], "population")
+
+
 def _history(model: CompiledModel, data: Any, is_for_forecast: bool = False) -> tuple[Table, Mask, Mask]:
     """The fitted rows or else these data, with the responses that are observed and the rows that are chosen."""
     design = model.design

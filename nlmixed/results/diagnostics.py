@@ -27,23 +27,27 @@ from nlmixed.errors import (
 from nlmixed.estimation.estimate import SUBJECT_MOMENTS
 from nlmixed.prediction import residuals
 from nlmixed.prediction.covariance import response_covariance
+from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.targets import fitted_target, read_level
 from nlmixed.prediction.weights import Weights
-from nlmixed.results.effects import RandomEffects
+from nlmixed.results.effects import EffectMethods, RandomEffects
 from nlmixed.results.labelling import by_row
 from nlmixed.structures.correlation import NORMS
 from nlmixed.structures.text import numbers
 
 
-class Diagnostics(RandomEffects):
+class DiagnosticMethods(EffectMethods):
     def _residuals(self, kind: str, level: Any = None, seed: Seed = None) -> Array:
         if seed is not None and kind != "quantile":
             raise ModelError("Only quantile residuals are random, and take a seed. Leave it out.")
         number = 0 if seed is None else require_seed(seed)
-        return residuals.residuals(self._evidence, kind, read_level(self._compiled, level), number)
+        level = read_level(self._compiled, level)
+        return self._averaged(lambda state: residuals.residuals(state, kind, level, number))
 
     def residuals(self, kind: str = "response", level: int | str | None = None, *, seed: Seed = None) -> Any:
         """The residuals of the rows used, on the caller's index. With several outcomes, a column for each.
+
+        A posterior gives their posterior means.
 
         Parameters
         ----------
@@ -183,7 +187,7 @@ class Diagnostics(RandomEffects):
     ) -> pd.DataFrame:
         """The covariance of one subject's responses, Z D Z' + R, as nlme's getVarCov.
 
-        A nonlinear model is linearised at the subject's random effects.
+        A nonlinear model is linearised at the subject's random effects. A posterior gives the mean over its draws.
 
         Parameters
         ----------
@@ -205,7 +209,8 @@ class Diagnostics(RandomEffects):
             raise ModelError(
                 f"This subject has {size:,} responses, and a dense matrix may have {limits.DENSE_BLOCK:,}."
             )
-        parts = response_covariance(self._evidence, number, read_level(model, level))
+        level = read_level(model, level)
+        parts = self._averaged(lambda state: np.array(response_covariance(state, number, level)))
         factors = (1.0, 1.0) if scale_matrix else self._inflations
         if any(math.isinf(factor) and part.any() for factor, part in zip(factors, parts, strict=True)):
             raise UnsupportedError("The fitted tails are too heavy to have a covariance. Use scale_matrix=True.")
@@ -224,7 +229,7 @@ class Diagnostics(RandomEffects):
         -------
         DataFrame
             `nobs`, and a weight and a distance for the errors and for the random effects. These are posterior means
-            where the method finds them, and otherwise are taken at the modes. Without a family or separate
+            from a posterior or a method that finds them, and else are taken at the modes. Without a family or separate
             weights, also the `distance` of the responses from their marginal mean, and its `pvalue` under the
             fitted tails.
         """
@@ -235,16 +240,33 @@ class Diagnostics(RandomEffects):
             raise UnsupportedError(
                 f"outliers does not take {model.equations.peculiarity}. See residuals('quantile') and `ranef_table`."
             )
-        moments = self._estimate.subject_moments
-        weights = evidence.weights_at_modes
         sizes = evidence.sizes[0]
-        if moments is None:
-            moments = np.column_stack([weights.errors.mean(), weights.effects.mean(), *evidence.distances])
-        table = pd.DataFrame(moments, self._subject_index, SUBJECT_MOMENTS, copy=True)
+        table = pd.DataFrame(self._subject_moments, self._subject_index, SUBJECT_MOMENTS, copy=True)
         table.insert(0, "nobs", sizes.astype(int))
         if not model.equations.is_gaussian:  # a family's density has no distance, so Pearson's stands in
-            table["error_distance"] = evidence.distances[0]
-        elif weights.is_shared or model.spec.tails.is_normal or not model.space.q:
-            table["distance"] = distance = evidence.distances.sum(axis=0)
-            table["pvalue"] = Weights.prior(model, evidence.x).errors.survival(distance, sizes)
+            table["error_distance"] = self._averaged(lambda state: state.distances[0])
+        elif model.spec.tails.is_shared or model.spec.tails.is_normal or not model.space.q:
+            table["distance"], table["pvalue"] = self._averaged(_marginal_distances, self._states_at_modes())
         return table if model.space.q else table.drop(columns=["effect_weight", "effect_distance"])
+
+    @property
+    def _subject_moments(self) -> Array:
+        """(subjects, SUBJECT_MOMENTS)"""
+        raise NotImplementedError
+
+
+def moments_in(state: Evidence, weights: Weights) -> Array:
+    return np.column_stack([weights.errors.mean(), weights.effects.mean(), *state.distances])
+
+
+def _marginal_distances(at_modes: Evidence) -> Array:
+    """(2, subjects): the responses' squared distance from their marginal mean, and the chance of a larger one."""
+    distance = at_modes.distances.sum(axis=0)
+    return np.array([distance, Weights.prior(at_modes.model, at_modes.x).errors.survival(distance, at_modes.sizes[0])])
+
+
+class Diagnostics(DiagnosticMethods, RandomEffects):
+    @property
+    def _subject_moments(self) -> Array:
+        moments = self._estimate.subject_moments
+        return moments_in(self._evidence, self._evidence.weights_at_modes) if moments is None else moments

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,19 @@ from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.targets import read_level
+from nlmixed.prediction.weights import Weights
 from nlmixed.results.base import ResultsBase
+from nlmixed.results.common import CommonResults
 
 
-class RandomEffects(ResultsBase):
-    @cached_property
-    def _b(self) -> Array:
-        return self._compiled.effects(self._estimate.x, self._estimate.u)
+class EffectMethods(CommonResults):
+    def _effect_covariances(self) -> list[Array]:
+        """By subject."""
+        raise NotImplementedError
 
-    @cached_property
-    def _evidence(self) -> Evidence:
-        return Evidence(self._compiled, self._x, self._estimate.u)
+    def _effect_spread(self, alpha: float) -> tuple[Array, Array, Array]:
+        """By effect: its standard deviation, and the ends of its interval."""
+        raise NotImplementedError
 
     def _effect_level(self, level: Any) -> int:
         """The number, from 0, of a level that has random effects."""
@@ -74,7 +77,7 @@ class RandomEffects(ResultsBase):
 
     @cached_property
     def random_effects(self) -> dict[Hashable, pd.Series]:
-        """Each subject's random effects at their conditional modes, those of its inner groups included.
+        """Each subject's random effects as `ranef` has them, those of its inner groups included.
 
         Crossed groups have no subjects, and each group stands under its level's name and its label.
         """
@@ -89,18 +92,18 @@ class RandomEffects(ResultsBase):
 
     @cached_property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
-        """The covariance of each subject's `random_effects`, given its data and the estimated parameters."""
+        """The covariance of each subject's `random_effects`, given its data, and for a fit its estimates."""
         if self._compiled.is_crossed:
             noise = self._evidence.spread.by_noise
             return self._by_crossed_group(lambda at, names: pd.DataFrame(noise[at] @ noise[at].T, names, names))
-        matrices = effect_covariances(self._evidence) if self.random_effects else []
+        matrices = self._effect_covariances() if self.random_effects else []
         return {
             subject: pd.DataFrame(matrix, effects.index, effects.index)
             for (subject, effects), matrix in zip(self.random_effects.items(), matrices, strict=True)
         }
 
     def ranef(self, level: int | str | None = None, *, standard: bool = False) -> Any:
-        """The random effects at their conditional modes, with a row for each group.
+        """The random effects, with a row for each group: a fit's conditional modes, or a posterior's means.
 
         Parameters
         ----------
@@ -117,12 +120,8 @@ class RandomEffects(ResultsBase):
         levels = self._compiled.design.levels
         if level is None and len(levels) > 1:
             return {grouping.name: self.ranef(k, standard=standard) for k, grouping in enumerate(levels, 1)}
-        return effects_frame(self._compiled, self._standard_b if standard else self._b, self._effect_level(level))
-
-    @property
-    def _standard_b(self) -> Array:
-        sd = np.linalg.norm(new_loadings(self._compiled, self._estimate.x, self._compiled.rows), axis=1)
-        return self._b / np.where(sd > 0, sd, np.nan)
+        b = _standard(self._evidence, self._b) if standard else self._b
+        return effects_frame(self._compiled, b, self._effect_level(level))
 
     def coef(self, level: int | str | None = None) -> pd.DataFrame:
         """Each group's coefficients: the fixed effects plus its random effects and those of the groups around it.
@@ -137,7 +136,7 @@ class RandomEffects(ResultsBase):
         grouping = model.rows.grouping
         fixed = model.design.fixed
         columns = {
-            c.name: np.full(grouping.counts[last], value) for c, value in zip(fixed, self._estimate.x, strict=False)
+            c.name: np.full(grouping.counts[last], value) for c, value in zip(fixed, self._evidence.x, strict=False)
         }
         partner = {(c.parameter, id(c.column)): c.name for c in fixed}
         for k in [last] if model.is_crossed else range(last + 1):
@@ -155,7 +154,7 @@ class RandomEffects(ResultsBase):
         level : int or str, optional
             A level of grouping. The default is the innermost.
         alpha : float
-            The intervals have the coverage 1 - `alpha`, given the estimated parameters.
+            The intervals have the coverage 1 - `alpha`. Those of a fit take its parameters as known.
 
         Returns
         -------
@@ -163,11 +162,8 @@ class RandomEffects(ResultsBase):
             `estimate`, `sd`, `lower` and `upper`, by effect and group.
         """
         k = self._effect_level(level)
-        evidence = self._evidence
-        inflation = evidence.inflation()[subject_of_effect(evidence.rows)]
-        sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
-        half = wald.quantile(alpha, np.inf) * sd
-        columns = {"estimate": self._b, "sd": sd, "lower": self._b - half, "upper": self._b + half}
+        sd, lower, upper = self._effect_spread(alpha)
+        columns = {"estimate": self._b, "sd": sd, "lower": lower, "upper": upper}
         stacked = {
             name: pd.concat(dict(effects_frame(self._compiled, v, k).items()), names=["effect"])
             for name, v in columns.items()
@@ -182,15 +178,51 @@ class RandomEffects(ResultsBase):
         estimates are scaled by its weight first.
         """
         model = self._compiled
-        evidence = self._evidence
         rows = model.rows
-        weights = evidence.weights
         found: dict[str, pd.Series] = {}
-        scaled = self._standard_b * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
+        scaled, errors = np.split(self._averaged(self._standardised), [rows.n_effects])
         for k, level in enumerate(model.design.levels):
             observed = effects_frame(model, scaled, k)[rows.grouping.sizes(k) > 0]
             found |= {f"{name} | {level.name}": values for name, values in observed.items()}
-        errors = evidence.columns[:, 0] / evidence.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
         for k, name in enumerate(model.spec.outcome_names if rows.n_outcomes > 1 else ["Residual"]):
             found[name] = pd.Series(errors[rows.outcome == k])
         return pd.Series({name: 1 - values.std() for name, values in found.items()}, name="shrinkage")
+
+    def _standardised(self, state: Evidence) -> Array:
+        """The effects and then the errors, over their standard deviations given their subject's weights."""
+        rows = state.rows
+        weights = self._weights_in(state)
+        effects = _standard(state, state.b) * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
+        errors = state.columns[:, 0] / state.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
+        return np.concatenate([effects, errors])
+
+
+def _standard(state: Evidence, b: Array) -> Array:
+    sd = np.linalg.norm(new_loadings(state.model, state.x, state.rows), axis=1)
+    return b / np.where(sd > 0, sd, np.nan)
+
+
+class RandomEffects(ResultsBase, EffectMethods):
+    @cached_property
+    def _b(self) -> Array:
+        return self._compiled.effects(self._estimate.x, self._estimate.u)
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence(self._compiled, self._x, self._estimate.u)
+
+    def _states(self, count: int | None = None) -> Iterable[Evidence]:
+        return repeat(self._evidence, count or 1)
+
+    def _weights_in(self, state: Evidence) -> Weights:
+        return state.weights
+
+    def _effect_covariances(self) -> list[Array]:
+        return effect_covariances(self._evidence)
+
+    def _effect_spread(self, alpha: float) -> tuple[Array, Array, Array]:
+        evidence = self._evidence
+        inflation = evidence.inflation()[subject_of_effect(evidence.rows)]
+        sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
+        half = wald.quantile(alpha, np.inf) * sd
+        return sd, self._b - half, self._b + half

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,27 +12,45 @@ import pandas as pd
 from nlmixed.core.labelled import effects_frame
 from nlmixed.core.space import Array
 from nlmixed.core.variants import require_repeatable
-from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count
-from nlmixed.prediction.targets import read_level
-from nlmixed.results.diagnostics import Diagnostics
+from nlmixed.errors import ModelError, Seed, UnsupportedError, require_choice, require_count, require_flag
+from nlmixed.prediction.forecast import imputation_target, step_target
+from nlmixed.prediction.kriging import Forecast
+from nlmixed.prediction.targets import Target, chosen_target, fitted_target, match, read_level
+from nlmixed.prediction.weights import Weights
+from nlmixed.results.diagnostics import DiagnosticMethods, Diagnostics
+from nlmixed.results.prediction_results import PredictionBase
 from nlmixed.results.predictions import Predictions
+from nlmixed.results.simulations import SimulationMethods
 from nlmixed.structures.family import Gaussian
+from nlmixed.structures.tails import Normal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+    from nlmixed.plots.axis import Covariate
+    from nlmixed.plots.series import Plan
+
 _LEAST_SIMULATIONS = 40  # a 95% range then has one data set in each tail
+_BAND_DRAWS = 2048  # the eye does not see the error that is left
 
 
-class Plots(Predictions, Diagnostics):
+class PlotMethods(DiagnosticMethods, SimulationMethods):
+    def _curve_at(self, target: Target, which: str) -> Array:
+        raise NotImplementedError
+
+    def _band_of(self, target: Target, is_fitted: bool = True) -> PredictionBase:
+        """A prediction to draw. A forecast's known rows are the fitted ones if `is_fitted`."""
+        raise NotImplementedError
+
     def plot_fits(
         self,
         x: str | None = None,
         subjects: Hashable | Sequence[Hashable] = None,
         *,
         outcome: str | None = None,
-        band: str | None = None,
+        band: str | Sequence[str] | None = None,
+        imputed: bool = False,
         logx: bool = False,
         logy: bool = False,
         ncols: int | None = None,
@@ -49,8 +68,11 @@ class Plots(Predictions, Diagnostics):
             The default is the first 36, or fewer with several outcomes.
         outcome : str, optional
             The default is all.
-        band : {"confidence", "prediction"}, optional
-            A pointwise 95% band around each subject's curve.
+        band : {"confidence", "prediction", "forecast"} or a list of them, optional
+            Pointwise 95% bands: for each subject's curve, for a new response, or for the response at each `x` given
+            only the subject's earlier ones, which is the one-step-ahead forecast.
+        imputed : bool
+            Show the missing responses as `impute` predicts them, with 95% intervals.
         logx, logy : bool
             A log axis. If the data have a 0 there, as a control's dose is, the axis is linear from 0 to the power of
             ten under their least other value.
@@ -59,25 +81,63 @@ class Plots(Predictions, Diagnostics):
             To draw in.
         """
         from nlmixed.plots import fits, series
+        from nlmixed.plots.axis import main_covariate
 
         model = self._compiled
-        plan = series.plan(model, x, subjects, outcome, band, logx, logy)
+        missing = self._imputed(main_covariate(model, x)) if require_flag("imputed", imputed) else None
+        plan = series.plan(model, x, subjects, outcome, band, logx, logy, missing)
         predicted = {
-            k: self._curves(series.rows_to_predict(model, shown), k, band) for k, shown in plan.series.items() if shown
+            k: self._curves(series.rows_to_predict(model, shown), k, plan.bands)
+            for k, shown in plan.series.items()
+            if shown
         }
-        return fits.plot_fits(model, plan, predicted, ncols, fig)
+        ahead = self._one_step_ahead(plan) if "forecast" in plan.bands else None
+        return fits.plot_fits(model, plan, predicted, ahead, ncols, fig)
 
-    def _curves(self, new: pd.DataFrame, outcome: int, band: str | None) -> Array:
-        """The columns [population, group], and with a band [lower, upper]."""
+    def _curves(self, new: pd.DataFrame, outcome: int, bands: Sequence[str]) -> Array:
+        """The columns [population, group], and then [lower, upper] for each band that runs along the curve."""
+        model = self._compiled
         columns = []
-        own = self._compiled.design.levels[0].name if self._compiled.is_crossed else None
-        for level in (0, own):
-            target = self._target(new, level, "mean", False, "raise")
+        for level in (0, model.design.levels[0].name if model.is_crossed else None):
+            target = chosen_target(model, new, level, "mean", "raise")
             columns.append(target.spread(self._curve_at(target, "mean"))[:, outcome])
-        if band:
-            limits = self.get_prediction(new, own).conf_int(obs=band == "prediction")
-            columns.append(limits.to_numpy().reshape(len(new), -1, 2)[:, outcome])
+        if along := [band for band in bands if band != "forecast"]:
+            prediction = self._band_of(target)
+            for band in along:
+                limits = prediction.conf_int(obs=band == "prediction")
+                columns.append(limits.to_numpy().reshape(len(new), -1, 2)[:, outcome])
         return np.column_stack(columns)
+
+    def _one_step_ahead(self, plan: Plan) -> Array:
+        """(entries, 2): the limits of each response that is shown, given its subject's earlier ones. Else NaN."""
+        from nlmixed.plots.series import steps
+
+        model = self._compiled
+        rows = model.rows
+        model.require_subjects("band='forecast'", "Use band='prediction'.")
+        step = steps(model, plan)
+        limits = np.full((rows.table.size, rows.n_outcomes, 2), np.nan)
+        for k in range(1, step.max() + 1):
+            target = step_target(model, (step >= 0) & (step < k), step == k)
+            frame = self._band_of(target, is_fitted=False).conf_int(obs=True)
+            limits[np.unique(rows.visit[step == k])] = frame.to_numpy().reshape(len(frame), -1, 2)
+        return limits[rows.visit, rows.outcome]
+
+    def _imputed(self, axis: Covariate) -> pd.DataFrame:
+        """A row for each missing response of a fitted subject, with its subject's and its outcome's number."""
+        model = self._compiled
+        if axis.categories is not None or not axis.is_column:
+            raise ModelError("imputed=True needs a column of numbers on the x axis. Give another `x`.")
+        target = imputation_target(model)
+        rows = target.rows
+        prediction = self._band_of(target)
+        lower, upper = prediction._explained_limits(True, 0.05)
+        subject = np.zeros(rows.n, np.intp)
+        if rows.order.levels:
+            subject = match(rows, model.rows, 1, "population")[0][rows.grouping.subject_of_entry]
+        at = rows.table.numbers(axis.name)[rows.visit]
+        table = pd.DataFrame({"subject": subject, "outcome": rows.outcome, "at": at})
+        return table.assign(mean=prediction._mean, lower=lower, upper=upper).dropna()
 
     def plot_residuals(
         self,
@@ -105,18 +165,18 @@ class Plots(Predictions, Diagnostics):
         from nlmixed.plots.residuals import Residuals, plot_residuals
 
         model = self._compiled
-        evidence = self._evidence
         outcomes = chosen_outcomes(model, outcome)
         axis = main_covariate(model, x)
         level = read_level(model, level)
-        fitted = model.rows.evaluate([model.equations.mean(level)], evidence.x, evidence.b)[0]
+        fitted = self._curve_at(fitted_target(model, level), "mean")
         residuals = []
         for k in outcomes:
             chosen = kind or self._usual_residuals(k)
             values = self._residuals(chosen, level)
-            is_weighted = chosen != "response" and not evidence.weights.errors.is_normal
+            is_weighted = chosen != "response" and not isinstance(model.spec.tails.errors, Normal)
             if is_weighted:  # they are normal, given the subject's weight
-                values = values * np.sqrt(evidence.weights.errors.mean())[model.rows.grouping.subject_of_entry]
+                weights = self._averaged(lambda state: self._weights_in(state).errors.mean())
+                values = values * np.sqrt(weights)[model.rows.grouping.subject_of_entry]
             residuals.append(Residuals(k, chosen, values, is_weighted))
         return plot_residuals(model, residuals, fitted, axis, fig)
 
@@ -140,8 +200,10 @@ class Plots(Predictions, Diagnostics):
 
         Parameters
         ----------
-        kind : {"caterpillar", "qq"}, optional
-            The default is the caterpillar: the groups in order, with 95% conditional intervals.
+        kind : {"caterpillar", "qq", "pairs"}, optional
+            The default is the caterpillar: the groups in order, with 95% conditional intervals. "pairs" plots each
+            effect against each other, within the contours of their fitted distribution, beside their histograms and
+            boxplots.
         level : int or str, optional
             A level of grouping. The default is the innermost.
         against : str or list of str, optional
@@ -156,10 +218,26 @@ class Plots(Predictions, Diagnostics):
             if kind is not None:
                 raise ModelError("`against` is a kind of plot of its own. Leave `kind` out.")
             return subjects.plot_against(self._compiled, effects, k, against, fig)
-        require_choice("kind", kind or "caterpillar", ("caterpillar", "qq"))
+        require_choice("kind", kind or "caterpillar", ("caterpillar", "qq", "pairs"))
+        if kind == "pairs":
+            from nlmixed.plots.pairs import plot_pairs
+
+            return plot_pairs(
+                effects, self._effect_scale(k), Weights.prior(self._compiled, self._evidence.x).effects, fig
+            )
         if kind == "qq":
             return subjects.plot_quantiles(effects, fig)
         return subjects.plot_caterpillar(self.ranef_table(k + 1), effects, fig)
+
+    def _effect_scale(self, level: int) -> Array | None:
+        """The scale matrix of a level's effects. None unless all its groups have one elliptical distribution."""
+        model = self._compiled
+        is_skewed = model.spec.tails.is_skewed and level == 0
+        if is_skewed or any(block.by for block in model.design.blocks if block.level == level):
+            return None
+        span = model.design.spans[level]
+        factor = model.space.factor(self._evidence.x)[0, span, span]
+        return factor @ factor.T
 
     def plot_outliers(self, n_labels: int = 5, *, fig: Figure | None = None) -> Figure:
         """The distances of `outliers` over their dimensions, and the weights if the tails are heavy.
@@ -250,7 +328,7 @@ class Plots(Predictions, Diagnostics):
             distance = np.arange(1.0, max(furthest, 1) + 1)
         else:
             distance = np.linspace(0, furthest, 201)[1:]
-        semivariance = 1 - correlation.serial_values(self._estimate.x, distance / correlation.unit)[0]
+        semivariance = 1 - correlation.serial_values(self._evidence.x, distance / correlation.unit)[0]
         return pd.Series(semivariance * self._inflations[0], distance)
 
     def plot_vpc(
@@ -298,8 +376,17 @@ class Plots(Predictions, Diagnostics):
         frame = self.simulate(require_count("n_sim", n_sim, _LEAST_SIMULATIONS), seed=seed)
         row_of_entry = np.searchsorted(model.design.used.positions, rows.visit)
         simulated = frame.to_numpy().reshape(-1, rows.n_outcomes, n_sim)[row_of_entry, rows.outcome]
-        population = rows.evaluate([model.equations.mean(0)], self._estimate.x)[0]
+        population = self._curve_at(fitted_target(model, 0), "mean")
         return plot_vpc(model, check, simulated, population, fig)
+
+
+class Plots(Predictions, PlotMethods, Diagnostics):
+    def _band_of(self, target: Target, is_fitted: bool = True) -> PredictionBase:
+        evidence = self._evidence
+        if isinstance(target, Forecast):
+            self._require_linked("A plot of forecasts or imputed values")
+            evidence = self._history(target, is_fitted)
+        return self._prediction(evidence, target, partial(self.get_prediction, n_draws=_BAND_DRAWS, seed=0))
 
     def plot_history(self, params: str | Sequence[str] | None = None, *, fig: Figure | None = None) -> Figure:
         """The columns of `history` by iteration, each with a dashed line at the value that is reported.

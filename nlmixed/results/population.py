@@ -18,7 +18,7 @@ from nlmixed.formula.log_scale import is_logarithm
 from nlmixed.formula.syntax import label
 from nlmixed.prediction import decorrelated, simulation
 from nlmixed.prediction.targets import fitted_target
-from nlmixed.results.diagnostics import Diagnostics
+from nlmixed.results.diagnostics import DiagnosticMethods, Diagnostics
 from nlmixed.results.labelling import table_by_row
 from nlmixed.results.report import Table
 from nlmixed.structures.covariance import PdIdent
@@ -31,7 +31,73 @@ _COLUMNS = ("DV", "PRED", "IPRED", "IWRES", "CWRES", "NPDE")
 _DRAWS_BY_RESPONSE = 3  # of a subject: with fewer, the draws' covariance is too near singular to decorrelate by
 
 
-class PopulationResults(Diagnostics):
+class GoodnessMethods(DiagnosticMethods):
+    def _goodness_of_fit(self, n_sim: int, seed: Seed) -> Array:
+        """(entries, columns)."""
+        model = self._compiled
+        rows = model.rows
+        model.require_subjects("residual_table", "Use `residuals`.")
+        if not (model.equations.is_gaussian and model.spec.tails.is_normal):
+            raise UnsupportedError("CWRES and NPDE need normal errors that are not censored. Use `residuals`.")
+        size = rows.layout.most_entries
+        if size > limits.DENSE_BLOCK:
+            raise ModelError(f"A subject has {size:,} responses, and a dense matrix may have {limits.DENSE_BLOCK:,}.")
+        n_sim = require_count("n_sim", n_sim, max(_DRAWS_BY_RESPONSE * size, 100))
+        require_draws(n_sim, rows.n, "n_sim")
+        rng = np.random.default_rng(require_seed(seed))
+        draws = np.column_stack([simulation.simulate(model, state.x, rng) for state in self._states(n_sim)])
+        if (lost := np.flatnonzero(~np.isfinite(draws).all(axis=1))).size:
+            raise ModelError(
+                f"NPDE cannot be computed: the curve is undefined in {rows.rows_text(lost)} at some draws of the "
+                "random effects. Write a parameter that must be positive as exp(...)."
+            )
+        y = rows.values(model.equations.y)
+        predictions = [y - self._residuals("response", level) for level in (0, None)]
+        conditional = self._averaged(decorrelated.conditional_weighted, self._states_at_modes())
+        weighted = [self._residuals("pearson"), conditional]
+        return np.column_stack([y, *predictions, *weighted, decorrelated.normalised_errors(rows, y, draws)])
+
+    def residual_table(self, n_sim: int = 1000, *, seed: Seed = 0) -> pd.DataFrame:
+        """The predictions and residuals of each row used, under NONMEM's names.
+
+        Parameters
+        ----------
+        n_sim, seed : int
+            For the data sets from which NPDE is found.
+
+        Returns
+        -------
+        DataFrame
+            On the caller's index: the response `DV`, the predictions `PRED` and `IPRED` without and with the random
+            effects, the individual and the conditional weighted residuals `IWRES` and `CWRES`, and the normalised
+            prediction distribution errors `NPDE`. They stand under the outcome's name if there are several.
+        """
+        model = self._compiled
+        return table_by_row(model, fitted_target(model, 0), self._goodness_of_fit(n_sim, seed), _COLUMNS)
+
+    def plot_gof(self, x: str | None = None, *, n_sim: int = 1000, seed: Seed = 0, fig: Figure | None = None) -> Figure:
+        """The usual goodness-of-fit panel of `residual_table`, with six plots for each outcome.
+
+        Parameters
+        ----------
+        x : str, optional
+            A column to plot the residuals along. The default is the model's time.
+        n_sim, seed : int
+            As in `residual_table`.
+        fig : Figure or SubFigure, optional
+            To draw in.
+        """
+        from nlmixed.plots import axis, goodness
+
+        model = self._compiled
+        along = axis.main_covariate(model, x)
+        figure: Figure = goodness.plot_gof(
+            model, pd.DataFrame(self._goodness_of_fit(n_sim, seed), None, _COLUMNS), along, fig
+        )
+        return figure
+
+
+class PopulationResults(GoodnessMethods, Diagnostics):
     @property
     def ofv(self) -> float:
         """NONMEM's objective function value: -2 `llf`, less log(2 pi) for each normal response that is not censored."""
@@ -79,69 +145,6 @@ class PopulationResults(Diagnostics):
                     shrinkage = 100 * (1 - np.std(modes, ddof=1) / sd)
                 name = f"{effect.parameter} | {occasions}" if occasions else f"{effect.name} | {covariance.group}"
                 yield name, cv, shrinkage
-
-    def _goodness_of_fit(self, n_sim: int, seed: Seed) -> Array:
-        """(entries, columns)."""
-        model = self._compiled
-        rows = model.rows
-        model.require_subjects("residual_table", "Use `residuals`.")
-        if not (model.equations.is_gaussian and model.spec.tails.is_normal):
-            raise UnsupportedError("CWRES and NPDE need normal errors that are not censored. Use `residuals`.")
-        size = rows.layout.most_entries
-        if size > limits.DENSE_BLOCK:
-            raise ModelError(f"A subject has {size:,} responses, and a dense matrix may have {limits.DENSE_BLOCK:,}.")
-        n_sim = require_count("n_sim", n_sim, max(_DRAWS_BY_RESPONSE * size, 100))
-        require_draws(n_sim, rows.n, "n_sim")
-        rng = np.random.default_rng(require_seed(seed))
-        draws = np.column_stack([simulation.simulate(model, self._x, rng) for _ in range(n_sim)])
-        if (lost := np.flatnonzero(~np.isfinite(draws).all(axis=1))).size:
-            raise ModelError(
-                f"NPDE cannot be computed: the curve is undefined in {rows.rows_text(lost)} at some draws of the "
-                "random effects. Write a parameter that must be positive as exp(...)."
-            )
-        y = rows.values(model.equations.y)
-        predictions = [y - self._residuals("response", level) for level in (0, None)]
-        weighted = [self._residuals("pearson"), decorrelated.conditional_weighted(self._evidence)]
-        return np.column_stack([y, *predictions, *weighted, decorrelated.normalised_errors(rows, y, draws)])
-
-    def residual_table(self, n_sim: int = 1000, *, seed: Seed = 0) -> pd.DataFrame:
-        """The predictions and residuals of each row used, under NONMEM's names.
-
-        Parameters
-        ----------
-        n_sim, seed : int
-            For the data sets from which NPDE is found.
-
-        Returns
-        -------
-        DataFrame
-            On the caller's index: the response `DV`, the predictions `PRED` and `IPRED` without and with the random
-            effects, the individual and the conditional weighted residuals `IWRES` and `CWRES`, and the normalised
-            prediction distribution errors `NPDE`. They stand under the outcome's name if there are several.
-        """
-        model = self._compiled
-        return table_by_row(model, fitted_target(model, 0), self._goodness_of_fit(n_sim, seed), _COLUMNS)
-
-    def plot_gof(self, x: str | None = None, *, n_sim: int = 1000, seed: Seed = 0, fig: Figure | None = None) -> Figure:
-        """The usual goodness-of-fit panel of `residual_table`, with six plots for each outcome.
-
-        Parameters
-        ----------
-        x : str, optional
-            A column to plot the residuals along. The default is the model's time.
-        n_sim, seed : int
-            As in `residual_table`.
-        fig : Figure or SubFigure, optional
-            To draw in.
-        """
-        from nlmixed.plots import axis, goodness
-
-        model = self._compiled
-        along = axis.main_covariate(model, x)
-        figure: Figure = goodness.plot_gof(
-            model, pd.DataFrame(self._goodness_of_fit(n_sim, seed), None, _COLUMNS), along, fig
-        )
-        return figure
 
 
 def _occasions(block: EffectBlock) -> str:

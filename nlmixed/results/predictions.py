@@ -9,42 +9,38 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.frames import as_frame
 from nlmixed.errors import (
-    DataError,
-    DataWarning,
     ModelError,
     Seed,
     UnsupportedError,
     require_choice,
     require_count,
-    require_draws,
     require_flag,
     require_seed,
-    warn,
 )
 from nlmixed.formula.expression import Expr
-from nlmixed.prediction import bands, quantities, simulation, undefined
+from nlmixed.prediction import quantities, undefined
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes
-from nlmixed.prediction.forecast import correlated_rows, forecast_target, imputation_target
+from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.predictive import Predictive
-from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, new_target, read_kept
+from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match
 from nlmixed.results.censored_values import NormalValues, SimulatedValues
 from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.results.prediction_results import N_DRAWS, Fitted, PredictionResults
 from nlmixed.results.quantity_results import QuantityResults
+from nlmixed.results.simulations import SimulationMethods
 
 
 def _copied(data: Any) -> pd.DataFrame | None:
     return None if data is None else as_frame(data)
 
 
-def _with_exog(new: Any, level: Any, exog: Any) -> tuple[Any, Any]:
+def with_exog(new: Any, level: Any, exog: Any) -> tuple[Any, Any]:
     """`new` and `level`, if statsmodels' name was used. Its MixedLM predicts for the population."""
     if exog is None:
         return new, level
@@ -55,17 +51,7 @@ def _with_exog(new: Any, level: Any, exog: Any) -> tuple[Any, Any]:
     return exog, 0 if level is None else level
 
 
-def _with_categories(model: CompiledModel, draws: pd.DataFrame) -> pd.DataFrame:
-    """With the labels of ordered categories in place of their scores, unless they are those numbers."""
-    for name, response in zip(model.spec.outcome_names, model.design.responses, strict=True):
-        if list(response.categories) != response.scores:
-            for column in [column for column in draws if draws.columns.nlevels == 1 or column[0] == name]:
-                codes = draws[column].fillna(0).to_numpy(int) - 1
-                draws[column] = pd.Categorical.from_codes(codes, pd.Index(response.categories), ordered=True)
-    return draws
-
-
-class Predictions(RandomEffects):
+class Predictions(RandomEffects, SimulationMethods):
     @property
     def fittedvalues(self) -> Any:
         """The mean of each row used, given all its random effects. With several outcomes, a column for each."""
@@ -116,7 +102,7 @@ class Predictions(RandomEffects):
         Series or DataFrame
             On the index of `new`. With several outcomes, a column for each.
         """
-        new, level = _with_exog(new, level, exog)
+        new, level = with_exog(new, level, exog)
         model = self._compiled
         target = self._target(new, level, which, marginal, unseen)
         if times is not None and which != "survival":
@@ -211,7 +197,7 @@ class Predictions(RandomEffects):
         PredictionResults
             Its `summary_frame()` has the predictions and both kinds of interval.
         """
-        new, level = _with_exog(new, level, exog)
+        new, level = with_exog(new, level, exog)
         new = _copied(new)
         seed = require_seed(seed)
         call = partial(
@@ -304,65 +290,3 @@ class Predictions(RandomEffects):
         target = imputation_target(self._compiled, data)
         call = partial(self._impute_missing, data, n_draws=n_draws, seed=seed)
         return self._prediction(self._history(target, data is None), target, call)
-
-    def simulate(
-        self,
-        n_sim: int = 1,
-        new: Any = None,
-        level: int | str = 0,
-        *,
-        unseen: str = "raise",
-        seed: Seed = None,
-    ) -> pd.DataFrame:
-        """Draw responses from the fitted model, with its tails, families, correlation and variance functions.
-
-        Parameters
-        ----------
-        n_sim : int
-            The number of data sets.
-        new : DataFrame, optional
-            A design, with its group columns. The default is the rows of the fit.
-        level : int or str
-            How many levels of random effects keep their estimates. By default all are drawn anew.
-        unseen : {"raise", "population", "nan"}
-            What to do with a new group at such a level. "population" draws its random effects.
-        seed : int or Generator, optional
-
-        Returns
-        -------
-        DataFrame
-            A column for each data set, under its outcome's name if there are several. Values are on the scale of
-            the formula's left side, and binomial ones are proportions. They are cut off at the limits of
-            censored(...), but not at the times of Surv(...). Ordered categories have their labels.
-        """
-        model = self._compiled
-        x = self._x
-        n_sim = require_count("n_sim", n_sim)
-        require_choice("unseen", unseen, UNSEEN)
-        level, left_out = read_kept(model, level)
-        if level and not model.spec.tails.is_normal:
-            model.equations.require_separate_rows("A subject's own weight is")
-        rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(require_seed(seed))
-        if new is None:
-            target = fitted_target(model, level, left_out)
-        else:
-            target = new_target(model, new, level, unseen, with_errors=True, left_out=left_out)
-        rows = target.rows
-        kept = target.carried(self._b)
-        over = correlated_rows(model, rows)
-        weights = self._evidence.weights.of(target.subjects)
-        if (trials := bands.trials_of(model, rows)) is None:
-            raise DataError("The new data do not give the binomial's number of trials. Add the columns in cbind().")
-        require_draws(n_sim, max(rows.n, target.rows.table.size * rows.n_outcomes), "n_sim")
-        draws = np.empty((n_sim, rows.n))
-        for draw in draws:
-            error_weight, effect_weight = weights.draw(rng)
-            b = np.where(target.source < 0, simulation.draw_effects(model, x, rows, effect_weight, rng), kept)
-            draw[:] = simulation.draw_response(model, x, b, error_weight, rng, over, trials)
-        if (is_lost := ~np.isfinite(draws) & np.isfinite(trials)).any():
-            warn(
-                f"{is_lost.sum():,} simulated values, in {rows.rows_text(np.nonzero(is_lost)[1])}, are not finite: "
-                f"{undefined.AT_DRAWS}.",
-                DataWarning,
-            )
-        return _with_categories(model, table_by_row(model, target, draws.T, range(n_sim)))

@@ -7,14 +7,16 @@ import pandas as pd
 
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
-from nlmixed.results.base import ResultsBase
+from nlmixed.prediction.evidence import Evidence
+from nlmixed.results.common import CommonResults
+from nlmixed.results.effects import RandomEffects
 from nlmixed.results.report import Table, number_column
 from nlmixed.structures.visits import Us
 
 _MOST_SHOWN = 12  # visits, past which a matrix is too wide for a page
 
 
-class VisitResults(ResultsBase):
+class VisitMethods(CommonResults):
     def visit_covariance(self, correlation: bool = False) -> pd.DataFrame:
         """The errors' covariance over the visits, for a model with a term such as ``us(visit | subject)``.
 
@@ -47,23 +49,32 @@ class VisitResults(ResultsBase):
 
     @property
     def _visit_correlations(self) -> Array:
-        """(arms, visits, visits)."""
-        correlation = self._compiled.correlation
-        size = len(correlation.factors.visit_labels)
-        later, earlier = np.tril_indices(size, -1)
-        matrices = np.tile(np.eye(size), (correlation.n_arms, 1, 1))
-        for arm, matrix in enumerate(matrices):
-            first, second = (np.column_stack([1.0 + visit, np.full(len(visit), arm)]) for visit in (later, earlier))
-            matrix[later, earlier] = matrix[earlier, later] = correlation.between_visits(
-                self._estimate.x, first, second
-            )
-        return matrices
+        return self._averaged(_correlations)
 
     @property
     def _visit_covariances(self) -> Array:
-        sd = self.params[self._compiled.space.sigmas].reshape(self._compiled.correlation.n_arms, -1)
-        return self._visit_correlations * sd[:, :, None] * sd[:, None, :]
+        return self._averaged(_covariances)
 
+
+def _correlations(state: Evidence) -> Array:
+    """(arms, visits, visits)."""
+    correlation = state.model.correlation
+    size = len(correlation.factors.visit_labels)
+    later, earlier = np.tril_indices(size, -1)
+    matrices = np.tile(np.eye(size), (correlation.n_arms, 1, 1))
+    for arm, matrix in enumerate(matrices):
+        first, second = (np.column_stack([1.0 + visit, np.full(len(visit), arm)]) for visit in (later, earlier))
+        matrix[later, earlier] = matrix[earlier, later] = correlation.between_visits(state.x, first, second)
+    return matrices
+
+
+def _covariances(state: Evidence) -> Array:
+    model = state.model
+    sd = model.space.natural(state.x)[model.space.sigmas].reshape(model.correlation.n_arms, -1)
+    return _correlations(state) * sd[:, :, None] * sd[:, None, :]
+
+
+class VisitResults(VisitMethods, RandomEffects):
     @property
     def _shows_matrices(self) -> bool:
         correlation = self._compiled.correlation
