@@ -126,7 +126,12 @@ def test_the_check_finds_the_tails_that_a_normal_model_lacks(normal, heavy):
 
 @pytest.mark.parametrize(
     ("statistics", "message"),
-    [("kurtoss", "Did you mean"), ([], "empty"), (lambda y: y, "one number"), ([lambda y: 1, lambda y: 2], "same name")],
+    [
+        ("kurtoss", "Did you mean"),
+        ([], "empty"),
+        (lambda y: y, "one number"),
+        ([lambda y: 1, lambda y: 2], "same name"),
+    ],
 )
 def test_bad_statistics_are_refused(normal, statistics, message):
     with pytest.raises(nm.ModelError, match=message):
