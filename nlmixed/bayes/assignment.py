@@ -86,6 +86,7 @@ def _matrices(compiled: CompiledModel) -> list[Matrix]:
         sds = [k for k in places if space.roles[k] is Role.EFFECT_SD]
         found.append(Matrix(block.group, block.effects, sds, list(places[len(sds) :]), block))
     normal = [(k, o.name) for k, o in enumerate(compiled.spec.outcomes) if isinstance(o.family, Gaussian)]
+    normal = [(k, name) for k, name in normal if k in compiled.equations.sigma_of]
     if normal:
         between = compiled.correlation.between.where
         sds = [compiled.equations.sigma_of[k] for k, _ in normal]

@@ -8,14 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from nlmixed.bayes.assignment import Assignment, Choice, Matrix
+from nlmixed.bayes.predictors import predictors_of
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation.estimate import Estimate
-from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import coefficient, leaves
+from nlmixed.formula.expression import leaves
 from nlmixed.priors import LKJ, HalfT, LogNormal, Normal, ReciprocalUniform, Uniform, _Scalar
-from nlmixed.structures.family import LINKS, Gaussian
+from nlmixed.structures.continuous import InverseGaussian, LinkedGaussian
+from nlmixed.structures.family import Gaussian
 from nlmixed.structures.parameter import Parameter
 
 _WIDTH = 5  # of a coefficient's prior, in units of what one observation would leave unknown
@@ -49,30 +50,13 @@ class _Scales:
     def __init__(self, compiled: CompiledModel, estimate: Estimate, held: Held) -> None:
         self.compiled = compiled
         self.estimate = estimate
-        equations = compiled.equations
-        rows = compiled.rows
         self.free = [k for k in range(compiled.space.n_fixed) if k not in held]
-        predictor = equations.predictor()
-        wrt = [*map(coefficient, self.free), *equations.effects]
-        b = compiled.effects(estimate.x, estimate.u)
-        y, trials, *slopes = rows.evaluate([equations.y, equations.trials, *gradient(predictor, wrt)], estimate.x, b)
-        self.slopes = np.nan_to_num(np.reshape(slopes, (len(wrt), rows.n)), posinf=0, neginf=0)
         self.is_linear = compiled.spec.is_linear
-        self.level = np.empty(rows.n)  # the mean of each entry's outcome, on the predictor's scale
-        self.spreads: list[float] = []  # each outcome's sd there
-        offset = np.zeros(rows.n)
-        if self.is_linear:
-            zeroed = estimate.x.copy()
-            zeroed[self.free] = 0
-            offset = rows.evaluate([equations.predictor(0)], zeroed)[0]
-        for k, family in enumerate(equations.families):
-            own = rows.outcome == k
-            linked = LINKS[family.link].forward(family._inside(y[own], trials[own])) - offset[own]
-            least = 1.0 if family.link in ("log", "logit", "probit", "cloglog") else 0.0
-            self.level[own] = linked.mean()
-            self.spreads.append(max(float(linked.std()), least) or abs(float(linked.mean())) or 1.0)
-        self.weights = 1 / np.array(self.spreads)[rows.outcome]
-        self.slopes *= self.weights
+        predictors = predictors_of(compiled, estimate, self.free)
+        self.level = predictors.level
+        self.spreads = predictors.outcome_spreads
+        self.weights = 1 / predictors.spread
+        self.slopes = predictors.slopes * self.weights
 
     @cached_property
     def fixed(self) -> dict[int, tuple[float, float]]:
@@ -95,8 +79,10 @@ class _Scales:
     def residual(self, outcome: int) -> _Scalar:
         equations = self.compiled.equations
         place = equations.sigma_of[outcome]
+        if isinstance(equations.families[outcome], LinkedGaussian | InverseGaussian):  # sigma has units there
+            return HalfT(_DF, _rounded(_WIDTH * math.exp(self.estimate.x[place])))
         if not isinstance(equations.families[outcome], Gaussian):
-            return HalfT(_DF, 1)  # a coefficient of variation
+            return HalfT(_DF, 1)  # a coefficient of variation, or the scale of a logarithm
         if any(term.outcome == outcome for term in equations.variance_terms):
             # The unit of sigma depends on the variance function's parameters. Only a prior that is flat in
             # log sigma does not push them, by an amount that would depend on the data's units.

@@ -9,6 +9,7 @@ import pandas as pd
 from nlmixed._version import __version__
 from nlmixed.bayes import saving
 from nlmixed.bayes.criteria import PosteriorCriteria
+from nlmixed.bayes.effects import PosteriorEffects
 from nlmixed.errors import UnsupportedError, listing
 from nlmixed.storage import archive
 
@@ -19,7 +20,7 @@ def _labels(index: pd.Index) -> list[Any]:
     return labels if all(type(label) is int for label in labels) else list(map(str, labels))
 
 
-class PosteriorExchange(PosteriorCriteria):
+class PosteriorExchange(PosteriorCriteria, PosteriorEffects):
     def save(self, path: archive.File) -> None:
         """Write the posterior, with its model and its whole data frame, for `nlmixed.load`.
 

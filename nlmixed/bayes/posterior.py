@@ -27,7 +27,7 @@ def _text(value: float, form: str) -> str:
     return "" if math.isnan(value) else format(value, form)
 
 
-class Posterior(PosteriorExchange, PosteriorPredictions, GoodnessMethods, VisitMethods, MeansMethods, ReadByStargazer):
+class Posterior(PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, MeansMethods, ReadByStargazer):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 
     Attributes

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,14 +10,22 @@ import numpy as np
 
 from nlmixed.bayes.checks import PredictiveCheck, predictive_check
 from nlmixed.bayes.effects import PosteriorEffects
-from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, given_history, mean_curve
+from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, given_history, values_at
 from nlmixed.core.space import Array
 from nlmixed.core.variants import require_repeatable
-from nlmixed.errors import ModelError, Seed, require_choice, require_count, require_draws, require_flag, require_seed
-from nlmixed.prediction import undefined
+from nlmixed.errors import (
+    Seed,
+    UnsupportedError,
+    require_choice,
+    require_count,
+    require_draws,
+    require_seed,
+)
+from nlmixed.formula.expression import Expr
+from nlmixed.prediction import quantities, undefined
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match, read_level
+from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, read_level
 from nlmixed.results.labelling import by_row
 from nlmixed.results.plotting import PlotMethods
 from nlmixed.results.predictions import with_exog
@@ -28,9 +37,16 @@ _LEAST_CHECKS = 20  # data sets
 
 
 class PosteriorPredictions(PosteriorEffects, PlotMethods):
-    def _curve_at(self, target: Target, which: str) -> Array:
-        count = min(self._n_joint_draws, _BAND_DRAWS) if which == "marginal" else None
-        return mean_curve(self._compiled, target, self._joint_draws(count), which)
+    def _values_at(self, target: Target, outputs: Sequence[Expr], marginal: bool = False) -> Array:
+        count = min(self._n_joint_draws, _BAND_DRAWS) if marginal else self._n_joint_draws
+        total = np.zeros((len(outputs), target.rows.n))
+        for values in values_at(self._compiled, target, self._joint_draws(count), outputs, marginal):
+            total += values
+        return total / count
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self._curve_at(fitted_target(self._compiled, len(self._compiled.design.levels)), "mean")
 
     def _band_of(self, target: Target, is_fitted: bool = True) -> PosteriorPrediction:
         return self._prediction(target, "mean", not is_fitted, _BAND_DRAWS if is_fitted else _STEP_DRAWS, 0)
@@ -43,82 +59,19 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
             return model.rows.values(model.equations.y) - fitted
         return super()._residuals(kind, level, seed)
 
-    def _target(self, new: Any, level: Any, which: str, marginal: bool, unseen: str) -> tuple[Target, str]:
-        """With the `which` of predictive.py."""
-        if require_flag("marginal", marginal) and (level not in (None, 0) or which == "linear"):
-            raise ModelError("marginal=True averages the mean over all random effects. Leave `level` and `which` out.")
-        target = chosen_target(self._compiled, new, 0 if marginal else level, which, unseen)
-        return target, "marginal" if marginal else which
-
-    def _mean_curve(self, target: Target, which: str) -> Array:
-        model = self._compiled
-
-        def reasons() -> undefined.Reasons:
-            return undefined.of_mean(model, target, mean_curve(model, target, self._joint_draws(), "linear"))
-
-        values = self._curve_at(target, which)
-        undefined.explain_blank_rows(model, target)
-        undefined.explain("prediction", values, target, reasons)
-        return values
-
-    @cached_property
-    def _fitted(self) -> tuple[Target, Array]:
-        target = chosen_target(self._compiled, None, None, "mean", "raise")
-        return target, self._mean_curve(target, "mean")
-
-    @property
-    def fittedvalues(self) -> Any:
-        """The posterior mean of each row's own curve. With several outcomes, a column for each."""
-        return by_row(self._compiled, *self._fitted)
-
     @property
     def resid(self) -> Any:
         """The responses less `fittedvalues`. A censored one has NaN."""
         model = self._compiled
-        target, fitted = self._fitted
         is_censored = model.rows.values(model.equations.is_censored) != 0
-        return by_row(model, target, np.where(is_censored, np.nan, model.rows.values(model.equations.y) - fitted))
-
-    def predict(
-        self,
-        new: Any = None,
-        level: int | str | None = None,
-        *,
-        which: str = "mean",
-        marginal: bool = False,
-        unseen: str = "raise",
-        exog: Any = None,
-    ) -> Any:
-        """The posterior mean of the curve. That is not the curve at the posterior means, unless it is linear.
-
-        Parameters
-        ----------
-        new : DataFrame, optional
-            The rows to predict at. The default is the rows that were fitted.
-        level : int or str, optional
-            How many levels of random effects to include, or the name of the last. 0 is the population, with all
-            random effects at 0. The default is all levels.
-        which : {"mean", "linear"}
-            The scale of the response, or that of a family's link.
-        unseen : {"raise", "population", "nan"}
-            What to do with a new group: refuse it, set its random effects to 0, or give NaN.
-        marginal : bool
-            Give the population-averaged mean, which integrates over the random effects at each draw.
-        exog : DataFrame, optional
-            statsmodels' name for `new`. The default `level` is then 0.
-
-        Returns
-        -------
-        Series or DataFrame
-            On the index of `new`. With several outcomes, a column for each.
-        """
-        target, which = self._target(*with_exog(new, level, exog), which, marginal, unseen)
-        return by_row(self._compiled, target, self._mean_curve(target, which))
+        values = np.where(is_censored, np.nan, model.rows.values(model.equations.y) - self._fitted)
+        return by_row(model, fitted_target(model, 0), values)
 
     def _prediction(
-        self, target: Target, which: str, has_history: bool, n_draws: int, seed: Seed
+        self, target: Target, which: str, has_history: bool, n_draws: int, seed: Seed, marginal: bool = False
     ) -> PosteriorPrediction:
         model = self._compiled
+        quantities.single(model, which, 0)  # refuses what the model does not have
         n_draws = require_count("n_draws", n_draws, 20)
         rng = np.random.default_rng([require_seed(seed), self.seed])
         n_effects = target.known.n_effects if isinstance(target, Forecast) else 0
@@ -133,7 +86,7 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
             moved = Target(target.known, model.rows, nodes, target.positions, target.index)
             draws = [(x, moved.carried(u)) for x, u in draws]
         undefined.explain_blank_rows(model, target)
-        return PosteriorPrediction(model, target, draws, which, rng)
+        return PosteriorPrediction(model, target, draws, which, rng, marginal)
 
     def get_prediction(
         self,
@@ -165,8 +118,11 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
         PosteriorPrediction
             Its `summary_frame()` has the means and both kinds of interval.
         """
-        target, which = self._target(*with_exog(new, level, exog), which, marginal, unseen)
-        return self._prediction(target, which, False, n_draws, seed)
+        new, level = with_exog(new, level, exog)
+        if which in quantities.TABLES:
+            raise UnsupportedError(f"A posterior has no intervals for which={which!r}. Use `predict`, or a fit.")
+        target = self._target(new, level, which, marginal, unseen)
+        return self._prediction(target, which, False, n_draws, seed, marginal)
 
     def forecast(
         self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: Seed = 0

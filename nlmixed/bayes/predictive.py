@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,8 @@ from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, require_alpha
 from nlmixed.estimation.integration.joint_density import value_terms
-from nlmixed.prediction import bands, simulation
+from nlmixed.formula.expression import Expr
+from nlmixed.prediction import bands, quantities, simulation
 from nlmixed.prediction.average import averaged
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.kriging import Forecast
@@ -53,26 +54,17 @@ def given_history(
         yield x, u
 
 
-def curves(model: CompiledModel, target: Target, draws: JointDraws, which: str) -> Iterator[Array]:
-    """The "mean" or the "linear" predictor with the effects of new groups at 0, or the "marginal" mean."""
-    if which == "marginal":
-        yield from (averaged(model, x, target.rows, [model.equations.mean()])[0] for x, _ in draws)
-        return
-    level = min(len(target.nodes), model.equations.n_levels)
-    at = repeatedly(target.rows, [(model.equations.mean if which == "mean" else model.equations.predictor)(level)])
+def values_at(
+    model: CompiledModel, target: Target, draws: JointDraws, outputs: Sequence[Expr], marginal: bool = False
+) -> Iterator[Array]:
+    """(outputs, entries) for each draw: with the effects of new groups at 0, or averaged over all effects."""
+    at = repeatedly(target.rows, outputs)
     none = np.zeros(target.rows.n_effects)
     for x, u in draws:
-        yield at(x, target.carried(model.effects(x, u, target.known)) if level else none)[0]
-
-
-def mean_curve(model: CompiledModel, target: Target, draws: JointDraws, which: str) -> Array:
-    """The mean of `curves`, with only one of them in memory at a time."""
-    total = np.zeros(target.rows.n)
-    count = 0
-    for curve in curves(model, target, draws, which):
-        total += curve
-        count += 1
-    return total / count
+        if marginal:
+            yield averaged(model, x, target.rows, outputs)
+        else:
+            yield at(x, target.carried(model.effects(x, u, target.known)) if target.nodes else none)
 
 
 class PosteriorPrediction(PredictionBase):
@@ -83,13 +75,20 @@ class PosteriorPrediction(PredictionBase):
     """
 
     def __init__(
-        self, model: CompiledModel, target: Target, draws: JointDraws, which: str, rng: np.random.Generator
+        self,
+        model: CompiledModel,
+        target: Target,
+        draws: JointDraws,
+        which: str,
+        rng: np.random.Generator,
+        marginal: bool = False,
     ) -> None:
         self._model = model
         self._target = target
         self._joint = list(draws)
         self._which = which
         self._rng = rng
+        self._marginal = marginal
         self._over = target.over if isinstance(target, Forecast) else None
 
     def _repr_html_(self) -> str | None:
@@ -108,11 +107,19 @@ class PosteriorPrediction(PredictionBase):
             found[:, k] = kriging.shift, np.sqrt(kriging.variance)
         return found
 
+    def _curves(self, which: str) -> Array:
+        """(draws, entries)"""
+        n_levels = self._model.equations.n_levels
+        quantity = quantities.single(
+            self._model, which, n_levels if self._marginal else min(len(self._target.nodes), n_levels)
+        )
+        return np.concatenate(list(values_at(self._model, self._target, self._joint, [quantity], self._marginal)))
+
     @cached_property
     def _means(self) -> Array:
         model = self._model
         target = self._target
-        means = np.array(list(curves(model, target, self._joint, self._which)))
+        means = self._curves(self._which)
         if self._kriging is not None:
             at = repeatedly(target.rows, [simulation.normal_log_sd(model)])
             for mean, shift, (x, u) in zip(means, self._kriging[0], self._joint, strict=True):
@@ -154,7 +161,7 @@ class PosteriorPrediction(PredictionBase):
             mean, log_sd = at(x, b)
             with np.errstate(all="ignore"):
                 y = mean + simulation.error_sd(log_sd, mean) * noise
-            found[k] = simulation.with_families(model, x, rows, mean, y, trials, rng)
+            found[k] = simulation.with_laws(model, x, b, rows, y, trials, rng)
         return np.where(is_blank, np.nan, found)
 
     def _limits(self, obs: bool, alpha: float) -> Array:
@@ -172,7 +179,7 @@ class PosteriorPrediction(PredictionBase):
 
     @property
     def _predictor(self) -> Array:
-        return mean_curve(self._model, self._target, self._joint, "linear")
+        return self._curves("linear").mean(axis=0)
 
     @property
     def _se(self) -> Array:

@@ -71,8 +71,6 @@ def sample(
             "Ask for fewer draws or chains, and run for longer with `thin`."
         )
     model.equations.require_separate_rows("`sample` is")
-    if model.equations.is_scored:
-        raise UnsupportedError(f"`sample` does not take {model.equations.peculiarity}. Use `fit`.")
     if reason := lacks_likelihood(model):
         raise UnsupportedError(
             f"`sample` {reason}. Use the binomial, Poisson or negative binomial family without those."

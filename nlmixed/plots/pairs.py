@@ -86,7 +86,7 @@ def _margin(ax: Axes, values: pd.Series, orientation: Any) -> None:
     height = float(np.max(counts))
     first, median, third = np.quantile(data, [0.25, 0.5, 0.75])
     is_near = (data >= first - 1.5 * (third - first)) & (data <= third + 1.5 * (third - first))  # Tukey's fences
-    parts = [
+    parts: list[tuple[Any, dict[str, Any]]] = [
         ([data[is_near].min(), data[is_near].max()], {"linewidth": 0.8, "color": MAIN}),
         ([first, third], {"linewidth": 6, "color": MAIN, "solid_capstyle": "butt"}),
         ([median], {"marker": "o", "markersize": 3, "color": "white"}),

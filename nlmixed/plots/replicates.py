@@ -63,7 +63,7 @@ def _statistic(ax: Axes, observed: Array, replicated: Array) -> None:
         return
     if np.ptp(observed) == 0:
         ends = _limit(ax.set_xlim, observed, replicated)
-        ax.hist(replicated, _BINS, ends, color=MAIN, alpha=0.4)
+        ax.hist(replicated, _BINS, range=ends, color=MAIN, alpha=0.4)
         ax.axvline(observed[0], color="black", linewidth=1.3)
         ax.set_yticks([])
         return

@@ -90,8 +90,6 @@ def response_needs(model: CompiledModel, rows: Rows, has_new_effects: bool) -> t
     is_blank = np.zeros(rows.n, bool)
     if lack := model.spec.lack_of_distribution:
         return lack, is_blank
-    if equations.is_scored:
-        return f"they are not computed with {equations.peculiarity}. Take quantiles of `simulate`", is_blank
     strata = [part for block in model.design.blocks if block.by and has_new_effects for part in block.by.source]
     if absent := [n for n in names_in(strata) if n not in table.columns or table.is_missing(n)[rows.visit].any()]:
         return f"the random effects' covariance depends on {listing(absent)}, which some rows lack", is_blank

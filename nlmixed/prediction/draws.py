@@ -51,6 +51,7 @@ class Batch(NamedTuple):
     log_sd: Array  # of a normal outcome's error, by entry
     shift: Array | float  # the part of that error which the observed errors carry over
     error_scale: Array  # 1 / sqrt(weight), by subject
+    points: tuple[Array, Array]  # x and the effects, with the fixed effects' error in both
 
 
 class PredictiveDraws:
@@ -85,6 +86,10 @@ class PredictiveDraws:
             mean = inverse_link(model, rows, batch.curve)
             with np.errstate(invalid="ignore"):
                 y = mean + simulation.error_sd(batch.log_sd, mean) * errors + batch.shift
+            if model.equations.is_scored:
+                points = zip(*batch.points, strict=True)
+                yield simulation.with_laws_at(model, points, batch.curve, rows, y, trials, rng, uniform)
+                continue
             y = simulation.with_families(model, predictive.x, rows, mean, y, trials, rng)
             for k, family in enumerate(model.equations.families):
                 if isinstance(family, Gamma):  # a scale family, whose entries can share a uniform too
@@ -145,10 +150,12 @@ class PredictiveDraws:
             moves += noise @ predictive.by_new_noise.T * effect_scale[:, subject_of_effect(self._rows)]
             expression = model.equations.predictor()
         curve, log_sd = self._through_curve(expression, predictive.b + moves, fixed_error, follows)
+        x = predictive.x + np.pad(fixed_error, [(0, 0), (0, model.space.size - model.space.n_fixed)])
+        points = x, np.ascontiguousarray(predictive.b + moves + follows)
 
         kriging = predictive.kriging
         if kriging is None:
-            return Batch(uniforms, curve, log_sd, 0.0, error_scale)
+            return Batch(uniforms, curve, log_sd, 0.0, error_scale, points)
         p = model.space.n_fixed
         fall = kriging.slopes[:, :p] @ fixed_error.T + predictive.along(kriging.slopes[:, p:], follows.T)
         if white is None:
@@ -158,7 +165,7 @@ class PredictiveDraws:
             assert isinstance(predictive.target, Forecast)
             _, carried = predictive.target.regression(predictive.evidence, white)
             shift = simulation.error_sd(log_sd, curve) * (carried - fall).T
-        return Batch(uniforms, curve, log_sd, shift, error_scale)
+        return Batch(uniforms, curve, log_sd, shift, error_scale, points)
 
     def _scales(self, uniforms: Array, u: Array | None, white: Array | None) -> tuple[Array, Array]:
         """(draws, subjects): 1 / sqrt(weight) for the errors and for the effects."""

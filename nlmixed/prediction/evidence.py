@@ -144,7 +144,6 @@ class Evidence:
     @cached_property
     def spread(self) -> Spread:
         """Under crossing, `by_noise` holds for each group by itself, and `crossed` joins them."""
-        self.model.equations.require_separate_rows("The uncertainty of a subject's random effects is")
         if self.model.is_crossed:
             found = self.crossed
             trace = np.full(1, math.nan)

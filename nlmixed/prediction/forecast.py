@@ -14,6 +14,7 @@ from nlmixed.design import dose_doubts, doses
 from nlmixed.design.columns import Columns
 from nlmixed.design.grouping import changes, owners
 from nlmixed.design.new_data import history_cut_short, history_selection, read_new, warn_of
+from nlmixed.design.response import is_out_of_range
 from nlmixed.design.rows import Rows
 from nlmixed.design.selection import dose_rows, own_rows
 from nlmixed.design.table import Index, Table
@@ -92,8 +93,7 @@ def _history(model: CompiledModel, data: Any, is_for_forecast: bool = False) -> 
 def _check_responses(model: CompiledModel, table: Table, observed: Mask, has_rows_left_out: bool) -> None:
     for k, (outcome, response) in enumerate(zip(model.spec.outcomes, model.design.responses, strict=True)):
         columns = Columns(table, np.flatnonzero(observed[:, k]), is_new=True)
-        with np.errstate(invalid="ignore"):
-            is_invalid = ~outcome.family._is_valid(columns.array(response.y), columns.array(response.trials))
+        is_invalid = is_out_of_range(outcome, columns.array(response.y), columns.array(response.trials))
         if is_invalid.any():
             raise DataError(
                 f"The response {outcome.name!r} must be {outcome.family._range or 'finite'}, and is not in "

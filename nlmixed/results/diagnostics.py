@@ -201,7 +201,6 @@ class DiagnosticMethods(EffectMethods):
         model = self._compiled
         if model.equations.is_scored:
             raise UnsupportedError(f"marginal_cov does not take {model.equations.peculiarity}. Use `simulate`.")
-        model.equations.require_separate_rows("marginal_cov is")
         number = subject_number(self._subject_index, subject)
         rows = model.rows
         entries = slice(*rows.grouping.entry_starts[0][number : number + 2])

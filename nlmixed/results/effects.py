@@ -17,6 +17,7 @@ from nlmixed.errors import ModelError, listing
 from nlmixed.inference import wald
 from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.joint_censoring import fitted_evidence
 from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.targets import read_level
 from nlmixed.prediction.weights import Weights
@@ -209,7 +210,7 @@ class RandomEffects(ResultsBase, EffectMethods):
 
     @cached_property
     def _evidence(self) -> Evidence:
-        return Evidence(self._compiled, self._x, self._estimate.u)
+        return fitted_evidence(self._compiled, self._x, self._estimate.u)
 
     def _states(self, count: int | None = None) -> Iterable[Evidence]:
         return repeat(self._evidence, count or 1)

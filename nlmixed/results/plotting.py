@@ -19,7 +19,7 @@ from nlmixed.prediction.targets import Target, chosen_target, fitted_target, mat
 from nlmixed.prediction.weights import Weights
 from nlmixed.results.diagnostics import DiagnosticMethods, Diagnostics
 from nlmixed.results.prediction_results import PredictionBase
-from nlmixed.results.predictions import Predictions
+from nlmixed.results.predictions import CurveMethods, Predictions
 from nlmixed.results.simulations import SimulationMethods
 from nlmixed.structures.family import Gaussian
 from nlmixed.structures.tails import Normal
@@ -35,10 +35,7 @@ _LEAST_SIMULATIONS = 40  # a 95% range then has one data set in each tail
 _BAND_DRAWS = 2048  # the eye does not see the error that is left
 
 
-class PlotMethods(DiagnosticMethods, SimulationMethods):
-    def _curve_at(self, target: Target, which: str) -> Array:
-        raise NotImplementedError
-
+class PlotMethods(CurveMethods, DiagnosticMethods, SimulationMethods):
     def _band_of(self, target: Target, is_fitted: bool = True) -> PredictionBase:
         """A prediction to draw. A forecast's known rows are the fitted ones if `is_fitted`."""
         raise NotImplementedError
@@ -173,7 +170,7 @@ class PlotMethods(DiagnosticMethods, SimulationMethods):
         for k in outcomes:
             chosen = kind or self._usual_residuals(k)
             values = self._residuals(chosen, level)
-            is_weighted = chosen != "response" and not isinstance(model.spec.tails.errors, Normal)
+            is_weighted = chosen not in ("response", "quantile") and not isinstance(model.spec.tails.errors, Normal)
             if is_weighted:  # they are normal, given the subject's weight
                 weights = self._averaged(lambda state: self._weights_in(state).errors.mean())
                 values = values * np.sqrt(weights)[model.rows.grouping.subject_of_entry]
@@ -384,7 +381,7 @@ class Plots(Predictions, PlotMethods, Diagnostics):
     def _band_of(self, target: Target, is_fitted: bool = True) -> PredictionBase:
         evidence = self._evidence
         if isinstance(target, Forecast):
-            self._require_linked("A plot of forecasts or imputed values")
+            self._compiled.equations.require_separate_rows("A plot of forecasts or imputed values is")
             evidence = self._history(target, is_fitted)
         return self._prediction(evidence, target, partial(self.get_prediction, n_draws=_BAND_DRAWS, seed=0))
 

@@ -29,6 +29,7 @@ from nlmixed.prediction.draws import PredictiveDraws, is_drawn
 from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.predictive import Predictive, inverse_link, link_slope
 from nlmixed.prediction.targets import Target
+from nlmixed.prediction.variance_error import added_error
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.structures.family import FALLING_LINKS, LINKS
 
@@ -66,6 +67,8 @@ class PredictionBase:
     def _needs(self) -> tuple[str | None, Any]:
         if self._which == "linear" and not self._model.equations.is_gaussian:
             return "a response has no value on the scale of the link", None
+        if self._which not in ("mean", "linear"):
+            return f"they are for a response, and which={self._which!r} describes none", None
         return bands.response_needs(self._model, self._target.rows, bool((self._target.source < 0).any()))
 
     def _blank_responses(self) -> Any:
@@ -285,6 +288,9 @@ class PredictionResults(PredictionBase):
 
     def _small_sample(self, of_response: bool) -> bands.SmallSample:
         fitted = self._fitted
+        if not (fitted.use_t or of_response or self._model.equations.is_gaussian):  # as in glmmTMB
+            added = added_error(self._predictive, fitted.covariance, fitted.has_modes)
+            return bands.SmallSample(np.full(self._rows.n, np.inf), added.variance, added)
         if not fitted.use_t:
             return bands.SmallSample(np.full(self._rows.n, np.inf), np.zeros(self._rows.n))
         return bands.small_sample(self._predictive, fitted.evidence, fitted.free, fitted.covariance, of_response)
@@ -307,17 +313,8 @@ class PredictionResults(PredictionBase):
             return self._response_limits(alpha)
         limits = self._eta + np.outer([-1, 1], wald.quantile(alpha, self._of_mean.df) * self._eta_se)
         if is_drawn(self._predictive):
-            limits = self._with_drawn_limits(limits, self._draws, self._of_drawn_mean, alpha)
+            limits = self._with_drawn_limits(limits, self._draws, self._of_mean, alpha)
         return np.sort(self._on_scale(limits), axis=0)
-
-    @cached_property
-    def _of_drawn_mean(self) -> bands.SmallSample:
-        """A family's tests are normal, but its subjects' effects feel the error in the variance parameters too."""
-        equations = self._model.equations
-        if equations.is_gaussian or not equations.is_glm:
-            return self._of_mean
-        fitted = self._fitted
-        return bands.small_sample(self._predictive, fitted.evidence, fitted.free, fitted.covariance, False)
 
     def _with_drawn_limits(self, limits: Array, draws: PredictiveDraws, cost: bands.SmallSample, alpha: float) -> Array:
         """The delta method's `limits` stay for new subjects, and where the curve is undefined at some draws."""

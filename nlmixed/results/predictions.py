@@ -16,7 +16,6 @@ from nlmixed.errors import (
     Seed,
     UnsupportedError,
     require_choice,
-    require_count,
     require_flag,
     require_seed,
 )
@@ -27,12 +26,13 @@ from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.predictive import Predictive
-from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, fitted_target, match
-from nlmixed.results.censored_values import NormalValues, SimulatedValues
+from nlmixed.prediction.targets import UNSEEN, Target, chosen_target, match
+from nlmixed.results.censored_values import censored_values
+from nlmixed.results.common import CommonResults
 from nlmixed.results.effects import RandomEffects
 from nlmixed.results.labelling import by_row, table_by_row
 from nlmixed.results.prediction_results import N_DRAWS, Fitted, PredictionResults
-from nlmixed.results.quantity_results import QuantityResults
+from nlmixed.results.quantity_results import results_for
 from nlmixed.results.simulations import SimulationMethods
 
 
@@ -51,10 +51,14 @@ def with_exog(new: Any, level: Any, exog: Any) -> tuple[Any, Any]:
     return exog, 0 if level is None else level
 
 
-class Predictions(RandomEffects, SimulationMethods):
+class CurveMethods(CommonResults):
+    def _values_at(self, target: Target, outputs: Sequence[Expr], marginal: bool = False) -> Array:
+        """(outputs, entries)"""
+        raise NotImplementedError
+
     @property
     def fittedvalues(self) -> Any:
-        """The mean of each row used, given all its random effects. With several outcomes, a column for each."""
+        """The mean of each row used, with all its random effects. With several outcomes, a column for each."""
         return self.predict()
 
     def _target(self, new: Any, level: Any, which: str, marginal: bool, unseen: str) -> Target:
@@ -75,6 +79,8 @@ class Predictions(RandomEffects, SimulationMethods):
         times: Any = None,
     ) -> Any:
         """Predict the mean response.
+
+        A posterior gives the curve's mean over its draws. That is not the curve at the means, unless it is linear.
 
         Parameters
         ----------
@@ -105,8 +111,7 @@ class Predictions(RandomEffects, SimulationMethods):
         new, level = with_exog(new, level, exog)
         model = self._compiled
         target = self._target(new, level, which, marginal, unseen)
-        if times is not None and which != "survival":
-            raise ModelError("`times` belongs to which='survival'. For a curve's own times give them in `new`.")
+        quantities.check_times(which, times)
         n_levels = model.equations.n_levels if marginal else len(target.nodes)
         if which in quantities.TABLES:
             table = quantities.table(model, which, n_levels, times)
@@ -122,13 +127,15 @@ class Predictions(RandomEffects, SimulationMethods):
         )
         return by_row(model, target, values)
 
+    def _curve_at(self, target: Target, which: str) -> Array:
+        return self._values_at(target, [quantities.single(self._compiled, which, len(target.nodes))])[0]
+
+
+class Predictions(RandomEffects, CurveMethods, SimulationMethods):
     def _values_at(self, target: Target, outputs: Sequence[Expr], marginal: bool = False) -> Array:
         if marginal:
             return averaged(self._compiled, self._estimate.x, target.rows, outputs)
         return target.rows.evaluate(outputs, self._estimate.x, target.carried(self._b))
-
-    def _curve_at(self, target: Target, which: str) -> Array:
-        return self._values_at(target, [quantities.single(self._compiled, which, len(target.nodes))])[0]
 
     @cached_property
     def _usable_covariance(self) -> Array:
@@ -150,22 +157,11 @@ class Predictions(RandomEffects, SimulationMethods):
         return Predictive(evidence, target, covariance)
 
     def _prediction(self, evidence: Evidence, target: Target, call: partial[Any]) -> PredictionResults:
-        which = call.keywords.get("which", "mean")
-        if which in quantities.TABLES:
-            raise UnsupportedError(f"which={which!r} has no intervals. Use `predict`.")
-        quantities.single(self._compiled, which, 0)  # refuses what the model does not have
         predictive = self._predictive(evidence, target)
         undefined.explain_blank_rows(self._compiled, target)
         free = [k for k in range(self.k_fe) if k not in self._estimate.held]
         fitted = Fitted(self._evidence, self._usable_covariance, free, self.use_t, self._estimate.traits.integrates)
-        is_linked = which == "linear" or not self._compiled.equations.is_scored
-        return (PredictionResults if is_linked else QuantityResults)(fitted, predictive, call)
-
-    def _require_linked(self, what: str) -> None:
-        equations = self._compiled.equations
-        equations.require_separate_rows(f"{what} is")
-        if equations.is_scored:
-            raise UnsupportedError(f"{what} does not take {equations.peculiarity}. Use `get_prediction` or `simulate`.")
+        return results_for(fitted, predictive, call)
 
     def get_prediction(
         self,
@@ -178,6 +174,7 @@ class Predictions(RandomEffects, SimulationMethods):
         n_draws: int = N_DRAWS,
         seed: Seed = 0,
         exog: Any = None,
+        times: Any = None,
     ) -> PredictionResults:
         """Predict the mean response, with confidence and prediction intervals.
 
@@ -186,7 +183,7 @@ class Predictions(RandomEffects, SimulationMethods):
 
         Parameters
         ----------
-        new, level, which, marginal, unseen, exog
+        new, level, which, marginal, unseen, exog, times
             As in `predict`.
         n_draws, seed : int
             For the intervals that are simulated, which are those of a response and of a subject's own curve in models
@@ -195,14 +192,14 @@ class Predictions(RandomEffects, SimulationMethods):
         Returns
         -------
         PredictionResults
-            Its `summary_frame()` has the predictions and both kinds of interval.
+            Its `summary_frame()` has the predictions and both kinds of interval. For probabilities and survival it
+            has confidence intervals, with a row for each category or time within each row.
         """
         new, level = with_exog(new, level, exog)
         new = _copied(new)
         seed = require_seed(seed)
-        call = partial(
-            self.get_prediction, new, level, which=which, marginal=marginal, unseen=unseen, n_draws=n_draws, seed=seed
-        )
+        options: dict[str, Any] = {"which": which, "times": times, "marginal": marginal, "unseen": unseen}
+        call = partial(self.get_prediction, new, level, n_draws=n_draws, seed=seed, **options)
         return self._prediction(self._evidence, self._target(new, level, which, marginal, unseen), call)
 
     def _history(self, target: Forecast, is_fitted: bool) -> Evidence:
@@ -219,7 +216,15 @@ class Predictions(RandomEffects, SimulationMethods):
         return Evidence(model, x, u, target.over)
 
     def forecast(
-        self, new: Any, history: Any = None, *, unseen: str = "raise", n_draws: int = N_DRAWS, seed: Seed = 0
+        self,
+        new: Any,
+        history: Any = None,
+        *,
+        unseen: str = "raise",
+        n_draws: int = N_DRAWS,
+        seed: Seed = 0,
+        which: str = "mean",
+        times: Any = None,
     ) -> PredictionResults:
         """Predict subjects' responses from those that they have given so far.
 
@@ -235,20 +240,20 @@ class Predictions(RandomEffects, SimulationMethods):
             own rows, which are the default.
         unseen : {"raise", "population", "nan"}
             What to do with a group that has no history.
-        n_draws, seed : int
+        n_draws, seed, which, times
             As in `get_prediction`.
 
         Returns
         -------
         PredictionResults
         """
-        self._require_linked("forecast")
+        self._compiled.equations.require_separate_rows("forecast is")
         require_choice("unseen", unseen, UNSEEN)
         new = as_frame(new)
         history = _copied(history)
         seed = require_seed(seed)
         target = forecast_target(self._compiled, new, history, unseen)
-        call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed)
+        call = partial(self.forecast, new, history, unseen=unseen, n_draws=n_draws, seed=seed, which=which, times=times)
         return self._prediction(self._history(target, history is None), target, call)
 
     def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: Seed = 0, which: str | None = None) -> Any:
@@ -276,15 +281,11 @@ class Predictions(RandomEffects, SimulationMethods):
         if which == "censored":
             if data is not None:
                 raise UnsupportedError("Censored values are imputed in the rows of the fit. Leave `data` out.")
-            if model.equations.is_jointly_censored:
-                return SimulatedValues(
-                    model, self._x, self._b, require_count("n_draws", n_draws, 100), require_seed(seed)
-                )
-            return NormalValues(self._predictive(self._evidence, fitted_target(model, model.equations.n_levels)))
+            return censored_values(self._evidence, n_draws, seed)
         return self._impute_missing(data, n_draws=n_draws, seed=seed)
 
     def _impute_missing(self, data: Any, *, n_draws: int, seed: Seed) -> PredictionResults:
-        self._require_linked("Imputing missing responses")
+        self._compiled.equations.require_separate_rows("Imputing missing responses is")
         data = _copied(data)
         seed = require_seed(seed)
         target = imputation_target(self._compiled, data)

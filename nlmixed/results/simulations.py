@@ -96,8 +96,6 @@ class SimulationMethods(CommonResults):
         n_sim = require_count("n_sim", n_sim)
         require_choice("unseen", unseen, UNSEEN)
         level, left_out = read_kept(model, level)
-        if level and not model.spec.tails.is_normal:
-            model.equations.require_separate_rows("A subject's own weight is")
         rng = seed if isinstance(seed, np.random.Generator) else np.random.default_rng(require_seed(seed))
         if new is None:
             target = fitted_target(model, level, left_out)
