@@ -14,6 +14,7 @@ from nlmixed.bayes.predictive import JointDraws, PosteriorPrediction, given_hist
 from nlmixed.core.space import Array
 from nlmixed.core.variants import require_repeatable
 from nlmixed.errors import (
+    DataError,
     Seed,
     UnsupportedError,
     require_choice,
@@ -22,10 +23,11 @@ from nlmixed.errors import (
     require_seed,
 )
 from nlmixed.formula.expression import Expr
-from nlmixed.prediction import quantities, undefined
+from nlmixed.prediction import imputation, quantities, undefined
 from nlmixed.prediction.forecast import forecast_target, imputation_target
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.targets import UNSEEN, Target, fitted_target, match, read_level
+from nlmixed.results.censored_values import CensoredValues
 from nlmixed.results.labelling import by_row
 from nlmixed.results.plotting import PlotMethods
 from nlmixed.results.predictions import with_exog
@@ -151,8 +153,8 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
         target = forecast_target(self._compiled, new, history, unseen)
         return self._prediction(target, "mean", history is not None, n_draws, seed)
 
-    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: Seed = 0) -> PosteriorPrediction:
-        """Predict each missing response from all that its subject has, the visit's other outcomes included.
+    def impute(self, data: Any = None, *, n_draws: int = N_DRAWS, seed: Seed = 0, which: str = "missing") -> Any:
+        """Predict each missing or censored response from all that its subject has, its other outcomes included.
 
         Parameters
         ----------
@@ -160,13 +162,26 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
             The default is the frame that the model was built with.
         n_draws, seed : int
             As in `get_prediction`.
+        which : {"missing", "censored"}
 
         Returns
         -------
         PosteriorPrediction
-            For the rows with a missing response. Outcomes that were observed are NaN in it.
+            For the rows with a missing response. Outcomes that were observed are NaN in it. For censored responses
+            there are only its `predicted_mean` and `summary_frame()`.
         """
-        return self._prediction(imputation_target(self._compiled, data), "mean", data is not None, n_draws, seed)
+        model = self._compiled
+        require_choice("which", which, ("missing", "censored"))
+        if which == "missing":
+            return self._prediction(imputation_target(model, data), "mean", data is not None, n_draws, seed)
+        if data is not None:
+            raise UnsupportedError("Censored values are imputed in the rows that were sampled. Leave `data` out.")
+        if not (n_censored := int(np.count_nonzero(model.rows.values(model.equations.is_censored)))):
+            raise DataError("No response is censored, so there is nothing to impute. See which='missing'.")
+        n_draws = require_count("n_draws", n_draws, 20)
+        require_draws(n_draws, n_censored, "n_draws")
+        rng = np.random.default_rng([require_seed(seed), self.seed])
+        return CensoredValues(model, imputation.given_effects(model, self._joint_draws(n_draws), n_draws, rng))
 
     def predictive_check(
         self, statistics: Any = None, level: int | str = 0, *, n_sim: int = 1000, seed: Seed = 0

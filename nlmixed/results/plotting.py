@@ -35,7 +35,7 @@ _LEAST_SIMULATIONS = 40  # a 95% range then has one data set in each tail
 _BAND_DRAWS = 2048  # the eye does not see the error that is left
 
 
-class PlotMethods(CurveMethods, DiagnosticMethods, SimulationMethods):
+class PlotMethods(CurveMethods, SimulationMethods, DiagnosticMethods):
     def _band_of(self, target: Target, is_fitted: bool = True) -> PredictionBase:
         """A prediction to draw. A forecast's known rows are the fitted ones if `is_fitted`."""
         raise NotImplementedError

@@ -131,7 +131,7 @@ class CurveMethods(CommonResults):
         return self._values_at(target, [quantities.single(self._compiled, which, len(target.nodes))])[0]
 
 
-class Predictions(RandomEffects, CurveMethods, SimulationMethods):
+class Predictions(CurveMethods, SimulationMethods, RandomEffects):
     def _values_at(self, target: Target, outputs: Sequence[Expr], marginal: bool = False) -> Array:
         if marginal:
             return averaged(self._compiled, self._estimate.x, target.rows, outputs)

@@ -174,3 +174,11 @@ def test_the_contours_of_a_pair_of_effects_hold_their_masses():
         outline = line.get_xydata()
         distances = np.einsum("ni,ij,nj->n", outline, np.linalg.inv(fit.cov_re), outline)
         assert_allclose(stats.f.cdf(distances / 2, 2, 5), mass)
+
+
+def test_a_censored_value_is_the_truncated_normal_of_each_draw():
+    y = np.random.default_rng(2).normal(1, 1, 12)
+    posterior = sample(nm.gls("censored(y, left = 0.5) ~ 1", pd.DataFrame({"y": y})))
+    mean, sd = posterior.draws.to_numpy().T
+    expected = stats.truncnorm.mean(-np.inf, (0.5 - mean) / sd, mean, sd).mean()
+    assert_allclose(posterior.impute(which="censored").predicted_mean, expected, atol=0.03)
