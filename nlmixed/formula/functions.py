@@ -55,8 +55,10 @@ def _round_scaled(x: Expr, digits: Expr = ZERO) -> Expr:
     return select(up - scaled == 0.5, 2 * apply("floor", up / 2), up) / 10**digits
 
 
-def _dnorm(x: Expr, mean: Expr = ZERO, sd: Expr = ONE) -> Expr:
-    return exp(-0.5 * ((x - mean) / sd) ** 2) / (sd * math.sqrt(2 * math.pi))
+def _dnorm(x: Expr, mean: Expr = ZERO, sd: Expr = ONE, **flags: Expr) -> Expr:
+    exponent = -0.5 * ((x - mean) / sd) ** 2
+    divisor = sd * math.sqrt(2 * math.pi)
+    return select(flags.get("log", ZERO), exponent - log(divisor), exp(exponent) / divisor)
 
 
 def _unary(build: Callable[..., Expr]) -> Function:
@@ -88,7 +90,7 @@ FUNCTIONS: dict[str, Function] = {
     "power": Function(("x", "y"), 2, lambda x, y: x**y),
     "ifelse": Function(("test", "yes", "no"), 3, lambda test, yes, no: select(test, yes, no)),
     "where": Function(("test", "yes", "no"), 3, lambda test, yes, no: select(test, yes, no)),
-    "dnorm": Function(("x", "mean", "sd"), 1, _dnorm),
+    "dnorm": Function(("x", "mean", "sd", "log"), 1, _dnorm),
     "pnorm": _located("q", lambda q, m, s: TRACED["ndtr"]((q - m) / s), "mean", "sd"),
     "qnorm": _located("p", lambda p, m, s: m + s * apply("qnorm", p), "mean", "sd"),
     "plogis": _located("q", lambda q, m, s: TRACED["expit"]((q - m) / s), "location", "scale"),
