@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
+
 from nlmixed.bayes.posterior import Posterior
 from nlmixed.bayes.saving import restored as restored_run
 from nlmixed.errors import DataWarning, FileError, ModelError, warn
@@ -68,5 +70,14 @@ def load(path: archive.File, env: Mapping[str, Any] | None = None) -> LabelledRe
 
 
 def _loaded(saved: archive.Saved, env: Mapping[str, Any], as_version_1: bool) -> LabelledResults | Posterior:
-    model = NonlinearMixedLM._of(recipe.rebuilt(saved.arguments, env, as_version_1))
-    return LOADERS[saved.kind](model, saved.content)
+    try:
+        model = NonlinearMixedLM._of(recipe.rebuilt(saved.arguments, env, as_version_1))
+        with np.errstate(all="ignore"):  # values that are not finite fail the comparisons
+            return LOADERS[saved.kind](model, saved.content)
+    except ModelError as error:
+        if isinstance(error, FileError) or saved.arguments["needs"]:  # then the cause may be in `env`
+            raise
+        raise FileError(
+            "The saved model cannot be built again as it was. The file is damaged or was edited, or needs the version "
+            f"that wrote it. Building ended with: {error}"
+        ) from error

@@ -53,7 +53,8 @@ class HypothesisResults(InferenceResults):
         (matrix, values, labels), covariance = fit._hypothesis(r_matrix, cov_p)
         effect = matrix @ fit.params
         sd = np.sqrt(covariance.diagonal())
-        statistic = (effect - values) / sd
+        with np.errstate(over="ignore"):
+            statistic = (effect - values) / sd
         degrees = np.array([fit._reference(row[None])[0] for row in matrix])
         if np.isinf(degrees).all() or not (use_t is None or use_t):
             result = _TTest(effect=effect, statistic=statistic, sd=sd, distribution="norm")

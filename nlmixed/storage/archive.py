@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import json
+import math
 import os
 import secrets
 import shutil
@@ -21,6 +22,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.errors import FileError, ModelError, UnsupportedError
 from nlmixed.storage.encoding import Decoder, Encoder
 from nlmixed.storage.recipe import has_same_rows, model_arguments, rebuilt, user_code
+from nlmixed.storage.validity import checked
 
 FORMAT = "nlmixed"
 VERSION = 2
@@ -125,14 +127,27 @@ def read(path: File) -> Saved:
                     f"version {VERSION}. Upgrade nlmixed."
                 )
 
-            def array(number: int) -> np.ndarray:
-                with archive.open(_ARRAY.format(number)) as member:
-                    values = np.lib.format.read_array(member, allow_pickle=False)
-                    member.read(1)  # the checksum is tested at the end of a member
-                return values
+            n_bytes = sum(member.file_size for member in archive.infolist())
+            decode = Decoder(
+                lambda number: _read_array(archive, number), longest_range=n_bytes
+            )  # a row takes a byte or more
+            content = checked(document["kind"], decode(document["content"]))
+            return Saved(document["version"], document["kind"], decode(document["model"]), content)
 
-            decode = Decoder(array)
-            return Saved(document["version"], document["kind"], decode(document["model"]), decode(document["content"]))
+
+def _read_array(archive: zipfile.ZipFile, number: int) -> np.ndarray:
+    """NumPy would take the memory that the header asks for, before it finds that the values are not there."""
+    entry = archive.getinfo(_ARRAY.format(number))
+    with archive.open(entry) as member:
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if math.prod(shape) * max(dtype.itemsize, 1) > entry.file_size:
+            raise ValueError(f"{entry.filename} is too short for its shape {shape}")
+    with archive.open(entry) as member:
+        values = np.lib.format.read_array(member, allow_pickle=False)
+        member.read(1)  # the checksum is tested at the end of a member
+    return values
 
 
 @contextlib.contextmanager

@@ -106,10 +106,11 @@ class Encoder:
 
 
 class Decoder:
-    """`array` fetches an array by its number."""
+    """`array` fetches an array by its number. A range takes no room in a file, so its length needs a limit."""
 
-    def __init__(self, array: Callable[[int], NDArray[Any]]) -> None:
+    def __init__(self, array: Callable[[int], NDArray[Any]], longest_range: float = math.inf) -> None:
         self.array = array
+        self.longest_range = longest_range
 
     def __call__(self, node: Any) -> Any:
         if isinstance(node, list):
@@ -122,6 +123,8 @@ class Decoder:
         fields = {key: self(item) for key, item in node.items()}
         if tag is None:
             return fields
+        if "range" in fields and len(range(*fields["range"])) > self.longest_range:
+            raise ValueError("an index has more rows than the file can hold")
         if tag == "dict":
             return dict(fields["parts"])
         if tag == "frame":

@@ -1,14 +1,13 @@
-import contextlib
-import random
 import re
-import warnings
 
+import mutations
 import numpy as np
 import pytest
 from formula_tools import DATA, Curve, R
+from scipy import stats
 
 import nlmixed as nm
-from nlmixed.errors import FormulaError, ModelError
+from nlmixed.errors import FormulaError
 from nlmixed.formula.parser import parse
 
 
@@ -70,58 +69,15 @@ def test_the_caret_stays_in_view_in_a_long_formula():
     assert shown[caret.index("^")] == "?" and len(shown) < 120
 
 
-MODELS = [
-    (
-        "nlme",
-        "x ~ SSlogis(z, A, B, 1) + ifelse(a == 'low', p^A, 0)",
-        {"fixed": "list(A ~ b, B ~ 1)", "random": "A ~ 1 | g"},
-    ),
-    ("nlme", "x ~ A * exp(-R * p)", {"random": "pdDiag(A + B ~ 1)", "groups": "~ g", "define": {"R": "exp(B)"}}),
-    ("lme", "log(x) ~ poly(z, 2) * C(a, Treatment('low')) + offset(p) + (1 + z || g)", {"subset": "k %in% c(0, 1, 2)"}),
-    ("lme", "x ~ bs(z, df = 4) + factor(k, levels = c(0, 1, 2, 10))", {"random": "list(g = ~ z, b = pdIdent(~ 1))"}),
-    (
-        "gls",
-        "x ~ (a + z)^2 - 1",
-        {"correlation": "corARMA(p = 1, form = ~ 1 | g)", "weights": "varIdent(form = ~ 1 | b)"},
-    ),
-    ("gnls", "x ~ A + B * z", {"params": "A + B ~ ns(p, 2)", "weights": "varPower(0.5, form = ~ fitted(.))"}),
-    ("glmm", "cbind(k, 12 - k) ~ scale(z) + (1 | g/b)", {"family": "binomial(link = 'probit')"}),
-    ("lme", "x ~ z", {"random": "~ 1 | g", "dist": "t(4)", "correlation": "DEC", "time": "z + p"}),
-    ("gnls", "x ~ bolus1(g, p, k, exp(V), Cl)", {"fixed": "V + Cl ~ 1"}),
-]
-TOKEN = re.compile(r"%in%|'[^']*'|[\w.]+|\|\||==|\S")
-WORDS = """x z p k a b g flag A B . 0 1 2 -1 0.5 1e308 1e-320 Inf TRUE NULL NA '' 'low' `x` c() c(1,2) list() (x|g) ~x
-+ - * / ^ : | || & ! ~ = , ( ) [ ] %in% %% == < ` ' \\ é \x00 ∑ I( C( Q( c( list( factor( relevel( poly( bs( ns( scale(
-offset( cbind( interaction( pmax( log( round( rep( diag( matrix( pdBlocked( varComb( SSfol( quinModel(""".split()  # noqa: SIM905
+def test_dnorm_gives_its_logarithm_where_the_density_underflows():
+    data = DATA.assign(far=DATA["x"] + 100)
+    model = nm.gnls("x ~ A * dnorm(far, z, 2, log = TRUE) + dnorm(z, log = FALSE)", data, start={"A": 1})
+    expected = stats.norm.logpdf(data["far"], data["z"], 2) + stats.norm.pdf(data["z"])
+    np.testing.assert_allclose(model.predict([1.0, 1.0]), expected, rtol=1e-12)
 
 
-def mangled(text, rng):
-    tokens = TOKEN.findall(text)
-    for _ in range(rng.choice([1, 1, 1, 2, 3])):
-        k = rng.randrange(len(tokens) + 1)
-        word, here = rng.choice(WORDS), tokens[k : k + 1]
-        wrapped = [word, *here, ")"] if word.endswith("(") else [word]
-        tokens[k : k + 1] = rng.choice([[], wrapped, wrapped, [word, *here], [*here, rng.choice("+*:,/|"), word]])
-    return " ".join(tokens)
-
-
-def mangled_call(rng):
-    kind, formula, options = rng.choice(MODELS)
-    arguments = {"formula": formula, **options}
-    key = rng.choice(["formula", *(key for key, value in arguments.items() if isinstance(value, str))])
-    is_random = rng.random() < 0.1
-    arguments[key] = " ".join(rng.choices(WORDS, k=rng.randint(0, 7))) if is_random else mangled(arguments[key], rng)
-    return kind, arguments
-
-
-def test_mangled_and_random_text_raises_only_our_own_errors():
-    rng, built = random.Random(0), 0
-    for _ in range(3000):
-        kind, arguments = mangled_call(rng)
-        with warnings.catch_warnings(), contextlib.suppress(ModelError):
-            warnings.simplefilter("ignore", UserWarning)
-            model = getattr(nm, kind)(data=DATA, **arguments)
-            built += 1
-            if built % 10 == 0 and kind != "glmm":
-                model.fit(maxiter=3)
-    assert built > 100  # so the text reaches well past the parser
+@mutations.needs_caps
+def test_mutated_formulas_work_or_raise_our_own_errors():
+    faults, tally = mutations.tried("formulas", 1200)
+    assert faults == []
+    assert tally["accepted"] > 100  # so the text reaches well past the parser
