@@ -66,7 +66,7 @@ class PosteriorCriteria(PosteriorBase):
         """The coarsest grid that the next finer one confirms at some draws. Importance sampling if none is."""
         compiled = self._compiled
         flat = self._x.reshape(-1, len(self._names))
-        size = compiled.rows.layout.most_effects
+        size = compiled.n_dimensions
         if marginal.is_exact(compiled):
             return marginal.quadrature_rule(compiled, 1), "in closed form"
         probes = flat[:: 1 + len(flat) // _PROBES]

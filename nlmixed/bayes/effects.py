@@ -14,7 +14,7 @@ from nlmixed.core.labelled import effects_frame, subject_index
 from nlmixed.core.space import Array
 from nlmixed.errors import require_alpha
 from nlmixed.estimation.integration.modes import find_modes
-from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.evidence import Evidence, conditional_modes
 from nlmixed.prediction.weights import Weights
 from nlmixed.results.diagnostics import DiagnosticMethods, moments_in
 
@@ -35,13 +35,15 @@ class PosteriorEffects(PosteriorBase, DiagnosticMethods):
     def _states_at_modes(self) -> Iterable[Evidence]:
         model = self._compiled
         for x, u in self._joint_draws(min(self._n_joint_draws, _STATES_AT_MODES)):
-            if model.space.q:
+            if model.space.skew:
+                u = conditional_modes(model, x, model.correlated, u, reweighted=False)
+            elif model.space.q:
                 density = model.density(x, model.equations.joint, model.tails(x), with_slopes=False)
                 u = find_modes(density, model.rows, model.spherical(x, self._b), _MODE_TOLERANCE).u
             yield Evidence(model, x, u)
 
     def _weights_in(self, state: Evidence) -> Weights:
-        if self._compiled.spec.tails.is_normal:
+        if not self._compiled.spec.tails.is_heavy:
             return Weights.prior(state.model, state.x, state.rows.grouping.n_subjects)
         return state.weights_given_effects(state.distances)
 

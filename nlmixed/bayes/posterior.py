@@ -87,7 +87,7 @@ class Posterior(PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitM
                 notes.append(f"The criteria integrate the random effects out, {self._criteria.method}.")
             if self.p_dic < 0:
                 notes.append("pD is negative: the means describe this posterior badly, and DIC should not be used.")
-        if not compiled.spec.tails.is_normal:
+        if compiled.spec.tails.is_heavy:
             notes.append("Under heavy tails an sd is a scale parameter. Report a tail parameter by its median.")
         facts += [("" if k else "Priors", line) for k, line in enumerate(self._prior_lines())]
         heading = f"{model_title(compiled)}, posterior"

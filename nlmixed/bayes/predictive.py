@@ -13,7 +13,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
 from nlmixed.errors import DataError, require_alpha
-from nlmixed.estimation.integration.joint_density import value_terms
+from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.formula.expression import Expr
 from nlmixed.prediction import bands, quantities, simulation
 from nlmixed.prediction.average import averaged
@@ -36,22 +36,22 @@ def given_history(
 ) -> JointDraws:
     """For each x, effects drawn given the responses of other rows. Each chain goes on from the last one's state."""
     rows = over.rows
-    equations = model.equations
-    is_normal = model.is_normal
-    reference = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
-    values = value_terms(model, rows)
+    joint = JointDensity(model, {}, over=over)
+    is_normal = joint.effects.is_normal
+    modes = conditional_modes(model, points[0], over, np.zeros(rows.n_effects), False)
+    reference = joint.effects.unfold(points[0], modes)
     strides = np.ones(rows.grouping.n_subjects)
     last = None
     for x in points:
-        density = model.density(x, equations.joint, model.tails(x), over=over, with_slopes=False)
+        density = joint.effects.density(x, model.tails(x), with_slopes=False)
         if density is None:
             raise DataError("A sampled correlation is not positive definite at the history's times. Check them.")
-        effects = Effects(density, values, reference, 0.1, is_normal)
+        effects = Effects(density, joint.values, reference, 0.1, is_normal)
         u = None if last is None else effects.follow(last, rng, strides, 0, 1 if is_normal else _SWEEPS)
         if u is None and (u := effects.follow(None, rng, strides, 0.1, _FIRST_SWEEPS)) is None:
             raise DataError("The history has no density under some draws. Check that its values and units are right.")
         last = effects
-        yield x, u
+        yield x, joint.effects.fold(x, u)
 
 
 def values_at(
@@ -132,7 +132,7 @@ class PosteriorPrediction(PredictionBase):
         model = self._model
         target = self._target
         tails = self._model.spec.tails
-        if tails.is_normal or not target.nodes:
+        if not tails.is_heavy or not target.nodes:
             return Weights.prior(model, x, target.rows.grouping.n_subjects).draw(self._rng)
         evidence = Evidence(model, x, u, self._over)
         weights = evidence.weights_given_effects(evidence.distances)

@@ -17,8 +17,10 @@ from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.core.unfolded import kernel_effects
 from nlmixed.core.variants import members, with_subjects
 from nlmixed.estimation.integration.modes import find_modes
+from nlmixed.prediction import skewed
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import effect_paths, subject_of_effect
@@ -38,7 +40,7 @@ _LEAST_UNIFORM = 1e-12  # a uniform of 0 would give an infinite draw
 def has_closed_form(model: CompiledModel) -> bool:
     """Whether the effects' conditional distribution is the normal or scale mixture that `Evidence` describes."""
     tails = model.spec.tails
-    return model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared)
+    return model.equations.is_linear_in_effects and (tails.is_normal or tails.is_shared and not tails.is_skewed)
 
 
 def can_be_drawn(evidence: Evidence) -> bool:
@@ -46,7 +48,8 @@ def can_be_drawn(evidence: Evidence) -> bool:
     model = evidence.model
     if model.is_crossed or model.spec.lack_of_distribution or model.equations.is_jointly_censored:
         return False
-    return 0 < evidence.rows.layout.most_effects <= MOST_EFFECTS
+    has_exact_draws = model.space.skew is not None and kernel_effects(model).is_normal
+    return has_exact_draws or 0 < evidence.rows.layout.most_effects <= MOST_EFFECTS
 
 
 class _Envelope(NamedTuple):
@@ -78,11 +81,16 @@ class ConditionalSample:
         model = evidence.model
         rows = evidence.rows
         self._rows = rows
+        self._owner = subject_of_effect(rows)
+        if model.space.skew:  # these draws have equal weights
+            self._u = skewed.conditional_draws(model, evidence.x, evidence.u, evidence.over, n_draws, seed)
+            self._cumulative = np.ones((len(self._u), rows.grouping.n_subjects)).cumsum(axis=0)
+            self.effective_sizes = self._cumulative[-1]
+            return
         self._density = model.density(
             evidence.x, model.equations.joint, model.tails(evidence.x), over=evidence.over, with_slopes=False
         )
         self._rng = np.random.default_rng([seed, 1])
-        self._owner = subject_of_effect(rows)
         self._sizes = evidence.sizes[1]
         width = min(max(rows.layout.most_effects, model.rows.layout.most_effects), MOST_EFFECTS)
         self._is_effect = np.arange(width) < self._sizes[:, None]

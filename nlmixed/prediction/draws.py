@@ -17,7 +17,7 @@ from scipy import special
 
 from nlmixed.core.space import Array
 from nlmixed.formula.expression import Expr
-from nlmixed.prediction import conditional, simulation
+from nlmixed.prediction import conditional, simulation, skewed
 from nlmixed.prediction.kriging import Forecast
 from nlmixed.prediction.layout import repeatedly, subject_of_effect
 from nlmixed.prediction.predictive import Predictive, inverse_link
@@ -29,7 +29,7 @@ _BATCH_CELLS = 2_000_000
 _LEAST_BATCH = 64  # draws, however many the entries
 _LEAST_UNIFORM = 1e-12  # a uniform of 0 would give an infinite draw
 
-# The columns of a draw's uniforms. Those of the random effects, and then of the fixed effects, come last.
+# The columns of a draw's uniforms. Those of the random effects, then of the fixed effects, and any of |z0| come last.
 _ERROR = 0
 _ERROR_WEIGHT = 1
 _EFFECT_WEIGHT = 2
@@ -66,7 +66,7 @@ class PredictiveDraws:
         self._rows = predictive.rows
         self._n_draws = n_draws
         self._seed = seed
-        self.n_uniforms = _EFFECTS + self._model.space.q + self._model.space.n_fixed
+        self.n_uniforms = _EFFECTS + self._model.space.q + self._model.space.n_fixed + bool(self._model.space.skew)
 
     def curves(self) -> Iterator[Array]:
         """Batches (draws, entries) of what the predictive's `centre` estimates. New groups' effects are 0."""
@@ -136,17 +136,20 @@ class PredictiveDraws:
         q = model.space.q
         normal = special.ndtri(uniforms)
         noise = normal[:, _EFFECTS : _EFFECTS + q]
-        fixed_error = normal[:, _EFFECTS + q :] @ self._root.T
+        fixed_error = normal[:, _EFFECTS + q :][:, : model.space.n_fixed] @ self._root.T
         follows = fixed_error @ predictive.spread[0].T
 
         needs_weights = has_new_effects or u is None
         white = None
-        if u is not None and (predictive.kriging is not None or needs_weights and not model.spec.tails.is_normal):
+        if u is not None and (predictive.kriging is not None or needs_weights and model.spec.tails.is_heavy):
             white = predictive.evidence.white_residuals_at(u)
         error_scale, effect_scale = self._scales(uniforms, u, white if needs_weights else None)
         moves = self._linearised_moves(noise, effect_scale) if u is None else self._drawn_moves(u)
         expression = predictive.expression
         if has_new_effects:
+            if model.space.skew:
+                noise = skewed.mixed(model, predictive.x, -special.ndtri(uniforms[:, -1] / 2), noise)
+                moves -= predictive.by_new_noise @ skewed.mean_along_path(model, predictive.x)
             moves += noise @ predictive.by_new_noise.T * effect_scale[:, subject_of_effect(self._rows)]
             expression = model.equations.predictor()
         curve, log_sd = self._through_curve(expression, predictive.b + moves, fixed_error, follows)

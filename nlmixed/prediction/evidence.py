@@ -15,6 +15,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.integration.modes import find_modes, higher_modes
+from nlmixed.prediction import skewed
 from nlmixed.prediction.crossed import CrossedEffects, ObservedEffects
 from nlmixed.prediction.layout import effect_paths, loadings_of, repeatedly, subject_of_effect
 from nlmixed.prediction.weights import Weights
@@ -82,7 +83,10 @@ class Evidence:
     def distances(self) -> Array:
         """(2, subjects): the squared Mahalanobis distances of the errors and of the random effects."""
         grouping = self.rows.grouping
-        effects = np.bincount(subject_of_effect(self.rows), self.u**2, grouping.n_subjects)
+        if self.model.space.skew:
+            effects = skewed.effect_distances(self.model, self.x, self.rows, self.u)
+        else:
+            effects = np.bincount(subject_of_effect(self.rows), self.u**2, grouping.n_subjects).astype(float)
         return np.array([grouping.sum_by_subject(self.white[:, 0] ** 2), effects])
 
     def moves_at(self, u: Array) -> Array:
@@ -100,7 +104,10 @@ class Evidence:
 
     def distances_at(self, u: Array, white_residuals: Array) -> Array:
         """(2, subjects, draws): `distances` at those draws."""
-        effects = np.add.reduceat(u.T**2, self.rows.effect_start[:-1])
+        if self.model.space.skew:
+            effects = skewed.effect_distances(self.model, self.x, self.rows, u)
+        else:
+            effects = np.add.reduceat(u.T**2, self.rows.effect_start[:-1])
         return np.array([self.rows.grouping.sum_by_subject(white_residuals**2), effects])
 
     def weights_given_effects(self, distances: Array) -> Weights:
@@ -121,7 +128,7 @@ class Evidence:
         the effects get as many as the data determine, and the errors the rest.
         """
         at_modes = self.weights_at_modes
-        if at_modes.is_shared or self.model.spec.tails.is_normal:
+        if at_modes.is_shared or not self.model.spec.tails.is_heavy:
             return at_modes
         n, q = self.sizes
         determined = np.clip(q - self._eliminated(at_modes.errors.mean() / at_modes.effects.mean()).trace, 0, n)
@@ -148,9 +155,15 @@ class Evidence:
             found = self.crossed
             trace = np.full(1, math.nan)
             return Spread(found.by_fixed, found.own_noise(), trace, found.information, found.modes, np.empty((0, 0)))
-        return self._eliminated(self._inflations[1] / self._inflations[0])
+        return self._eliminated(self._inflations[1] / self._inflations[0], self._own_noise())
 
-    def _eliminated(self, ratio: Array) -> Spread:
+    def _own_noise(self) -> Array | None:
+        """Under skewness a subject's own effects have a covariance that the linearised model does not give."""
+        if self.model.space.skew is None:
+            return None
+        return skewed.own_roots(self.model, self.x, self.u, self.over) / np.sqrt(self.inflation())[:, None, None]
+
+    def _eliminated(self, ratio: Array, own_noise: Array | None = None) -> Spread:
         """Eliminates the levels from the innermost out, then substitutes back, at a cost linear in the groups.
 
         `ratio` is each subject's weight for its errors over that for its effects.
@@ -203,7 +216,7 @@ class Evidence:
             path = path[grouping.ancestors(level - 1, level)] if level else path
             at_level = -regression[:, :, p:] @ path
             at_level[:, :, :p] -= regression[:, :, :p]
-            at_level[:, :, p:][:, :, span] = noise
+            at_level[:, :, p:][:, :, span] = noise if level or own_noise is None else own_noise
             path = np.concatenate([path, at_level], axis=1)
             loadings[rows.places[level]] = factor[:, span, span][stratum[owner]] @ at_level
             spherical_noise[rows.places[level]] = at_level[:, :, p:]
@@ -245,6 +258,9 @@ class _UnderOtherVariances(Evidence):
         self.weights = first.weights
         self._inflations = first._inflations
 
+    def _own_noise(self) -> None:
+        """The linearised model's serves for the differences."""
+
 
 def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
     """A step in x for differencing, for each variance parameter that has a standard error."""
@@ -260,8 +276,10 @@ def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
 
 def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: Array, reweighted: bool) -> Array:
     """The spherical effects of other rows, from u. `reweighted` defines them as the linearising methods do: by least
-    squares, with the errors' variances held at those of the solution.
+    squares, with the errors' variances held at those of the solution. Skewed effects are their conditional means.
     """
+    if model.space.skew:
+        return skewed.conditional_means(model, x, u, over)
     rows = over.rows
     equations = model.equations
     for step in range(_MOST_REWEIGHTINGS if rows.n_effects else 0):

@@ -14,6 +14,7 @@ import pandas as pd
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.skewed import excess_loading
 from nlmixed.prediction.weights import Weights
 
 
@@ -53,7 +54,13 @@ class CommonResults:
     @property
     def implied_cov_re(self) -> pd.DataFrame:
         """The covariance that `cov_re` and the tails imply. Infinite if the tails are too heavy to have one."""
-        return self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
+        implied = self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
+        if self._compiled.space.skew is None:
+            return implied
+        own = self._compiled.space.skew.size
+        excess = excess_loading(self._compiled, self._evidence.x, self._inflations[1])[:own]
+        implied.iloc[:own, :own] += np.outer(excess, excess)
+        return implied
 
     @property
     def implied_cov_resid(self) -> pd.DataFrame:

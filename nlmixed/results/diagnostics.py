@@ -25,7 +25,7 @@ from nlmixed.errors import (
     require_seed,
 )
 from nlmixed.estimation.estimate import SUBJECT_MOMENTS
-from nlmixed.prediction import residuals
+from nlmixed.prediction import residuals, skewed
 from nlmixed.prediction.covariance import response_covariance
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.targets import fitted_target, read_level
@@ -214,6 +214,8 @@ class DiagnosticMethods(EffectMethods):
         if any(math.isinf(factor) and part.any() for factor, part in zip(factors, parts, strict=True)):
             raise UnsupportedError("The fitted tails are too heavy to have a covariance. Use scale_matrix=True.")
         matrix = sum(factor * part for factor, part in zip(factors, parts, strict=True) if part.any())
+        if model.space.skew and not (scale_matrix or level):
+            matrix = matrix + self._averaged(lambda state: _skewed_excess(state, entries, factors[1]))
         order = np.lexsort([rows.outcome[entries], rows.visit[entries]])
         labels = rows.table.frame.index[rows.visit[entries][order]]
         if rows.n_outcomes > 1:
@@ -244,7 +246,7 @@ class DiagnosticMethods(EffectMethods):
         table.insert(0, "nobs", sizes.astype(int))
         if not model.equations.is_gaussian:  # a family's density has no distance, so Pearson's stands in
             table["error_distance"] = self._averaged(lambda state: state.distances[0])
-        elif model.spec.tails.is_shared or model.spec.tails.is_normal or not model.space.q:
+        elif model.spec.tails.is_shared or not model.spec.tails.is_heavy or not model.space.q:
             table["distance"], table["pvalue"] = self._averaged(_marginal_distances, self._states_at_modes())
         return table if model.space.q else table.drop(columns=["effect_weight", "effect_distance"])
 
@@ -258,8 +260,17 @@ def moments_in(state: Evidence, weights: Weights) -> Array:
     return np.column_stack([weights.errors.mean(), weights.effects.mean(), *state.distances])
 
 
+def _skewed_excess(state: Evidence, entries: slice, inflation: float) -> Array:
+    """What heavy tails add to the covariance of skewed effects, beyond their inflation."""
+    slopes = state.columns[entries, 1 + state.model.space.n_fixed :]
+    excess = slopes @ skewed.excess_loading(state.model, state.x, inflation)
+    return np.outer(excess, excess)
+
+
 def _marginal_distances(at_modes: Evidence) -> Array:
     """(2, subjects): the responses' squared distance from their marginal mean, and the chance of a larger one."""
+    if at_modes.model.space.skew:  # from their location, for which the distribution is that without skewness
+        at_modes = Evidence(at_modes.model, at_modes.x, skewed.least_distant(at_modes.model, at_modes.x, at_modes.u))
     distance = at_modes.distances.sum(axis=0)
     return np.array([distance, Weights.prior(at_modes.model, at_modes.x).errors.survival(distance, at_modes.sizes[0])])
 

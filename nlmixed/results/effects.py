@@ -15,6 +15,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.errors import ModelError, listing
 from nlmixed.inference import wald
+from nlmixed.prediction import skewed
 from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.joint_censoring import fitted_evidence
@@ -23,6 +24,8 @@ from nlmixed.prediction.targets import read_level
 from nlmixed.prediction.weights import Weights
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.common import CommonResults
+
+_SKEWED_DRAWS = 4000  # for the ends of an interval, whose error is then about 4% of a standard deviation
 
 
 class EffectMethods(CommonResults):
@@ -226,4 +229,8 @@ class RandomEffects(ResultsBase, EffectMethods):
         inflation = evidence.inflation()[subject_of_effect(evidence.rows)]
         sd = np.linalg.norm(evidence.spread.by_noise, axis=1) * np.sqrt(inflation)
         half = wald.quantile(alpha, np.inf) * sd
+        if self._compiled.space.skew:
+            u = skewed.conditional_draws(self._compiled, self._x, evidence.u, evidence.over, _SKEWED_DRAWS, 0)
+            lower, upper = self._b + np.quantile(evidence.moves_at(u), [alpha / 2, 1 - alpha / 2], axis=0)
+            return sd, lower, upper
         return sd, self._b - half, self._b + half

@@ -37,7 +37,7 @@ class GoodnessMethods(DiagnosticMethods):
         model = self._compiled
         rows = model.rows
         model.require_subjects("residual_table", "Use `residuals`.")
-        if not (model.equations.is_gaussian and model.spec.tails.is_normal):
+        if not (model.equations.is_gaussian and not model.spec.tails.is_heavy):
             raise UnsupportedError("CWRES and NPDE need normal errors that are not censored. Use `residuals`.")
         size = rows.layout.most_entries
         if size > limits.DENSE_BLOCK:

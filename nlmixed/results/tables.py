@@ -36,6 +36,9 @@ class TableResults(ExplainedVariance):
         for block in space.covariances:
             effect[block.where] = "random"
             group[block.where] = block.group
+        if space.skew:
+            effect[space.skew.where] = "random"
+            group[space.skew.where] = space.skew.group
         for tail in self._compiled.tail_blocks:
             effect[tail.where] = "tail"
         status[self._estimate.boundary] = "boundary"
