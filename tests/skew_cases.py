@@ -35,13 +35,14 @@ def half_mean(law):
 
 
 def effect_density(b, delta, rest, w=1.0, centre=HALF_MEAN):
-    """Azzalini's form, at the rows of b, given the weight."""
+    """Azzalini's form, at the rows of b, given the weight. A column of weights gives a row for each."""
     scale = rest + np.outer(delta, delta)
     slant = np.linalg.solve(scale, delta)
     slant /= np.sqrt(1 - slant @ delta)
     located = b + centre * delta
-    symmetric = stats.multivariate_normal(cov=scale / w).pdf(located)
-    return 2 * symmetric * stats.norm.cdf(np.sqrt(w) * located @ slant)
+    squares = np.einsum("ij,ji->i", located, np.linalg.solve(scale, located.T))
+    symmetric = (w / (2 * np.pi)) ** (len(delta) / 2) * np.exp(-w * squares / 2) / np.sqrt(np.linalg.det(scale))
+    return 2 * symmetric * special.ndtr(np.sqrt(w) * (located @ slant))
 
 
 def grid(*axes):
@@ -57,15 +58,10 @@ def joint_on_grid(y, means, sigma, b, delta, rest, effect_law=None, error_law=No
     squares = ((y - means) ** 2).sum(axis=1) / sigma**2
     centre = half_mean(effect_law)
 
-    def of_errors(w):
-        return (w / (2 * np.pi * sigma**2)) ** (len(y) / 2) * np.exp(-w * squares / 2)
-
-    if is_shared:
-        return sum(
-            p * of_errors(w) * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law, strict=True)
-        )
-    errors = sum(p * of_errors(w) for w, p in zip(*error_law, strict=True))
-    return errors * sum(p * effect_density(b, delta, rest, w, centre) for w, p in zip(*effect_law, strict=True))
+    effects = effect_density(b, delta, rest, effect_law[0][:, None], centre)
+    w = (effect_law if is_shared else error_law)[0][:, None]
+    errors = (w / (2 * np.pi * sigma**2)) ** (len(y) / 2) * np.exp(-w * squares / 2)
+    return effect_law[1] @ (errors * effects) if is_shared else (error_law[1] @ errors) * (effect_law[1] @ effects)
 
 
 def draw_effects(rng, n, delta, rest, df=None):
