@@ -25,20 +25,19 @@ def growth_fit():
     return line(cases.growth(150)).fit()
 
 
-def closed_form(data, beta, delta, root, sigma):
-    """The skew-normal likelihood of balanced data, in Delta and G."""
-    y = data.y.to_numpy().reshape(data.id.nunique(), -1)
-    z = np.column_stack([np.ones(y.shape[1]), data.t[: y.shape[1]]])
+def closed_form(y, beta, delta, root, sigma):
+    """The skew-normal likelihood of five visits a subject, in Delta and G."""
+    z = np.column_stack([np.ones(5), np.arange(5.0)])
     rest = z @ root @ root.T @ z.T + sigma**2 * np.eye(len(z))
-    return np.log(cases.effect_density(y - z @ beta, z @ delta, rest)).sum()
+    return np.log(cases.effect_density(y - z @ beta, z @ delta, rest) + 1e-300).sum()
 
 
 def test_the_maximum_and_its_errors_are_those_of_a_general_optimiser():
-    data = cases.growth(150)
     fit = growth_fit()
+    y = fit.model.endog.reshape(-1, 5)
 
     def deviance(p):
-        return -closed_form(data, p[:2], p[2:4], np.array([[p[4], 0], p[5:7]]), p[7])
+        return -closed_form(y, p[:2], p[2:4], np.array([[p[4], 0], p[5:7]]), p[7])
 
     best = optimize.minimize(deviance, [5, 1, 2, 0.3, 1, 0, 0.4, 0.6], method="BFGS")
     assert fit.converged and fit.likelihood == "exact"
@@ -49,7 +48,7 @@ def test_the_maximum_and_its_errors_are_those_of_a_general_optimiser():
 
     def reported(p):
         own, rest = cases.parts(p[2:4], p[4], p[6:])
-        return closed_form(data, p[:2], own, np.linalg.cholesky(rest), p[5])
+        return closed_form(y, p[:2], own, np.linalg.cholesky(rest), p[5])
 
     steps = np.diag(fit.bse) / 200
     at = fit.params.to_numpy()
@@ -131,7 +130,7 @@ def test_the_posterior_against_a_grid():
     skewness = stats.halfnorm.stats(moments="s") * roots**3
     likelihood = np.exp([model.loglike([1.5, 0.1, 0.7, value], n_points=7) for value in skewness])
     for priors, density in ((None, 1), ({FIRST: "normal(0, 0.4)"}, stats.norm.pdf(skewness, 0, 0.4) * roots**2)):
-        posterior = model.sample(600, warmup=300, chains=2, seed=1, hold=hold, priors=priors)
+        posterior = model.sample(1000, warmup=300, chains=2, seed=1, hold=hold, priors=priors)
         assert abs(posterior.params[FIRST] - np.average(skewness, weights=likelihood * density)) < 4 * posterior.mcse[FIRST]
 
 
