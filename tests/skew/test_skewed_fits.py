@@ -52,7 +52,10 @@ def test_the_maximum_and_its_errors_are_those_of_a_general_optimiser():
 
     steps = np.diag(fit.bse) / 200
     at = fit.params.to_numpy()
-    hessian = [[reported(at + a + b) - reported(at + a - b) - reported(at - a + b) + reported(at - a - b) for a in steps] for b in steps]
+    hessian = [
+        [reported(at + a + b) - reported(at + a - b) - reported(at - a + b) + reported(at - a - b) for a in steps]
+        for b in steps
+    ]
     assert np.allclose(np.sqrt(np.diag(np.linalg.inv(-np.array(hessian) / 4))), 200, rtol=0.01)
 
 
@@ -131,7 +134,10 @@ def test_the_posterior_against_a_grid():
     likelihood = np.exp([model.loglike([1.5, 0.1, 0.7, value], n_points=7) for value in skewness])
     for priors, density in ((None, 1), ({FIRST: "normal(0, 0.4)"}, stats.norm.pdf(skewness, 0, 0.4) * roots**2)):
         posterior = model.sample(1000, warmup=300, chains=2, seed=1, hold=hold, priors=priors)
-        assert abs(posterior.params[FIRST] - np.average(skewness, weights=likelihood * density)) < 4 * posterior.mcse[FIRST]
+        assert (
+            abs(posterior.params[FIRST] - np.average(skewness, weights=likelihood * density))
+            < 4 * posterior.mcse[FIRST]
+        )
 
 
 def test_saving_and_pickling(tmp_path):

@@ -7,8 +7,8 @@ from scipy import stats
 
 import nlmixed as nm
 from nlmixed.estimation.integration import marginal
-from nlmixed.estimation.integration.skewed import effect_moments
 from nlmixed.estimation.integration.joint_density import JointDensity
+from nlmixed.estimation.integration.skewed import effect_moments
 
 DECAY = "y ~ a * exp(-exp(lk) * t)"
 LINE, LINE_CELL = cases.grid(np.linspace(-12, 25, 1851))

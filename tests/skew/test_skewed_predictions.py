@@ -69,7 +69,9 @@ def test_the_covariance_and_distances_of_skew_t_effects():
     fit = nm.lme("y ~ t", cases.growth(300, df=7), random="~ t | id", dist="skew-t(7)").fit(hold=held)
     delta, rest = cases.parts([1.5, 0.5], 0.3, [0.7, 0.1])
     law = cases.weights("t", 7)
-    expected = (law[1] / law[0]).sum() * (rest + np.outer(delta, delta)) - cases.half_mean(law) ** 2 * np.outer(delta, delta)
+    expected = (law[1] / law[0]).sum() * (rest + np.outer(delta, delta)) - cases.half_mean(law) ** 2 * np.outer(
+        delta, delta
+    )
     assert np.allclose(fit.implied_cov_re, expected)
     z = np.column_stack([np.ones(5), np.arange(5.0)])
     marginal = z @ expected @ z.T + 0.36 * 7 / 5 * np.eye(5)

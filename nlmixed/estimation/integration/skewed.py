@@ -72,5 +72,5 @@ def complete(model: CompiledModel, estimate: Estimate) -> None:
     estimate.subject_moments = None  # the kernels' distances count the half-normal part as an effect
     if estimate.kind is Likelihood.EXACT and not estimate.traits.draws:
         estimate.algorithm = "Newton-Raphson on the closed form"
-    if estimate.kind is Likelihood.LAPLACE:
+    if estimate.kind is Likelihood.LAPLACE and not marginal.is_exact(model):
         estimate.notes.append("With skewed effects Laplace's method is rough. Confirm the fit by 'agq' or 'saem'.")
