@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, ndtr
+from scipy.special import expit
+from sweep_responses import RESPONSES, TRIALS
 
 import nlmixed as nm
 from nlmixed import structures as st
@@ -73,16 +74,8 @@ TAILS = {
     "t/slash": ({"resid_dist": "t", "re_dist": "slash(2)"}, [4, 2]),
     "contaminated/": ({"resid_dist": "contaminated(0.2, 0.15)"}, [0.2, 0.15]),
     "/t": ({"re_dist": "t(4)"}, [4]),
-}
-# The option, a draw given the predictor, and the true parameters.
-FAMILIES = {
-    "gaussian": (None, None, None),
-    "binary": ("binomial", lambda rng, eta: rng.binomial(1, expit(eta - 2)), []),
-    "probit": ('binomial(link = "probit")', lambda rng, eta: rng.binomial(20, ndtr(eta - 2)), []),
-    "poisson": ("poisson", lambda rng, eta: rng.poisson(np.exp(eta)), []),
-    "negative.binomial": ("negative.binomial", lambda rng, eta: rng.negative_binomial(8, expit(np.log(8) - eta)), [8]),
-    "Gamma": ('Gamma(link = "log")', lambda rng, eta: rng.gamma(25, np.exp(eta) / 25), [0.2]),
-    "quasipoisson": ("quasipoisson", lambda rng, eta: rng.poisson(np.exp(eta)), [1]),
+    "skew-normal": ({"re_dist": "skew-normal"}, []),
+    "skew-t": ({"dist": "skew-t(4)"}, [4]),
 }
 
 
@@ -99,14 +92,21 @@ CURVES = {
     "random only": ("exp(a + b * s) + c * x", lambda d, a, b: np.exp(a + b * d.s), 0.5, 0.0),
     "own function": ("traced(a + b * s) + c * x", lambda d, a, b: np.exp(a + b * d.s), 0.5, -0.4),
     "dosing": ("bolus1(id, t, dose, exp(a), exp(b)) + c * x", _bolus, 0.5, -0.5),
+    "equation": ("A + c * x", lambda d, a, b: 4 * expit(a + b * d.t / 2.5), 0.5, -0.4),
+    "events": ("A / exp(a) + c * x", _bolus, 0.5, -0.5),
 }
+EQUATIONS = {
+    "equation": {"ode": {"A": "b / 2.5 * A * (1 - A / 4)"}, "initial": {"A": "4 / (1 + exp(-a))"}, "time": "t"},
+    "events": {"ode": {"A": "-exp(b - a) * A"}, "events": {"amt": "dose"}, "time": "t"},
+}
+PATTERNS = ["pdSymm", "pdDiag", "pdIdent", "pdCompSymm", "pdBlocked"]
 FACTORS = {
     "curve": list(CURVES),
-    "random": ["none", "one", "pdSymm", "pdDiag", "pdIdent", "pdCompSymm", "pdBlocked", "by", "nested", "zero"],
+    "random": ["none", "one", *PATTERNS, "by", "nested", "crossed", "zero"],
     "correlation": list(CORRELATIONS),
     "weights": list(WEIGHTS),
     "tails": list(TAILS),
-    "family": list(FAMILIES),
+    "family": list(RESPONSES),
     "outcomes": ["one", "two", "missing"],
     "hold": ["none", "fixed", "sd", "cor", "sigma"],
 }
@@ -114,27 +114,45 @@ PLAIN = {factor: levels[0] for factor, levels in FACTORS.items()} | {"curve": "n
 SD, COR, SIGMA = 0.25, 0.4, 0.12
 
 
+def is_normal(case):
+    return RESPONSES[case["family"]].draw is None
+
+
 def has_likelihood(case):
     is_plain = case["correlation"] == case["weights"] == "none"
-    return case["family"] == "gaussian" or is_plain and case["family"] != "quasipoisson"
+    return is_normal(case) or is_plain and case["family"] != "quasipoisson"
 
 
 def is_defined(case):
     """Whether the levels make a model at all. Whether the package takes it is for the sweep to find."""
     curve, random, hold, family = (case[factor] for factor in ("curve", "random", "hold", "family"))
+    tails = TAILS[case["tails"]][0]
     return not (
-        (random == "none" and (curve == "random only" or hold == "sd" or case["tails"] in ("t/slash", "/t")))
+        (random == "none" and (curve == "random only" or hold == "sd" or "re_dist" in tails))
+        or (case["tails"].startswith("skew") and random in ("none", "by", "zero"))
+        or (random == "crossed" and (tails or curve in ("dosing", *EQUATIONS)))
+        or (family == "written out" and _kind(curve))
+        or (family in ("censored", "interval") and not _can_be_censored(case))
+        or (family in ("censored", "interval") and random == "crossed" and case["correlation"] != "none")
+        or (family == "ordinal" and curve != "linear")
+        or (not RESPONSES[family].is_glm and not has_likelihood(case))
         or (curve == "random only" and (random == "one" or case["outcomes"] != "one"))
         or (curve == "no fixed effects" and hold == "fixed")
-        or (curve == "dosing" and random == "nested")
+        or (curve in ("dosing", "events") and random == "nested")
         or (hold == "cor" and random not in ("pdSymm", "pdCompSymm", "by"))
         or (hold == "sigma" and (family not in ("gaussian", "Gamma") or WEIGHTS[case["weights"]][2] is None))
         or (case["correlation"] in ("corCompSymm", "corSymm") and random != "none" and "linear" in _kind(curve))
-        or (family != "gaussian" and case["tails"] not in ("normal", "/t"))
-        or (case["tails"] == "/t" and not has_likelihood(case))
-        or (family != "gaussian" and case["weights"] not in ("none", "varFixed", "varIdent"))
-        or (family != "gaussian" and case["correlation"] not in ("none", "corAR1", "nugget"))
+        or (not is_normal(case) and not tails.keys() <= {"re_dist"})
+        or (tails and not has_likelihood(case))
+        or (not is_normal(case) and case["weights"] not in ("none", "varFixed", "varIdent"))
+        or (not is_normal(case) and case["correlation"] not in ("none", "corAR1", "nugget"))
     )
+
+
+def _can_be_censored(case):
+    """Where the censored rows' probability is a joint one, only normal tails and a shared t have it."""
+    is_independent = case["correlation"] == "none" and case["outcomes"] == "one"
+    return case["tails"] in ("normal", "t") or is_independent and TAILS[case["tails"]][0].keys() == {"re_dist"}
 
 
 def _kind(curve):
@@ -142,7 +160,7 @@ def _kind(curve):
 
 
 def _weights(rng, text, n):
-    if text.startswith("t"):
+    if text.removeprefix("skew-").startswith("t"):
         return rng.gamma(2, 0.5, n)
     if text.startswith("slash"):
         return rng.beta(2, 1, n)
@@ -162,8 +180,13 @@ def simulate(case, seed):
 
     cor = COR * (random in ("pdSymm", "pdCompSymm", "by"))
     b = SD * rng.multivariate_normal([0, 0], [[1, cor], [cor, 1]], n)[d.id]
+    if case["tails"].startswith("skew"):
+        b[:, 0] = 0.5 * b[:, 0] + 1.4 * SD * (np.abs(rng.normal(size=n)) - np.sqrt(2 / np.pi))[d.id]
     b *= {"none": [0, 0], "one": [1, 0], "zero": [1, 0]}.get(random, [1, 1])
     b[:, 0] += SD * rng.normal(size=n * inner).repeat(6) * (random == "nested")
+    if random == "crossed":
+        d["item"] = rng.integers(15, size=len(d))
+        b[:, 0] += SD * rng.normal(size=15)[d.item]
     b /= np.sqrt(tau[d.id])[:, None]
     _, curve, a, slope = CURVES[case["curve"]]
     mean = curve(d, a + b[:, 0], slope + b[:, 1] * (not is_pair)) + 0.3 * d.x
@@ -172,15 +195,18 @@ def simulate(case, seed):
     distance = np.abs(np.subtract.outer(range(6), range(6)))
     root = np.linalg.cholesky(np.where(distance, CORRELATIONS[case["correlation"]][1](distance), 1))
     first, second = (rng.normal(size=(2, n * inner, 6)) @ root.T).reshape(2, -1) * SIGMA / np.sqrt(kappa[d.id])
-    draw = FAMILIES[case["family"]][1]
+    draw = RESPONSES[case["family"]].draw
     d["y"] = draw(rng, mean) if draw else mean + first * WEIGHTS[case["weights"]][1](d, mean, population)
     d["y2"] = 1 + b[:, 1] + 0.2 * d.s + (second if draw else 0.5 * first + 0.75**0.5 * second)
+    d["low"] = d.y.quantile(0.25)
+    if case["family"] == "interval":
+        d["y"] = np.floor(8 * d.y) / 8
     if case["outcomes"] == "missing":
         d[["y", "y2"]] = d[["y", "y2"]].mask(rng.random((len(d), 2)) < 0.15)
-    if case["curve"] == "dosing":
+    if case["curve"] in ("dosing", "events"):
         doses = [d[d.t == 1].assign(t=at, dose=4.0, y=np.nan, y2=np.nan) for at in (0, 3.5)]
         d = pd.concat([d, *doses], ignore_index=True)
-    return d.sample(frac=1, random_state=seed)
+    return d.sort_values(["id", "t"]) if case["curve"] == "events" else d.sample(frac=1, random_state=seed)
 
 
 def _random_option(case, response):
@@ -193,6 +219,8 @@ def _random_option(case, response):
         both = "a + " + second
     if random in ("none", "nested"):
         return {} if random == "none" else {"random": {"id": f"pdDiag({both})", "visit": first}}
+    if random == "crossed":
+        return {"random": {"id": f"pdDiag({both})", "item": first}, "groups": "id + item"}
     special = {
         "one": first,
         "pdBlocked": f"pdBlocked(list({first}, {second}))",
@@ -206,23 +234,30 @@ def build(case, seed):
     """The model, its true parameters with NaN for those that are not tracked, and the values to hold."""
     data, is_pair, is_linear = simulate(case, seed), case["outcomes"] != "one", _kind(case["curve"])
     text, _, a, b = CURVES[case["curve"]]
-    family, _, family_truth = FAMILIES[case["family"]]
-    response = "cbind(y, 20 - y)" if case["family"] == "probit" else "y"
-    if case["family"] in ("binary", "probit"):
-        text += " + offset(0 * x - 2)" if is_linear else " - 2"
+    response = RESPONSES[case["family"]]
+    family = response.family
+    if response.shift:
+        text += f" + offset(0 * x - {response.shift})" if is_linear else f" - {response.shift}"
+    if case["family"] == "written out":
+        text = f"loglik(y * ({text}) - exp({text}) - lgamma(y + 1))"
     if case["tails"] == "normal" and case["random"] != "nested":  # the others take too long
         text = text.replace("traced", "opaque")
-    formulas = [f"{response} ~ {text}", "y2 ~ s" if is_linear else "y2 ~ a2 + b2 * s"]
+    formulas = [f"{response.left} ~ {text}", "y2 ~ s" if is_linear else "y2 ~ a2 + b2 * s"]
     fixed = {"a": a, "b": b, "c": 0.3} if case["curve"] != "no fixed effects" else {}
     fixed |= {"a2": 1.0, "b2": 0.2} if is_pair else {}
     if case["curve"] == "random only":
         del fixed["b"]
 
+    name = TRIALS if response.left == TRIALS else "y"
     weights = WEIGHTS[case["weights"]][0]
-    options = _random_option(case, response) | TAILS[case["tails"]][0]
+    correlation = CORRELATIONS[case["correlation"]][0]
+    if correlation and case["random"] == "crossed":
+        correlation = correlation.replace("()", "(form = ~ t)").replace("~ t", "~ t | id")
+    options = {"groups": None if case["random"] == "nested" else "id"} | _random_option(case, name)
+    options |= TAILS[case["tails"]][0] | EQUATIONS.get(case["curve"], {})
+    options |= {name: [value, None] if is_pair else value for name, value in response.options}
     options |= {
-        "groups": None if case["random"] == "nested" else "id",
-        "correlation": CORRELATIONS[case["correlation"]][0],
+        "correlation": correlation,
         "weights": [weights, None] if weights and is_pair else weights,
         "family": [family, "gaussian"] if family and is_pair else family,
         "env": ENV,
@@ -236,19 +271,22 @@ def build(case, seed):
 
     names = pd.Index(model.param_names)
     truth = pd.Series(np.nan, names)
-    truth.iloc[: len(fixed)] = list(fixed.values())
+    if case["family"] != "ordinal":  # whose thresholds take the intercept's place
+        truth[names[~names.str.contains(r"\b(?:zi|disp)\.")][: len(fixed)]] = list(fixed.values())
     is_effect, random = names.str.contains(" | ", regex=False), case["random"]
     truth[is_effect & names.str.startswith("sd(")] = [SD, 0] if random == "zero" else SD
     truth[is_effect & names.str.startswith("cor(")] = np.nan if random == "zero" else COR
     truth[names.str.contains("dist.", regex=False)] = TAILS[case["tails"]][1]
-    if not family:
+    if case["tails"].startswith("skew"):
+        truth[is_effect] = np.nan
+    if is_normal(case):
         truth[names.str.match(r"cor[A-Z]")] = CORRELATIONS[case["correlation"]][2]
         if WEIGHTS[case["weights"]][2] is not None:
             truth[names.str.contains(r"var[A-Z]")] = WEIGHTS[case["weights"]][2]
             truth[~is_effect & names.str.startswith("sd(")] = SIGMA
         truth[~is_effect & names.str.startswith("cor(")] = 0.5
-    elif case["correlation"] == case["weights"] == "none":
-        truth[names.str.contains(r"theta|^sd\((?:Residual|y)\)")] = family_truth
+    elif case["correlation"] == case["weights"] == "none" and response.truth:
+        truth[names.str.contains(r"theta|phi|^sd\((?:Residual|y)\)")] = response.truth
     held = {
         "none": [],
         "fixed": names[:1],

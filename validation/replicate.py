@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import nlmixed as nm
-from validation.designs import DESIGNS, Design, Array
+from validation.designs import DESIGNS, Array, Design
 
 STOCHASTIC = ("mcem", "isem", "saem", "px-saem")
 BANDS = ("population", "subject", "new response", "forecast")

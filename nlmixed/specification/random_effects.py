@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed.errors import FormulaError, ModelError, require_choice
+from nlmixed.errors import FormulaError, ModelError, listing, require_choice
 from nlmixed.formula.parser import parse, sides, split_bar
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.terms import Terms, expand_terms
@@ -118,7 +118,10 @@ def read_parts(left: Syntax | None, right: Syntax, outcomes: Sequence[str] | Non
     parts = [Part(column_name(node) or label(node), terms, node) for node in left.bare().summands()]
     for part in parts:
         if outcomes is not None and part.parameter not in outcomes:
-            raise part.where.error(f"{part.parameter!r} is not a response. Leave the left side out, as in '~ 1 | id'.")
+            raise part.where.error(
+                f"{part.parameter!r} is not a response. Write {listing(outcomes)}, or leave the left side out, as in "
+                "'~ 1 | id'."
+            )
     return parts
 
 

@@ -23,9 +23,10 @@ import units
 import nlmixed as nm
 from nlmixed.errors import DataError, UnsupportedError
 
-QUICK = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "sts", "gts", "mql", "pql", "laplace", "agq")
+QUICK = ("newton", "em", "em-aitken", "lb", "ecm", "fo", "fo-gee", "sts", "gts", "mql", "pql", "laplace", "agq")
+QUICK += ("ghk",)
 COSTLY = ("mcem", "isem", "saem", "px-saem", "sample")
-BIASED = ("fo", "sts", "gts", "mql")
+BIASED = ("fo", "fo-gee", "sts", "gts", "mql")
 
 
 def pairwise(factors, is_allowed):
@@ -60,8 +61,9 @@ def attempt(label, action, *args, **options):
     began = time.process_time()
     try:
         return action(*args, **options)
-    except UnsupportedError:
-        return None
+    except UnsupportedError as error:
+        if action is cases.build:
+            print(f"  refused: {error}")
     except Exception as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         text = " ".join(str(error).split())[:260]
@@ -85,7 +87,9 @@ def fit_by(model, method, hold):
 
 def compare(fits, truth, hold):
     """Against the truth, and against the best integral among the fits."""
-    best = next((fits[name] for name in ("agq", "laplace", "pql") if name in fits and fits[name].converged), None)
+    best = next(
+        (fits[name] for name in ("agq", "laplace", "ghk", "pql") if name in fits and fits[name].converged), None
+    )
     for method, fit in fits.items():
         for name, value in hold.items():
             if abs(fit.params[name] - value) > 1e-8:
@@ -113,7 +117,7 @@ def compare(fits, truth, hold):
 def run(number, case):
     built = attempt("the model", cases.build, case, number)
     if built is None:
-        return print("  no model")
+        return None
     model, truth, hold = built
     fits = {method: attempt(method, fit_by, model, method, hold) for method in (*QUICK, case["method"])}
     fits = {method: fit for method, fit in fits.items() if fit is not None}

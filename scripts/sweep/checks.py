@@ -48,9 +48,26 @@ def simulate(fit):
     _finite(fit.simulate(2, new=_visits(fit), seed=1))
 
 
-def residuals(fit):
-    for kind in ("response", "pearson", "normalized", "deviance"):
+def _residuals(kind):
+    def step(fit):
         assert np.isfinite(np.asarray(fit.residuals(kind))).sum() == fit.nobs
+
+    step.__name__ = f"{kind} residuals"
+    return step
+
+
+def forecast(fit):
+    _finite(fit.forecast(_visits(fit), n_draws=512).summary_frame())
+
+
+def impute(fit):
+    """A row has values only in the outcomes that it lacks."""
+    try:
+        frame = fit.impute().summary_frame()
+    except nm.DataError as error:
+        assert "nothing to impute" in str(error)
+    else:
+        assert np.isfinite(frame.select_dtypes(float)).any(axis=1).all(), "not finite"
 
 
 def ranef(fit):
@@ -105,9 +122,10 @@ def is_ml(fit):
     return hasattr(fit, "llf")
 
 
-STEPS = [summary, predict, get_prediction, simulate, residuals, ranef, likelihood, save]
+STEPS = [summary, predict, get_prediction, simulate, forecast, impute, ranef, likelihood, save]
+STEPS += map(_residuals, ("response", "pearson", "normalized", "deviance", "quantile"))
 STEPS += map(_cov_type, ("expected", "observed", "sandwich"))
 PLOTS = [plot("plot_fits", subjects=[0, 1], band="confidence"), plot("plot_vpc", n_sim=40)]
 PLOTS += map(plot, ("plot_residuals", "plot_ranef", "plot_acf", "plot_variogram", "plot_outliers", "plot_history"))
-POSTERIOR_STEPS = [summary, predict, get_prediction, ranef, save]
+POSTERIOR_STEPS = [summary, predict, get_prediction, simulate, forecast, ranef, save, _residuals("quantile")]
 POSTERIOR_PLOTS = [plot("plot_trace"), plot("plot_density")]

@@ -6,9 +6,9 @@ from scipy import special, stats
 
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ONE, ZERO, apply, constant, effect, evaluate
+from nlmixed.formula.gamma import log_rising
 from nlmixed.specification.error_model import read_family
 from nlmixed.structures import standard
-from nlmixed.formula.gamma import log_rising
 
 ETA = effect(0)
 SIGMA = 0.4
