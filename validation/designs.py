@@ -1,76 +1,20 @@
-"""The simulated studies. Their data come from NumPy alone, so that a fault in the package cannot hide in both."""
+"""The studies of the papers and of the classic models, and how often each design is fitted by each method."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 from scipy.special import expit
 
 import nlmixed as nm
-
-Array = np.ndarray
-Columns = dict[str, Array]  # each broadcasts to (subjects, visits)
-
-
-@dataclass(frozen=True)
-class Design:
-    """The last visit is held out of the fit, and predicted."""
-
-    n: int
-    model: Callable[[pd.DataFrame], Any]
-    truth: dict[str, float]  # in the order of `params`
-    columns: Callable[[Generator, int], Columns]
-    curves: Callable[..., list[Array]]  # of the random effects and the columns: a mean for each outcome
-    effects: Array  # their covariance, or scale matrix
-    respond: Callable[[Generator, Array, Array], Array]  # from the means and each subject's scale
-    outcomes: tuple[str, ...] = ("y",)
-    tails: tuple[float, bool] | None = None  # the t distribution's df, and whether errors and effects share a weight
-    missing: Callable[[Generator, Array], Array] | None = None
-    replicates: dict[str, int] = field(default_factory=dict)  # by method, for the manual's figures
-
-    def mean(self, b: Array, columns: Columns) -> Array:
-        """(subjects, visits, outcomes)"""
-        return np.stack(self.curves(*b.T[:, :, None], **columns), axis=-1)
-
-    def subjects(self, rng: Generator, columns: Columns) -> tuple[Array, Array]:
-        """Their true means and their responses."""
-        df, is_shared = self.tails or (None, True)
-        scales = np.ones((2, self.n, 1)) if df is None else rng.gamma(df / 2, 2 / df, (2, self.n, 1)) ** -0.5
-        b = scales[0] * rng.standard_normal((self.n, len(self.effects))) @ np.linalg.cholesky(self.effects).T
-        mean = self.mean(b, columns)
-        return mean, self.respond(rng, mean, scales[0 if is_shared else 1, :, :, None])
-
-
-def pair(first: float, between: float, second: float) -> Array:
-    return np.array([[first, between], [between, second]], float)
-
-
-def reported(matrix: Array, a: str, b: str, group: str = "") -> dict[str, float]:
-    sd, end = np.sqrt(matrix.diagonal()), f" | {group})" if group else ")"
-    return {f"sd({a}{end}": sd[0], f"sd({b}{end}": sd[1], f"cor({a}, {b}{end}": matrix[0, 1] / sd.prod()}
-
-
-def visits(*times: float) -> Callable[[Generator, int], Columns]:
-    return lambda rng, n: {"t": np.array([times], float)}
-
-
-def normal(covariance: Any, serial: float = 0) -> Callable[[Generator, Array, Array], Array]:
-    """Errors with this covariance between outcomes, and the correlation `serial` between successive visits."""
-
-    def respond(rng: Generator, mean: Array, scale: Array) -> Array:
-        errors = rng.standard_normal(mean.shape) @ np.linalg.cholesky(np.atleast_2d(covariance)).T
-        for k in range(1, mean.shape[1]):
-            errors[:, k] = serial * errors[:, k - 1] + math.sqrt(1 - serial**2) * errors[:, k]
-        return mean + scale * errors
-
-    return respond
+from validation import wider_designs as wider
+from validation.design import Array, Design, arms, normal, pair, reported, visits
 
 
 def at_random(rng: Generator, y: Array) -> Array:
@@ -133,10 +77,6 @@ def viral_t(n: int, missing: Callable[[Generator, Array], Array]) -> Design:
     """Wang and Castro (2018), section 5."""
     design = viral_load(n, [12, -3, 1, 17, -2, 1], pair(1, 0.2, 1), pair(1, -0.75, 1), dist="t")
     return replace(design, truth=design.truth | {"dist.df": 5}, tails=(5, True), missing=missing)
-
-
-def arms(n: int) -> Array:
-    return np.arange(n)[:, None] % 2
 
 
 def sparse(n: int) -> Design:
@@ -235,8 +175,16 @@ DESIGNS = {
     "sparse-100": planned(sparse(100), 2, lb=100, fo=30, laplace=100, agq=300),
     "binary-100": planned(binary(100), 3, mql=40, pql=40, laplace=200, agq=300, bayes=4),
     "decay-12": planned(decay(12), lb=400, agq=400, bayes=40),
-    "decay-50": planned(decay(50), lb=200, fo=30, sts=60, gts=60, agq=300),
+    "decay-50": planned(decay(50), 100, lb=200, fo=30, sts=60, gts=60, agq=300),
     "two-weights-50": planned(decay(50, resid_dist="t(4)", re_dist="t(4)"), laplace=40, agq=100, saem=3),
     "serial-50": planned(serial(50), newton=100),
     "counts-50": planned(counts(50), laplace=500),
+    "crossed-30": planned(wider.crossed_lines(30), newton=300),
+    "crossed-counts-30": planned(wider.crossed_counts(30), laplace=200),
+    "censored-50": planned(wider.censored(50), laplace=200, agq=200),
+    "zero-inflated-50": planned(wider.zero_inflated(50), laplace=200, agq=200),
+    "ordinal-100": planned(wider.ordinal(100), laplace=200, agq=200),
+    "lifetimes-50": planned(wider.lifetimes(50), agq=200),
+    "skewed-200": planned(wider.skewed(200), laplace=200),
+    "saturable-30": planned(wider.saturable(30), focei=100),
 }

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from validation.designs import DESIGNS, Array
+from validation.design import Array
+from validation.designs import DESIGNS
 from validation.replicate import BANDS, STOCHASTIC
 from validation.store import Record, Store
 
