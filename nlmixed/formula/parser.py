@@ -159,6 +159,8 @@ def parse(text: object, option: str = "formula") -> Syntax:
     """The syntax tree of `text`. `option` names the argument that it came in."""
     if isinstance(text, Syntax):
         return text
+    if isinstance(text, float):  # as a number among a structure's arguments is read
+        raise FormulaError(f"{option} has the number {text:g} where a formula belongs. A formula has a `~`.")
     if not isinstance(text, str):
         raise FormulaError(f"{option} must be text in R's syntax, not {type(text).__name__}.")
     if len(text) > limits.FORMULA_LENGTH:

@@ -27,8 +27,10 @@ class Terms:
 
     def plain(self) -> Terms:
         """Refuse what belongs only in the main formula of a linear model."""
-        for extra in (*self.offsets, *self.bars):
-            raise extra.error(f"{extra} can stand only in the main formula of lme, gls or glmm.")
+        for offset in self.offsets:
+            raise offset.error(f"offset({offset}) can stand only in the main formula of lme, gls or glmm.")
+        for bar in self.bars:
+            raise bar.error(f"{bar} can stand only in the main formula of lme, gls or glmm.")
         return self
 
 

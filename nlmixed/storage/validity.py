@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from nlmixed.errors import FileError
 from nlmixed.estimation.checks.information import COV_TYPES
@@ -14,6 +15,8 @@ from nlmixed.estimation.method import METHODS
 from nlmixed.inference.degrees import DF_METHODS
 
 Test = Callable[[Any], bool]
+
+_ASYMMETRY = 1e-3  # of a covariance's largest entry: far more than rounding leaves
 
 
 def _of(*types: type) -> Test:
@@ -43,6 +46,13 @@ def _is_array(value: Any, *shape: int) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == float and value.shape == shape
 
 
+def _is_covariance(frame: Any) -> bool:
+    if not isinstance(frame, pd.DataFrame) or frame.shape[0] != frame.shape[1]:
+        return False
+    values = np.nan_to_num(frame.to_numpy(float), posinf=0, neginf=0) / 2  # halved, so that a difference is finite
+    return np.abs(values - values.T).max() <= _ASYMMETRY * np.abs(values).max()
+
+
 _is_text = _of(str)
 _is_number = _of(int, float)
 
@@ -62,7 +72,12 @@ _RUN: dict[str, Test] = {
     "notes": _list_of(_is_text),
     "algorithm": _is_text,
 }
-_PARAMETERS = {"params": _by_name(_is_number), "held": _by_name(_is_number), "boundary": _list_of(_is_text)}
+_PARAMETERS = {
+    "params": _by_name(_is_number),
+    "held": _by_name(_is_number),
+    "boundary": _list_of(_is_text),
+    "covariance": _is_covariance,
+}
 _POSTERIOR: dict[str, Test] = {
     "seed": _of(int),
     "warmup": _of(int),
@@ -80,8 +95,9 @@ def _require(fields: Mapping[str, Any], tests: Mapping[str, Test]) -> None:
     """A key that is absent is left to the reader, since earlier files lack some."""
     for key, test in tests.items():
         if key in fields and not test(fields[key]):
+            found = " ".join(repr(fields[key]).split())[:60]
             raise FileError(
-                f"The file's {key!r} holds a value that this version does not write: {fields[key]!r:.60}. If the file "
+                f"The file's {key!r} holds a value that this version does not write: {found}. If the file "
                 "comes from a newer nlmixed, upgrade. Otherwise it is damaged or was edited: copy or save it again."
             )
 

@@ -81,3 +81,15 @@ def test_mutated_formulas_work_or_raise_our_own_errors():
     faults, tally = mutations.tried("formulas", 1200)
     assert faults == []
     assert tally["accepted"] > 100  # so the text reaches well past the parser
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"random": "~ offset(z) | g"}, r"offset\(z\) can stand only"),
+        ({"random": "pdBlocked(list(1, ~ z))", "groups": "g"}, "the number 1 where a formula belongs"),
+    ],
+)
+def test_an_error_quotes_what_was_written(options, message):
+    with pytest.raises(nm.ModelError, match=message):
+        nm.lme("x ~ z", DATA, **options)
