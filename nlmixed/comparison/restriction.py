@@ -27,7 +27,8 @@ from nlmixed.estimation.optimise.chart import Chart, covariance_axes
 from nlmixed.estimation.optimise.curvature import block_information
 from nlmixed.estimation.starts.candidates import level_places
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import coefficient, leaves
+from nlmixed.formula.expression import Expr, coefficient, leaves
+from nlmixed.specification.outcome import Outcome
 from nlmixed.structures.counts import Betabinomial, Nbinom1
 from nlmixed.structures.family import Binomial, Gaussian, NegativeBinomial, Poisson
 from nlmixed.structures.tails import Normal
@@ -144,6 +145,8 @@ def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     """For scored outcomes: the rows' densities must match with no random effects, and those go by their names."""
     if small.model.spec.serial != large.model.spec.serial or large.model.space.bounded:
         return None
+    if small.model.space.q and any(a.family._has_zeros != b.family._has_zeros for a, b, _ in _pairs(small, large)):
+        return None  # a hurdle can match a mixture where the random effects are 0, and nowhere else
     if (tails := _tails(small, large)) is None or (n_added := _added_effects(small, large)) is None:
         return None
     space = large.model.space
@@ -169,21 +172,39 @@ def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     z = _solve(lambda z: values(z)[0] - target, len(free), lambda z: values(z)[1:].T)
     if not np.abs(values(z)[0] - target).max() < _SAME:
         return None
-    is_shape = any(space.roles[k] is Role.SHAPE for k in free) and Role.SHAPE not in small.model.space.roles
-    # With no extra zeros, the covariates and random effects of their odds have nothing to act on.
-    with_zeros = {large.model.design.fixed[k].parameter for k in vanished}
-    is_idle = len(vanished) > len(zero_parts) or any(c.parameter in with_zeros for c in large.model.design.effects)
-    return Restriction(n_added + is_shape + len(zero_parts) + tails.n_ends, tails.is_identified and not is_idle)
+    # A zero part or an overdispersion vanishes at an end of its range. Its covariates and effects then act on nothing.
+    ends = zero_parts + _added_overdispersions(small, large)
+    vanishing = {large.model.design.fixed[k].parameter for places in ends for k in places if k < space.n_fixed}
+    is_idle = any(len(places) > 1 for places in ends)
+    is_idle |= any(effect.parameter in vanishing for effect in large.model.design.effects)
+    return Restriction(n_added + len(ends) + tails.n_ends, tails.is_identified and not is_idle)
+
+
+def _pairs(small: Fit, large: Fit) -> list[tuple[Outcome, Outcome, int]]:
+    """The two models' outcomes that have the same responses, with the number of the larger's."""
+    numbers = np.unique(np.column_stack([fit.model.rows.outcome[fit.order] for fit in (small, large)]), axis=0)
+    return [(small.model.spec.outcomes[i], large.model.spec.outcomes[j], j) for i, j in numbers]
+
+
+def _places_of(fit: Fit, predictor: Expr) -> list[int]:
+    names = leaves([predictor], "parameter")
+    return [k for k, c in enumerate(fit.model.design.fixed) if c.parameter in names]
+
+
+def _added_overdispersions(small: Fit, large: Fit) -> list[list[int]]:
+    """The free places of each shape, such as theta, that only the larger model has."""
+    found = []
+    for plain, other, k in _pairs(small, large):
+        if other.family._shape() and not plain.family._shape():
+            shape = large.model.equations.observation(k).shape
+            found.append(free_places(sorted(leaves([shape], "coefficient")), large.estimate.held))
+    return [places for places in found if places]
 
 
 def _added_zero_parts(small: Fit, large: Fit) -> list[list[int]]:
     """The places of the coefficients in each zero part that only the larger model has."""
-    plain = {outcome.name for outcome in small.model.spec.outcomes if outcome.zero is None}
-    added = [
-        outcome.zero for outcome in large.model.spec.outcomes if outcome.zero is not None and outcome.name in plain
-    ]
-    fixed = large.model.design.fixed
-    parts = [[k for k, c in enumerate(fixed) if c.parameter == name] for name in leaves(added, "parameter")]
+    pairs = _pairs(small, large)
+    parts = [_places_of(large, b.zero) for a, b, _ in pairs if a.zero is None and b.zero is not None]
     return [places for places in parts if places]
 
 
@@ -220,10 +241,9 @@ def _bounds_met(small: Fit, large: Fit, x: Array) -> int | None:
 
 
 def _has_nested_families(small: Fit, large: Fit) -> bool:
-    outcomes = (fit.model.rows.outcome[fit.order] for fit in (small, large))
-    for i, j in np.unique(np.column_stack(list(outcomes)), axis=0):
-        a = small.model.equations.families[i]
-        b = large.model.equations.families[j]
+    for plain, other, _ in _pairs(small, large):
+        a = plain.family
+        b = other.family
         if a.link != b.link or type(a) is not type(b) and (type(a), type(b)) not in _LIMITS:
             return False
     return True

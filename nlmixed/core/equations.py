@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.error_variance import Fitted, VarianceTerm
-from nlmixed.core.observation import Observation
+from nlmixed.core.observation import NOTHING, Observation
 from nlmixed.core.space import Array, Held, ParameterSpace, Role
 from nlmixed.core.visit_sds import add_sds
 from nlmixed.design.design import Design
@@ -41,6 +41,7 @@ from nlmixed.formula.expression import (
     total,
 )
 from nlmixed.specification.observation import has_independent_errors, is_jointly_censored
+from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import LINKS, Gaussian
 
 _Terms = tuple[tuple[str, Expr], ...]  # for each coefficient, its parameter and its column
@@ -196,7 +197,14 @@ class Equations:
     def _own_mean(self, k: int, n_levels: int) -> Expr:
         if self.outcomes[k].is_linked:
             return self.families[k]._mean(self.curves(n_levels)[k])
+        if isinstance(self.families[k], WrittenOut) and self.has_mean:
+            return NOTHING
         return self.observation(k, n_levels).mean
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether any outcome has one."""
+        return not all(isinstance(family, WrittenOut) for family in self.families)
 
     def mean(self, n_levels: int | None = None) -> Expr:
         """Before any censoring."""

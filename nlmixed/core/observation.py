@@ -5,17 +5,19 @@ A family gives the density of a response. A zero part and censoring are laid ove
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 from nlmixed.design.response import Response
 from nlmixed.errors import UnsupportedError
-from nlmixed.formula.expression import ZERO, Expr, exp, log, select, softplus
+from nlmixed.formula.expression import ZERO, Expr, constant, exp, log, select, softplus
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Family
 from nlmixed.structures.latent import Cumulative, Lifetime
 from nlmixed.structures.standard import NORMAL, Interval, Standard, log_complement
 
+NOTHING = constant(math.nan)  # for an outcome that lacks what another has
 NO_MEAN = (
     "loglik(...) gives only a density, so the model has no mean, no residuals and no way to draw a response. "
     "Look at its parameters with `coef`, `emmeans(param=...)` or `delta_method`."

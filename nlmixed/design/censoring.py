@@ -19,6 +19,7 @@ from nlmixed.structures.latent import Lifetime
 
 NO_LEFT = constant(-math.inf)
 NO_RIGHT = constant(math.inf)
+_AT_LIMIT = 1e-9  # relative: NumPy's log10(50) and a formula's differ in the last digits, and a file may keep only ten
 
 
 class Ends(NamedTuple):
@@ -84,13 +85,17 @@ def _within_limits(node: Syntax, limits: Limits, translator: Translator, rows: C
     ends = Ends()
     if limits.left is not None:
         ends = ends._replace(left=_limit(limits.left, node, "left", translator, rows))
-        y = select(y < ends.left, ends.left, y)
+        y = select(y <= ends.left + _rounding(ends.left), ends.left, y)
     if limits.right is not None:
         ends = ends._replace(right=_limit(limits.right, node, "right", translator, rows))
-        y = select(y > ends.right, ends.right, y)
+        y = select(y >= ends.right - _rounding(ends.right), ends.right, y)
     if (is_crossed := rows.array(ends.left >= ends.right) != 0).any():
         raise DataError(f"The left limit of {node} is not under its right limit in {rows.rows_text(is_crossed)}.")
     return y, ends
+
+
+def _rounding(limit: Expr) -> Expr:
+    return select(abs(limit) < math.inf, _AT_LIMIT * abs(limit), 0)
 
 
 def _limit(node: Syntax, response: Syntax, side: str, translator: Translator, rows: Columns) -> Expr:
@@ -99,10 +104,11 @@ def _limit(node: Syntax, response: Syntax, side: str, translator: Translator, ro
     name = column_name(node)
     is_flag = name in translator.columns and rows.table.kind(name or "") == "logical"
     is_flag |= is_logical(node.bare()) or name in ("TRUE", "FALSE", "True", "False")
-    if is_flag or np.array_equal(np.unique(values), [0, 1]):
+    if is_flag or name and np.array_equal(np.unique(values), [0, 1]):
         raise node.error(
             f"`{side}` takes the limit itself, and {node} only says which rows are censored. For that write "
             f'Surv({response}, observed, type = "{side}"), where `observed` is true in the rows that are not.'
+            + ("" if is_flag else f" If the limits really are 0 and 1, write {side} = 1 * {node}.")
         )
     if (is_lost := np.isnan(values)).any():
         raise DataError(f"The limit {node} is NaN in {rows.rows_text(is_lost)}. For no limit use Inf or -Inf.")

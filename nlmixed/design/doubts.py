@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nlmixed.design import dose_doubts, history_checks, lookalikes, nesting, occasion_doubts
+from nlmixed.design import dose_doubts, history_checks, lookalikes, nesting, occasion_doubts, response_doubts
 from nlmixed.design.columns import Codes, names_in
 from nlmixed.design.design import Design
 from nlmixed.design.table import Labels
@@ -21,6 +21,7 @@ def doubts_about(design: Design) -> list[str]:
         *_numbers_as_labels(design),
         *_numeric_subset(design),
         *_idle_powers(design),
+        *response_doubts.doubts_about(design),
         *design.aliasing.notes(),
         *nesting.implied_nesting(design.spec, design.used),
         *occasion_doubts.doubts_about(design),

@@ -11,6 +11,7 @@ import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.columns import names_in
+from nlmixed.design.response import threshold_parameter
 from nlmixed.design.table import Index
 from nlmixed.errors import FormulaError, ModelError, UnsupportedError, listing, require_choice, suggestion
 from nlmixed.formula.derivative import gradient
@@ -180,6 +181,8 @@ def _read_parameter(model: CompiledModel, text: Any) -> Expr:
 def _expression(model: CompiledModel, request: Request, outcome: int) -> Expr:
     """What is averaged."""
     curve = model.spec.outcomes[outcome].curve
+    if n_thresholds := len(model.equations.threshold_places(outcome)):  # their middle is the latent scale's 0
+        curve = curve - parameter(threshold_parameter(model.spec.outcomes[outcome])) / n_thresholds
     expression = curve if request.param is None else _read_parameter(model, request.param)
     if any(type(key) is tuple for key in leaves([expression], "column")):
         raise UnsupportedError(
@@ -205,6 +208,11 @@ def _scale(model: CompiledModel, request: Request, outcome: int) -> Scale:
         raise ModelError(
             f"type='response' needs the scale of {request.param}, which the model does not know. If it is a "
             "logarithm give tran='log'. Otherwise leave `type` out."
+        )
+    if request.type == "response" and model.equations.threshold_places(outcome):
+        raise UnsupportedError(
+            "Ordered categories have their means on the latent scale, so leave `type` out. For each category's "
+            "probability use get_prediction(new, level=0, which='probabilities')."
         )
     if request.type == "response":
         scale.require_reversible()

@@ -9,12 +9,9 @@ from numpy.typing import NDArray
 from scipy import special
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.observation import NO_MEAN
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
-from nlmixed.errors import UnsupportedError
 from nlmixed.formula.expression import ZERO, Expr, column, evaluate, exp
-from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import scipy_law
 from nlmixed.structures.latent import Cumulative, Lifetime
 from nlmixed.structures.standard import NORMAL, Standard, within
@@ -38,8 +35,6 @@ class Law:
     ) -> None:
         self.observation = observation = model.equations.observation(outcome)
         self.family = observation.family
-        if isinstance(self.family, WrittenOut):
-            raise UnsupportedError(NO_MEAN)
         self.rows = rows
         self.entries = entries
         terms = terms[..., entries]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.observation import NO_MEAN, Observation
+from nlmixed.core.observation import NO_MEAN, NOTHING, Observation
 from nlmixed.design.rows import OUTCOME
 from nlmixed.errors import ModelError, UnsupportedError, require_choice
 from nlmixed.formula.expression import Expr, constant, exp, substitute
@@ -26,7 +26,6 @@ _NEEDS = {
     "probabilities": "the cumulative family",
     "survival": "the weibull, exponential, lognormal or loglogistic family",
 }
-_NOTHING = constant(math.nan)  # for an outcome that has no such quantity
 _MOST_TIMES = 1000
 
 
@@ -46,41 +45,48 @@ def _lacking(which: str) -> ModelError:
 def single(model: CompiledModel, which: str, level: int) -> Expr:
     require_choice("which", which, SINGLE)
     equations = model.equations
-    if any(isinstance(family, WrittenOut) for family in equations.families):
+    if not equations.has_mean:
         raise UnsupportedError(NO_MEAN)
-    if which in ("mean", "linear"):
-        return equations.mean(level) if which == "mean" else equations.predictor(level)
+    if which == "mean":
+        return equations.mean(level)
     observations = _observations(model, level)
-    if which == "conditional":
-        return equations.pick(own.conditional_moments[0] for own in observations)
+    if which in ("linear", "conditional"):
+        return equations.pick(_of_main_formula(own, which) for own in observations)
     if which == "zero":
-        parts = [_NOTHING if own.zero is None else own.zero_probability for own in observations]
+        parts = [NOTHING if own.zero is None else own.zero_probability for own in observations]
     else:
         predictors = [outcome.dispersion for outcome in model.spec.outcomes]
-        parts = [_NOTHING if own is None else exp(equations.at_level(own, level)) for own in predictors]
-    if all(part is _NOTHING for part in parts):
+        parts = [NOTHING if own is None else exp(equations.at_level(own, level)) for own in predictors]
+    if all(part is NOTHING for part in parts):
         raise _lacking(which)
     return equations.pick(parts)
 
 
+def _of_main_formula(observation: Observation, which: str) -> Expr:
+    if isinstance(observation.family, WrittenOut):
+        return NOTHING
+    return observation.eta if which == "linear" else observation.conditional_moments[0]
+
+
 def is_defined(model: CompiledModel, which: str) -> list[bool]:
     """By outcome."""
-    outcomes = model.spec.outcomes
-    if which in ("zero", "dispersion"):
-        return [(outcome.zero if which == "zero" else outcome.dispersion) is not None for outcome in outcomes]
-    return [True] * len(outcomes)
+    return [not is_lacking for is_lacking in lacks(model, single(model, which, 0))]
 
 
 def lacks(model: CompiledModel, quantity: Expr) -> list[bool]:
     """By outcome: whether it has no such quantity."""
-    return [substitute(quantity, {OUTCOME: constant(k)}) is _NOTHING for k in range(len(model.spec.outcomes))]
+    if len(model.spec.outcomes) == 1:
+        return [False]
+    return [substitute(quantity, {OUTCOME: constant(k)}) is NOTHING for k in range(len(model.spec.outcomes))]
 
 
 def ranges(model: CompiledModel, which: str) -> list[tuple[float, float]]:
     """By outcome, the least and the most that a quantity can be."""
     found = []
     for family, response in zip(model.equations.families, model.design.responses, strict=True):
-        if which in ("zero", *TABLES) or which != "dispersion" and family._is_proportion:
+        if which == "linear":
+            found.append((-math.inf, math.inf))
+        elif which in ("zero", *TABLES) or which != "dispersion" and family._is_proportion:
             found.append((0.0, 1.0))
         elif isinstance(family, Cumulative):
             found.append((response.scores[0], response.scores[-1]))
@@ -101,7 +107,7 @@ def table(model: CompiledModel, which: str, level: int, times: Any) -> Table:
     labels = list(dict.fromkeys(label for columns in by_outcome for label in columns))
     if not labels:
         raise _lacking(which)
-    return Table([model.equations.pick(own.get(label, _NOTHING) for own in by_outcome) for label in labels], labels)
+    return Table([model.equations.pick(own.get(label, NOTHING) for own in by_outcome) for label in labels], labels)
 
 
 def _probabilities(observation: Observation) -> dict[Hashable, Expr]:

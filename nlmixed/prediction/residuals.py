@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nlmixed.core.observation import NO_MEAN, NOTHING
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, run_starts
 from nlmixed.design.table import Index
@@ -17,6 +18,7 @@ from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.joint_censoring import CensoredEvidence
 from nlmixed.prediction.laws import Law, law_terms
 from nlmixed.prediction.simulation import family_parameters
+from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Gaussian
 
 KINDS = ("response", "pearson", "normalized", "deviance", "quantile")
@@ -31,6 +33,8 @@ def residuals(evidence: Evidence, kind: str, level: int, seed: int = 0) -> Array
     rows = evidence.rows
     x = evidence.x
     equations = evidence.model.equations
+    if not equations.has_mean:
+        raise UnsupportedError(NO_MEAN)
     if kind == "quantile":
         return _quantile_residuals(evidence, level, seed)
     if kind == "deviance" and not equations.is_glm:
@@ -65,19 +69,29 @@ def _moment_residuals(evidence: Evidence, kind: str, level: int) -> Array:
     equations = evidence.model.equations
     parts = []
     for k, outcome in enumerate(equations.outcomes):
+        is_normal = isinstance(outcome.family, Gaussian)
+        if isinstance(outcome.family, WrittenOut) or outcome.censoring and not is_normal:
+            parts.append(NOTHING)
+            continue
         own = equations.observation(k)
         at_level = equations.observation(k, level)
         mean = at_level.mean
-        is_normal = isinstance(outcome.family, Gaussian)
-        if outcome.censoring and not is_normal:
-            raise UnsupportedError(f"Censored lifetimes have no {kind} residuals. Use kind='quantile'.")
         y = own.response.y
         if outcome.censoring:
             y = select(own.response.is_censored, own.eta + own.variance * equations.slopes_of_censoring(k)[0], y)
         variance = own.variance if is_normal else at_level.variance
         parts.append(y - mean if kind == "response" else (y - mean) * (own.response.weight / variance) ** 0.5)
+    if all(part is NOTHING for part in parts):
+        raise UnsupportedError(f"Censored lifetimes have no {kind} residuals. Use kind='quantile'.")
     values = evidence.rows.evaluate([equations.pick(parts)], evidence.x, evidence.b)[0]
-    return evidence.over.whitener(evidence.x).whitened(values) if kind == "normalized" else values
+    return _decorrelated(evidence, values) if kind == "normalized" else values
+
+
+def _decorrelated(evidence: Evidence, values: Array) -> Array:
+    """An outcome with no residuals is correlated with no other, and keeps its NaN."""
+    is_lacking = np.isnan(values)
+    whitened = evidence.over.whitener(evidence.x).whitened(np.where(is_lacking, 0, values))
+    return np.where(is_lacking, np.nan, whitened)
 
 
 def _quantile_residuals(evidence: Evidence, level: int, seed: int) -> Array:
@@ -93,17 +107,33 @@ def _quantile_residuals(evidence: Evidence, level: int, seed: int) -> Array:
     uniforms = rng.random(rows.n)
     weights = evidence.weights.errors.draw(rng)[rows.grouping.subject_of_entry]  # given which the errors are normal
     terms = rows.evaluate(law_terms(model), evidence.x, evidence.b)
-    values = np.empty(rows.n)
+    values = np.full(rows.n, np.nan)
     for k, outcome in enumerate(model.spec.outcomes):
         entries = rows.outcome == k
         law = Law(model, rows, k, terms, entries)
         if isinstance(outcome.family, Gaussian) and not outcome.censoring:
             errors = rows.values(model.equations.y)[entries] - law.mean
             values[entries] = errors / law.sigma * np.sqrt(weights[entries])
-        else:
+        elif not isinstance(outcome.family, WrittenOut):
             density = rows.evaluate([exp(law.observation.log_density)], evidence.x, evidence.b)[0]
             values[entries] = law.quantile_residuals(density[entries], uniforms[entries])
-    return evidence.over.whitener(evidence.x).whitened(values)
+    return _decorrelated(evidence, values)
+
+
+def shrunken_errors(evidence: Evidence, weights: Array) -> Array:
+    """By entry: residuals that would have an sd of 1 at the true random effects, or NaN where there are none.
+
+    `weights` are the subjects' under heavy tails.
+    """
+    equations = evidence.model.equations
+    rows = evidence.rows
+    pearson = evidence.columns[:, 0] / evidence.sd * np.sqrt(weights)[rows.grouping.subject_of_entry]
+    has_pearson = np.array([outcome.is_linked and not outcome.censoring for outcome in equations.outcomes])
+    if has_pearson.all():
+        return np.asarray(pearson)
+    if equations.is_jointly_censored:  # its quantile residuals are draws, and so are not shrunk
+        return np.where(has_pearson[rows.outcome], pearson, np.nan)
+    return np.where(has_pearson[rows.outcome], pearson, _quantile_residuals(evidence, equations.n_levels, 0))
 
 
 def _lagged(group: Index, most: int) -> Iterator[tuple[Index, Index]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
+from nlmixed.core.observation import NO_MEAN
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.errors import ModelError, UnsupportedError
@@ -18,6 +19,7 @@ from nlmixed.prediction.laws import Law, law_terms
 from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.weights import Weights
 from nlmixed.specification.censoring import Limits
+from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Gaussian
 
 
@@ -59,6 +61,8 @@ def draw_response(
     """y given the random effects and each subject's error weight. `trials` replaces the rows' own."""
     if lack := model.spec.lack_of_distribution:
         raise UnsupportedError(f"Responses cannot be simulated: {lack}. Resample subjects instead.")
+    if any(isinstance(family, WrittenOut) for family in model.equations.families):
+        raise UnsupportedError(NO_MEAN)
     over = over or model.correlated
     rows = over.rows
     whitener = over.whitener(x)
@@ -140,8 +144,10 @@ def _filled(
     uniforms: Array | None,
 ) -> Array:
     for k, family in enumerate(model.equations.families):
-        if not isinstance(family, Gaussian):
-            entries = rows.outcome == k
+        entries = rows.outcome == k
+        if isinstance(family, WrittenOut):
+            y[..., entries] = np.nan
+        elif not isinstance(family, Gaussian):
             with np.errstate(all="ignore"):
                 y[..., entries] = Law(model, rows, k, terms, entries).draw(trials[entries], rng, uniforms)
     return y

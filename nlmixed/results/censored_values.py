@@ -63,11 +63,3 @@ class CensoredValues:
         columns = [draws.mean(), draws.sd(), *draws.quantiles([tail, 1 - tail])]
         values = np.column_stack([self._by_entry(column) for column in columns])
         return table_by_row(self._model, self._target, values, ["mean", "sd", "obs_ci_lower", "obs_ci_upper"])
-
-
-def NormalValues(predictive: Any) -> CensoredValues:
-    return censored_values(predictive.evidence, 8192, 0)
-
-
-def SimulatedValues(model: CompiledModel, x: Array, b: Array, n_draws: int, seed: int) -> CensoredValues:
-    return censored_values(Evidence(model, x, model.spherical(x, b)), n_draws, seed)

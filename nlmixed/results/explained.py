@@ -9,17 +9,16 @@ import pandas as pd
 
 from nlmixed.errors import UnsupportedError
 from nlmixed.results.base import ResultsBase
+from nlmixed.results.common import CommonResults
 
 if TYPE_CHECKING:
     from nlmixed.comparison.variance_shares import Parts
 
 
-class ExplainedVariance(ResultsBase):
+class ShareMethods(CommonResults):
     @cached_property
     def _variance_parts(self) -> list[Parts]:
-        from nlmixed.comparison.variance_shares import variance_parts
-
-        return variance_parts(self._compiled, self._estimate, self._x, self._inflations)
+        raise NotImplementedError
 
     def _number_or_series(self, values: list[float]) -> Any:
         return values[0] if len(values) == 1 else pd.Series(values, self._compiled.spec.outcome_names)
@@ -55,3 +54,11 @@ class ExplainedVariance(ResultsBase):
             {name: variance / (parts.random + parts.residual) for name, variance in parts.by_level.items()}
             for parts in self._variance_parts
         ]
+
+
+class ExplainedVariance(ResultsBase, ShareMethods):
+    @cached_property
+    def _variance_parts(self) -> list[Parts]:
+        from nlmixed.comparison.variance_shares import variance_parts
+
+        return variance_parts(self._compiled, self._estimate, self._x, self._inflations)

@@ -35,9 +35,9 @@ def results_for(fitted: Fitted, predictive: Predictive, call: partial[Any]) -> A
     if which in quantities.TABLES:
         table = quantities.table(model, which, level, times)
         parts = [QuantityResults(fitted, predictive, call, column) for column in table.columns]
-        return TableResults(dict(zip(table.labels, parts, strict=True)), call)
+        return ProbabilityResults(dict(zip(table.labels, parts, strict=True)), call)
     quantity = quantities.single(model, which, level)
-    if which == "linear" or not model.equations.is_scored:
+    if not model.equations.is_scored or which == "linear" and not any(quantities.lacks(model, quantity)):
         return PredictionResults(fitted, predictive, call)
     return QuantityResults(fitted, predictive, call, quantity)
 
@@ -45,10 +45,8 @@ def results_for(fitted: Fitted, predictive: Predictive, call: partial[Any]) -> A
 class QuantityResults(PredictionResults):
     """Its intervals are made on the log scale, or on the logit scale if the quantity has an upper end too."""
 
-    def __init__(self, fitted: Fitted, predictive: Predictive, call: partial[Any], quantity: Any = None) -> None:
+    def __init__(self, fitted: Fitted, predictive: Predictive, call: partial[Any], quantity: Expr) -> None:
         super().__init__(fitted, predictive, call)
-        if quantity is None:
-            quantity = results_for(fitted, predictive, call)._quantity
         self._quantity = quantity
         self._of_quantity = Predictive(predictive.evidence, predictive.target, predictive.covariance, quantity)
 
@@ -78,7 +76,9 @@ class QuantityResults(PredictionResults):
     @property
     def _se(self) -> Array:
         variance = self._added.variance
-        return np.sqrt(np.maximum(variance if self._marginal else variance + self._of_quantity.variance, 0))
+        if not self._marginal:
+            variance = variance + self._of_quantity.variance
+        return np.where(np.isnan(self._mean), np.nan, np.sqrt(np.maximum(variance, 0)))
 
     def _joint_covariance(self) -> Array:
         covariance = self._added.covariance
@@ -122,7 +122,7 @@ def _unbounded(quantity: Expr, low: float, high: float) -> Expr:
     return log(quantity) if math.isfinite(low) else quantity
 
 
-class TableResults:
+class ProbabilityResults:
     """What `get_prediction` returns for the probabilities of ordered categories, or for survival at given times."""
 
     def __init__(self, parts: dict[Hashable, QuantityResults], call: partial[Any]) -> None:
@@ -134,7 +134,7 @@ class TableResults:
         return self._call, ()
 
     def __repr__(self) -> str:
-        return f"<TableResults by row and {self._name}: see summary_frame()>"
+        return f"<ProbabilityResults by row and {self._name}: see summary_frame()>"
 
     def _wide(self, values: Callable[[QuantityResults], Any]) -> pd.DataFrame:
         frame = pd.concat({label: values(part) for label, part in self._parts.items()}, axis=1)

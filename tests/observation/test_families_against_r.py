@@ -107,6 +107,9 @@ def test_ordinal_as_clmm():
     assert list(fit.fe_params.index[3:]) == ["0|1", "1|2", "2|3"]
     assert_allclose(np.roll(fit.fe_params, 3), R["ordinal"]["fe"], atol=1e-3)
     assert_allclose(np.roll(fit.bse_fe, 3), R["ordinal"]["se"], rtol=2e-3)
+    latent = pd.DataFrame(R["ordinal"]["latent"])
+    assert_allclose(fit.emmeans("mined").summary_frame()[["estimate", "se"]], latent, atol=1e-3)
+    assert_allclose([fit.rsquared_conditional, fit.rsquared_marginal], R["ordinal"]["r2"], atol=1e-3)
     effects = fit.ranef_table()
     assert_allclose(np.sort(effects.iloc[:, 0]), np.sort(R["ordinal"]["effects"]), atol=1e-3)
     assert_allclose(np.sort(effects.iloc[:, 1] ** 2), np.sort(R["ordinal"]["variances"]), rtol=2e-3)
@@ -119,6 +122,11 @@ def test_labelled_categories_as_clm():
     probabilities = fit.predict(data.iloc[[0, 99]].drop(columns="level"), which="probabilities")
     assert list(probabilities) == labels
     assert_allclose(probabilities, R["categories"]["probabilities"], atol=1e-5)
+    prediction = fit.get_prediction(data.iloc[[0, 99]], which="probabilities")
+    frame = pickle.loads(pickle.dumps(prediction)).summary_frame()
+    assert list(frame.index[:4]) == [(0, label) for label in labels]
+    assert_allclose(frame.iloc[:, 1:].T, np.reshape(list(R["categories"]["errors"].values()), (3, -1)), rtol=1e-3)
+    assert_allclose(prediction.predicted_mean, probabilities)
     balanced = nm.glmm("level ~ C(mined, Sum) * DOY", data, family="cumulative").fit()
     assert_allclose(fit.anova(3)["F"], balanced.tvalues[:3] ** 2, rtol=5e-3)
     draws = fit.simulate(20, seed=1)

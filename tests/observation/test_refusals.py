@@ -1,7 +1,9 @@
 """What the observation model cannot take is refused by name, and a fit with no maximum says so."""
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import nlmixed as nm
 
@@ -59,6 +61,32 @@ def test_ways_of_fitting(options, message):
         nm.glmm("count ~ mined + (1 | site)", DATA, family="poisson", ziformula="~ 1").fit(**options)
 
 
+@pytest.mark.parametrize(
+    ("left", "family", "message"),
+    [
+        ("censored(rounded, left = log10(50))", "gaussian", "lie 0.001 inside that limit, as 1.7 does"),
+        ("censored(blanked, left = -1)", "gaussian", "If a blank stands for"),
+        ("Surv(blanked, y > -1, type = 'left')", "gaussian", "is missing in the censored rows"),
+        ("grade", "cumulative", "that of the alphabet: 'high', 'low', 'mid'"),
+    ],
+)
+def test_doubtful_responses(left, family, message):
+    grade = pd.cut(DATA["y"], 3, labels=["low", "mid", "high"]).astype(str).astype("category")
+    data = DATA.assign(rounded=(DATA["y"] + 2).clip(1.7), blanked=DATA["y"].where(DATA["y"] > -1), grade=grade)
+    with pytest.warns(nm.DataWarning, match=message):
+        nm.glmm(f"{left} ~ mined + (1 | site)", data, family=family)
+
+
+def test_responses_that_raise_no_doubt():
+    data = DATA.assign(grade=pd.cut(DATA["y"], 3, labels=["a", "b", "c"]), lloq=1 + 9 * DATA["flag"])
+    nm.glmm("grade ~ mined", data, family="cumulative")
+    nm.gls("censored(y, left = log10(lloq)) ~ mined", data)
+    for limit in (2, 3, 20, 50, 400):  # a logarithm's last digit depends on who computes it
+        data["v"] = np.log10(limit * np.exp(data["y"].clip(0)))
+        fit = nm.gls(f"censored(v, left = log10({limit})) ~ mined", data).fit()
+        assert f"{(data['y'] <= 0).sum()} (" in str(fit.summary())
+
+
 def test_a_written_density_has_no_mean():
     model = nm.nlme("count ~ loglik(count * m - exp(m) - lgamma(count + 1))", DATA, random="m ~ 1 | site")
     fit = model.fit()
@@ -75,6 +103,26 @@ def test_a_written_density_has_no_mean():
             call()
     with pytest.raises(nm.ModelError, match="Use nlme or gnls"):
         nm.lme("y ~ loglik(DOY)", DATA, random="~ 1 | site")
+
+
+def test_an_outcome_with_no_mean_leaves_the_others_theirs():
+    formulas = ["y ~ a", "count ~ loglik(count * m - exp(m))", "Surv(time, flag) ~ g"]
+    fit = nm.nlme(formulas, DATA, random="a ~ 1 | site", family=[None, None, "weibull"]).fit()
+    alone = nm.lme("y ~ (1 | site)", DATA).fit(reml=False)
+    assert_allclose(fit.resid["y"], alone.resid, atol=1e-3)
+    assert list(fit.resid.isna().all()) == [False, True, True]
+    assert list(fit.residuals("quantile").isna().any()) == [False, True, False]
+    frame = fit.get_prediction(DATA.head(1), n_draws=500).summary_frame()
+    assert list(frame.isna().iloc[0]) == [False] * 6 + [True] * 6 + [False] * 6
+    assert list(fit.get_prediction(DATA.head(1), 0, which="linear").se_mean.isna().iloc[0]) == [False, True, False]
+    with pytest.raises(nm.UnsupportedError, match="loglik"):
+        fit.simulate()
+
+
+def test_an_ordinal_curve_has_no_level_of_its_own():
+    model = nm.nlme("pmin(count, 2) ~ level + exp(rate * DOY)", DATA, random="level ~ 1 | site", family="cumulative")
+    with pytest.raises(nm.ModelError, match="'level' only shifts the curve"):
+        model.fit()
 
 
 def test_what_surv_cannot_repeat():

@@ -25,15 +25,18 @@ if (packageVersion("glmmTMB") < "1.1.9") { # its predictor was the log of the va
   found$spread$se[3:4] <- found$spread$se[3:4] / 2
 }
 
-fit <- clmm(ordered(level) ~ mined * DOY + (1 | site), data = d, link = "probit", nAGQ = 15)
+d$category <- ordered(d$level)
+d$site <- factor(d$site)
+fit <- clmm(category ~ mined * DOY + (1 | site), data = d, link = "probit", nAGQ = 15)
 found$ordinal <- list(
   llf = logLik(fit)[1], fe = coef(fit), se = coef(summary(fit))[, 2],
-  effects = ranef(fit)$site[, 1], variances = condVar(fit)$site[, 1]
+  effects = ranef(fit)$site[, 1], variances = condVar(fit)$site[, 1],
+  latent = summary(emmeans::emmeans(fit, "mined"))[2:3], r2 = unlist(performance::r2(fit))
 )
-d$category <- ordered(d$level)
 fit <- clm(category ~ mined * DOY, data = d, control = list(gradTol = 1e-9))
 found$categories <- list(
-  probabilities = predict(fit, d[c(1, 100), c("mined", "DOY")])$fit
+  probabilities = predict(fit, d[c(1, 100), c("mined", "DOY")])$fit,
+  errors = predict(fit, d[c(1, 100), c("mined", "DOY")], se.fit = TRUE, interval = TRUE)[c("se.fit", "lwr", "upr")]
 )
 
 p <- read("pbcseq")

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
 from nlmixed.estimation.integration.censored_rows import CensoredRows, Simulated
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.methods import linearised
+from nlmixed.estimation.methods.ascent import Ascent
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.starts.start import Start
@@ -71,21 +71,16 @@ def fit(start: Start, settings: Settings) -> Estimate:
     rows = CensoredRows(model, n_draws)
     rough = CensoredRows(model, min(n_draws, _APPROACH_DRAWS))
     x, u, _ = linearised.rough_fit(start, settings.held)
-    history = [(math.nan, x)]
+    ascent = Ascent(nesting, settings, [(math.nan, x)])
 
     def objective_at(sample: CensoredRows, x: Array, u: Array) -> _Objective:
         b = model.effects(x, _centred(rows, x, u))
         return _Objective(sample, diagnosis.solved(nesting, x, b), b, settings.held)
 
-    def record(point: _Point) -> None:
-        history.append((-point.deviance / 2, point.x))
-        settings.tick()
-
     for _ in range(1 if rows.is_linear else _APPROACHES):
         objective = objective_at(rough, x, u)
-        steps_left = settings.maxiter + 1 - len(history)
         near = trust_region.minimise(
-            objective, objective.chart.size, steps_left, _APPROACH_TOL, confirm=False, record=record
+            objective, objective.chart.size, ascent.steps_left, _APPROACH_TOL, confirm=False, record=ascent.record
         )
         if near.point.simulated is not None:
             x = near.point.x
@@ -93,30 +88,28 @@ def fit(start: Start, settings: Settings) -> Estimate:
     chart = objective.chart.moved(x)
     objective = objective_at(rows, x, u)
     objective.chart = chart  # so that the last Hessian serves as a guess
-    steps_left = settings.maxiter + 1 - len(history)
-    guess = near.hessian if near.converged and steps_left else None
-    minimum, covariance, flat = objective.maximise(steps_left, settings.tol, record, None, guess)
-    point = minimum.point
+    maximum = ascent.maximise(objective, None, near.hessian if near.converged else None)
+    point = maximum.minimum.point
     if point.simulated is None:
         raise diagnosis.not_finite(model, x, objective.b)
-    others = [CensoredRows(model, n_draws, seed).at(point.x, objective.b) for seed in range(1, 1 + _OTHER_SAMPLES)]
-    deviances = [point.deviance, *(math.inf if other is None else other.deviances.sum() for other in others)]
-    estimate = Estimate(
-        x=point.x.copy(),
-        u=point.simulated.u,
-        llf=-point.deviance / 2,
-        likelihood=Likelihood.IMPORTANCE.text(),
-        covariance=covariance,
-        method=settings.method,
-        reml=False,
-        held=settings.held,
-        history=history,
-        cov_type="observed",
+    estimate = ascent.estimate(
+        maximum,
+        point,
+        point.simulated.u,
+        Likelihood.IMPORTANCE,
         llfobs=-point.simulated.deviances / 2,
-        llf_error=float(np.std(deviances, ddof=1) / 2),
+        llf_error=_simulation_error(objective, point, n_draws),
         options={"n_draws": rows.uniforms.shape[2]},
     )
     if not estimate.llf_error < _WORTH_A_NOTE:
         estimate.notes.append(f"The log-likelihood is off by about {estimate.llf_error:.2g}. Use a larger `n_draws`.")
-    estimate.ended(ending.after_steps(minimum.converged, estimate.n_iter, settings.maxiter))
-    return diagnosis.examined(estimate, diagnosis.solved(nesting, point.x, model.effects(point.x, estimate.u)), flat)
+    return estimate
+
+
+def _simulation_error(objective: _Objective, point: _Point, n_draws: int) -> float:
+    """The sd of the log-likelihood over other sets of uniforms."""
+    deviances = [point.deviance]
+    for seed in range(1, 1 + _OTHER_SAMPLES):
+        other = CensoredRows(objective.model, n_draws, seed).at(point.x, objective.b)
+        deviances.append(math.inf if other is None else other.deviances.sum())
+    return float(np.std(deviances, ddof=1) / 2)
