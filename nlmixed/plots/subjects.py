@@ -1,4 +1,4 @@
-"""The subjects side by side: their random effects, distances and weights."""
+"""The subjects side by side: their random effects, distances, weights and local influence."""
 
 from __future__ import annotations
 
@@ -30,6 +30,7 @@ from nlmixed.plots.canvas import (
 _MOST_NAMES = 60
 _TAIL = 0.025  # the chance that a subject passes the dashed line under normal tails
 _LOW_WEIGHT = 0.6  # of the median: a subject under it is named
+_LARGE_PART = 2  # of a unit vector, in its root mean squares: a larger one is named
 _GOLDEN = 0.618  # its multiples spread evenly over (0, 1), which jitters points with no random numbers
 
 
@@ -134,6 +135,25 @@ def plot_outliers(table: pd.DataFrame, parts: list[Part], n_labels: Any, fig: An
         _needles(ax, values, [k for k in lightest if values.iloc[k] < _LOW_WEIGHT * values.median()])
         ax.set(title=part.weight_title, ylabel="Weight")
     for ax in axes:
+        ax.title.set_fontsize("medium")
+    return fig
+
+
+def plot_local_influence(
+    curvature: pd.Series, benchmark: float, direction: pd.Series, perturbation: str, n_labels: Any, fig: Any
+) -> Any:
+    n_labels = require_count("n_labels", n_labels, 0)
+    fig, (alone, together) = panels(2, fig, None, (4.2, 3.0))
+    alone.axhline(benchmark, **REFERENCE)
+    _needles(
+        alone, curvature, [k for k in np.argsort(-curvature.to_numpy())[:n_labels] if curvature.iloc[k] > benchmark]
+    )
+    alone.set(title=f"Each alone ({perturbation} perturbation)", ylabel="Normal curvature")
+    sizes = direction.abs()
+    is_large = sizes.to_numpy() > _LARGE_PART / np.sqrt(len(sizes))
+    _needles(together, sizes, [k for k in np.argsort(-sizes.to_numpy())[:n_labels] if is_large[k]])
+    together.set(title="Direction of the largest curvature", ylabel="Size of the component")
+    for ax in (alone, together):
         ax.title.set_fontsize("medium")
     return fig
 

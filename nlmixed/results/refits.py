@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from nlmixed.comparison.stepwise import Stepwise
     from nlmixed.resampling.bootstrap import Bootstrap
     from nlmixed.resampling.influence import Influence
+    from nlmixed.resampling.local_influence import LocalInfluence
     from nlmixed.resampling.profile import Profile
     from nlmixed.resampling.repeat import Refitter
 
@@ -116,6 +117,29 @@ class Refits(ResultsBase):
         from nlmixed.resampling.influence import influence
 
         return influence(self._refitter, self._subject_index, subjects, self.cov_params_default, n_jobs, progress)
+
+    def local_influence(self, perturbation: str = "case", params: str | Sequence[str] | None = None) -> LocalInfluence:
+        """Cook's local influence: what a small perturbation of each subject or response does to the estimates.
+
+        It is that of the marginal likelihood. A fit by REML, or by a method that does not maximise that likelihood,
+        is first refitted once by maximum likelihood.
+
+        Parameters
+        ----------
+        perturbation : {"case", "scale", "effects", "response"}
+            Multiply a subject's log-likelihood, the variances of its errors, or the covariance of its random effects.
+            Or add to one response, in units of its error's standard deviation.
+        params : {"fixed", "variance"}, str or list of str, optional
+            Measure the influence on just the fixed effects, the variance parameters, or some names from `params`.
+
+        Returns
+        -------
+        LocalInfluence
+            With `curvature`, `conformal`, `direction`, `sensitivity`, `summary_frame()` and `plot()`.
+        """
+        from nlmixed.resampling.local_influence import local_influence
+
+        return local_influence(self._refitter, perturbation, params)
 
     def outlier_test(
         self,
