@@ -29,9 +29,10 @@ from nlmixed.inference import profiled, wald
 from nlmixed.inference.cluster_robust import ClusterRobust, cluster_robust
 from nlmixed.inference.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
 from nlmixed.inference.small_sample import Satterthwaite, approximation
+from nlmixed.results.common import CommonResults, inflations
 
 
-class ResultsBase(LikelihoodModelResults):
+class ResultsBase(LikelihoodModelResults, CommonResults):
     def __init__(self, model: Any, estimate: Estimate, cov_type: str | None = None, df: str | None = None) -> None:
         self.model = model
         self._estimate = estimate
@@ -120,28 +121,7 @@ class ResultsBase(LikelihoodModelResults):
     @property
     def _inflations(self) -> tuple[float, float]:
         """The ratio of the covariance to the scale matrix, for the errors and for the random effects."""
-        tails = self._compiled.spec.tails
-        pairs = zip((tails.errors, tails.effects), self._compiled.tail_blocks, strict=True)
-        errors, effects = (float(d._inflation(self.params[block.where].tolist())) for d, block in pairs)
-        return errors, errors if tails.is_shared else effects
-
-    @property
-    def implied_cov_re(self) -> pd.DataFrame:
-        """The covariance that `cov_re` and the tails imply. Infinite if the tails are too heavy to have one."""
-        implied = self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
-        if self._compiled.space.skew is None:
-            return implied
-        from nlmixed.prediction.skewed import excess_loading
-
-        own = self._compiled.space.skew.size
-        excess = excess_loading(self._compiled, self._estimate.x, self._inflations[1])[:own]
-        implied.iloc[:own, :own] += np.outer(excess, excess)
-        return implied
-
-    @property
-    def implied_cov_resid(self) -> pd.DataFrame:
-        """The covariance that `cov_resid` and the tails imply. Infinite if the tails are too heavy to have one."""
-        return self.cov_resid.where(lambda d: d == 0, lambda d: d * self._inflations[0])
+        return inflations(self._compiled, self.params)
 
     # The likelihood
 
@@ -183,13 +163,6 @@ class ResultsBase(LikelihoodModelResults):
     @cached_property
     def _subject_index(self) -> pd.Index:
         return subject_index(self._compiled)
-
-    @property
-    def n_groups(self) -> dict[str, int]:
-        """The number of groups at each level, from the outermost in."""
-        rows = self._compiled.rows
-        counts = zip(rows.order.levels, rows.grouping.observed_counts, strict=False)
-        return {name: count for (name, _), count in counts if name}
 
     @property
     def n_params(self) -> int:
