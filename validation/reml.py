@@ -22,6 +22,7 @@ STUDIES = {
     "counts-12": (designs.counts(12), 7, 1.0),
     "sparse-16": (designs.sparse(16), 5, 0.5),
     "viral-25": (designs.viral_normal(25), 3, 0.25),
+    "binary-25": (designs.binary(25), 9, 1.0),
 }
 
 

@@ -107,7 +107,9 @@ def settings_of(estimate: Estimate) -> Settings:
     maxiter = _default_maxiter(estimate.traits, estimate.options)
     tol = estimate.traits.tol
     held = estimate.held_on_request
-    return Settings(estimate.method, estimate.reml, held, maxiter, tol, estimate.options, estimate.seed)
+    # Newton's method takes a refit to the limit of a deterministic EM, also on a boundary that EM would never reach.
+    options = {name: value for name, value in estimate.options.items() if name != "refine" or estimate.traits.draws}
+    return Settings(estimate.method, estimate.reml, held, maxiter, tol, options, estimate.seed)
 
 
 def _default_maxiter(traits: Method, options: Mapping[str, Any]) -> int:
@@ -127,6 +129,8 @@ def _require_reml(model: CompiledModel, name: str) -> None:
     def objection(traits: Method) -> str | None:
         if not traits.has_reml:
             return "has no REML"
+        if traits.draws and model.space.skew:
+            return "has no REML for skewed random effects"
         if traits.integrates and model.is_crossed:
             return "has no REML for crossed or related groups"
         if traits.integrates and any(outcome.dispersion is not None for outcome in model.spec.outcomes):

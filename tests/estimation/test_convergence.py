@@ -278,7 +278,7 @@ def test_with_no_fixed_point_laplace_finishes_the_fit(monkeypatch):
         fit = model.fit()
     assert len(caught) == 1 and fit.converged and fit.method == "laplace"
     assert_allclose(fit.llf, model.fit("laplace").llf, atol=1e-6)
-    with pytest.warns(ConvergenceWarning, match="did not settle"):  # Laplace's method has no REML
+    with pytest.warns(ConvergenceWarning, match="did not settle"):  # Laplace's REML is another estimator
         fit = model.fit(reml=True)
     assert not fit.converged and fit.method == "lb"
 

@@ -153,7 +153,7 @@ def test_maxiter_is_reported(method):
         (lambda: theophylline().fit("agq", n_points=400), "at most 100"),
         (lambda: theophylline().fit("laplace", n_points=5), "belongs to agq"),
         (lambda: theophylline().fit("laplace", seed=1), "takes no seed"),
-        (lambda: theophylline().fit("agq", reml=True), "no REML"),
+        (lambda: theophylline().fit("mcem", reml=True), "no REML"),
         (lambda: theophylline().fit("isem", mixing=1.5), "from 0 to 1"),
         (lambda: theophylline().fit("saem", n_iter=500), "two phases"),
         (lambda: theophylline().fit().marginal_likelihood("quadrature", seed=1), "belongs to method='importance'"),

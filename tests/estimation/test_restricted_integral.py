@@ -185,3 +185,5 @@ def test_refusals_name_the_ways_out():
         herds("1 + (1 | herd) + (1 | period)").fit(reml=True)
     with pytest.raises(UnsupportedError, match="dispformula"):
         nm.glmm("count ~ 1 + (1 | site)", load("Salamanders"), family="nbinom2", dispformula="~ mined").fit(reml=True)
+    with pytest.raises(UnsupportedError, match="skewed random effects. Leave `reml` out, or choose from laplace, agq"):
+        nm.lme("travel ~ 1 + (1 | Rail)", load("Rail"), dist="skew-normal").fit("saem", reml=True)

@@ -39,7 +39,7 @@ def summary(fit):
             (LINE, "saem"),
         ]
     ),
-    case(COUNTS.but(fit={"n_points": 5}), r"It belongs to (.*)\.", each_method(COUNTS, n_points=5)),
+    case(COUNTS.but(fit={"n_points": 100}), r"It belongs to (.*)\.", each_method(COUNTS, n_points=100)),
     case(
         MIXED.but(fit={"method": "Laplace"}),
         r"is not known\. Did you mean '(\w+)'",
@@ -60,7 +60,10 @@ def summary(fit):
         r"Give either (method='ML') or `reml`",
         way(spelt_for_fit, same=MIXED.but(fit={"reml": False})),
     ),
-    case(MIXED.but(fit={"method": "agq", "reml": True}), "Leave `reml` out", way(fit={"method": "agq"})),
+    case(MIXED.but(fit={"method": "fo", "reml": True}), "Leave `reml` out", way(fit={"method": "fo"})),
+    case(
+        COUNTS.but(fit={"method": "pql", "reml": True}), r"out, or choose from (.*)\.", each_method(COUNTS, reml=True)
+    ),
     case(MIXED.but(fit={"seed": 1}), r"takes no seed\. Leave it out", way(fit={})),
     case(
         ONE_EFFECT.but(fit={"method": "saem", "n_iter": 5}),

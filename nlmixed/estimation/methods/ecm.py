@@ -10,7 +10,7 @@ Under a shared heavy tail the weights are missing data too, and the tail's param
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +62,22 @@ class _ErrorObjective(trust_region.DifferencedObjective):
         return trust_region.Point(x, self.moments.deviance(x))
 
 
+class _SearchedStep:
+    """A CM step with no closed form. It keeps its Hessian for the next cycle."""
+
+    def __init__(self, axes: Array, held: Held) -> None:
+        self.axes = axes
+        self.held = held
+        self.hessian: Array | None = None
+
+    def __call__(self, moments: ErrorMoments) -> Array:
+        chart = Chart(moments.model.space, moments.solution.x, self.held, self.axes)
+        objective = _ErrorObjective(moments, chart)
+        minimum = trust_region.minimise(objective, chart.size, _NEWTON_STEPS, _EXACT_STEP, None, self.hessian, False)
+        self.hessian = minimum.hessian
+        return np.asarray(minimum.point.x)
+
+
 class Cycles:
     def __init__(self, start: Start, held: Held) -> None:
         self.start = start
@@ -73,15 +89,16 @@ class Cycles:
         of_sigma = [*model.space.sigmas, *range(between.start, between.stop)]
         axes = error_axes(start.solution, held)
         moves_others = np.delete(axes, of_sigma, axis=0).any(axis=0)
-        self.has_closed_form = ErrorMoments.has_closed_form(model) and not any(k in held for k in of_sigma)
-        # The axes of the CM steps that have no closed form, and the Hessian that each found last.
-        blocks = [axes[:, moves_others]] if self.has_closed_form else [axes[:, ~moves_others], axes[:, moves_others]]
-        self.searched = [block for block in blocks if block.shape[1]]
-        self._hessians: dict[int, Array] = {}
-
-    @property
-    def is_quick(self) -> bool:
-        return sum(axes.shape[1] for axes in self.searched) <= _MOST_SEARCHED
+        has_closed_form = ErrorMoments.has_closed_form(model) and not any(k in held for k in of_sigma)
+        self._error_steps: list[Callable[[ErrorMoments], Array]] = []
+        if has_closed_form:
+            self._error_steps.append(ErrorMoments.best_outcome_covariance)
+        elif not moves_others.all():
+            self._error_steps.append(_SearchedStep(axes[:, ~moves_others], held))
+        if moves_others.any():
+            self._error_steps.append(_SearchedStep(axes[:, moves_others], held))
+        n_searched = np.count_nonzero(moves_others) if has_closed_form else len(moves_others)
+        self.is_quick = n_searched <= _MOST_SEARCHED
 
     def __iter__(self) -> Iterator[Iterate]:
         """The start, and then one for each cycle. They end only where the model can no longer be computed."""
@@ -125,30 +142,20 @@ class Cycles:
         return None
 
     def _cm_steps(self, iterate: Iterate) -> Array | None:
+        pseudo_data = iterate.solution.linear_model
         step = _fixed_step(iterate.weighted)
         x = em.covariance_step(iterate.weighted)
         x[self.nesting.free_index] += step
-        closed = [None] if self.has_closed_form else []
-        for block in [*closed, *range(len(self.searched))]:
-            if (expected := self._e_step(iterate.solution.linear_model, x, step, iterate.b)) is None:
+        for error_step in self._error_steps:
+            if (expected := self._e_step(pseudo_data, x, step, iterate.b)) is None:
                 return None
-            moments = ErrorMoments(expected.weighted)
-            x = moments.best_outcome_covariance() if block is None else self._searched_step(moments, x, block)
-        if tail_places(self.model.space, self.held):
-            if (solution := iterate.solution.linear_model.solve(x)) is None:
-                return None
-            x = shared_weight.best_tails(self.model, x, solution.with_step(step).subject_terms()[1], self.held, False)[
-                0
-            ]
-        return x
-
-    def _searched_step(self, moments: ErrorMoments, x: Array, block: int) -> Array:
-        chart = Chart(self.model.space, x, self.held, self.searched[block])
-        guess = self._hessians.get(block)
-        objective = _ErrorObjective(moments, chart)
-        minimum = trust_region.minimise(objective, chart.size, _NEWTON_STEPS, _EXACT_STEP, None, guess, False)
-        self._hessians[block] = minimum.hessian
-        return np.asarray(minimum.point.x)
+            x = error_step(ErrorMoments(expected.weighted))
+        if not tail_places(self.model.space, self.held):
+            return x
+        if (solution := pseudo_data.solve(x)) is None:
+            return None
+        distances = solution.with_step(step).subject_terms()[1]
+        return shared_weight.best_tails(self.model, x, distances, self.held, rescale=False)[0]
 
     def remaining(self, iterate: Iterate, enough: float = math.inf) -> float:
         """How far a fixed point is, as Newton's decrement. The cheap parts come first, and it stops at `enough`."""

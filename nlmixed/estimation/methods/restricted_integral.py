@@ -26,13 +26,13 @@ from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.linear.linear_model import Solution
-from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.methods import integrated
 from nlmixed.estimation.methods.ascent import linearised_at
 from nlmixed.estimation.methods.integrated import MarginalObjective
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.curvature import lifted
 from nlmixed.estimation.optimise.joint import Maximum
+from nlmixed.estimation.starts.interior import off_the_boundary
 from nlmixed.estimation.starts.start import Start
 
 # In the fixed effects' standard errors.
@@ -129,7 +129,10 @@ class RestrictedObjective(MarginalObjective):
             fixed, len(self.free), _NEWTON_STEPS, _NEWTON_TOL, None, self._fixed_hessian, False
         )
         point: Integral = best.point
-        if not best.converged or (root := _root(hessian := fixed.hessian(best.z, point))) is None:
+        if not best.converged:
+            return replace(point, deviance=math.inf)
+        hessian = fixed.hessian(best.z, point)
+        if (root := _root(hessian)) is None:
             return replace(point, deviance=math.inf)
         self._fixed_hessian = hessian
         return self._with_restriction(fixed, point, self.fixed_axes @ np.linalg.inv(root).T)
@@ -194,7 +197,8 @@ def as_restricted(model: CompiledModel, estimate: Estimate, otherwise: str) -> E
         estimate.likelihood = Likelihood.EXACT.text()
     else:
         estimate.likelihood = otherwise
-        estimate.notes.append(_APPROXIMATION)
+        if free_places(range(model.space.n_fixed), estimate.held):
+            estimate.notes.append(_APPROXIMATION)
     return estimate
 
 
@@ -202,6 +206,25 @@ def without_peak(estimate: Estimate) -> Estimate:
     """The unrestricted estimate, as a failure of REML."""
     failed = replace(estimate, reml=True, llf=math.nan)
     return failed if estimate.ending in NO_MAXIMUM else failed.ended(Ending.NO_PEAK.stop())
+
+
+def has_peak(objective: MarginalObjective) -> bool:
+    """Whether the fixed effects have one at the chart's origin. Later searches for it then begin there."""
+    origin = np.zeros(objective.chart.size)
+    point = objective.at(origin)
+    if point.deviance < math.inf:
+        objective.gradient(origin, point)
+    return point.deviance < math.inf
+
+
+def _laplace_hessian(objective: MarginalObjective) -> Array | None:
+    """At the origin, as a guess for a rule that costs more."""
+    if objective.rule.count == 1:
+        return None
+    objective.hessian_rule = marginal.quadrature_rule(objective.model, 1, marginal.grid_of(objective.model))
+    hessian = objective.hessian(np.zeros(objective.chart.size), None)
+    objective.hessian_rule = None
+    return hessian if np.isfinite(hessian).all() else None
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
@@ -212,27 +235,15 @@ def fit(start: Start, settings: Settings) -> Estimate:
         return without_peak(ml)
     n_points = ml.options.get("n_points", 1)
     joint = JointDensity(model, settings.held, settings.options.get("curvature"))
-    x = ml.x.copy()
-    information = linearised_at(nesting, x, ml.u).information
-    for block in model.space.covariances:
-        if not block.own(settings.held):
-            x = model.space.with_covariance(x, block, lifted(information, block, x))
+    x = off_the_boundary(nesting, ml.x, ml.u, settings.held)
     u = model.spherical(x, model.effects(ml.x, ml.u))
     modes = marginal.modes_of(joint, x, u) if n_points > 1 else None
     rule = marginal.at_modes(marginal.quadrature_rule(model, n_points), modes)
     objective = objective_for(joint, nesting, x, u, settings.held, rule)
-    origin = np.zeros(objective.chart.size)
-    first = objective.at(origin)
-    if first.deviance == math.inf:
+    if not has_peak(objective):
         return without_peak(ml)
-    objective.gradient(origin, first)
-    objective.hessian_rule = marginal.quadrature_rule(model, 1, marginal.grid_of(model))  # for a guess
-    guess = objective.hessian(origin, None) if n_points > 1 else None
-    objective.hessian_rule = None
-
     history = [(math.nan, point) for _, point in ml.history]
-    is_usable = guess is not None and np.isfinite(guess).all()
-    estimate = integrated.maximise(objective, nesting, settings, history, guess if is_usable else None)
+    estimate = integrated.maximise(objective, nesting, settings, history, _laplace_hessian(objective))
     estimate.options = ml.options
     estimate.notes += integrated.mode_notes(modes)
     unrestricted = -marginal.integral(joint, rule, estimate.x, estimate.u, False).deviance / 2

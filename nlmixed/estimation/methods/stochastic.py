@@ -24,7 +24,7 @@ from nlmixed.estimation.methods import integrated, penalised, restricted_integra
 from nlmixed.estimation.methods.ascent import linearised_at
 from nlmixed.estimation.methods.integrated import MarginalObjective
 from nlmixed.estimation.methods.m_step import MStep
-from nlmixed.estimation.optimise.curvature import lifted
+from nlmixed.estimation.starts.interior import off_the_boundary
 from nlmixed.estimation.starts.start import Start
 
 SETTLED = 0.01  # a squared distance, in standard errors, that no longer matters
@@ -48,7 +48,7 @@ class StochasticRun:
         marginal.importance_rule(model, self.n_draws, settings.seed)  # refuses too many draws before EM begins
         self.states = stream_states(model.rows.grouping.n_subjects, settings.seed, 1)
         first = integrated.first_integral(self.joint, start, settings)
-        self.x = self._off_the_boundary(first.x, first.u)
+        self.x = off_the_boundary(self.nesting, first.x, first.u, settings.held)
         self.history: History = [(math.nan, self.x)]
 
         u = self._highest_modes(first.u)
@@ -62,14 +62,6 @@ class StochasticRun:
             solution = linearised_at(Nesting.at_given_beta(model), self.x, u)
             axes = axes[:, self.nesting.p :]
         self.m_step = MStep(self.joint, solution, axes, settings.held, settings.traits.is_expanded)
-
-    def _off_the_boundary(self, x: Array, u: Array) -> Array:
-        information = linearised_at(self.nesting, x, u).information
-        x = x.copy()
-        for block in self.model.space.covariances:
-            if not block.own(self.settings.held):
-                x = self.model.space.with_covariance(x, block, lifted(information, block, x))
-        return x
 
     def _highest_modes(self, u: Array) -> Array:
         rule = marginal.quadrature_rule(self.model, 1)
@@ -120,7 +112,7 @@ class StochasticRun:
         if is_random:
             design = importance.adapted(design, self.joint, self.x, u)
         objective = self._objective(self.x, u, design, design.n_draws)
-        if self.is_restricted and objective.at(np.zeros(objective.chart.size)).deviance == math.inf:
+        if self.is_restricted and not restricted_integral.has_peak(objective):
             solution = linearised_at(self.nesting, self.x, u)
             unrestricted = MarginalObjective(self.joint, solution, u, settings.held, objective.rule)
             there = integrated.maximise(unrestricted, self.nesting, replace(settings, maxiter=0), list(self.history))
