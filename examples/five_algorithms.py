@@ -1,4 +1,8 @@
-"""Wang's (2015) five algorithms on one data set, simulated from the viral load and CD4 model of its section 4.2."""
+"""Wang's (2015) five algorithms on one data set, simulated from the viral load and CD4 model of its section 4.2.
+
+The three EM algorithms run by themselves, with no steps of Newton's method after them. The table has the rows of the
+paper's tables 1 to 4.
+"""
 
 import time
 
@@ -25,12 +29,31 @@ model = nm.nlme(
     start=truth,
 )
 
+algorithms = {
+    "PNLS-MLME": {"method": "lb"},
+    "Laplacian": {"method": "laplace"},
+    "pseudo-ECM": {"method": "ecm", "refine": False, "tol": 1e-4},
+    "MCEM": {"method": "mcem", "refine": False, "n_draws": 500, "seed": 1},
+    "ISEM": {"method": "isem", "refine": False, "n_draws": 500, "mixing": 0.5, "seed": 1},
+}
+
+
+def iterations_by_the_papers_rule(fit):
+    """The first after which no parameter has changed by 1%. Each method's own rule asks for more."""
+    changes = fit.history.drop(columns="llf").pct_change().abs().max(axis=1)
+    return next(iter(changes.index[changes < 0.01]), "never")
+
+
+model.fit("laplace")  # compiles the curves, so that no algorithm's time includes that
 table = {}
-for method, options in {"lb": {}, "laplace": {}, "ecm": {}, "mcem": {"seed": 1}, "isem": {"seed": 1}}.items():
-    begin = time.perf_counter()
-    fit = model.fit(method, **options)
-    seconds = time.perf_counter() - begin
+for name, options in algorithms.items():
+    begin = time.process_time()
+    fit = model.fit(**options)
+    seconds = time.process_time() - begin
+    errors = fit.with_inference("fisher").bse  # equation 30
+    column = {term: f"{fit.params[term]:.3f} ({errors[term]:.3f})" for term in errors.index}
     # Each method's own llf is another approximation. Quadrature puts them on one footing.
-    table[method] = {**fit.params, "own llf": fit.llf, "true llf": fit.marginal_likelihood().llf}
-    table[method] |= {"iterations": fit.n_iter, "seconds": seconds}
-print(pd.DataFrame(table).round(3))
+    column |= {"own llf": f"{fit.llf:.2f}", "exact llf": f"{fit.marginal_likelihood().llf:.2f}"}
+    column |= {"converged": fit.converged, "iterations": fit.n_iter, "to 1%": iterations_by_the_papers_rule(fit)}
+    table[name] = column | {"CPU seconds": f"{seconds:.2f}"}
+print(pd.DataFrame(table).to_string())
