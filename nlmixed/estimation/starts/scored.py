@@ -38,6 +38,7 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
     model = nesting.model
     if model.rows.n <= nesting.p:
         raise DataError(f"There are {model.rows.n} observations for {nesting.p} fixed effects. Use fewer terms.")
+    _refuse_shifts(model, held)
     known = model.given_starts | given | held
     x = _first_values(model, known)
     if _deviance(model, x) == math.inf:
@@ -53,6 +54,23 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
     if given:
         points.sort(key=lambda point: -marginal_log_likelihood(model, point, u, "laplace")[0].sum())
     return start.resume(nesting, points[0], u, held)
+
+
+def _refuse_shifts(model: CompiledModel, held: Held) -> None:
+    """A fixed effect that only shifts an ordinal curve does what its thresholds do."""
+    curves = model.equations.curves(0)
+    for k, curve in enumerate(curves):
+        thresholds = model.equations.threshold_places(k)
+        if not thresholds or not held.keys().isdisjoint(thresholds):
+            continue
+        shared = leaves([*curves[:k], *curves[k + 1 :]], "coefficient")
+        places = free_places(sorted(set(leaves([curve], "coefficient")) - set(shared)), held)
+        for place, slope in zip(places, gradient(curve, [coefficient(j) for j in places]), strict=True):
+            if slope.op == "constant":
+                raise ModelError(
+                    f"{model.space.names[place]!r} only shifts the curve, as the thresholds do. Leave it out of `fixed`, "
+                    f"where it can still be random, or fit with hold={{{model.space.names[place]!r}: 0}}."
+                )
 
 
 def _deviance(model: CompiledModel, x: Array) -> float:
