@@ -31,6 +31,7 @@ nav:
       - Censoring and lifetimes: censoring.md
       - Written-out and joint models: likelihoods.md
       - Heavy tails: tails.md
+      - Skewed random effects: skewness.md
       - Repeated measures in a trial: mmrm.md
       - Working with a model: models.md
   - Methods:
@@ -59,6 +60,7 @@ nav:
       - API: api.md
   - Appendices:
       - Glossary: glossary.md
+      - The five papers: papers.md
       - Differences from R and the papers: differences.md
       - Bibliography: bibliography.md
 

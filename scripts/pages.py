@@ -34,6 +34,7 @@ BLOCK = re.compile(
     re.MULTILINE,
 )
 LINK = re.compile(r"!\[(.*)\]\((.*)\)")
+TABLE_CELL = re.compile(r"<td.*?</td>")
 NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]?\d+))?")
 RULE = re.compile(r"([-=])\1{3,}")
 DISPLAY = ("display.expand_frame_repr", False, "display.max_columns", 20, "display.max_colwidth", 110)
@@ -251,6 +252,11 @@ def on_files(files, config):
                 files.remove(files.src_uris[address])
             files.append(File.generated(config, address, content=figure.png))
     return files
+
+
+def on_page_content(content, **_):
+    """Another hook. A bar in a table must be escaped, and within code Python-Markdown would show the backslash."""
+    return TABLE_CELL.sub(lambda cell: cell[0].replace("\\|", "|"), content)
 
 
 def main():

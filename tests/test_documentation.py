@@ -53,6 +53,11 @@ def test_an_error_in_a_block_is_raised_at_the_pages_line(code):
     assert [entry.lineno + 1 for entry in caught.traceback if Path(entry.path).name == "page.md"] == [4]
 
 
+def test_a_formula_in_a_table_loses_the_backslash_before_its_bar():
+    built = "<td><code>(1 \\| id)</code></td><code>a \\| b</code>"
+    assert pages.on_page_content(built) == "<td><code>(1 | id)</code></td><code>a \\| b</code>"
+
+
 def test_a_block_that_would_not_run_is_refused():
     with pytest.raises(ValueError, match="indented"):
         pages.run(written("- Item\n\n  ```python\n  1 / 0\n  ```\n"))
