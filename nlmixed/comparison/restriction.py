@@ -8,7 +8,7 @@ its covariance. It is nested if both fits are exact.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -391,8 +391,8 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     def miss(x: Array) -> Array:
         return b.deviances(x, groups[1]) - target
 
-    def solved(start: Array) -> tuple[float, Array]:
-        chart = Chart(space, start, b.held, axes)
+    def solved(start: Array, kept: Sequence[int] = ()) -> tuple[float, Array]:
+        chart = Chart(space, start, b.held, axes[:, ~axes[list(kept)].any(axis=0)])
         x = chart.point(_solve(lambda z: miss(chart.point(z)), chart.size))
         return float(np.nan_to_num(np.abs(miss(x)).max(), nan=math.inf)), x
 
@@ -402,6 +402,9 @@ def _covariances(small: Fit, large: Fit, x_small: Array, x_large: Array) -> Rest
     for k in b.errors:  # a parameter on the log scale only creeps towards 0
         if gap > _EXACT and space.lower[k] == 0 and k not in space.sigmas and x[k] < b.x[k] - 1:
             gap, x = min((gap, x), solved(x - _LOG_OF_NOTHING * np.eye(space.size)[k]), key=lambda found: found[0])
+    powers = [k for k in b.errors if space.lower[k] == -math.inf and space.names[k] not in small.model.space.names]
+    if gap > _SAME and powers:  # |v|^power jumps at a power of 0 where v is 0, so no search approaches that point
+        gap, x = solved(space.impose(_by_name(a, b), dict.fromkeys(powers, 0.0)), powers)
     if gap > _SAME:
         return None
     steps = _CENTRAL_STEP * np.eye(space.size)[b.errors]

@@ -103,7 +103,7 @@ class CensoredEvidence(Evidence):
         if model.spec.tails.is_normal:
             return Weights.prior(model, self.x, n_subjects)
         df = model.tails(self.x)[1][1]
-        sizes = self.rows.grouping.sum_by_subject(1.0 - self._is_censored)
+        sizes = self.rows.grouping.sum_by_subject(np.where(self._is_censored, 0.0, 1.0))
         means = (self._sample.weights * self._sample.shares).sum(axis=1)
         distances = np.maximum((df + sizes) / means - df, 0)
         nothing = np.zeros(n_subjects)

@@ -20,7 +20,7 @@ from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.weights import Weights
 from nlmixed.specification.censoring import Limits
 from nlmixed.structures.families import WrittenOut
-from nlmixed.structures.family import Gaussian
+from nlmixed.structures.family import POSITIVE_LINKS, Gaussian
 
 
 def simulate(
@@ -128,10 +128,15 @@ def with_laws_at(
     rng: np.random.Generator,
     uniforms: Array,
 ) -> Array:
-    """The same for (draws, entries), with an x and a b for each draw. The main predictor `eta` is given apart."""
+    """The same for (draws, entries), with an x and a b for each draw or for all. The main predictor is given apart.
+
+    Where that leaves its link's range, it gives the nearest end of the mean's.
+    """
+    is_positive = [f.link in POSITIVE_LINKS and not isinstance(f, Gaussian) for f in model.equations.families]
+    eta = np.where(np.array(is_positive)[rows.outcome], np.maximum(eta, 0), eta)
     at = repeatedly(rows, law_terms(model)[1:])
     others = np.stack([at(x, b) for x, b in points], axis=1)
-    return _filled(model, rows, np.concatenate([eta[None], others]), y, trials, rng, uniforms)
+    return _filled(model, rows, np.array(np.broadcast_arrays(eta, *others)), y, trials, rng, uniforms)
 
 
 def _filled(
