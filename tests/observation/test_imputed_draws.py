@@ -62,6 +62,15 @@ def test_nested_and_crossed_groups(groups, inner, same):
     assert_imputed(fit.impute().summary_frame(), draws[:, DATA["y"] <= LIMIT])
 
 
+def test_the_chain_and_the_importance_sample_agree_on_heavy_tailed_effects(monkeypatch):
+    data = DATA.assign(y=DATA["y"] - 9 * (DATA["a"] == 0))  # a subject of whom only a bound is known
+    fit = nm.lme(f"{CENSORED} + (1 | a)", data, re_dist="t(6)").fit(hold=HELD)
+    sampled = fit.impute().summary_frame()
+    monkeypatch.setattr("nlmixed.prediction.imputation.can_be_drawn", lambda evidence: False)
+    chained = fit.impute(n_draws=4000).summary_frame()
+    assert (np.abs(chained["mean"] - sampled["mean"]) < 0.12 * sampled["sd"]).all()
+
+
 @pytest.mark.parametrize("df", [None, 5])
 def test_serial_correlation(df):
     options = {"correlation": "corAR1(0.5, form = ~ t, fixed = TRUE)", "dist": df and f"t({df})"}
