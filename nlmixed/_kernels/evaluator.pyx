@@ -46,6 +46,7 @@ VECTOR_WIDTH = widest_vector()
 # Rows. Some processors lower their clock for a while after AVX-512, which a small fit, mostly Python, would not earn back.
 cdef index WORTH_AVX512 = 2000
 cdef index LEAST_RAGGED = 5  # leaves, from which a solver's lanes are better filled by batches than by runs of rows
+cdef double ALL_OF_THE_NORMAL = 39  # what lies beyond underflows, which SciPy is slow to report
 cdef index NO_OFFSET = 0
 cdef int WIDEST = VECTOR_WIDTH
 
@@ -63,7 +64,7 @@ cdef inline double special(int op, double x) noexcept nogil:
     elif op == OP_FLOOR: return math.floor(x)
     elif op == OP_LGAMMA: return gammaln(x)
     elif op == OP_DIGAMMA: return psi(x)
-    elif op == OP_LOG_PNORM: return log_ndtr(x)
+    elif op == OP_LOG_PNORM: return 0 if x > ALL_OF_THE_NORMAL else log_ndtr(x)
     else: return ndtri(x)
 
 
@@ -105,8 +106,8 @@ cdef class Evaluator:
         self.width = program.width
         self.memory = Scratch()
         cdef index room = program.n_registers * PITCH
-        if program.nodes:  # for `run_ragged`
-            room += (program.n_columns + program.n_outputs) * PITCH + program.n_columns + program.layout.q
+        if program.nodes:  # for `run_ragged` and `run_leaves`
+            room += (program.n_columns + program.n_outputs) * PITCH + program.n_columns + program.layout.q * (1 + BATCH)
         self.registers = self.memory.take(room)
         if program.nodes:
             self.nodes = [node.start() for node in program.nodes]
@@ -195,6 +196,8 @@ cdef class Evaluator:
         cdef Block block
         if self.nodes is not None and self.w > 1 and last == first + 1:
             return run_batch(self, first, effects, m, out, lane_step, output_step)
+        if self.nodes is not None and m == 1 and last - first >= LEAST_RAGGED:
+            return run_leaves(self, first, last, effects - first_effect, out, lane_step, output_step)
         block.registers = self.registers
         block.m = m
         block.w = self.w
@@ -266,6 +269,30 @@ cdef int run_batch(
             for k in range(evaluator.program.n_outputs):
                 batch.outs[d][j * batch.entry_step + k * output_step] = 0
     return run_ragged(evaluator, &batch)
+
+
+cdef int run_leaves(
+    Evaluator evaluator, index first, index last, const double* effects, double* out, index lane_step, index output_step
+) except -1 nogil:
+    # As `run` does for one lane, but in batches. The last leaf is repeated to fill the last of those.
+    cdef const index* entry_start = &evaluator.program.layout.entry_start[0]
+    cdef index n_planes = evaluator.program.n_registers + evaluator.program.n_columns + evaluator.program.n_outputs
+    cdef index q = evaluator.program.layout.q, leaf = first, s, depth
+    cdef double* side_by_side = evaluator.registers + n_planes * PITCH + evaluator.program.n_columns + q
+    cdef Ragged batch
+    batch.m = BATCH
+    batch.effects = side_by_side
+    batch.entry_step = lane_step
+    batch.output_step = output_step
+    while leaf < last:
+        for s in range(BATCH):
+            batch.leaves[s] = min(leaf + s, last - 1)
+            batch.outs[s] = out + (entry_start[batch.leaves[s]] - entry_start[first]) * lane_step
+            for depth in range(q):
+                side_by_side[depth * BATCH + s] = effects[evaluator.program.layout.path[batch.leaves[s], depth]]
+        run_ragged(evaluator, &batch)
+        leaf += BATCH
+    return 0
 
 
 cdef inline index leaf_at(const index* row_start, index n_leaves, index row) noexcept nogil:
@@ -416,27 +443,6 @@ cdef void across_rows(
         copy(carried, a + n - m, m)
 
 
-cdef int evaluate_batch(Evaluator evaluator, const double* effects, double[:, :] out, index first, index last) except -1:
-    # The last leaf is repeated to fill the batch.
-    cdef Layout layout = evaluator.program.layout
-    cdef Scratch memory = Scratch()
-    cdef double* side_by_side = memory.take(layout.q * BATCH)
-    cdef Ragged batch
-    cdef index s, depth
-    batch.m = BATCH
-    batch.effects = side_by_side
-    batch.entry_step = out.strides[0] // 8
-    batch.output_step = out.strides[1] // 8
-    for s in range(BATCH):
-        batch.leaves[s] = min(first + s, last - 1)
-        batch.outs[s] = &out[0, 0] + layout.entry_start[batch.leaves[s]] * batch.entry_step
-        for depth in range(layout.q):
-            side_by_side[depth * BATCH + s] = effects[layout.path[batch.leaves[s], depth]]
-    with nogil:
-        run_ragged(evaluator, &batch)
-    return 0
-
-
 def evaluate(
     BoundProgram program,
     const double[::1] x,
@@ -448,16 +454,14 @@ def evaluate(
 ):
     if not 1 <= n_draws <= MOST_DRAWS:
         raise ValueError("the number of draws is out of range")
-    cdef Evaluator evaluator = None
     cdef index n_leaves = program.layout.row_start.shape[0] - 1
-    cdef const double* b = &effects[0] if effects.shape[0] else NULL
-    if program.nodes and n_draws == 1 and n_leaves >= LEAST_RAGGED and out.shape[0] and out.shape[1]:
-        # Each batch goes to the range in which it begins.
-        for first in range((first + BATCH - 1) // BATCH * BATCH, last, BATCH):
-            evaluator = evaluator or Evaluator(program, x)
-            evaluate_batch(evaluator, b, out, first, min(first + BATCH, n_leaves))
+    if program.nodes:  # a solver's batch costs the same however few it has, so each goes to the range where it begins
+        first = min((first + BATCH - 1) // BATCH * BATCH, n_leaves)
+        last = min((last + BATCH - 1) // BATCH * BATCH, n_leaves)
+    if first == last:
         return
-    evaluator = Evaluator(program, x)
+    cdef Evaluator evaluator = Evaluator(program, x)
+    cdef const double* b = &effects[0] if effects.shape[0] else NULL
     cdef index entry = program.layout.entry_start[first]
     if entry < program.layout.entry_start[last] and program.n_outputs:
         with nogil:

@@ -100,7 +100,7 @@ TARGET void NAMED(accept)(double *y, const double *trial, const double *is_accep
 
 /* In place, by Gauss and Jordan's method. A pivot that is not positive means a growth that the step would outrun, and
  * gives NaN. So a short enough step needs no exchange of rows. */
-TARGET inline void NAMED(invert)(double *a, ptrdiff_t n) {
+TARGET void NAMED(invert)(double *a, ptrdiff_t n) {
     const vector zero = {0};
     for (ptrdiff_t k = 0; k < n; k++) {
         vector over[N_PARTS];
@@ -108,15 +108,35 @@ TARGET inline void NAMED(invert)(double *a, ptrdiff_t n) {
             over[part] = WHERE(CELL(a, k, k, n) > 0.0, 1.0 / CELL(a, k, k, n), zero + (double)NAN);
             CELL(a, k, k, n) = zero + 1.0;
         }
-        UNROLLED for (ptrdiff_t j = 0; j < n; j++) EACH_PART CELL(a, k, j, n) *= over[part];
+        for (ptrdiff_t j = 0; j < n; j++) EACH_PART CELL(a, k, j, n) *= over[part];
         for (ptrdiff_t i = 0; i < n; i++) {
             if (i == k) continue;
             EACH_PART {
                 over[part] = CELL(a, i, k, n);
                 CELL(a, i, k, n) = zero;
             }
-            UNROLLED for (ptrdiff_t j = 0; j < n; j++) EACH_PART CELL(a, i, j, n) -= over[part] * CELL(a, k, j, n);
+            for (ptrdiff_t j = 0; j < n; j++) EACH_PART CELL(a, i, j, n) -= over[part] * CELL(a, k, j, n);
         }
+    }
+}
+
+/* The same for a tile, which can stay in the processor's registers. The error's filter will find any growth. */
+TARGET void NAMED(invert_tile)(double *tile) {
+    const vector zero = {0};
+    PART_BY_PART {
+        vector a[N_POINTS][N_POINTS];
+        EACH_POINT(i) EACH_POINT(j) a[i][j] = CELL(tile, i, j, N_POINTS);
+        EACH_POINT(k) {
+            vector over = 1.0 / a[k][k];
+            a[k][k] = zero + 1.0;
+            EACH_POINT(j) a[k][j] *= over;
+            EACH_POINT(i) if (i != k) {
+                vector factor = a[i][k];
+                a[i][k] = zero;
+                EACH_POINT(j) a[i][j] -= factor * a[k][j];
+            }
+        }
+        EACH_POINT(i) EACH_POINT(j) CELL(tile, i, j, N_POINTS) = a[i][j];
     }
 }
 
@@ -180,7 +200,7 @@ TARGET void NAMED(factor_tiles)(double *tiles, const int *places, const double *
         }
     for (ptrdiff_t a = 0; a < n; a++) {
         const double *inverse = TILE_AT(a, a);
-        NAMED(invert)(TILE_AT(a, a), N_POINTS);
+        NAMED(invert_tile)(TILE_AT(a, a));
         for (ptrdiff_t b = a + 1; b < n; b++)
             for (int j = 0; j < N_POINTS && HAS_TILE(a, b); j++) PART_BY_PART {
                 double *upper = TILE_AT(a, b) + j * BATCH;

@@ -16,10 +16,11 @@ from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
 from nlmixed.design.grouping import Grouping, owners
 from nlmixed.design.matrix import Coefficient
-from nlmixed.design.rows import Rows
+from nlmixed.design.rows import Rows, States
 from nlmixed.design.table import Index, label_numbers
 from nlmixed.errors import UnsupportedError
 from nlmixed.formula.expression import apply, column, constant, parameter
+from nlmixed.formula.sensitivities import with_rough_solvers
 from nlmixed.formula.syntax import ONE
 from nlmixed.formula.terms import expand_terms
 from nlmixed.specification.censoring import Events, Intervals
@@ -98,6 +99,27 @@ def with_subjects(model: CompiledModel, chosen: Index) -> CompiledModel:
     stratum = None if model.stratum is None else model.stratum[chosen]
     correlated = CorrelatedRows(model.correlation, rows)
     return model.with_data(model.design.with_rows(rows), model.equations, correlated, stratum)
+
+
+def with_rough_solutions(model: CompiledModel) -> CompiledModel:
+    """The model with loose tolerances for any differential equations."""
+    if model.spec.timeline is None:
+        return model
+    rows = model.rows.with_states(with_rough_solvers)
+    correlated = copy.copy(model.correlated)
+    correlated.rows = rows
+    return model.with_data(model.design.with_rows(rows), model.equations, correlated, model.stratum)
+
+
+def with_given_states(model: CompiledModel, given: dict[Any, Array], states: States) -> CompiledModel:
+    """The model on its entries alone, whose `states` read the `given` columns and need no doses."""
+    old = model.rows
+    taken = old.at_entries(np.arange(old.columns.size))
+    by_level = [label_numbers(owners(starts)[taken]) for starts in old.grouping.row_starts]
+    grouping = Grouping(old.grouping.names, by_level, None)
+    rows = old.with_groups(_columns(old, given, taken), None, grouping, model.design.sizes).with_states(states)
+    correlated = CorrelatedRows(model.correlation, rows)
+    return model.with_data(model.design.with_rows(rows), model.equations, correlated, model.stratum)
 
 
 def with_shifted_entries(model: CompiledModel, entries: Index) -> CompiledModel:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -27,6 +27,7 @@ from nlmixed.formula.translate import Schedule
 from nlmixed.specification.differential import Timeline
 
 OUTCOME = column(("outcome",))  # which outcome a row holds
+States = Callable[[tuple[Expr, ...]], tuple[Expr, ...]]  # puts what computes them in the place of some outputs' states
 
 
 @dataclass(frozen=True)
@@ -61,8 +62,9 @@ def _is_sorted(keys: Sequence[NDArray[Any]]) -> bool:
 class _Programs:
     """Compiled programs. What is constant within the groups of these rows is computed once for each group."""
 
-    def __init__(self, columns: Columns, grouping: Grouping, order: Order) -> None:
+    def __init__(self, columns: Columns, grouping: Grouping, order: Order, states: States = with_solvers) -> None:
         self._columns = columns
+        self.states = states
         self._has_states = order.timeline is not None
         self._grouping = grouping
         self._compiled: dict[tuple[int, ...], tuple[Sequence[Expr], Program]] = {}
@@ -72,7 +74,7 @@ class _Programs:
         key = tuple(map(id, outputs))
         if key not in self._compiled:
             outputs = tuple(outputs)
-            solved = with_solvers(outputs) if self._has_states else outputs
+            solved = self.states(outputs) if self._has_states else outputs
             constant = frozenset(data for data in data_arrays(solved) if self._hoists(data))
             self._compiled[key] = outputs, compile_program(solved, constant)
         return self._compiled[key][1]
@@ -156,8 +158,16 @@ class Rows:
         twin.layout = self.layout
         twin.places = self.places
         twin.effect_start = self.effect_start
-        twin._programs = self._programs if shares_programs else _Programs(columns, self.grouping, self.order)
-        return twin
+        twin._programs = self._programs
+        return twin if shares_programs else twin._anew(self._programs.states)
+
+    def with_states(self, states: States) -> Rows:
+        """The same rows, with another way to the states of their differential equations."""
+        return self.with_columns(self.columns)._anew(states)
+
+    def _anew(self, states: States) -> Rows:
+        self._programs = _Programs(self.columns, self.grouping, self.order, states)
+        return self
 
     def with_effects(self, sizes: Sequence[int]) -> Rows:
         """The same rows, with this many effects for a group at each level."""

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 from nlmixed.formula.expression import Expr, nodes_in_order, parameter
 
 
-def is_logarithm(name: str, curves: Sequence[Expr]) -> bool:
-    """Whether the curves read it only as exp(name + ...)."""
+def is_logarithm(name: str, curves: Sequence[Expr], of_either_sign: bool = False) -> bool:
+    """Whether the curves read it only as exp(name + ...). With `of_either_sign`, a logit is one too."""
     sums = {parameter(name)}
     for node in nodes_in_order(curves):
         is_read = [arg in sums for arg in node.args]
-        if node.op == "add" and sum(is_read) == 1 or node.op == "sub" and is_read == [True, False]:
+        is_sum = node.op in (("add", "sub", "neg") if of_either_sign else ("add",)) and sum(is_read) == 1
+        if is_sum or node.op == "sub" and is_read == [True, False]:
             sums.add(node)
         elif any(is_read) and node.op != "exp":
             return False

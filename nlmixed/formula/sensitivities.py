@@ -222,7 +222,7 @@ class Routine:
         return 7 * self.slopes.costs[-1] + 45 * len(self.states) + 200
 
     def _implicit_products(self) -> float:
-        """Likewise: Newton's method in the states, the slopes at five points and the start, and a solve for each block."""
+        """Likewise: Newton's method in the states, the slopes at six points, and a solve for each block."""
         n = len(self.system.slopes)
         has_tile = self.tile_places >= 0
         n_eliminations = int((np.triu(has_tile, 1).sum(axis=1) * np.tril(has_tile).sum(axis=0)).sum())

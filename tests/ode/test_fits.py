@@ -11,7 +11,7 @@ from scipy import linalg, optimize, stats
 import nlmixed as nm
 from nlmixed._kernels import threads
 from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError
-from nlmixed.estimation.first_spreads import with_moderate_spreads
+from nlmixed.estimation.moderation import with_moderate_spreads
 
 GROWTH = {"random": "K ~ 1 | Tree", "start": {"r": 3, "K": 200, "x0": 20}, "fixed": "r + K + x0 ~ 1", "time": "age"}
 
@@ -152,7 +152,7 @@ def test_only_a_wide_first_variance_of_a_logarithm_is_narrowed():
     options = PK | {"start": {"V": 9, "lka": 5, "lk": -2}}
     model = nm.nlme("DV ~ central / V", trial(), ode=ORAL, events=True, **options)._compiled
     x = np.array([9, 5, -2, 40, -0.3, 0])
-    np.testing.assert_allclose(with_moderate_spreads(model, x), [9, 5, -2, 1, -0.3, 0])
+    np.testing.assert_allclose(with_moderate_spreads(model, x), [9, 5, -2, 1, 0.3, 0])
 
 
 def test_a_random_lag_has_the_likelihood_of_a_shifted_curve():

@@ -8,9 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed._kernels.conditional import Density
+from nlmixed.core import variants
 from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
 from nlmixed.core.equations import WEIGHT, Joint
 from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
 from nlmixed.estimation.integration.modes import Modes, find_modes, has_linear_effects, higher_modes
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution, has_constant_sd, log_sds
 from nlmixed.estimation.linear.nesting import Nesting
@@ -24,6 +26,7 @@ _REWEIGHTINGS, _REWEIGHTED = (
     50,
     1e-6,
 )  # the most rounds for variances that follow the modes, and the move that ends them
+_HIGHER = 0.02  # the fall in the value from which a mode counts as another, and higher
 # A squared step in the fixed effects, in standard errors, that the curve's bends cannot spoil.
 _NEAR_BY_ROW, _NEAR_BY_SUBJECT = 0.002, 0.2  # it moves a row by 0.05 of its error, or a subject by half its spread
 _COLLINEAR = 1e-3  # the share of a column under which a step that is short in standard errors can be huge
@@ -78,8 +81,24 @@ def higher_subject_modes(model: CompiledModel, x: Array, u: Array, density: Dens
     if not may_have_several_modes(model):
         return None
     b = model.effects(x, u) if model.equations.frozen_levels else None
-    squares = weighted_density(model, x, model.fitted_columns(x, b))
-    return None if squares is None else higher_modes(density or squares, model.rows, u, squares)
+    fitted = model.fitted_columns(x, b)
+    squares = weighted_density(model, x, fitted)
+    if squares is None:
+        return None
+    if model.spec.timeline is None:
+        return higher_modes(density or squares, model.rows, u, squares)
+    # Each search takes many solutions. So they are loose, and of least squares, which needs the fewest from far away.
+    rough = weighted_density(variants.with_rough_solutions(model), x, fitted)
+    others = None if rough is None else higher_modes(rough, model.rows, u, rough)
+    return None if others is None else _where_higher(density or squares, model.rows, u, others)
+
+
+def _where_higher(density: Density, rows: Rows, u: Array, others: Array) -> Array | None:
+    """u, with the modes near the `others` for the subjects whose density is higher there. None if there are none."""
+    own = find_modes(density, rows, u, TRIAL_MODES)
+    other = find_modes(density, rows, others, TRIAL_MODES)
+    is_higher = other.value < own.value - _HIGHER
+    return np.where(np.repeat(is_higher, np.diff(rows.effect_start)), other.u, u) if is_higher.any() else None
 
 
 def conditional_modes(model: CompiledModel, x: Array) -> Array | None:

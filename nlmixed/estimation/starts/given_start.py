@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
@@ -11,7 +12,7 @@ from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import linearised, penalised
-from nlmixed.estimation.starts import orientation, restarts, search, staged, start
+from nlmixed.estimation.starts import orientation, restarts, search, staged, start, warm_up
 from nlmixed.estimation.starts.start import Start
 from nlmixed.formula.expression import leaves
 
@@ -25,6 +26,8 @@ def opening(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
     """
     model = nesting.model
     plain = start.from_fixed_effects(nesting, beta, given, held)
+    if model.spec.timeline is not None and model.space.q:
+        return replace(start.resume(nesting, *warm_up.warmed(plain, held), held), is_warm=True)
     linear = model.equations.linear_places(nesting.free)
     if not model.space.q or len(linear) in (0, nesting.p) or penalised.is_near(plain.solution):
         return plain
@@ -45,6 +48,9 @@ def _is_jointly_linear(model: CompiledModel, places: list[int]) -> bool:
 def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[Start], Estimate]) -> Estimate:
     """A converged fit from `given`, unless that start said nothing and a search leads to a clearly higher optimum."""
     model, other = nesting.model, None
+    # The search would take several times as long as the fit of differential equations, so only a useless start gets it.
+    if model.spec.timeline is not None and model.space.q and not search.is_useless(model, given, estimate.held):
+        return estimate
     with suppress(ModelError):
         if (better := staged.better_start(nesting, estimate, given)) is not None:
             other = run(better)

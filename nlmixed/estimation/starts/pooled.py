@@ -12,7 +12,7 @@ from nlmixed._kernels import evaluator, least_squares, threads
 from nlmixed._kernels.layout import Layout
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.core.variants import members
+from nlmixed.core.variants import members, with_rough_solutions
 from nlmixed.design.grouping import owners
 from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index
@@ -73,7 +73,9 @@ class LeastSquares:
 
     def __init__(self, model: CompiledModel, root_weights: Array, subjects: Index | None) -> None:
         rows, p = model.rows, model.space.n_fixed
-        self.p, self.model, self.is_pooled = p, model, subjects is not None
+        self.p = p
+        self.is_pooled = subjects is not None
+        self.model = with_rough_solutions(model) if self.is_pooled else model  # a pooled fit is only a start
         unknowns = [effect(k) for k in range(p)]
         curve = substitute(model.equations.predictor(0), {coefficient(k): unknowns[k] for k in range(p)})
         residual = select(ROOT_WEIGHT, (curve - TARGET) * ROOT_WEIGHT, 0)

@@ -13,11 +13,11 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import DataError, ModelError
 from nlmixed.estimation.checks import diagnosis, identifiability
-from nlmixed.estimation.first_spreads import with_moderate_spreads
 from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.linear.triangles import triangle
+from nlmixed.estimation.moderation import moderate_fitted, with_moderate_spreads
 from nlmixed.estimation.optimise.curvature import LEAST_STRENGTH, block_information
 from nlmixed.structures.text import numbers
 
@@ -35,6 +35,7 @@ class Start:
     known_u: Array | None  # None for those of the solution, which a linear model seldom needs
     solution: Solution  # of the model linearised there
     notes: Sequence[str] = ()  # on how it was chosen
+    is_warm: bool = False  # whether it needs no warm-up
 
     @property
     def u(self) -> Array:
@@ -59,7 +60,7 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
     if is_linear and model.equations.frozen_levels:  # the variance needs fitted values
         unweighted = triangle(LinearModel.at(nesting, x, None).columns[:, space.q :])
         x[nesting.free] += np.linalg.lstsq(unweighted[:-1, :-1], unweighted[:-1, -1], rcond=None)[0]
-    linear_model = LinearModel.at(nesting, x, None)
+    linear_model = LinearModel.at(nesting, x, None, moderate_fitted(model, x, None))
     solution = _solved(linear_model, _balanced(linear_model, x, known), True)
     if solution.is_singular:
         _refuse_if_structural(solution, held)
