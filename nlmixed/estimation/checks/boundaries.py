@@ -28,7 +28,7 @@ _HUGE_VARIANCE = 1e4
 _STOPPED_SHORT = 0.02  # of an end, in standard errors, as an optimiser may
 _AT_THE_END, _NEAR_THE_END = 2e-3, 0.1  # the gap that always counts as none, and the most that can
 _AT_A_CORNER = 2e-5  # relative: twice the width over which the kernel rounds one off
-_NO_SKEWNESS = 0.05  # standard errors from 0, within which it gains under 0.002 in log-likelihood
+_SAME_SKEWNESS = 0.05  # standard errors from a boundary, within which it gains under 0.002 in log-likelihood
 _FAINT_SKEWNESS = 0.2  # a correlation with the half-normal part, for a skewness of 0.008
 _PLAIN_SKEWNESS = 2  # standard errors from 0, from which the singular information there no longer spoils an interval
 _STEP = 1e-6  # of a difference along a direction in x
@@ -176,10 +176,12 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
     is_flat = np.abs(slopes @ flat).max(axis=1, initial=0) > _DRIFTING
     is_faint = np.abs(correlations) < _FAINT_SKEWNESS
     names = listing([space.names[k] for k in free])
-    if np.all(is_faint & (is_flat | (np.abs(correlations) < np.maximum(_AT_THE_END, _NO_SKEWNESS * errors)))):
+    # Monte Carlo noise keeps an estimate just off a boundary. It is put there if the noise is all that it gains.
+    reach = max(_SAME_SKEWNESS, math.sqrt(2 * estimate.llf_error))
+    if np.all(is_faint & (is_flat | (np.abs(correlations) < np.maximum(_AT_THE_END, reach * errors)))):
         x[skew.where] = space.impose(x, {k: estimate.held.get(k, 0.0) for k in skew.places})[skew.where]
         note = f"The skewness is 0 for {names}, where its information is singular. The symmetric model fits as well."
-    elif _is_infinitely_skewed(x[skew.where], covariance[skew.where, skew.where]):
+    elif _is_infinitely_skewed(x[skew.where], covariance[skew.where, skew.where], reach):
         if len(free) == skew.size:
             x[skew.where] /= np.linalg.norm(x[skew.where])
         part = repr(skew.effects[0]) if skew.size == 1 else "a combination of the effects"
@@ -200,8 +202,8 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
     estimate.notes.append(note)
 
 
-def _is_infinitely_skewed(coordinates: Array, covariance: Array) -> bool:
-    """The coordinates then have the length 1."""
+def _is_infinitely_skewed(coordinates: Array, covariance: Array, reach: float) -> bool:
+    """Whether the coordinates have the length 1, to within `reach` standard errors."""
     length = float(np.linalg.norm(coordinates))
     error = math.sqrt(max(float(coordinates @ covariance @ coordinates), 0)) / length if length else 0.0
-    return abs(length - 1) < min(max(_AT_THE_END, _STOPPED_SHORT * error), _NEAR_THE_END)
+    return abs(length - 1) < min(max(_AT_THE_END, reach * error), _NEAR_THE_END)
