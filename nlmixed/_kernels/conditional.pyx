@@ -27,6 +27,8 @@ cdef double ENOUGH_FALL = 0.02  # Armijo's rule: 1% of the fall that the slope p
 cdef double VALUE_ROUNDING = 1e-11  # relative: a rise so small may be rounding, and does not reject a step
 cdef double SHORTENING = 0.3  # of a rejected step
 cdef double SHORTEST = 1e-12  # of a full step: from there on rounding in the curve hides any further fall
+cdef double SHORTEST_SOLVED = 1e-3  # the same for differential equations, whose solver has more noise
+cdef double LONGEST_SOLVED = 1.5  # their move in a spherical effect, plus half of its size: far out they are very stiff
 cdef double STALLED_DECREMENT = 1e-6  # under which a search that rounding has stopped still counts as converged
 cdef double RIDGE_GROWTH = 4  # from a first ridge of 1, which is the prior's own curvature
 cdef int MOST_RIDGES = 40
@@ -401,12 +403,18 @@ cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
     cdef double before[BATCH]
     cdef double slope[BATCH]
     cdef double length[BATCH]
+    cdef double shortest[BATCH]
     cdef double allowed
     cdef bint any_is_rejected = True
     copy(before, subject.member_values, w)
     copy(search.gradient, subject.gradient, size * w)
     dot_each(slope, search.step, subject.gradient, size, w)
     fill(length, w, 1)
+    fill(shortest, w, SHORTEST)
+    for s in range(w if subject.density.slopes.nodes is not None else 0):
+        for i in range(size):
+            length[s] = min(length[s], (LONGEST_SOLVED + fabs(u[i * w + s]) / 2) / fabs(search.step[i * w + s]))
+        shortest[s] = SHORTEST_SOLVED * length[s]
     while any_is_rejected:
         copy(search.trial, u, size * w)
         add_scaled_each(search.trial, -1, length, search.step, size, w)
@@ -418,7 +426,7 @@ cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
                 continue
             any_is_rejected = True
             length[s] *= SHORTENING
-            if length[s] < SHORTEST:
+            if length[s] < shortest[s]:
                 clear_lane(search.step, s, size, w)
                 search.is_running[s] = False
                 subject.has_mode[s] = search.decrement[s] < STALLED_DECREMENT

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar
 
 from nlmixed._kernels.mixtures import Kind
@@ -31,7 +31,8 @@ class Distribution(Structure):
 
     def _parameters(self) -> list[tuple[Parameter, Any]]:
         """Each parameter, with the value at which it is held or None."""
-        triples = zip(self._estimated, self._given, astuple(self), strict=True)
+        values = [getattr(self, field.name) for field in fields(self)]
+        triples = zip(self._estimated, self._given, values, strict=True)
         return [(free if value is None else given, value) for free, given, value in triples]
 
     def _inflation(self, values: Sequence[float]) -> float:
