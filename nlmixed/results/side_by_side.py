@@ -395,7 +395,7 @@ def _remarks(fit: Any, is_exp: Sequence[bool]) -> list[str]:
     elif any(is_exp):
         owners = dict.fromkeys(c.parameter for c, flag in zip(fit._compiled.design.fixed, is_exp, strict=True) if flag)
         remarks.append(f"The fixed effects of {' and '.join(owners)} are exponentiated.")
-    if not fit._compiled.spec.tails.is_normal:
+    if fit._compiled.spec.tails.is_heavy:
         remarks.append("Under heavy tails the variance components describe scale matrices.")
     return remarks
 
