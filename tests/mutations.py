@@ -77,6 +77,7 @@ MODELS = [
     ("nlme", {"formula": "y[t > 1] ~ bolus1(id, t, dose, 10 / a, b)", **CURVE}),
     ("nlme", {"formula": "y ~ loglik(dnorm(y, a - b * t, 1, log = TRUE))", **CURVE}),
     ("nlme", {"formula": "y ~ m", "ode": {"m": "-b * m"}, "initial": {"m": "a"}, "time": "t", **CURVE}),
+    ("lme", {"formula": "y ~ t + (1 | id)", "dist": "skew-t(5)"}),
 ]
 
 
@@ -199,7 +200,7 @@ def formula_case(rng):
 
 VALUES = [None, True, 0, -1, 3, 0.5, 10**9, 10**30, 1e308, "", "x", "y ~ (", [], [[]], [1, 2], {}, {"$": "array"}]
 VALUES += [{"$": "float", "parts": ["nan"]}, {"$": "index", "names": [None], "range": [0, 10**9, 1]}]
-SAVED_MODELS = (0, 1, 6, 7, 11, 14)
+SAVED_MODELS = (0, 1, 6, 7, 11, 14, 21)  # places in MODELS
 
 
 @functools.cache
