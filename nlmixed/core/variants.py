@@ -16,7 +16,7 @@ from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
 from nlmixed.design.grouping import Grouping, owners
 from nlmixed.design.matrix import Coefficient
-from nlmixed.design.rows import Rows, States
+from nlmixed.design.rows import RESPONSE, Rows, States
 from nlmixed.design.table import Index, label_numbers
 from nlmixed.errors import UnsupportedError
 from nlmixed.formula.expression import apply, column, constant, parameter
@@ -26,7 +26,6 @@ from nlmixed.formula.terms import expand_terms
 from nlmixed.specification.censoring import Events, Intervals
 from nlmixed.structures.families import WrittenOut
 
-_RESPONSE = column(("response",))
 _SHIFT = "(shift)"
 _MARK = column((_SHIFT,))  # which rows a shift acts on
 
@@ -62,14 +61,14 @@ class Responses:
     def __init__(self, model: CompiledModel) -> None:
         require_repeatable(model, "Data sets cannot be drawn and fitted again")
         self.model = model
-        varying = np.arange(float(model.rows.columns.size))  # so that no program takes the response for a constant
-        self.rows = model.rows.with_columns(_columns(model.rows, {_RESPONSE.value: varying}), shares_programs=False)
+        observed = model.rows.columns.array(model.equations.y)
+        self.rows = model.rows.with_columns(_columns(model.rows, {RESPONSE.value: observed}), shares_programs=False)
         self.design = model.design.with_rows(self.rows)
-        self.design.responses = [response._replace(y=_RESPONSE) for response in model.design.responses]
+        self.design.responses = [response._replace(y=RESPONSE) for response in model.design.responses]
         self.equations = model.equations.with_design(self.design)
 
     def __call__(self, y: Array) -> CompiledModel:
-        rows = self.rows.with_columns(_columns(self.rows, {_RESPONSE.value: _by_row(self.rows, y)}))
+        rows = self.rows.with_columns(_columns(self.rows, {RESPONSE.value: _by_row(self.rows, y)}))
         correlated = copy.copy(self.model.correlated)  # the times are the same, and so is its plan
         correlated.rows = rows
         return self.model.with_data(self.design.with_rows(rows), self.equations, correlated, self.model.stratum)

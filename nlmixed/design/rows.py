@@ -27,6 +27,7 @@ from nlmixed.formula.translate import Schedule
 from nlmixed.specification.differential import Timeline
 
 OUTCOME = column(("outcome",))  # which outcome a row holds
+RESPONSE = column(("response",))  # drawn anew for each of many data sets that share their programs
 States = Callable[[tuple[Expr, ...]], tuple[Expr, ...]]  # puts what computes them in the place of some outputs' states
 
 
@@ -83,6 +84,7 @@ class _Programs:
         if data not in self._is_group_constant:
             starts = self._grouping.row_starts[-1]
             may_pay = not (isinstance(self._grouping, Crossing) or _is_supplied(data))  # its leaves are single rows
+            may_pay = may_pay and RESPONSE.value not in expression.leaves([data], "column")
             self._is_group_constant[data] = may_pay and _is_constant(self._columns.array(data), starts)
         return self._is_group_constant[data]
 

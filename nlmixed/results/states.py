@@ -25,13 +25,13 @@ from nlmixed.formula.parser import parse
 from nlmixed.prediction import simulation
 from nlmixed.prediction.targets import Target, chosen_target, fitted_target, new_target, read_level
 from nlmixed.prediction.weights import Weights
-from nlmixed.results.predictions import Predictions
+from nlmixed.results.predictions import CurveMethods, Predictions
 from nlmixed.specification.differential import Timeline
 
 What = str | Sequence[str] | None
 
 
-class StateResults(Predictions):
+class StateMethods(CurveMethods):
     @property
     def _timeline(self) -> Timeline:
         if self._compiled.spec.timeline is None:
@@ -75,8 +75,10 @@ class StateResults(Predictions):
         quantities = self._quantities(what, read_level(model, level))
         target = chosen_target(model, new, level, "mean", unseen)
         b = target.carried(self._b)
-        values = target.rows.evaluate(list(quantities.values()), self._estimate.x, b, by_entry=True)
-        if np.isnan(values).any() and (failure := solver_failure(model, self._x, b, target.rows, len(target.nodes))):
+        values = self._values_at(target, list(quantities.values())).T
+        if np.isnan(values).any() and (
+            failure := solver_failure(model, self._evidence.x, b, target.rows, len(target.nodes))
+        ):
             warn(f"Some states are NaN: {failure}.", DataWarning)
         return pd.DataFrame(_by_visit(target, values), target.index, list(quantities))
 
@@ -94,7 +96,7 @@ class StateResults(Predictions):
         what : str or list of str, optional
             As in `predict_states`.
         uncertainty : bool
-            Also draw the parameters for each, from the normal approximation to their estimates.
+            Also draw the parameters for each: from a posterior, or the normal approximation to a fit's estimates.
         seed : int or Generator, optional
 
         Returns
@@ -109,7 +111,7 @@ class StateResults(Predictions):
         target = fitted_target(model, 0) if new is None else new_target(model, new, 0, with_errors=True)
         rows = target.rows
         require_draws(n_sim, max(rows.n, rows.table.size) * len(quantities), "n_sim")
-        points = np.tile(self._x, (n_sim, 1))
+        points = np.tile(self._evidence.x, (n_sim, 1))
         if require_flag("uncertainty", uncertainty):
             points = self._uncertain_points(n_sim, rng)
         outputs = list(quantities.values())
@@ -126,6 +128,11 @@ class StateResults(Predictions):
         columns = pd.MultiIndex.from_product([list(quantities), range(n_sim)])
         return pd.DataFrame(_by_visit(target, draws.reshape(rows.n, -1)), target.index, columns)
 
+    def _uncertain_points(self, n: int, rng: np.random.Generator) -> Array:
+        raise NotImplementedError
+
+
+class StateResults(StateMethods, Predictions):
     def _uncertain_points(self, n: int, rng: np.random.Generator) -> Array:
         """Draws of x, whose variances stay positive since it holds their roots or logarithms."""
         covariance = self._usable_covariance

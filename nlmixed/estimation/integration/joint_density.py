@@ -38,6 +38,7 @@ class JointDensity:
         self, model: CompiledModel, held: Held, curvature: str | None = None, over: CorrelatedRows | None = None
     ) -> None:
         self.model = model
+        self.curvature_kind = curvature
         self.effects = kernel_effects(model, over, curvature)
         self.joint = self.effects.joint
         self.rows = self.effects.rows

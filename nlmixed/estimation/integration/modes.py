@@ -14,6 +14,7 @@ from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 
 _ALWAYS_PROBED = 200  # subjects, those that fit worst first: so many cost a few milliseconds
+_ALWAYS_SOLVED = 16  # the same for differential equations: one batch
 _POOR_FIT = 2.5  # standard deviations of a subject's penalised sum of squares, which about 2% exceed by chance
 _HIGHER = 0.02  # the fall in the value from which another mode counts as higher: twice what a rough search leaves
 _LEFT_OUT = 0.002  # in log-likelihood: about the most that the unlisted modes of all subjects can add up to
@@ -85,10 +86,11 @@ def higher_modes(density: conditional.Density, rows: Rows, u: Array, squares: co
     """
     n_subjects, q = rows.grouping.n_subjects, rows.layout.q
     subjects = np.arange(n_subjects)
-    if n_subjects > _ALWAYS_PROBED:
+    n_probed = _ALWAYS_PROBED if rows.order.timeline is None else _ALWAYS_SOLVED
+    if n_subjects > n_probed:
         sizes = np.diff(rows.grouping.entry_starts[0])
         misfit = (find_modes(squares, rows, u, 0.0, 0).value - sizes) / np.sqrt(2 * sizes)
-        least = min(_POOR_FIT, np.partition(misfit, -_ALWAYS_PROBED)[-_ALWAYS_PROBED])
+        least = min(_POOR_FIT, np.partition(misfit, -n_probed)[-n_probed])
         subjects = np.flatnonzero((misfit >= least) | (sizes <= q + 1))
     found = _several_modes(density, rows, u, subjects, _NEAR_RINGS, -_HIGHER)
     return None if found is None else found.at_highest(u)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -77,10 +78,15 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
     """Laplace's, at the better of the start and the point that a few linearised steps reach from it."""
     model = joint.model
     rule = marginal.quadrature_rule(model, 1)
-    reached = linearised.rough_fit(start, settings.held)
-    points = (start,) if reached.x is start.x else (reached, start)
-    integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in points]
-    best = min(integrals, key=lambda found: found.deviance)
+    if model.spec.timeline is not None and model.space.q:
+        from nlmixed.estimation.methods import solved
+
+        best = solved.first_integral(joint, rule, start, settings.held)
+    else:
+        reached = linearised.rough_fit(start, settings.held)
+        points = (start,) if reached.x is start.x else (reached, start)
+        integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in points]
+        best = min(integrals, key=lambda found: found.deviance)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
     if model.space.skew:
@@ -91,13 +97,22 @@ def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Int
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
+    model = start.solution.model
+    if model.spec.timeline is None or model.space.skew or not model.space.q:
+        return fit_by(MarginalObjective, start, settings)
+    from nlmixed.estimation.methods import solved
+
+    return solved.fit(start, settings)
+
+
+def fit_by(objective_of: Callable[..., MarginalObjective], start: Start, settings: Settings) -> Estimate:
     nesting, model = start.solution.nesting, start.solution.model
     has_points = "n_points" in settings.traits.options
     n_points = settings.options.get("n_points", marginal.default_points(model)) if has_points else 1
     rule, kind, _ = marginal.chosen_rule(model, n_points=n_points)
     joint = JointDensity(model, settings.held, settings.options.get("curvature"))
     first = first_integral(joint, start, settings)
-    objective = MarginalObjective(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
+    objective = objective_of(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
     is_far = (rule.count > _COSTLY_NODES or rule.has_grid) and not model.space.skew  # whose start is a coarser maximum
     guess = _approach(objective, settings) if is_far else None
     estimate = maximise(objective, nesting, settings, [(-first.deviance / 2, first.x)], guess)
