@@ -1,5 +1,7 @@
 """Wang and Castro's (2018) six models, normal or t by three correlation structures, on data of their design.
 
+The best then gives their figures 2, 3 and 5, and a posterior predictive check.
+
 The truth has t tails and uncorrelated visits. The chains are short, which is enough to rank the models. For estimates
 to report, give the number of draws: python bayes_six_models.py 2000
 """
@@ -7,6 +9,7 @@ to report, give the number of draws: python bayes_six_models.py 2000
 import sys
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
@@ -57,3 +60,15 @@ best = table["dic"].idxmin()
 print(f"\nThe smallest DIC is that of {best}. Some of its imputed values, with 95% intervals:")
 imputed = posteriors[best].impute(n_draws=200).summary_frame()["cd4"].dropna()
 print(data[["id", "week"]].join(imputed[["mean", "obs_ci_lower", "obs_ci_upper"]], how="inner").head().round(2))
+
+posterior = posteriors[best]
+print("\nThe patients who lie furthest from the model:")
+print(posterior.outliers().nsmallest(3, "pvalue")[["error_weight", "distance", "pvalue"]].round(3))
+check = posterior.predictive_check(["sd", "subject_sd", "kurtosis", "autocorrelation"], n_sim=300)
+print(f"\n{check}")
+
+posterior.plot_fits(subjects=range(4), band=["confidence", "forecast"])  # figure 2
+posterior.plot_ranef("pairs")  # figure 3
+posterior.plot_fits(subjects=range(6), imputed=True)  # figure 5
+check.plot()
+plt.show()

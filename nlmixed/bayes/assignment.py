@@ -87,7 +87,8 @@ def _matrices(compiled: CompiledModel) -> list[Matrix]:
         found.append(Matrix(block.group, block.effects, sds, list(places[len(sds) :]), block))
     normal = [(k, o.name) for k, o in enumerate(compiled.spec.outcomes) if isinstance(o.family, Gaussian)]
     normal = [(k, name) for k, name in normal if k in compiled.equations.sigma_of]
-    if normal:
+    has_visit_sds = len(compiled.space.sigmas) > len(compiled.equations.sigma_of)  # each then has a prior of its own
+    if normal and not has_visit_sds:
         between = compiled.correlation.between.where
         sds = [compiled.equations.sigma_of[k] for k, _ in normal]
         found.append(Matrix("Residual", [name for _, name in normal], sds, list(range(between.start, between.stop))))

@@ -14,9 +14,11 @@ from nlmixed.core.space import Array
 from nlmixed.design.grouping import owners
 from nlmixed.errors import DataWarning, ModelError, require_alpha, require_choice, warn
 from nlmixed.prediction.evidence import Evidence
+from nlmixed.prediction.layout import repeatedly
 from nlmixed.resampling.tables import Tabulated
 from nlmixed.results.simulations import Replicate
 from nlmixed.structures.family import Binomial, Gaussian
+from nlmixed.structures.latent import Cumulative
 
 _SHOWN = 50  # data sets whose distributions are plotted
 _TIE = 1e-9  # relative: two statistics that differ by less are equal but for rounding
@@ -123,7 +125,7 @@ def _usual(model: CompiledModel, outcome: int, entries: _Entries) -> list[str]:
     y = model.rows.values(model.equations.y)[entries.places]
     is_binary = isinstance(family, Binomial) and np.isin(y, (0, 1)).all()
     names = ["mean"] if is_binary else ["mean", "sd", "min", "max"]
-    if family._is_discrete and not is_binary:
+    if family._is_discrete and not (is_binary or isinstance(family, Cumulative)):
         names.append("zeros")
     if 0 < entries.subject.max() < len(y) - 1:
         names.append("subject_sd")
@@ -164,11 +166,10 @@ def _read(statistics: Any) -> dict[str, tuple[Statistic, bool]]:
     return found
 
 
-def _pearson(state: Evidence, b: Array, y: Array) -> Array:
-    """With the errors' correlation taken out. A censored response counts as its limit."""
-    equations = state.model.equations
-    mean, log_sd = state.rows.evaluate([equations.mean(), equations.log_sd], state.x, b)
-    return state.over.whitener(state.x).whitened((y - mean) * np.exp(-log_sd))
+def _pearson(at: Callable[[Array, Array], Array], state: Evidence, b: Array, y: Array) -> Array:
+    """With the errors' correlation taken out. `at` gives the means and variances. A censored value is its limit."""
+    mean, variance = at(state.x, b)
+    return state.over.whitener(state.x).whitened((y - mean) / np.sqrt(variance))
 
 
 def predictive_check(model: CompiledModel, statistics: Any, replicates: Iterable[Replicate]) -> PredictiveCheck:
@@ -180,9 +181,13 @@ def predictive_check(model: CompiledModel, statistics: Any, replicates: Iterable
         for name, statistic in _read(_usual(model, k, entries) if statistics is None else statistics).items()
     }
 
+    equations = model.equations
+    variance = equations.pick(equations.observation(k).variance for k in range(len(names)))
+    moments = repeatedly(model.rows, [equations.mean(), variance])
+
     def row(state: Evidence, b: Array, y: Array) -> list[float]:
         with np.errstate(all="ignore"):
-            residuals = _pearson(state, b, y)
+            residuals = _pearson(moments, state, b, y)
             return [
                 statistic((residuals if is_of_residuals else y)[entries.places], entries)
                 for entries, statistic, is_of_residuals in columns.values()

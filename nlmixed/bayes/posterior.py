@@ -13,9 +13,12 @@ import pandas as pd
 from nlmixed.bayes.criteria import Criteria
 from nlmixed.bayes.exchange import PosteriorExchange
 from nlmixed.bayes.predictions import PosteriorPredictions
+from nlmixed.comparison.variance_shares import Parts, variance_parts
 from nlmixed.errors import ModelError
+from nlmixed.estimation.estimate import Estimate, Likelihood
 from nlmixed.means.estimates import Source
 from nlmixed.results.description import model_facts, model_title
+from nlmixed.results.explained import ShareMethods
 from nlmixed.results.means import MeansMethods
 from nlmixed.results.population import GoodnessMethods
 from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column
@@ -27,7 +30,9 @@ def _text(value: float, form: str) -> str:
     return "" if math.isnan(value) else format(value, form)
 
 
-class Posterior(PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, MeansMethods, ReadByStargazer):
+class Posterior(
+    PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, ShareMethods, MeansMethods, ReadByStargazer
+):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 
     Attributes
@@ -48,6 +53,15 @@ class Posterior(PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitM
         criteria = super()._criteria
         self._has_criteria = True
         return criteria
+
+    @cached_property
+    def _variance_parts(self) -> list[Parts]:
+        """At the centre of the posterior. Counts need the model with only an intercept, which Laplace's method fits."""
+        centre = self._evidence
+        covariance = np.full((len(centre.x),) * 2, np.nan)
+        kind = Likelihood.LAPLACE.text()
+        estimate = Estimate(centre.x, centre.u, math.nan, kind, covariance, "laplace", False, self._run.held, [])
+        return variance_parts(self._compiled, estimate, centre.x, self._inflations)
 
     def _means_source(self, df: str | None) -> Source:
         if df is not None:

@@ -51,7 +51,8 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
         return self._curve_at(fitted_target(self._compiled, len(self._compiled.design.levels)), "mean")
 
     def _band_of(self, target: Target, is_fitted: bool = True) -> PosteriorPrediction:
-        return self._prediction(target, "mean", not is_fitted, _BAND_DRAWS if is_fitted else _STEP_DRAWS, 0)
+        prediction = self._prediction(target, "mean", not is_fitted, _BAND_DRAWS if is_fitted else _STEP_DRAWS, 0)
+        return prediction if isinstance(target, Forecast) else prediction._smoothed()
 
     def _residuals(self, kind: str, level: Any = None, seed: Seed = None) -> Array:
         """Those that are linear in the curve come from all the draws, as `fittedvalues` does."""

@@ -89,7 +89,13 @@ class PosteriorPrediction(PredictionBase):
         self._which = which
         self._rng = rng
         self._marginal = marginal
+        self._shares_errors = False
         self._over = target.over if isinstance(target, Forecast) else None
+
+    def _smoothed(self) -> PosteriorPrediction:
+        """All rows of a draw get the same error. Each keeps its distribution, and a band through them is smooth."""
+        self._shares_errors = True
+        return self
 
     def _repr_html_(self) -> str | None:
         return self.summary_frame()._repr_html_()
@@ -155,7 +161,10 @@ class PosteriorPrediction(PredictionBase):
             b = target.carried(model.effects(x, u, target.known))
             if is_new.any():
                 b = np.where(is_new, simulation.draw_effects(model, x, rows, effect_weight, rng), b)
-            noise = rng.standard_normal(rows.n) / np.sqrt(error_weight)[rows.grouping.subject_of_entry]
+            noise = (
+                rng.standard_normal(1 if self._shares_errors else rows.n)
+                / np.sqrt(error_weight)[rows.grouping.subject_of_entry]
+            )
             if self._kriging is not None:
                 noise = self._kriging[0, k] + self._kriging[1, k] * noise
             mean, log_sd = at(x, b)

@@ -12,7 +12,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.columns import Columns, names_in
-from nlmixed.design.table import Index
+from nlmixed.design.table import Index, Table
 from nlmixed.errors import require_choice
 from nlmixed.plots.canvas import name_ticks, plain
 from nlmixed.structures.family import Binomial
@@ -27,6 +27,13 @@ class Covariate(NamedTuple):
     values: Array  # by entry: numbers, or the places of `categories`; NaN where missing
     categories: list[Any] | None = None
     is_column: bool = True
+
+    def places_in(self, table: Table) -> Array:
+        """By row of a table that has this column. A category that is not on the axis has NaN."""
+        if self.categories is None:
+            return table.numbers(self.name)
+        places = pd.Index(self.categories, dtype=object).get_indexer(table.series(self.name).astype(object))
+        return np.where(places < 0, np.nan, places)
 
     def label(self, ax: Axes, with_name: bool = True) -> None:
         if self.categories is not None:

@@ -96,8 +96,10 @@ def imputed_in(imputed: pd.DataFrame, subject: int, outcome: int) -> pd.DataFram
 def steps(model: CompiledModel, plan: Plan) -> Index:
     """By entry: how many distinct values of x its subject has had before it, or -1 if its subject is not shown."""
     rows = model.rows
-    if plan.axis.categories is not None or not rows.order.levels:
-        raise ModelError("band='forecast' needs groups, and times on the x axis. Use band='prediction'.")
+    if not rows.order.levels:
+        raise ModelError(
+            "band='forecast' needs subjects to follow, and this model has no groups. Use band='prediction'."
+        )
     subject = rows.grouping.subject_of_entry
     shown = pd.Series(plan.axis.values).where(np.isin(subject, plan.subjects))
     step = shown.groupby(subject).rank("dense").fillna(0).to_numpy(np.intp) - 1

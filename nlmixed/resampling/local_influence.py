@@ -36,6 +36,7 @@ from nlmixed.structures.family import Gaussian
 
 _STEP = 1e-3  # in a log variance, or in standard deviations of a response: a central difference is then good to 1e-6
 _DEPENDENT = 1e-8  # an eigenvalue of the estimates' correlations, under which one is a function of the others
+_NO_MOVE = 1e-6  # in standard errors, for a perturbation of length 1: less is the rounding of the differences
 _BENCHMARK = 2  # times the mean curvature (Lesaffre and Verbeke 1998; Poon and Poon 1999)
 _SHOWN = 10
 _NOT_FINITE = "The likelihood is not finite beside the estimates, so it has no curvature. Use get_influence()."
@@ -313,7 +314,7 @@ def local_influence(refit: Refitter, perturbation: str, params: Any) -> LocalInf
     is_kept = values > _DEPENDENT
     half = (sensitivity / units) @ vectors[:, is_kept] / np.sqrt(values[is_kept])
     directions, roots, _ = np.linalg.svd(half, full_matrices=False)
-    if not (roots.size and roots[0] > 0):
+    if not (roots.size and roots[0] > _NO_MOVE):
         raise ModelError(f"The {perturbation} perturbation moves none of these parameters. Is a variance 0?")
     diagonal = np.square(half).sum(axis=1)
     direction = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])

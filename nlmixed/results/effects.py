@@ -20,6 +20,7 @@ from nlmixed.prediction.covariance import effect_covariances
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.joint_censoring import fitted_evidence
 from nlmixed.prediction.layout import new_loadings, subject_of_effect
+from nlmixed.prediction.residuals import shrunken_errors
 from nlmixed.prediction.targets import read_level
 from nlmixed.prediction.weights import Weights
 from nlmixed.results.base import ResultsBase
@@ -179,7 +180,8 @@ class EffectMethods(CommonResults):
 
         There is a value for each random effect and for each outcome's residuals. Above about 0.3 the data say
         little about single subjects, and plots of their estimates mislead. With heavy tails each subject's
-        estimates are scaled by its weight first.
+        estimates are scaled by its weight first. A censored outcome, or one that has no single mean and variance, is
+        judged by its quantile residuals.
         """
         model = self._compiled
         rows = model.rows
@@ -197,7 +199,7 @@ class EffectMethods(CommonResults):
         rows = state.rows
         weights = self._weights_in(state)
         effects = _standard(state, state.b) * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
-        errors = state.columns[:, 0] / state.sd * np.sqrt(weights.errors.mean())[rows.grouping.subject_of_entry]
+        errors = shrunken_errors(state, weights.errors.mean())
         return np.concatenate([effects, errors])
 
 

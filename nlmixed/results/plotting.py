@@ -123,8 +123,8 @@ class PlotMethods(CurveMethods, SimulationMethods, DiagnosticMethods):
     def _imputed(self, axis: Covariate) -> pd.DataFrame:
         """A row for each missing response of a fitted subject, with its subject's and its outcome's number."""
         model = self._compiled
-        if axis.categories is not None or not axis.is_column:
-            raise ModelError("imputed=True needs a column of numbers on the x axis. Give another `x`.")
+        if not axis.is_column:
+            raise ModelError("imputed=True needs a column on the x axis, to place the missing rows. Name it as `x`.")
         target = imputation_target(model)
         rows = target.rows
         prediction = self._band_of(target)
@@ -132,7 +132,7 @@ class PlotMethods(CurveMethods, SimulationMethods, DiagnosticMethods):
         subject = np.zeros(rows.n, np.intp)
         if rows.order.levels:
             subject = match(rows, model.rows, 1, "population")[0][rows.grouping.subject_of_entry]
-        at = rows.table.numbers(axis.name)[rows.visit]
+        at = axis.places_in(rows.table)[rows.visit]
         table = pd.DataFrame({"subject": subject, "outcome": rows.outcome, "at": at})
         return table.assign(mean=prediction._mean, lower=lower, upper=upper).dropna()
 

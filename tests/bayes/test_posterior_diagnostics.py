@@ -182,3 +182,17 @@ def test_a_censored_value_is_the_truncated_normal_of_each_draw():
     mean, sd = posterior.draws.to_numpy().T
     expected = stats.truncnorm.mean(-np.inf, (0.5 - mean) / sd, mean, sd).mean()
     assert_allclose(posterior.impute(which="censored").predicted_mean, expected, atol=0.03)
+
+
+def test_the_shares_of_the_variance_are_those_at_the_posterior_means(normal):
+    _, slope, sd, sigma = normal.params
+    fixed = (slope * DATA["age"]).var()
+    assert normal.icc == pytest.approx(sd**2 / (sd**2 + sigma**2))
+    assert normal.rsquared_marginal == pytest.approx(fixed / (fixed + sd**2 + sigma**2))
+
+
+def test_each_visit_has_its_variance_sampled():
+    model = nm.gls("distance ~ age + us(visit | Subject)", DATA.assign(visit=DATA["age"].map("{:02d}".format)))
+    posterior = sample(model)
+    assert_allclose(np.diag(posterior.visit_covariance()), np.diag(model.fit().visit_covariance()), rtol=0.15)
+    assert 0.2 < posterior.predictive_check("chi_square", n_sim=100).pvalues["chi_square"] < 0.8
