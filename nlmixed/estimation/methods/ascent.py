@@ -41,24 +41,30 @@ class Ascent:
 
     def maximise(self, objective: JointObjective, point: Any = None, guess: Array | None = None) -> Maximum:
         """From the chart's origin. Its `point` and a `guess` at its Hessian may be known."""
-        tol = self.settings.tol
-        for _ in range(_MOST_CHARTS if objective.model.equations.is_scored and self.steps_left else 0):
-            # Such a model starts from the pooled rows, which can misjudge the scales by any factor.
-            maximum = objective.maximise(min(self.steps_left, _STEPS_IN_CHART), tol, self.record, point, guess)
-            point = maximum.minimum.point
-            if point.deviance == math.inf:
-                return maximum
-            curvature = linearised_at(self.nesting, point.x, objective.u)  # type: ignore[attr-defined]
-            is_renewed = not curvature.is_singular and objective.renew_chart(curvature)
-            if not is_renewed and (maximum.minimum.converged or not self.steps_left):
+        is_pooled_start = objective.model.equations.is_scored and not self.settings.reml
+        for _ in range(_MOST_CHARTS if is_pooled_start and self.steps_left else 0):
+            maximum = self._steps(objective, min(self.steps_left, _STEPS_IN_CHART), point, guess)
+            if self._has_ended(objective, maximum):
                 return maximum
             point = None
             guess = None
-            if not is_renewed:
-                objective.chart = objective.chart.moved(curvature.x)
-                break
-        steps = self.steps_left
-        return objective.maximise(steps, tol, self.record, point, guess if steps else None)
+        return self._steps(objective, self.steps_left, point, guess)
+
+    def _steps(self, objective: JointObjective, most: int, point: Any, guess: Array | None) -> Maximum:
+        return objective.maximise(most, self.settings.tol, self.record, point, guess if most else None)
+
+    def _has_ended(self, objective: Any, maximum: Maximum) -> bool:
+        """If not, the chart is moved there. One made at the pooled rows can misjudge the scales by any factor."""
+        point = maximum.minimum.point
+        if point.deviance == math.inf:
+            return True
+        curvature = linearised_at(self.nesting, point.x, objective.u)
+        if not curvature.is_singular and objective.renew_chart(curvature):
+            return False
+        if maximum.minimum.converged or not self.steps_left:
+            return True
+        objective.chart = objective.chart.moved(point.x)
+        return False
 
     def estimate(
         self, maximum: Maximum, point: Any, u: Array, kind: Likelihood, has_modes: bool = True, **fields: Any

@@ -67,9 +67,10 @@ def _refuse_shifts(model: CompiledModel, held: Held) -> None:
         places = free_places(sorted(set(leaves([curve], "coefficient")) - set(shared)), held)
         for place, slope in zip(places, gradient(curve, [coefficient(j) for j in places]), strict=True):
             if slope.op == "constant":
+                name = model.space.names[place]
                 raise ModelError(
-                    f"{model.space.names[place]!r} only shifts the curve, as the thresholds do. Leave it out of `fixed`, "
-                    f"where it can still be random, or fit with hold={{{model.space.names[place]!r}: 0}}."
+                    f"{name!r} only shifts the curve, as the thresholds do. Leave it out of `fixed`, where it can "
+                    f"still be random, or fit with hold={{{name!r}: 0}}."
                 )
 
 
