@@ -5,15 +5,15 @@ and one that the block cuts off goes on in the next. A row's operands act from t
 
 An event whose time moves with the parameters by d is taken at its nominal time: the solution is shifted by d under the
 old equations, and back under the new ones. That gives the sensitivities their jumps, to any order. The crossing of a
-bend, as of pmax(y - limit, 0), is such an event too. The control of the error has made the step across it very short,
-so it is taken at the end of that step.
+bend, as of pmax(y - limit, 0), is such an event too. The step across it is made very short, and it is taken at the end
+of that step.
 """
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.stdlib cimport malloc
 
 from nlmixed._kernels.batch cimport BATCH
-from nlmixed._kernels.dense cimport index
+from nlmixed._kernels.dense cimport copy, index
 from nlmixed._kernels.evaluator cimport MOST_LANES, Node
 from nlmixed._kernels.regimens cimport (
     BOLUS, ENDLESS_INFUSION, INFUSION, NO_DOSE, Event, Regimen, Route, drop_all, drop_finished, find_event, rewind,
@@ -38,6 +38,9 @@ cdef index MOST_CYCLES = 5000  # enough for a half-life of 150 intervals
 cdef index MOST_DOUBLINGS = 80  # of the time for which an endless infusion has run
 cdef index FEWEST_DOUBLINGS = 20  # so that a slow change is seen, whatever the unit of time
 cdef double MOST_OVERLAP = 1e6  # intervals that one dose may span
+# A step across a bend.
+cdef double ACROSS = 10  # its longest, as a share of the stretch and in units of rtol
+cdef double SHORT_OF = 0.99  # a longer one is done again, for this share of the way to the bend
 
 
 cdef struct Course:
@@ -75,7 +78,8 @@ cdef class Solver(Node):
     cdef readonly index n_steps  # so far, each of a whole batch
     cdef double* jet
     cdef double* outputs  # of `shift` or `crossings`, in the stepper's lanes
-    cdef double* gaps_before  # the last step, and so on
+    cdef double* y_before  # the last step, as are the gaps between the two sides of each bend's comparison
+    cdef double* gaps_before
     cdef double* gaps_after
     # Of the block.
     cdef double* outer
@@ -106,6 +110,7 @@ cdef class Solver(Node):
         self.gaps = code_of(routine.gaps.words)
         self.crossings = code_of(routine.crossings.words)
         self.outputs = stepper.memory.take(max(stepper.size, self.n_bends * stepper.n_blocks) * BATCH)
+        self.y_before = stepper.memory.take(stepper.size * BATCH)
         self.gaps_before = stepper.memory.take(self.n_bends * BATCH)
         self.gaps_after = stepper.memory.take(self.n_bends * BATCH)
         self.jet = stepper.memory.take(stepper.n_blocks)
@@ -380,20 +385,45 @@ cdef void take_sides(Solver solver, index lane) noexcept nogil:
 
 
 cdef void step_across_bends(Solver solver) noexcept nogil:
+    cdef double starts[BATCH]
     cdef double before, after
     cdef index lane, k
+    for lane in range(solver.n_running):
+        starts[lane] = solver.running[lane].track.t
+    copy(solver.y_before, solver.stepper.y, solver.stepper.size * BATCH)
     solver.stepper.evaluate(solver.gaps, solver.gaps_before)
     solver.stepper.step()
     solver.stepper.evaluate(solver.gaps, solver.gaps_after)
     for lane in range(solver.n_running):
-        for k in range(solver.n_bends):
-            before = solver.gaps_before[k * BATCH + lane]
-            pinned(solver, solver.bend_at + k, lane)[0] = (before if before else solver.gaps_after[k * BATCH + lane]) < 0
+        if takes_back(solver, lane, starts[lane]) or not solver.crossings.n:
+            continue
         for k in range(solver.n_bends):
             before = solver.gaps_before[k * BATCH + lane]
             after = solver.gaps_after[k * BATCH + lane]
-            if before < 0 < after or after < 0 < before:
+            pinned(solver, solver.bend_at + k, lane)[0] = (before if before else after) < 0
+        for k in range(solver.n_bends):
+            if solver.gaps_before[k * BATCH + lane] * solver.gaps_after[k * BATCH + lane] < 0:
                 cross(solver, lane, k)
+
+
+cdef bint takes_back(Solver solver, index lane, double start) noexcept nogil:
+    # The estimates of the error cannot be trusted across a bend. Gaps within the tolerance are only noise.
+    cdef Track* track = &solver.running[lane].track
+    cdef double longest = ACROSS * solver.stepper.rtol * track.span, share = INFINITY, before, after
+    cdef index k
+    for k in range(solver.n_bends):
+        before = solver.gaps_before[k * BATCH + lane]
+        after = solver.gaps_after[k * BATCH + lane]
+        if before * after < 0 and fabs(before - after) > track.atol:
+            share = min(share, before / (before - after))
+    if share == INFINITY or track.t - start <= longest or track.failure:
+        return False
+    track.h = max(SHORT_OF * share * (track.t - start), longest / 2)
+    track.t = start
+    solver.stepper.methods[lane] = track.method
+    for k in range(solver.stepper.size):
+        component(solver, k, lane)[0] = solver.y_before[k * BATCH + lane]
+    return True
 
 
 cdef void cross(Solver solver, index lane, index bend) noexcept nogil:

@@ -85,12 +85,12 @@ TARGET void NAMED(largest_error)(double *errors, const double *gap, const double
     }
 }
 
-/* y = trial, in the lanes where `is_accepted` is not 0. */
-TARGET void NAMED(accept)(double *y, const double *trial, const double *is_accepted, ptrdiff_t size) {
+/* y = trial, in the lanes where `is_accepted` is not 0. A number under `least` becomes 0. */
+TARGET void NAMED(accept)(double *y, const double *trial, const double *is_accepted, double least, ptrdiff_t size) {
     const vector zero = {0};
     for (; size > 0; size--, y += BATCH, trial += BATCH) EACH_PART {
         vector value = PART(trial);
-        value = WHERE(ABS(value) < NEGLIGIBLE, zero, value);
+        value = WHERE(ABS(value) < least, zero, value);
         PART(y) = WHERE(PART(is_accepted) != 0.0, value, PART(y));
     }
 }

@@ -4,8 +4,6 @@
 
 #include "instructions.h"
 
-#define NEGLIGIBLE 1e-200 /* a state under this becomes 0, since subnormal numbers are a hundred times slower */
-
 enum { N_POINTS = 5 };                              /* of the collocation */
 enum { SUM, CHAIN_RULE, QUOTIENT, OTHER };          /* as in formula/lane_code.py */
 enum { TILE = N_POINTS * N_POINTS * BATCH };        /* the numbers that join one state's points to another's */

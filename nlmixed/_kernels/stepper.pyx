@@ -25,7 +25,7 @@ cdef extern from "stages.h" nogil:
         double* errors, const double* gap, const double* y, const int* states, const double* weights,
         const double* atol, double rtol, index size,
     )
-    void accept "STAGE_LOOP(accept)"(double* y, const double* trial, const double* is_accepted, index size)
+    void accept "STAGE_LOOP(accept)"(double* y, const double* trial, const double* is_accepted, double least, index size)
     void invert "STAGE_LOOP(invert)"(double* a, index n)
     void multiply_square "STAGE_LOOP(multiply_square)"(double* out, const double* a, const double* b, index n)
     void multiply_blocks "STAGE_LOOP(multiply_blocks)"(
@@ -69,6 +69,10 @@ cdef double SAFETY = 0.85  # of the step that the error's estimate allows, so th
 cdef double LEAST_FACTOR = 0.1
 cdef double MOST_FACTOR = 10
 cdef index MOST_REJECTED = 40  # in a row: the step has then shrunk past any time scale
+# What has died away becomes 0.
+cdef double LEAST_LINEAR = 1e-200  # since subnormal numbers are a hundred times slower
+cdef double LEAST_STATE = 1e-60  # and since the derivatives of a state's power overflow long before that
+cdef double LEAST_SENSITIVITY = 1e10  # times those, so that none is left to multiply such a derivative at 0
 # The choice of a method.
 cdef double IMPLICIT_REACH = 6  # an implicit step over an explicit one, where nothing is stiff
 cdef double STABLE_STEP = 1.5  # an explicit one times the fastest rate: half of its limit, near which it is not accurate
@@ -175,7 +179,8 @@ cdef class Stepper:
         # A step costs the same for one lane as for all. So the others wait while any still needs the last method.
         cdef double is_accepted[BATCH]
         cdef Method method = IDLE
-        cdef index lane
+        cdef index first = self.n * BATCH, lane  # of the sensitivities
+        cdef double least
         for lane in range(self.n_lanes):
             if method == IDLE or self.methods[lane] == self.method != IDLE:
                 method = self.methods[lane]
@@ -191,7 +196,9 @@ cdef class Stepper:
             implicit_step(self)
         for lane in range(BATCH):
             is_accepted[lane] = self.methods[lane] == method and conclude(self, lane)
-        accept(self.y, self.trial, is_accepted, self.size)
+        least = LEAST_LINEAR if self.is_linear else LEAST_STATE
+        accept(self.y, self.trial, is_accepted, least, self.n)
+        accept(self.y + first, self.trial + first, is_accepted, LEAST_SENSITIVITY * least, self.size - self.n)
 
     cdef void evaluate(self, Code code, double* out) noexcept nogil:
         cdef index lane
@@ -384,7 +391,7 @@ cdef const double* error_filter(Stepper s) noexcept nogil:
     multiply_square(second, first, first, n)
     multiply_square(first, second, second, n)
     multiply_square(second, first, damping, n)
-    accept(first, second, is_retried, n * n)
+    accept(first, second, is_retried, 0, n * n)
     scale_and_shift(first, first, ONES, 1, s.leniency, n)
     scale_and_shift(damping, damping, s.h, FILTER, 0, n)
     multiply_square(second, damping, first, n)

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -139,7 +139,7 @@ class System:
     def reach(self, slopes: Sequence[Expr]) -> frozenset[int]:
         """The states that change in a direction, along which the inputs have these slopes."""
         parts = self.parts([slope is not ZERO for slope in slopes])
-        if any(parts.times):
+        if any(parts.times) or self.bends:  # an event that moves shifts them all
             return frozenset(range(len(self.slopes)))
         sources = set(self.scaled if parts.size else ())
         for state, slope in enumerate(self.slopes):
@@ -147,6 +147,11 @@ class System:
             if parts.initial[state] or any(parts.parameters[k] for k in read):
                 sources.add(state)
         return frozenset[int]().union(*(self.downstream[state] for state in sources))
+
+    @cached_property
+    def bends(self) -> list[Expr]:
+        """The comparisons that a solution can cross between two events. The slopes are continuous there."""
+        return [node for node in _flowing(self.slopes) if node.op in ("less", "less_equal")]
 
     @property
     def reads_time(self) -> bool:
@@ -247,11 +252,6 @@ def _flowing(roots: Sequence[Expr]) -> list[Expr]:
         if node.op == "variable" and node.value.kind != "side" or any(arg in found for arg in node.args):
             found[node] = None
     return list(found)
-
-
-def bends_of(slopes: Sequence[Expr]) -> list[Expr]:
-    """The comparisons that a solution can cross between two events. `inputs_of` allows only continuous choices."""
-    return [node for node in _flowing(slopes) if node.op in ("less", "less_equal")]
 
 
 def _without_abs(slopes: Sequence[Expr]) -> list[Expr]:

@@ -18,9 +18,10 @@ from nlmixed.formula.sensitivities import with_solvers
 
 
 class Direction(NamedTuple):
-    """Along it, the derivative of each of the `jets` is among the `slopes`. Both are places in `Expansion.solved`."""
+    """Along it, the derivative of each of the `jets` is among the `slopes`. Those are places in `Expansion.solved`."""
 
     leaves: list[Expr]
+    own: list[int]  # its origin, and the jets of its solution: its leaves may also move another, with fewer effects
     jets: list[int]
     slopes: list[int]
 
@@ -38,7 +39,7 @@ class Expansion:
         self._moves = [origin - at for origin, at in zip(self.origins, self.columns, strict=False)]
         self._slopes = {jet: self._known_slopes(jet, groups) for jet in jets}
         self._polynomials = {jet: self._linear(jet) if jet.args[1:] else self._quadratic(jet) for jet in jets}
-        self.directions = [self._direction(k, leaves) for k, (_, leaves) in enumerate(groups)]
+        self.directions = [self._direction(k, *group) for k, group in enumerate(groups)]
         self.first_jets = [jet for jet in jets if len(jet.args) == 2]
         self.first_places = [self._places[jet] for jet in self.first_jets]
 
@@ -70,9 +71,10 @@ class Expansion:
             return total([self._at_origin(jet), *terms])
         return Expr("select", (ONE, self._at_origin(jet), self._moves[0]))
 
-    def _direction(self, k: int, leaves: list[Expr]) -> Direction:
+    def _direction(self, k: int, inputs: Expr, leaves: list[Expr]) -> Direction:
         pairs = {jet: slopes[k] for jet, slopes in self._slopes.items() if k in slopes}
-        return Direction(leaves, [self._places[jet] for jet in pairs], [self._places[s] for s in pairs.values()])
+        own = [k, *(place for jet, place in self._places.items() if jet.args[0] is inputs)]
+        return Direction(leaves, own, [self._places[jet] for jet in pairs], [self._places[s] for s in pairs.values()])
 
 
 @lru_cache(maxsize=32)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from nlmixed._kernels.solver import Solver
 from nlmixed.formula.derivative import directions, gradient, times
-from nlmixed.formula.dynamics import TIME, System, Variable, bends_of, state_variable, variable
+from nlmixed.formula.dynamics import TIME, System, Variable, state_variable, variable
 from nlmixed.formula.expression import ONE, ZERO, Expr, apply, leaves, nodes_of, substitute, total
 from nlmixed.formula.lane_code import lane_code
 
@@ -96,7 +96,8 @@ class Routine:
         self.is_linear = system.homogeneous is not None
         # Each link of a chain of states, each derivative and a constant input puts the series' terms off by one.
         self.extra_terms = max(map(len, system.downstream)) + self.order
-        self.bends = bends_of(system.slopes) if self.order > 1 else []  # first derivatives are continuous there
+        self.bends = system.bends
+        self.bends_move = bool(self.bends) and self.order > 1  # first derivatives are continuous there
         self._lay_out()
         self._compile()
 
@@ -109,7 +110,7 @@ class Routine:
     def leniency(self) -> float:
         """See stepper.pxd. Across a bend no method has a high order."""
         factor, power = _LENIENCY
-        return 1.0 if self._has_bends else min(factor * self.tolerances.rtol**power, 1.0)
+        return 1.0 if self.bends else min(factor * self.tolerances.rtol**power, 1.0)
 
     def _lay_out(self) -> None:
         """The operands and the first registers, in the order in which solver.pyx expects them."""
@@ -139,7 +140,7 @@ class Routine:
         parts = self.parts[key.along]
         if key.kind == "rate" and key.along and (parts.size is ZERO or key.number not in self.system.scaled):
             return ZERO
-        if key.kind in ("delay", "lead") and key.along and not self.bends and all(t is ZERO for t in parts.times):
+        if key.kind in ("delay", "lead") and key.along and not self.bends_move and all(t is ZERO for t in parts.times):
             return ZERO
         return variable(key)
 
@@ -197,7 +198,7 @@ class Routine:
             jacobian,
             self._shift(slopes),
             gaps,
-            self._crossings(gaps, slopes),
+            self._crossings(gaps, slopes) if self.bends_move else [],
         )
         constants = nodes_of((ONE, *(output for outputs in programs for output in outputs)), ("constant",))
         self.pins |= {node: register for register, node in enumerate(constants, len(self.pins))}
@@ -207,7 +208,6 @@ class Routine:
         self.n_registers = max(code.n_registers for code in codes)
         self.orders = np.array([self._end_of(order) for order in range(self.order + 1)], np.intc)
         self.is_affine = all(key.kind != "state" for key in leaves(jacobian, "variable"))
-        self._has_bends = bool(bends_of(system.slopes))
         self.tile_places = _tile_places(np.reshape([entry is not ZERO for entry in jacobian], (len(states), -1)))
         self.n_tiles = int(self.tile_places.max()) + 1
         self.implicit_cost = self._implicit_products() / self._explicit_products()

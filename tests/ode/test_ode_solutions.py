@@ -42,6 +42,23 @@ CLOSED = {
         {"ode": {"x": "a * (t > b & t < b + c / 100) * (1 + x^2)"}},
         "tan(a * (pmin(pmax(t, b), b + c / 100) - b))",
     ),
+    "an estimated switch of a forcing": (
+        {"ode": {"x": "ifelse(t < b, a * t^2, c * t)"}, "initial": {"x": 1}},
+        "1 + a * pmin(t, b)^3 / 3 + c * (pmax(t, b)^2 - b^2) / 2",
+    ),
+    "a bend in the state": (  # it falls at a fixed rate, and exponentially from the time when it reaches c
+        {"ode": {"x": "-a * pmin(x, c)"}, "initial": {"x": "b"}},
+        "ifelse(t < (b - c) / (a * c), b - a * c * t, c * exp(-a * t + (b - c) / c))",
+    ),
+    "an absolute value": (
+        {"ode": {"u": "-a * u", "x": "abs(u - c)"}, "initial": {"u": "b"}},
+        "(b - b * exp(-a * t)) / a - c * t"
+        " + 2 * (t > log(b / c) / a) * (c * (t - log(b / c) / a) - (c - b * exp(-a * t)) / a)",
+    ),
+    "a bend in the state and the time": (
+        {"ode": {"u": "c", "x": "pmax(u + a * t - b, 0)"}},
+        "(c + a) * pmax(t - b / (c + a), 0)^2 / 2",
+    ),
     "stiff and linear": (
         {"ode": {"u": "-a * u", "x": "1e6 * c * (u - x)"}, "initial": {"u": "b"}},
         "b * 1e6 * c / (1e6 * c - a) * (exp(-a * t) - exp(-1e6 * c * t))",
@@ -120,6 +137,16 @@ def test_shuffled_groups_of_any_length_follow_their_own_covariates():
     data = data.sample(frac=1, random_state=1)
     found = curve("y ~ x", data, {"a": 0.6}, time="t", groups="g", ode={"x": "-a * z * x^2"}, initial={"x": 1})
     np.testing.assert_allclose(found, data.dropna()["exact"], rtol=1e-7)
+
+
+def test_a_power_of_a_state_that_dies_away_keeps_its_derivatives():
+    data = pd.DataFrame({"t": [1, 10, 900.0], "y": [1, 2, 3]})
+    values = {"h": 1.7, "k": 2.0}
+    options = {"ode": {"u": "-k * u", "x": "u^h"}, "initial": {"u": 5}}
+    found = jets(nm.gnls("y ~ x", data, time="t", start=values, **options), values, 2)
+    closed = nm.gnls("y ~ 5^h * (1 - exp(-k * h * t)) / (k * h)", data, start=values)
+    for got, wanted in zip(found, jets(closed, values, 2), strict=True):
+        np.testing.assert_allclose(got, wanted, rtol=1e-5)
 
 
 def test_a_solution_that_runs_off_is_nan_from_there_on():

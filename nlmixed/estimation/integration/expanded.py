@@ -96,7 +96,7 @@ class ExpandedDensity:
         for direction, along in zip(self.expansion.directions, slopes, strict=True):
             sizes = [spreads[leaf.value] if leaf.op == "effect" else reach[leaf.value] for leaf in direction.leaves]
             if step := _STEP * max(sizes):  # or it is held
-                along[:] = self._changes(point.x, b, jets, direction.leaves[0], step) / step
+                along[direction.own] = self._changes(point.x, b, jets, direction.leaves[0], step)[direction.own] / step
                 along[direction.jets] = jets[direction.slopes]
         return Neighbourhood(jets, slopes)
 
