@@ -8,7 +8,8 @@ its covariance. It is nested if both fits are exact.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from nlmixed.estimation.optimise.chart import Chart, covariance_axes
 from nlmixed.estimation.optimise.curvature import block_information
 from nlmixed.estimation.starts.candidates import level_places
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import Expr, coefficient, leaves
+from nlmixed.formula.expression import Expr, coefficient, constant, leaves
 from nlmixed.specification.outcome import Outcome
 from nlmixed.structures.counts import Betabinomial, Nbinom1
 from nlmixed.structures.family import Binomial, Gaussian, NegativeBinomial, Poisson
@@ -39,6 +40,7 @@ _LEAST_SPREAD = 1e-4  # of the predictor's size: stands in for the range of a co
 _SAME = 2e-3  # in a subject's deviance: loose, since a match on a boundary is only approached
 _EXACT = 1e-8  # in the same: a match that nothing could better
 _LOG_OF_NOTHING = 40  # exp(-40) is lost in rounding beside 1
+_ENDLESS_SHAPE = 1e14  # a theta at which counts up to a hundred thousand are Poisson to within _SAME
 _LEAST_MOVE = 1e-3  # in x: the search for a valid correlation ends here
 
 # The least-squares solver
@@ -150,8 +152,9 @@ def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     if (tails := _tails(small, large)) is None or (n_added := _added_effects(small, large)) is None:
         return None
     space = large.model.space
-    of_small = small.model.equations.row_deviance
-    of_large = large.model.equations.row_deviance
+    overdispersions = _added_overdispersions(small, large)
+    of_small = _row_deviance(small.model, ())
+    of_large = _row_deviance(large.model, overdispersions)
     target = large.taken_from(small, small.model.rows.evaluate([of_small], small.estimate.x)[0])
     zero_parts = _added_zero_parts(small, large)
     origin = large.estimate.x.copy()
@@ -173,7 +176,7 @@ def _by_densities(small: Fit, large: Fit) -> Restriction | None:
     if not np.abs(values(z)[0] - target).max() < _SAME:
         return None
     # A zero part or an overdispersion vanishes at an end of its range. Its covariates and effects then act on nothing.
-    ends = zero_parts + _added_overdispersions(small, large)
+    ends = [*zero_parts, *overdispersions.values()]
     vanishing = {large.model.design.fixed[k].parameter for places in ends for k in places if k < space.n_fixed}
     is_idle = any(len(places) > 1 for places in ends)
     is_idle |= any(effect.parameter in vanishing for effect in large.model.design.effects)
@@ -191,14 +194,26 @@ def _places_of(fit: Fit, predictor: Expr) -> list[int]:
     return [k for k, c in enumerate(fit.model.design.fixed) if c.parameter in names]
 
 
-def _added_overdispersions(small: Fit, large: Fit) -> list[list[int]]:
-    """The free places of each shape, such as theta, that only the larger model has."""
-    found = []
+def _added_overdispersions(small: Fit, large: Fit) -> dict[int, list[int]]:
+    """By the larger model's outcome: the free places of a shape, such as theta, that only it has."""
+    found = {}
     for plain, other, k in _pairs(small, large):
         if other.family._shape() and not plain.family._shape():
             shape = large.model.equations.observation(k).shape
-            found.append(free_places(sorted(leaves([shape], "coefficient")), large.estimate.held))
-    return [places for places in found if places]
+            found[k] = free_places(sorted(leaves([shape], "coefficient")), large.estimate.held)
+    return {k: places for k, places in found.items() if places}
+
+
+def _row_deviance(model: CompiledModel, without_overdispersion: Collection[int]) -> Expr:
+    """Those outcomes' shapes are put at their limits, which lie beyond the range of a fit."""
+    densities = []
+    for k, family in enumerate(model.equations.families):
+        observation = model.equations.observation(k)
+        if k in without_overdispersion:
+            limit = 1 / _ENDLESS_SHAPE if isinstance(family, Nbinom1) else _ENDLESS_SHAPE
+            observation = replace(observation, shape=constant(limit))
+        densities.append(observation.log_density)
+    return -2 * model.equations.prior_weight * model.equations.pick(densities)
 
 
 def _added_zero_parts(small: Fit, large: Fit) -> list[list[int]]:

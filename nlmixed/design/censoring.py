@@ -126,6 +126,7 @@ def _with_events(node: Syntax, events: Events, translator: Translator, rows: Col
             f"{events.observed} is {values[is_odd][0]:g} in {rows.rows_text(is_odd)}, but Surv needs 1 for an event "
             f"and 0 for a censored row. Say which value is the event, as in {events.observed} == {values.max():g}."
         )
+    y = select((status == event) + (status == event - 1), y, math.nan)  # so that a history's odd status is refused
     if events.is_left:
         return y, Ends(left=select(status == event, NO_LEFT, y))
     return y, Ends(right=select(status == event, NO_RIGHT, y))

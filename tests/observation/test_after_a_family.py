@@ -109,6 +109,18 @@ def test_a_zero_part_is_tested_on_its_boundary():
     assert nm.anova(plain, fitted("hurdle"))["reference"].iloc[1] == "no test: not nested"
 
 
+@pytest.mark.parametrize("family", ["nbinom1", "nbinom2"])
+def test_overdispersion_beside_a_zero_part_is_tested_on_its_boundary(family):
+    data = DATA.assign(count=DATA["count"] * 9)
+    fits = [nm.glmm("count ~ x + (1 | g)", data, family=name, ziformula="~ 1").fit() for name in ("poisson", family)]
+    assert nm.anova(*fits)["reference"].iloc[1] == "chi2(0), chi2(1) mixture"
+
+
+def test_a_history_needs_the_events_that_the_fit_had():
+    with pytest.raises(nm.DataError, match="Correct it"):
+        fitted("lifetime").forecast(DATA.head(1), DATA.head(5).assign(event=2))
+
+
 def test_the_errors_share_of_the_variance():
     def residual(name):
         return fitted(name).params["sd(Intercept | g)"] ** 2 * (1 / fitted(name).icc - 1)
