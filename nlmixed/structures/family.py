@@ -285,7 +285,8 @@ class NegativeBinomial(Poisson):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         log_odds = LINKS[self.link].log_mean(eta) - log(shape)
-        return y * log_odds - (y + shape) * softplus(log_odds) + (log_rising(shape, y) - log_gamma(y + 1))
+        log_total = apply("log1p", exp(log_odds))  # `softplus` would lose the digits that a huge theta multiplies
+        return y * log_odds - (y + shape) * log_total + (log_rising(shape, y) - log_gamma(y + 1))
 
     def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
         return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + shape, mean + shape))
