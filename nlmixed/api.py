@@ -54,8 +54,9 @@ relmat : dict, optional
 dist : str or Distribution, optional
     ``"normal"``, ``"t"``, ``"slash"`` or ``"contaminated"``, with one weight for a subject's errors
     and random effects together. ``"t(4)"`` holds the tail parameter, and ``"t"`` estimates it.
+    ``"skew-normal"``, ``"skew-t"`` and ``"skew-slash"`` also skew a subject's random effects.
 resid_dist, re_dist : str or Distribution, optional
-    The same, with separate weights for the errors and for the random effects.
+    The same, with separate weights for the errors and for the random effects. Only `re_dist` can be skewed.
 family : str, Family, list or dict, optional
     ``"poisson"``, ``'binomial(link = "probit")'`` and so on, or a statsmodels family. The formula
     then gives the predictor, on the scale of the link. A list or dict gives one for each outcome.

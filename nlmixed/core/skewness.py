@@ -69,7 +69,8 @@ class SkewBlock:
         return {k - self.where.start: values[k] for k in self.places if k in values}
 
     def factor(self, x: Array) -> Array:
-        return np.tensordot(x[..., self.theta], self.basis, 1)
+        entries = x[..., self.theta] @ self.basis.reshape(len(self.basis), -1)
+        return entries.reshape(*x.shape[:-1], self.size, self.size)
 
     def lean(self, x: Array) -> Array:
         return lean_at(x[..., self.where])

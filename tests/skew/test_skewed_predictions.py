@@ -108,3 +108,18 @@ def test_a_posteriors_effects_and_forecasts():
     new = pd.DataFrame({"id": range(100, 108), "t": 0.0})
     forecast = posterior.forecast(new, history=data.assign(id=data.id + 100), n_draws=1000, seed=1)
     assert np.allclose(forecast.predicted_mean, 5 + np.array(means), atol=0.15)
+
+
+def test_a_subjects_weight_and_distance_are_their_conditional_means():
+    data, fit = known("skew-t(5)")
+    law = cases.weights("t", 5)
+    delta, rest = cases.parts(1.5, 1, 0.9)
+    centre = cases.half_mean(law)
+    w = law[0][:, None]
+    prior = law[1][:, None] * cases.effect_density(LINE, delta, rest, w, centre)
+    distances = (LINE[:, 0] + centre * delta) ** 2 / (rest[0, 0] + delta**2)
+    table = fit.outliers()
+    for subject, rows in data.groupby("id"):
+        joint = prior * w * np.exp(-w * ((rows.y.values - 5 - rows.t.values - LINE) ** 2).sum(axis=1) / 2 / 1.2**2)
+        assert table.effect_weight[subject] == pytest.approx((joint * w).sum() / joint.sum(), rel=0.005)
+        assert table.effect_distance[subject] == pytest.approx((joint * distances).sum() / joint.sum(), rel=0.02)

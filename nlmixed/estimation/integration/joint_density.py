@@ -12,23 +12,12 @@ from nlmixed._kernels.conditional import Density
 from nlmixed._kernels.draws import Places, Terms
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
-from nlmixed.core.equations import Joint
 from nlmixed.core.space import Array, Held
 from nlmixed.core.unfolded import kernel_effects
-from nlmixed.design.rows import Rows
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
 
 _TAIL_STEP = 1e-4
-
-
-def value_terms(model: CompiledModel, rows: Rows) -> Terms:
-    """The joint density's terms over some rows, with no derivatives."""
-    return _value_terms(model.equations.joint, rows)
-
-
-def _value_terms(joint: Joint, rows: Rows) -> Terms:
-    return Terms(rows.bind([joint.z, joint.c]), np.empty((0, 3), np.intp))
 
 
 class JointDensity:
@@ -78,7 +67,7 @@ class JointDensity:
 
     @cached_property
     def values(self) -> Terms:
-        return _value_terms(self.joint, self.rows)
+        return Terms(self.rows.bind([self.joint.z, self.joint.c]), np.empty((0, 3), np.intp))
 
     @cached_property
     def slopes(self) -> Terms:

@@ -16,7 +16,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
-from nlmixed.estimation.estimate import Estimate, Likelihood
+from nlmixed.estimation.estimate import SUBJECT_MOMENTS, Estimate, Likelihood
 from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 
@@ -30,6 +30,7 @@ class EffectMoments(NamedTuple):
 
     mean: Array
     covariance: Array  # (subjects, effects, effects), of a subject's own
+    unseen_squares: Array  # by subject: the mean square of the part of the unfolded effects that does not reach u
 
 
 def _rule(joint: JointDensity) -> Rule:
@@ -62,14 +63,24 @@ def effect_moments(model: CompiledModel, x: Array, u: Array, over: CorrelatedRow
     squares = lower + np.tril(lower, -1).swapaxes(1, 2)
     loadings = skew.loadings(x)
     covariance = loadings @ (squares - means[:, :, None] * means[:, None, :]) @ loadings.T
-    return EffectMoments(joint.effects.fold(x, moments[:, 0].copy()), covariance)
+    unseen = np.linalg.svd(loadings)[2][-1]
+    return EffectMoments(joint.effects.fold(x, moments[:, 0].copy()), covariance, unseen @ squares @ unseen)
+
+
+def _subject_moments(model: CompiledModel, estimate: Estimate, found: EffectMoments) -> Array:
+    """The kernels' distance of the effects counts all their parts, which are one more."""
+    joint = JointDensity(model, {})
+    rule = marginal.at_modes(_rule(joint), marginal.modes_of(joint, estimate.x, estimate.u))
+    moments = marginal.integral(joint, rule, estimate.x, estimate.u, False).moments
+    moments[:, SUBJECT_MOMENTS.index("effect_distance")] -= found.unseen_squares
+    return moments
 
 
 def complete(model: CompiledModel, estimate: Estimate) -> None:
     """Puts the conditional means in the modes' place, and says what the method was worth."""
-    means = effect_moments(model, estimate.x, estimate.u).mean
-    estimate.u = np.where(np.isnan(means), estimate.u, means)
-    estimate.subject_moments = None  # the kernels' distances count the half-normal part as an effect
+    found = effect_moments(model, estimate.x, estimate.u)
+    estimate.subject_moments = _subject_moments(model, estimate, found) if model.spec.tails.is_heavy else None
+    estimate.u = np.where(np.isnan(found.mean), estimate.u, found.mean)
     if estimate.kind is Likelihood.EXACT and not estimate.traits.draws:
         estimate.algorithm = "Newton-Raphson on the closed form"
     if estimate.kind is Likelihood.LAPLACE and not marginal.is_exact(model):
