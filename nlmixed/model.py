@@ -152,6 +152,7 @@ class NonlinearMixedLM(LikelihoodModel):
             - "mql", "pql": quasi-likelihood, for a family.
             - "ghk": the default where censored errors are correlated or heavy-tailed.
             - "laplace", "agq": the integrated likelihood. The first is the default for a family.
+              With skewed random effects it is "laplace" where that is exact, and else "agq" or "saem".
             - "gq": quadrature that does not adapt, for comparison with published analyses.
             - "focei": NONMEM's name for "laplace" with normal errors. The summary then has its objective.
             - "saem", "px-saem", "mcem", "isem": stochastic EM. The first is the default with

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import nlmixed as nm
-from validation.designs import DESIGNS, Array, Design
+from validation.design import Array, Design
+from validation.designs import DESIGNS
 
 STOCHASTIC = ("mcem", "isem", "saem", "px-saem")
 BANDS = ("population", "subject", "new response", "forecast")
@@ -80,6 +81,6 @@ def run(name: str, method: str, number: int) -> dict[str, Any]:
     record["n_fixed"] = len(result.fe_params)
     if not result.converged:
         record["failure"] = result.notes[0]
-    if method not in STOCHASTIC and (result.converged or method == "bayes"):
+    if design.has_bands and method not in STOCHASTIC and (result.converged or method == "bayes"):
         record["bands"] = band_coverage(result, sample, number * design.n < BAND_SUBJECTS)
     return record
