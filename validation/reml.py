@@ -1,6 +1,6 @@
 """How much of maximum likelihood's bias in the standard deviations REML removes: python -m validation.reml [replicates]
 
-Each data set is fitted both ways, so the gain has a far smaller Monte Carlo error than either bias.
+Each data set is fitted both ways, so the change has a far smaller Monte Carlo error than either bias.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ import pandas as pd
 
 import nlmixed as nm
 from validation import designs
-from validation.designs import Design
+from validation.design import Design
 from validation.replicate import sample_of
 
 # With the points of quadrature for each effect, and the replicates as a share of those asked for.
@@ -40,11 +40,13 @@ def replicate(design: Design, n_points: int, seed: int) -> pd.DataFrame | None:
 
 
 def cell(values: pd.Series) -> str:
-    return f"{100 * values.mean():+.1f} ± {100 * values.sem():.1f}"
+    """In percent."""
+    error = f"{100 * values.sem():.1f}"
+    return f"{100 * values.mean():+.1f} ± {'<0.05' if error == '0.0' else error}"
 
 
 def main(n_replicates: int) -> None:
-    print("| design | fits | parameter | sd by ML | sd by REML | gain | variance by ML | variance by REML |")
+    print("| design | fits | effect | sd by ML | sd by REML | change | variance by ML | variance by REML |")
     print("|---" * 8 + "|")
     for name, (design, n_points, share) in STUDIES.items():
         count = round(share * n_replicates)

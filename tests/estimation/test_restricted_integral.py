@@ -187,3 +187,9 @@ def test_refusals_name_the_ways_out():
         nm.glmm("count ~ 1 + (1 | site)", load("Salamanders"), family="nbinom2", dispformula="~ mined").fit(reml=True)
     with pytest.raises(UnsupportedError, match="skewed random effects. Leave `reml` out, or choose from laplace, agq"):
         nm.lme("travel ~ 1 + (1 | Rail)", load("Rail"), dist="skew-normal").fit("saem", reml=True)
+
+
+def test_binary_responses_get_a_caution():
+    binary = nm.glmm("y ~ trt + (1 | ID)", load("bacteria"), family="binomial")
+    assert "too large" in " ".join(binary.fit(reml=True).notes)
+    assert "too large" not in " ".join(herds().fit(reml=True).notes)

@@ -34,6 +34,7 @@ from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.joint import Maximum
 from nlmixed.estimation.starts.interior import off_the_boundary
 from nlmixed.estimation.starts.start import Start
+from nlmixed.structures import Binomial
 
 # In the fixed effects' standard errors.
 _FIRST_DIFFERENCE = 1e-3
@@ -43,6 +44,10 @@ _EXACT_MODES = 1e-9  # in their standard deviations, since the gradient is diffe
 _APPROXIMATION = (
     "The fixed effects are integrated out by Laplace's method, under a flat measure on them as they are written. "
     "The log-likelihood's stated error does not count that step."
+)
+_OVERSHOOTS = (
+    "With a few binary responses a subject, REML makes the random effects' standard deviations too large. Compare "
+    "the fit with reml=False."
 )
 
 
@@ -198,8 +203,14 @@ def as_restricted(model: CompiledModel, estimate: Estimate, otherwise: str) -> E
     else:
         estimate.likelihood = otherwise
         if free_places(range(model.space.n_fixed), estimate.held):
-            estimate.notes.append(_APPROXIMATION)
+            estimate.notes += [_APPROXIMATION, _OVERSHOOTS] if _has_binary_outcome(model) else [_APPROXIMATION]
     return estimate
+
+
+def _has_binary_outcome(model: CompiledModel) -> bool:
+    trials = model.rows.values(model.equations.trials)
+    binomials = [k for k, family in enumerate(model.equations.families) if isinstance(family, Binomial)]
+    return bool(model.space.q) and any(trials[model.rows.outcome == k].max() == 1 for k in binomials)
 
 
 def without_peak(estimate: Estimate) -> Estimate:
