@@ -27,6 +27,7 @@ HALF_SD = math.sqrt(1 - 2 / math.pi)  # of |z0|
 MOST_SKEWNESS = (4 - math.pi) / 2 * (2 / (math.pi - 2)) ** 1.5  # that of |z0|, 0.9953
 _ROUNDING = 1e-7  # by which a squared length that was 1 may come back longer, after a cube root
 _DEPENDENT = 1e-7  # the length of a unit row of L apart from the earlier rows, under which it adds no direction
+_SAME_CORRELATION = 1e-4  # within which such an effect's value agrees with the one that the earlier ones give it
 
 
 def lean_at(coordinates: Array) -> Array:
@@ -122,8 +123,9 @@ class SkewBlock:
         axes, rows, order = self._axes(x, list(given))
         along = np.zeros(self.size)
         for i, skewness in enumerate(given.values()):
-            if rows[i, i] > _DEPENDENT:
-                along[i] = (self.correlations_of(skewness) - rows[i] @ along) / rows[i, i]
+            gap = self.correlations_of(skewness) - rows[i] @ along
+            if rows[i, i] > _DEPENDENT or abs(gap) > _SAME_CORRELATION:
+                along[i] = gap / max(rows[i, i], _DEPENDENT)
         room = math.sqrt(max(1 - float(along @ along), 0))
         along[len(given) :] = room * lean_at(polar[order[len(given) :]])
         return axes @ along

@@ -94,6 +94,14 @@ def test_an_effect_with_no_variance_has_no_skewness():
     assert held.llf == pytest.approx(without.llf, abs=1e-5)
 
 
+def test_a_singular_covariance_keeps_its_likelihood_in_the_reported_values():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"id": np.repeat(range(15), 4), "t": np.tile(np.arange(4.0), 15)})
+    fit = line(data.assign(y=rng.exponential(size=15)[data.id] + data.t + rng.standard_normal(60))).fit()
+    assert fit.converged and fit.params["cor(Intercept, t | id)"] == pytest.approx(1)
+    assert fit.model.loglike(fit.params) == pytest.approx(fit.llf, abs=1e-4)
+
+
 @pytest.mark.parametrize("hold", [{SECOND: 0.0}, {FIRST: 0.7, SECOND: 0.3}, {"sd(t | id)": 0.6}])
 def test_held_values_are_kept_and_the_others_are_best(hold):
     model = growth_fit().model
@@ -162,6 +170,7 @@ def test_saving_and_pickling(tmp_path):
         (lambda d: line(d, dist="skew-t").fit("ecm"), UnsupportedError, "does not take skewed"),
         (lambda d: line(d).fit(cov_type="expected"), UnsupportedError, "skewed"),
         (lambda d: line(d).loglike([5, 1, 1, 1, 0, 1, 0.9, 0.9]), ModelError, "No skewed distribution"),
+        (lambda d: line(d).loglike([5, 1, 1, 1, 1, 1, 0.5, -0.5]), ModelError, "No skewed distribution"),
         (lambda d: line(d, "list(id = pdDiag(~ t))").fit(hold={FIRST: 0.9, SECOND: 0.9}), ModelError, "No skewed"),
     ],
 )

@@ -168,9 +168,7 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
     if not free:
         return
     correlations = skew.correlations(x)[is_free]
-    steps = _STEP * np.eye(len(x))
-    steps[:, skew.theta] *= np.abs(x[skew.theta]).max()
-    slopes = (skew.correlations(x + steps) - skew.correlations(x - steps))[:, is_free].T / (2 * steps.diagonal())
+    slopes = _correlation_slopes(skew, x)[is_free]
     covariance = np.nan_to_num(estimate.covariance)
     errors = np.sqrt(np.maximum(np.einsum("ik,kl,il->i", slopes, covariance, slopes), 0))
     is_flat = np.abs(slopes @ flat).max(axis=1, initial=0) > _DRIFTING
@@ -200,6 +198,15 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
         return
     estimate.boundary += free
     estimate.notes.append(note)
+
+
+def _correlation_slopes(skew: SkewBlock, x: Array) -> Array:
+    """(effects, x). An entry of the factor has the unit of its row's standard deviation."""
+    units = np.ones(len(x))
+    of_rows = (np.abs(skew.basis).max(axis=2) * np.linalg.norm(skew.factor(x), axis=1)).max(axis=1)
+    units[skew.theta] = np.where(of_rows > 0, of_rows, 1)
+    steps = np.diag(_STEP * units)
+    return (skew.correlations(x + steps) - skew.correlations(x - steps)).T / (2 * _STEP * units)
 
 
 def _is_infinitely_skewed(coordinates: Array, covariance: Array, reach: float) -> bool:

@@ -1,7 +1,7 @@
 """The mean and the covariance of skewed random effects, given each subject's rows.
 
 A skewed distribution's mode is not its mean, and under an infinite skewness it can lie on the edge of the range. So
-such a model's effects are predicted by their conditional means, whose average is 0.
+such a model's effects are predicted by their conditional means, which average to 0 over the population.
 """
 
 from __future__ import annotations
