@@ -97,7 +97,7 @@ class Cycles:
             self._error_steps.append(_SearchedStep(axes[:, ~moves_others], held))
         if moves_others.any():
             self._error_steps.append(_SearchedStep(axes[:, moves_others], held))
-        n_searched = np.count_nonzero(moves_others) if has_closed_form else len(moves_others)
+        n_searched = np.count_nonzero(moves_others) if has_closed_form else axes.shape[1]
         self.is_quick = n_searched <= _MOST_SEARCHED
 
     def __iter__(self) -> Iterator[Iterate]:
