@@ -83,7 +83,7 @@ def _deviance(model: CompiledModel, x: Array) -> float:
 def _first_values(model: CompiledModel, known: Held) -> Array:
     space = model.space
     x = space.impose(space.default(), {k: value for k, value in known.items() if k >= space.theta.stop})
-    fixed = _thresholds(model) | {k: value for k, value in known.items() if k < space.n_fixed}
+    fixed = _thresholds(model, known) | {k: value for k, value in known.items() if k < space.n_fixed}
     x[: space.n_fixed] = _curves(model, fixed)
     scales = [[k] for k in space.sigmas]
     for outcome in model.spec.outcomes:
@@ -104,14 +104,17 @@ def _with_value(x: Array, places: list[int], value: float) -> Array:
     return x
 
 
-def _thresholds(model: CompiledModel) -> Held:
-    """Those that give each category its share of the responses, when the predictor is 0."""
+def _thresholds(model: CompiledModel, known: Held) -> Held:
+    """Those that give each category its share of the responses, when the predictor is 0, moved with any known."""
     found: Held = {}
     for k, response in enumerate(model.design.responses):
         if places := model.equations.threshold_places(k):
             y = model.rows.values(response.y)[model.rows.outcome == k]
             shares = np.array([np.mean(y <= score) for score in response.scores[:-1]])
-            found |= dict(zip(places, LINKS[model.equations.families[k].link].forward(shares), strict=True))
+            cuts = LINKS[model.equations.families[k].link].forward(shares)
+            if given := [j for j, place in enumerate(places) if place in known]:
+                cuts = cuts + np.interp(cuts, cuts[given], [known[places[j]] - cuts[j] for j in given])
+            found |= dict(zip(places, cuts, strict=True))
     return found
 
 
