@@ -1,7 +1,7 @@
 """Times fits of differential equations in CPU seconds, beside SciPy and a built-in curve: python benchmarks/ode.py
 
 The data are simulated. The saturable model has the shape of a well-known test: 120 subjects, each with one bolus and 19
-samples. Each line is a ratio of two times from this run.
+samples. Each line is a ratio of two times from this run, each the least of a few.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ ORAL = {
 FIRST_ORDER = {"depot": "-Ka * depot", "central": "Ka * depot - Cl / V * central"}
 
 
-def seconds(run: Callable[[], Any], repeats: int = 2) -> float:
+def seconds(run: Callable[[], Any], repeats: int = 5) -> float:
     times = []
     for _ in range(repeats):
         before = time.process_time()
@@ -98,10 +98,10 @@ def main() -> None:
     base = seconds(partial(linear, small))
     built_in = seconds(partial(fit, "DV ~ oral1(ID, TIME, AMT, Ka, V, Cl)", small, **ORAL))
     report("a linear system / its built-in curve", base, built_in)
-    report("500 subjects / 50", seconds(partial(linear, oral(500, 3)), 1), base)
-    report("30 doses / 3", seconds(partial(linear, oral(50, 30)), 1), base)
+    report("500 subjects / 50", seconds(partial(linear, oral(500, 3)), 2), base)
+    report("30 doses / 3", seconds(partial(linear, oral(50, 30)), 2), base)
     data, subjects = saturable()
-    whole = seconds(partial(solved, data, **SATURABLE), 1)
+    whole = seconds(partial(solved, data, **SATURABLE))
     report("a saturable fit / one pass of solve_ivp (LSODA, 1e-6)", whole, seconds(partial(by_lsoda, subjects)))
 
 

@@ -23,7 +23,7 @@ from nlmixed._kernels.stepper cimport (
 )
 
 cdef enum:  # the first operands, in the order of RowColumns in formula/dynamics.py
-    IS_FRESH, START, TIME, ROUTE, STATE, AMOUNT, INTERVAL, N_FURTHER, STEADY, PACE, N_FIELDS
+    IS_FRESH, START, TIME, ROUTE, STATE, AMOUNT, INTERVAL, N_FURTHER, STEADY, PACE, HAS_COMPARTMENTS, N_FIELDS
 
 cdef enum:
     FAILURE = -1  # in the place of a component, among the results
@@ -240,6 +240,7 @@ cdef void open_row(Solver solver, index lane) noexcept nogil:
     course.is_open = True
     course.is_dosed = <int> operand(solver, course, ROUTE) == NO_DOSE
     course.track.pace = operand(solver, course, PACE)
+    course.track.has_compartments = operand(solver, course, HAS_COMPARTMENTS) != 0
     for k in range(solver.n_parameters):
         pinned(solver, solver.parameter_at + k, lane)[0] = operand(solver, course, N_FIELDS + k)
     if operand(solver, course, IS_FRESH):

@@ -60,13 +60,18 @@ TARGET void NAMED(combine)(double *out, const double *y, const double *h, const 
     }
 }
 
-/* term = factor x, and sum += term. */
-TARGET void NAMED(add_term)(double *sum, double *term, const double *factor, const double *x, ptrdiff_t size) {
-    for (; size > 0; size--, sum += BATCH, term += BATCH, x += BATCH) EACH_PART {
-        vector value = PART(factor) * PART(x);
+/* term = (x + shift term + weight input) h / k, and sum += term. The weight becomes that of the next term. */
+TARGET void NAMED(add_term)(double *sum, double *term, const double *x, const double *input, const double *shift,
+                            double *weight, const double *h, double k, ptrdiff_t size) {
+    const double over = 1 / k;
+    vector factor[N_PARTS];
+    EACH_PART factor[part] = PART(h) * over;
+    for (; size > 0; size--, sum += BATCH, term += BATCH, x += BATCH, input += BATCH) EACH_PART {
+        vector value = factor[part] * (PART(x) + (PART(shift) * PART(term) + PART(weight) * PART(input)));
         PART(term) = value;
         PART(sum) += value;
     }
+    EACH_PART PART(weight) *= PART(shift) * factor[part];
 }
 
 /* The largest weight |gap| / (atol + rtol |y|), or NaN if any is. Here |y| is the larger of a component and its own

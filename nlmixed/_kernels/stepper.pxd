@@ -18,6 +18,7 @@ cdef struct Track:
     double span  # the length of this stretch
     double atol
     double pace  # of a linear system: a bound on the size of its eigenvalues
+    bint has_compartments  # see `_pace` in formula/dynamics.py
     double h  # the next step, or 0 if the equations have just changed
     double stable_h  # an explicit step that would be stable, as the last implicit one found it
     Method method  # of the adaptive steps

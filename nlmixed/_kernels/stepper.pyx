@@ -5,7 +5,7 @@ and Prince's explicit steps of order 5, or where those cost more, implicit steps
 points. Only the states need Newton's method there: given them, the sensitivities of each order solve linear equations,
 all with one matrix.
 """
-from libc.math cimport INFINITY, ceil, fabs, isfinite
+from libc.math cimport INFINITY, ceil, exp, fabs, isfinite, sqrt
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
@@ -20,7 +20,10 @@ cdef extern from "stages.h" nogil:
         double* out, const double* y, const double* h, const double* weights, const double* stages, index n_stages,
         index stride, index size,
     )
-    void add_term "STAGE_LOOP(add_term)"(double* sum, double* term, const double* factor, const double* x, index size)
+    void add_term "STAGE_LOOP(add_term)"(
+        double* sum, double* term, const double* x, const double* input, const double* shift, double* weight,
+        const double* h, double k, index size,
+    )
     void largest_error "STAGE_LOOP(largest_error)"(
         double* errors, const double* gap, const double* y, const int* states, const double* weights,
         const double* atol, double rtol, index size,
@@ -42,8 +45,8 @@ cdef extern from "stages.h" nogil:
 cdef enum:
     N_STAGES = 7
     N_OPERANDS = 3  # of an instruction that the evaluator runs
-    SERIES_STEP = 6  # the pace times a step: a state that decays by exp(-6) from terms of exp(6) keeps 11 digits
-    SERIES_GRID = 16  # entries of N_TERMS for each unit of that
+    SERIES_GRID = 8  # entries of N_TERMS for each unit of the root of the pace times a step
+    LARGEST_ROOT = 10
 
 # Dormand and Prince (1980). The last row gives the step itself, and GAP its difference from one of order 4.
 cdef double[N_STAGES] NODES = [0, 1 / 5., 3 / 10., 4 / 5., 8 / 9., 1, 1]
@@ -84,9 +87,11 @@ cdef index FRESH_ITERATIONS = 2  # the first ones, which each take the Jacobians
 cdef double SOLVED = 0.3  # its last change, in units of the tolerance
 cdef double UNSOLVED_ERROR = 300  # for a step in which it fails, which is then cut to a third
 cdef double FILTER = 0.16  # about 1 over the real eigenvalue of SLOPES
-# The series.
-cdef double SERIES_STRETCH = 500  # the pace times the time, past which the implicit method is several times cheaper
-cdef double LAST_TERM = 1e-16
+# The series, in terms of the pace times the time.
+cdef double SERIES_STEP = 6  # a state that decays by exp(-6) from terms of exp(6) keeps 11 digits
+cdef double COMPARTMENT_STEP = LARGEST_ROOT**2  # their terms do not cancel
+cdef double SERIES_STRETCH = 1000  # past it the implicit method is several times cheaper
+cdef double LAST_TERM = 1e-17
 
 
 cdef double basis_slope(index own, index at) noexcept:
@@ -101,10 +106,10 @@ cdef double basis_slope(index own, index at) noexcept:
 
 
 cdef index count_terms(double x) noexcept:
-    # The first k at which x^k / k! is negligible.
-    cdef double term = 1
+    # The first k past x at which x^k / k! is negligible beside exp(x).
+    cdef double term = exp(-x)
     cdef index k = 0
-    while term > LAST_TERM:
+    while term > LAST_TERM or k < x:
         k += 1
         term *= x / k
     return k
@@ -115,9 +120,9 @@ cdef double[N_POINTS + 1][N_POINTS] SLOPES
 for _at in range(N_POINTS + 1):
     for _own in range(N_POINTS):
         SLOPES[_at][_own] = basis_slope(_own + 1, _at)
-cdef index[SERIES_STEP * SERIES_GRID + 1] N_TERMS
-for _at in range(SERIES_STEP * SERIES_GRID + 1):
-    N_TERMS[_at] = count_terms((_at + 1.0) / SERIES_GRID)
+cdef index[LARGEST_ROOT * SERIES_GRID + 1] N_TERMS
+for _at in range(LARGEST_ROOT * SERIES_GRID + 1):
+    N_TERMS[_at] = count_terms(((_at + 1.0) / SERIES_GRID) ** 2)
 
 
 cdef class Stepper:
@@ -246,7 +251,7 @@ cdef inline void set_time(Stepper s, double share) noexcept nogil:
 cdef void choose_steps(Stepper s) noexcept nogil:
     # Lanes that use another method get a step of 0.
     cdef Track* track
-    cdef double left
+    cdef double left, longest
     cdef index lane
     for lane in range(BATCH):
         s.h[lane] = 0
@@ -258,10 +263,9 @@ cdef void choose_steps(Stepper s) noexcept nogil:
         s.atol[lane] = track.atol
         if s.method != SERIES:
             s.h[lane] = min(track.h, left)
-        elif left * track.pace > SERIES_STEP:
-            s.h[lane] = left / ceil(left * track.pace / SERIES_STEP)
         else:
-            s.h[lane] = left
+            longest = COMPARTMENT_STEP if track.has_compartments else SERIES_STEP
+            s.h[lane] = left / ceil(left * track.pace / longest) if left * track.pace > longest else left
 
 
 cdef void explicit_step(Stepper s) noexcept nogil:
@@ -412,31 +416,38 @@ cdef void scale_and_shift(
 
 
 cdef void series_step(Stepper s) noexcept nogil:
-    # y + h f + h^2 A f / 2 + ..., for f = A y + c. Each lane has its own number of terms.
+    # For f = A y + c, the series of exp(h (A + shift)) y and of what c adds, times exp(-h shift). For compartments the
+    # shift is the pace, which leaves no negative entry. Each lane has its own number of terms.
+    cdef double* inputs = s.stages + s.size * BATCH
     cdef index n_terms[BATCH]
     cdef double lengths[BATCH]  # h, or 0 once a lane has all its terms
-    cdef double factors[BATCH]
+    cdef double shifts[BATCH]
+    cdef double weights[BATCH]
+    cdef double decays[BATCH]
     cdef index most = 0, next_end = 0, lane, k
-    cdef Code code = s.slopes
-    cdef double over
     for lane in range(BATCH):
         n_terms[lane] = 0
+        shifts[lane] = 0
+        weights[lane] = decays[lane] = 1
         if s.h[lane]:
-            n_terms[lane] = s.extra_terms + N_TERMS[<index> (s.h[lane] * s.tracks[lane].pace * SERIES_GRID)]
+            n_terms[lane] = s.extra_terms + N_TERMS[<index> (sqrt(s.h[lane] * s.tracks[lane].pace) * SERIES_GRID)]
+        if s.h[lane] and s.tracks[lane].has_compartments:
+            shifts[lane] = s.tracks[lane].pace
+            decays[lane] = exp(-s.h[lane] * shifts[lane])
         most = max(most, n_terms[lane])
-    combine(s.trial, s.y, ONES, NULL, NULL, 0, 0, s.size)
+    load(s, s.zeros, s.size)
+    run(s, s.slopes.words, s.slopes.n, inputs)
     load(s, s.y, s.size)
+    combine(s.trial, s.y, ONES, NULL, NULL, 0, 0, s.size)
     for k in range(1, most + 1):
         if k > next_end:
             next_end = most
             for lane in range(BATCH):
                 lengths[lane] = s.h[lane] if k <= n_terms[lane] else 0
                 next_end = min(next_end, n_terms[lane] if k <= n_terms[lane] else most)
-        run(s, code.words, code.n, s.stages)
-        code = s.homogeneous
-        over = 1. / k
-        combine(factors, s.zeros, lengths, &over, ONES, 1, 0, 1)
-        add_term(s.trial, s.registers, factors, s.stages, s.size)
+        run(s, s.homogeneous.words, s.homogeneous.n, s.stages)
+        add_term(s.trial, s.registers, s.stages, inputs, shifts, weights, lengths, k, s.size)
+    combine(s.trial, s.zeros, decays, ONES, s.trial, 1, 0, s.size)
 
 
 cdef inline bint conclude(Stepper s, index lane) noexcept nogil:

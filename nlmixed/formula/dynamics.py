@@ -39,6 +39,7 @@ FAILURES = {
     3: "the doses reach no steady state, as when they come faster than they are cleared, or a state only accumulates",
     4: "the dose has a negative lag, rate or duration, or one of its values is undefined",
 }
+_WITH_ROUNDING = 1 + 1e-12
 _ROUGH_RTOL = 1e-5
 _ROUGH_STEPS = 10  # times fewer steps are allowed with it, so that a wild trial is soon given up
 _JUMPS = ("less", "less_equal", "equal", "floor")
@@ -74,7 +75,7 @@ class RowColumns(NamedTuple):
 
 
 ROW = RowColumns(*(column(("events", name)) for name in RowColumns._fields))
-N_FIELDS = len(ROW)  # with the pace in the place of the rate
+N_FIELDS = len(ROW) + 1  # with the two values of `_pace` in the place of the rate
 
 
 class Variable(NamedTuple):
@@ -200,7 +201,7 @@ def inputs_of(
     hoisted = _Hoisted()
     entries = [entry for row in jacobian for entry in row]
     if leaves(entries, "variable") or TIME.value in leaves(slopes, "variable"):
-        pace = ZERO
+        pace = ZERO, ZERO
         homogeneous = None
         inner = tuple(map(hoisted, slopes))
     else:
@@ -211,9 +212,9 @@ def inputs_of(
     scaled = frozenset([*dosing.bioavailability, *dosing.duration, *dosing.rate] if dosing else ())
     sizes = len(hoisted.parameters), len(switches)
     system = _system(inner, homogeneous, tuple(marks), *sizes, dosing is not None, scaled, downstream, limits)
-    fields = ROW[:-1] if dosing else (ROW.is_fresh, ZERO, ROW.time, *[ZERO] * (N_FIELDS - 4))
+    fields = ROW[:-1] if dosing else (ROW.is_fresh, ZERO, ROW.time, *[ZERO] * (len(ROW) - 4))
     dose = _dose(dosing, n) if dosing else (ZERO, ZERO, ZERO)
-    arguments = *fields, pace, *hoisted.parameters, *initial, *[ZERO] * len(marks), *dose, *switches
+    arguments = *fields, *pace, *hoisted.parameters, *initial, *[ZERO] * len(marks), *dose, *switches
     return apply("inputs", *arguments, value=system)
 
 
@@ -314,10 +315,22 @@ def _downstream(slopes: Sequence[Expr]) -> tuple[frozenset[int], ...]:
     return tuple(frozenset(np.flatnonzero(row).tolist()) for row in acts)
 
 
-def _pace(matrix: Sequence[Sequence[Expr]], downstream: Sequence[frozenset[int]]) -> Expr:
-    """A bound on the eigenvalues: the largest sum in a column, within the states that act on each other."""
-    sums = [total(abs(matrix[i][j]) for i in sorted(own) if j in downstream[i]) for j, own in enumerate(downstream)]
-    return reduce(TRACED["maximum"], sums)
+def _pace(matrix: Sequence[Sequence[Expr]], downstream: Sequence[frozenset[int]]) -> tuple[Expr, Expr]:
+    """A bound on the eigenvalues, and whether the states are compartments. Only those that act on each other count.
+
+    The bound is the largest sum in a column. Compartments only pass on what they lose, or a part of it. With their
+    fastest loss added to the diagonal no entry is negative, and that loss bounds the eigenvalues.
+    """
+    maximum = TRACED["maximum"]
+    losses = [-matrix[j][j] for j in range(len(matrix))]
+    gains = [[matrix[i][j] for i in sorted(own - {j}) if j in downstream[i]] for j, own in enumerate(downstream)]
+    are_compartments = ONE
+    sums = []
+    for loss, passed_on in zip(losses, gains, strict=True):
+        sums.append(abs(loss) + total(map(abs, passed_on)))
+        for condition in (total(passed_on) <= _WITH_ROUNDING * loss, *(gain >= 0 for gain in passed_on)):
+            are_compartments = are_compartments * condition
+    return select(are_compartments, reduce(maximum, losses), reduce(maximum, sums)), are_compartments
 
 
 class _Hoisted:

@@ -111,6 +111,18 @@ def test_a_random_linear_system_is_its_matrix_exponential(seed):
     np.testing.assert_allclose(found, [expm(0.7 * t * matrix)[0].sum() for t in TIMES["t"]], rtol=1e-9, atol=1e-14)
 
 
+def test_compartments_keep_their_digits_over_long_gaps():
+    times = np.array([0.001, 3, 50, 260])
+    ode = {"u": "-3 * a * u", "x": "3 * a * u - 2.5 * x + 0.4 * v", "v": "2 * x - 0.4 * v", "w": "1 + x - w"}
+    matrix = np.array([[-3, 0, 0, 0, 0], [3, -2.5, 0.4, 0, 0], [0, 2, -0.4, 0, 0], [0, 1, 0, -1, 1], [0] * 5])
+    exact = np.array([expm(t * matrix) @ [1, 0, 0, 0, 1] for t in times])
+    for k, name in ((1, "x"), (3, "w")):
+        found = curve(
+            f"y ~ {name}", pd.DataFrame({"t": times, "y": times}), {"a": 1}, time="t", ode=ode, initial={"u": 1}
+        )
+        np.testing.assert_allclose(found, exact[:, k], rtol=1e-11)
+
+
 @pytest.mark.parametrize("unit", [1e-12, 1e9])
 def test_the_accuracy_does_not_depend_on_the_unit(unit):
     options = {"time": "t", "ode": {"x": f"-a * x^2 / {unit}"}, "initial": {"x": unit}}
