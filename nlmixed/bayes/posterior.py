@@ -22,6 +22,8 @@ from nlmixed.results.explained import ShareMethods
 from nlmixed.results.means import MeansMethods
 from nlmixed.results.population import GoodnessMethods
 from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column
+from nlmixed.results.states import StateMethods
+from nlmixed.core.space import Array
 from nlmixed.results.tables import ReadByStargazer
 from nlmixed.results.visits import VisitMethods
 
@@ -31,7 +33,7 @@ def _text(value: float, form: str) -> str:
 
 
 class Posterior(
-    PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, ShareMethods, MeansMethods, ReadByStargazer
+    PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, ShareMethods, StateMethods, MeansMethods, ReadByStargazer
 ):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 
@@ -62,6 +64,9 @@ class Posterior(
         kind = Likelihood.LAPLACE.text()
         estimate = Estimate(centre.x, centre.u, math.nan, kind, covariance, "laplace", False, self._run.held, [])
         return variance_parts(self._compiled, estimate, centre.x, self._inflations)
+
+    def _uncertain_points(self, n: int, rng: np.random.Generator) -> Array:
+        return np.array([x for x, _ in self._joint_draws(n)])
 
     def _means_source(self, df: str | None) -> Source:
         if df is not None:

@@ -28,7 +28,8 @@ from nlmixed.prediction.targets import Target, take_or
 
 MOST_EFFECTS = 40  # of a subject: with more, a few proposals would take all the weight
 _DRAWS_PER_PROPOSAL = 4  # each proposal is used with several values of a draw's other uniforms
-_LEAST_PROPOSALS = 256
+_USUAL_PROPOSALS = 1024  # however few the draws: with 256 a 95% band of sparse data covers 94%
+_LEAST_PROPOSALS = 256  # whatever the memory
 _MOST_CELLS = 10_000_000  # proposals times effects, past which there are fewer proposals
 _PILOT_SHARE = 4  # the pilot has this many times fewer
 _PRIOR_DF = 3  # of the proposals that ignore the data, whose tails must outlast those of the effects' distribution
@@ -94,7 +95,7 @@ class ConditionalSample:
         self._sizes = evidence.sizes[1]
         width = min(max(rows.layout.most_effects, model.rows.layout.most_effects), MOST_EFFECTS)
         self._is_effect = np.arange(width) < self._sizes[:, None]
-        wanted = min(n_draws // _DRAWS_PER_PROPOSAL, _MOST_CELLS // self._is_effect.size)
+        wanted = min(max(n_draws // _DRAWS_PER_PROPOSAL, _USUAL_PROPOSALS), _MOST_CELLS // self._is_effect.size)
         count = 2 ** int(math.log2(max(wanted, _LEAST_PROPOSALS)))
 
         linearised = self._linearised(evidence)

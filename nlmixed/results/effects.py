@@ -110,6 +110,8 @@ class EffectMethods(CommonResults):
     def ranef(self, level: int | str | None = None, *, standard: bool = False) -> Any:
         """The random effects, with a row for each group: a fit's conditional modes, or a posterior's means.
 
+        A fit's skewed effects are their conditional means.
+
         Parameters
         ----------
         level : int or str, optional

@@ -196,3 +196,12 @@ def test_each_visit_has_its_variance_sampled():
     posterior = sample(model)
     assert_allclose(np.diag(posterior.visit_covariance()), np.diag(model.fit().visit_covariance()), rtol=0.15)
     assert 0.2 < posterior.predictive_check("chi_square", n_sim=100).pvalues["chi_square"] < 0.8
+
+
+def test_states_are_averaged_over_the_draws():
+    data = pd.DataFrame({"t": [1.0, 2, 3, 4], "y": [6.3, 3.5, 2.4, 1.2]})
+    model = nm.gnls("y ~ x", data, time="t", ode={"x": "-exp(k) * x"}, initial={"x": "10"}, start={"k": -0.7})
+    posterior = sample(model, 50)
+    curves = 10 * np.exp(-np.outer(data["t"], np.exp(posterior.draws["k"])))
+    assert_allclose(posterior.predict_states()["x"], curves.mean(axis=1), rtol=1e-5)
+    assert_allclose(posterior.simulate_states(50, uncertainty=True), curves, rtol=1e-5)
