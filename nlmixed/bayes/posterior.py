@@ -14,6 +14,7 @@ from nlmixed.bayes.criteria import Criteria
 from nlmixed.bayes.exchange import PosteriorExchange
 from nlmixed.bayes.predictions import PosteriorPredictions
 from nlmixed.comparison.variance_shares import Parts, variance_parts
+from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
 from nlmixed.estimation.estimate import Estimate, Likelihood
 from nlmixed.means.estimates import Source
@@ -23,7 +24,6 @@ from nlmixed.results.means import MeansMethods
 from nlmixed.results.population import GoodnessMethods
 from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column
 from nlmixed.results.states import StateMethods
-from nlmixed.core.space import Array
 from nlmixed.results.tables import ReadByStargazer
 from nlmixed.results.visits import VisitMethods
 
@@ -33,7 +33,14 @@ def _text(value: float, form: str) -> str:
 
 
 class Posterior(
-    PosteriorPredictions, PosteriorExchange, GoodnessMethods, VisitMethods, ShareMethods, StateMethods, MeansMethods, ReadByStargazer
+    PosteriorPredictions,
+    PosteriorExchange,
+    GoodnessMethods,
+    VisitMethods,
+    ShareMethods,
+    StateMethods,
+    MeansMethods,
+    ReadByStargazer,
 ):
     """What `NonlinearMixedLM.sample` returns. Everything but the draws is computed when it is first asked for.
 

@@ -86,13 +86,11 @@ class PredictiveDraws:
             mean = inverse_link(model, rows, batch.curve)
             with np.errstate(invalid="ignore"):
                 y = mean + simulation.error_sd(batch.log_sd, mean) * errors + batch.shift
-            if model.equations.is_scored:
-                points = zip(*batch.points, strict=True)
-                yield simulation.with_laws_at(model, points, batch.curve, rows, y, trials, rng, uniform)
-                continue
-            y = simulation.with_families(model, predictive.x, rows, mean, y, trials, rng)
+            is_scored = model.equations.is_scored  # or else only the main predictor differs between the draws
+            points = zip(*batch.points, strict=True) if is_scored else [(predictive.x, predictive.b)]
+            y = simulation.with_laws_at(model, points, batch.curve, rows, y, trials, rng, uniform)
             for k, family in enumerate(model.equations.families):
-                if isinstance(family, Gamma):  # a scale family, whose entries can share a uniform too
+                if isinstance(family, Gamma) and not is_scored:  # a scale family, whose entries can share a uniform
                     shape = simulation.family_parameters(model, predictive.x, k)[0] ** -2
                     entries = rows.outcome == k
                     y[:, entries] = mean[:, entries] * special.gammaincinv(shape, uniform) / shape

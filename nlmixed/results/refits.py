@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from nlmixed.comparison.stepwise import Stepwise
     from nlmixed.resampling.bootstrap import Bootstrap
     from nlmixed.resampling.influence import Influence
-    from nlmixed.resampling.local_influence import LocalInfluence
     from nlmixed.resampling.profile import Profile
     from nlmixed.resampling.repeat import Refitter
+    from nlmixed.results.local_influence import LocalInfluence
 
 
 class Refits(ResultsBase):
@@ -137,7 +137,7 @@ class Refits(ResultsBase):
         LocalInfluence
             With `curvature`, `conformal`, `direction`, `sensitivity`, `summary_frame()` and `plot()`.
         """
-        from nlmixed.resampling.local_influence import local_influence
+        from nlmixed.results.local_influence import local_influence
 
         return local_influence(self._refitter, perturbation, params)
 

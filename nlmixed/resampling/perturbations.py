@@ -1,16 +1,15 @@
-"""Cook's (1986) local influence: how sharply the likelihood falls as a small perturbation w moves the estimates.
+"""How the estimates move under a small perturbation w of the model or the data, for local influence.
 
-With the estimates' covariance V, the inverse of the observed information, and Delta = d2 loglik / dx dw, the estimates
-move by V Delta dw. The likelihood displacement then has the curvature 2 l' F l along a unit vector l, where
-F = Delta' V Delta. Each subject's score is analytic, and Delta is made of its differences.
+With the estimates' covariance V, the inverse of the observed information, and Delta = d2 loglik / dx dw, they move by
+V Delta dw. Each subject's score is analytic, and Delta is made of its differences.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,73 +30,18 @@ from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.settings import settings_for
 from nlmixed.inference import wald
 from nlmixed.resampling.repeat import Refitter
-from nlmixed.resampling.tables import Tabulated
 from nlmixed.structures.family import Gaussian
 
 _STEP = 1e-3  # in a log variance, or in standard deviations of a response: a central difference is then good to 1e-6
-_DEPENDENT = 1e-8  # an eigenvalue of the estimates' correlations, under which one is a function of the others
-_NO_MOVE = 1e-6  # in standard errors, for a perturbation of length 1: less is the rounding of the differences
-_BENCHMARK = 2  # times the mean curvature (Lesaffre and Verbeke 1998; Poon and Poon 1999)
-_SHOWN = 10
 _NOT_FINITE = "The likelihood is not finite beside the estimates, so it has no curvature. Use get_influence()."
 
 
-@dataclass(frozen=True, repr=False)
-class LocalInfluence(Tabulated):
-    """What `local_influence` returns. Its rows are subjects, or responses if those were perturbed.
+class Perturbed(NamedTuple):
+    """Of the chosen parameters, as they are reported."""
 
-    Attributes
-    ----------
-    curvature : Series
-        Cook's normal curvature when that one alone is perturbed, which is Lesaffre and Verbeke's C_i.
-    conformal : Series
-        Poon and Poon's conformal normal curvature: the same on a scale from 0 to 1.
-    direction : Series
-        The unit vector of perturbations along which the curvature is largest. It shows those that act together.
-    max_curvature : float
-        The curvature along it.
-    sensitivity : DataFrame
-        The estimates' derivatives in each perturbation. Under case weights they approximate deletion's `dfbeta`.
-    perturbation, likelihood : str
-        What was perturbed, and how the likelihood was integrated.
-    """
-
-    curvature: pd.Series
-    conformal: pd.Series
-    direction: pd.Series
-    max_curvature: float
-    sensitivity: pd.DataFrame
-    perturbation: str
-    likelihood: str
-
-    @property
-    def benchmark(self) -> float:
-        """Twice the mean `curvature`. It is a rule of thumb for what deserves a look, and no test."""
-        return _BENCHMARK * float(self.curvature.mean())
-
-    def summary_frame(self) -> pd.DataFrame:
-        """The `curvature`, `conformal` and `direction`, and whether the curvature is `over` the `benchmark`."""
-        frame = pd.concat([self.curvature, self.conformal, self.direction], axis=1)
-        return frame.assign(over=self.curvature > self.benchmark)
-
-    def _table(self) -> tuple[str, pd.DataFrame]:
-        shown = self.summary_frame().sort_values("curvature", ascending=False).head(_SHOWN)
-        title = f"Local influence, {self.perturbation} perturbation, {self.likelihood} likelihood"
-        return f"{title}: the {len(shown)} largest of {len(self.curvature):,}", shown.round(4)
-
-    def plot(self, n_labels: int = 5, *, fig: Any = None) -> Any:
-        """The `curvature` with its `benchmark`, and the `direction`.
-
-        Parameters
-        ----------
-        n_labels : int
-            The most to name in each panel.
-        fig : Figure or SubFigure, optional
-            To draw in.
-        """
-        from nlmixed.plots.subjects import plot_local_influence
-
-        return plot_local_influence(self.curvature, self.benchmark, self.direction, self.perturbation, n_labels, fig)
+    sensitivity: pd.DataFrame  # their derivatives, with a row for each w
+    covariance: Array
+    likelihood: str  # how it was integrated
 
 
 class _Objective(integrated.MarginalObjective):
@@ -293,7 +237,7 @@ def _labels(model: CompiledModel, perturbation: str, delta: Array) -> tuple[pd.I
     return index, delta[entries]
 
 
-def local_influence(refit: Refitter, perturbation: str, params: Any) -> LocalInfluence:
+def perturbed(refit: Refitter, perturbation: str, params: Any) -> Perturbed:
     model = refit.compiled
     space = model.space
     _require_defined(model, perturbation)
@@ -305,25 +249,5 @@ def local_influence(refit: Refitter, perturbation: str, params: Any) -> LocalInf
         index, delta = _labels(model, perturbation, PERTURBATIONS[perturbation](maximum))
     sd = np.sqrt(covariance.diagonal())
     jacobian = wald.jacobian(space, maximum.x, wald.STEP * np.where(sd > 0, sd, 1))[places]
-    sensitivity = delta @ covariance @ jacobian.T
-
-    # For some of the parameters, F is S' C^-1 S, with their sensitivity S and their covariance C. Here F = A A'.
-    own = jacobian @ covariance @ jacobian.T
-    units = np.sqrt(own.diagonal()) + np.finfo(float).tiny
-    values, vectors = np.linalg.eigh(own / units / units[:, None])
-    is_kept = values > _DEPENDENT
-    half = (sensitivity / units) @ vectors[:, is_kept] / np.sqrt(values[is_kept])
-    directions, roots, _ = np.linalg.svd(half, full_matrices=False)
-    if not (roots.size and roots[0] > _NO_MOVE):
-        raise ModelError(f"The {perturbation} perturbation moves none of these parameters. Is a variance 0?")
-    diagonal = np.square(half).sum(axis=1)
-    direction = directions[:, 0] * np.sign(directions[np.abs(directions[:, 0]).argmax(), 0])
-    return LocalInfluence(
-        pd.Series(2 * diagonal, index, name="curvature"),
-        pd.Series(diagonal / np.linalg.norm(roots**2), index, name="conformal"),
-        pd.Series(direction, index, name="direction"),
-        float(2 * roots[0] ** 2),
-        pd.DataFrame(sensitivity, index, [space.names[k] for k in places]),
-        perturbation,
-        maximum.likelihood,
-    )
+    sensitivity = pd.DataFrame(delta @ covariance @ jacobian.T, index, [space.names[k] for k in places])
+    return Perturbed(sensitivity, jacobian @ covariance @ jacobian.T, maximum.likelihood)
