@@ -7,4 +7,6 @@ cluster_robust   the CR2 sandwich, with its own degrees of freedom
 profiled         the observed information of a normal linear model, from its profile likelihood
 variance_axes    the variance parameters' errors, on independent axes
 kenward_roger    Kenward and Roger's covariance of the fixed effects
+fisher           the expected information of all parameters
+whitened_model   the sparse matrices that those two share
 """

@@ -7,4 +7,5 @@ search         the fixed effects, by pooled least squares (pooled) from many gue
 orientation    tells apart the solutions that give one curve
 start          the variances that go with given fixed effects
 scored         the start of a model that has a density but no working response
+interior       a point off the boundary of the variances
 """
