@@ -82,6 +82,8 @@ def _from_given_start(nesting: Nesting, settings: Settings) -> Estimate:
             estimate = given_start.reviewed(estimate, nesting, given, partial(_checked, settings=settings))
         if estimate.converged or estimate.ending in NO_MAXIMUM or _was_cut_short(estimate, settings):
             return _improved(estimate, first, settings, given)
+        if first.is_warm and not settings.reml and (finished := _by_alternative(nesting, settings, estimate, first)):
+            return finished  # for differential equations that costs far less than other starts
         failure = "the fit did not converge"
     found = _from_search(nesting, settings, given)
     if found.converged:
@@ -196,20 +198,23 @@ def _was_cut_short(estimate: Estimate, settings: Settings) -> bool:
     return settings.maxiter < settings.traits.maxiter and estimate.n_iter >= settings.maxiter
 
 
-def _by_alternative(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
-    """Laplace's method climbs one function, so it cannot cycle as the alternation can."""
+def _by_alternative(
+    nesting: Nesting, settings: Settings, failed: Estimate, warm: Start | None = None
+) -> Estimate | None:
+    """Laplace's method climbs one function, so it cannot cycle. From a `warm` start it does not run off either."""
     name = settings.traits.alternative
     if name is None or not settings.traits.falls_back or METHODS[name].objection(nesting.model):
         return None
-    if failed.ending not in UNSETTLED or _was_cut_short(failed, settings):
+    if failed.ending not in UNSETTLED and warm is None or _was_cut_short(failed, settings):
         return None
     used = Settings(name, False, settings.held, METHODS[name].maxiter, METHODS[name].tol, tick=settings.tick)
     with suppress(ModelError):
-        estimate = _plain(start.resume(nesting, failed.x, failed.u, used.held), used)
+        estimate = _plain(warm or start.resume(nesting, failed.x, failed.u, used.held), used)
         if estimate.converged:
             estimate.warning = (
                 f"method={settings.method!r} did not converge: {failed.failure}. The fit was finished by "
-                f"method={name!r}, and its log-likelihood compares only with those of other such fits."
-            )
+                f"method={name!r}, and its log-likelihood compares only with those of other such fits. "
+                f"{estimate.warning}"
+            ).rstrip()
             return estimate
     return None

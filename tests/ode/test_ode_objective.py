@@ -11,7 +11,7 @@ from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods.ascent import linearised_at
-from nlmixed.estimation.methods.integrated import MarginalObjective
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.methods.solved import SolvedObjective
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.sensitivities import SolverNode

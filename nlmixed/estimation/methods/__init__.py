@@ -12,6 +12,8 @@ Those that fit each subject first: sts, gts
     subject_fits    plain least squares by subject, for lmList and nlsList
 
 Those that integrate: laplace, agq, gq, mcem, isem, saem, px-saem
+    first_integral  where they begin
+    marginal_objective  the integral as an objective; solved has that of differential equations, which plateau watches
     ascent          the record of their Newton steps, and the estimate
     integrated      maximises the integral
     crossed_laplace does so where groups cross

@@ -9,7 +9,7 @@ import numpy as np
 
 from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array, Held
+from nlmixed.core.space import Array
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings
 from nlmixed.estimation.integration import accuracy, marginal
@@ -17,83 +17,18 @@ from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.integration.modes import SeveralModes
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.methods.ascent import Ascent, linearised_at
+from nlmixed.estimation.methods.first_integral import first_integral
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.curvature import Curvature, block_information, strengths
-from nlmixed.estimation.optimise.joint import JointObjective
+from nlmixed.estimation.optimise.curvature import block_information, strengths
 from nlmixed.estimation.starts.start import Start
 
-ROUGH_MODES = 1e-2  # in their standard deviations: enough to compare two starts
-_SUBJECTS_BY_AXIS = 30  # from so many, the scores' outer product is near the Hessian
-_RIDGE = 0.01  # on that product, in a chart's units: it is singular at a variance of 0
 _COSTLY_NODES = 50  # a rule with more is approached by Laplace's method
 _APPROACH_STEPS, _APPROACH_TOL = 100, 1e-5
 _MODE_ROUNDS = 3  # of listing the modes and maximising over them; the list seldom changes after the first
 _SAME_INTEGRAL = 0.01  # in deviance, between two lists of modes
 _NOISE_BY_DRAW, _MOST_NOISE = 4.0, 0.01  # the strength of an effect that Monte Carlo noise alone can give
-
-
-class MarginalObjective(JointObjective):
-    """The Hessian is from differences of the analytic gradient, under `hessian_rule` if that is given."""
-
-    hessian_steps = (1e-4,)  # one way only, since each costs an integral
-
-    def __init__(self, joint: JointDensity, curvature: Curvature, u: Array, held: Held, rule: Rule) -> None:
-        # So that a step along any axis moves each subject's mode about equally.
-        super().__init__(curvature, held, fixed_unit=math.sqrt(joint.model.rows.grouping.n_subjects))
-        self.joint = joint
-        self.rule = rule
-        self.hessian_rule: Rule | None = None
-        self.u = u
-
-    def at(self, z: Array, rule: Rule | None = None) -> Integral:
-        rule = marginal.cheapest_equal(self.model, rule or self.rule)
-        return marginal.integral(self.joint, rule, self.chart.point(z), self.u, True)
-
-    def at_x(self, x: Array, u: Array) -> Integral:
-        """At a point that need not lie in the chart."""
-        return marginal.integral(self.joint, self.rule, x, u, True)
-
-    def gradient(self, z: Array, point: Integral) -> Array:
-        self.u = point.u  # only an accepted point is asked for its gradient
-        return point.score @ self.chart.jacobian(z)
-
-    def nearby_gradient(self, z: Array) -> Array | None:
-        there = self.at(z, self.hessian_rule)
-        return there.score @ self.chart.jacobian(z) if there.deviance < math.inf else None
-
-    def hessian(self, z: Array, point: Integral | None) -> Array:
-        return super().hessian(z, point if self.hessian_rule is None else None)
-
-    def guess(self, point: Integral) -> Array | None:
-        size = self.chart.size
-        if len(point.scores) <= _SUBJECTS_BY_AXIS * size:
-            return super().guess(point) if self.hessian_rule is None else None
-        axes = self.chart.jacobian(np.zeros(size))
-        return axes.T @ (point.scores.T @ point.scores) @ axes / 2 + _RIDGE * np.eye(size)
-
-
-def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Integral:
-    """Laplace's, at the better of the start and the point that a few linearised steps reach from it."""
-    model = joint.model
-    rule = marginal.quadrature_rule(model, 1)
-    if model.spec.timeline is not None and model.space.q:
-        from nlmixed.estimation.methods import solved
-
-        best = solved.first_integral(joint, rule, start, settings.held)
-    else:
-        reached = linearised.rough_fit(start, settings.held)
-        points = (start,) if reached.x is start.x else (reached, start)
-        integrals = [marginal.integral(joint, rule, point.x, point.u, False, ROUGH_MODES) for point in points]
-        best = min(integrals, key=lambda found: found.deviance)
-    if best.deviance == math.inf:
-        raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
-    if model.space.skew:
-        from nlmixed.estimation.starts.skewness import best_start
-
-        return best_start(joint, best.x, best.u, start.solution.nesting, settings)
-    return best
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
@@ -102,7 +37,7 @@ def fit(start: Start, settings: Settings) -> Estimate:
         return fit_by(MarginalObjective, start, settings)
     from nlmixed.estimation.methods import solved
 
-    return solved.fit(start, settings)
+    return solved.fit(fit_by, start, settings)
 
 
 def fit_by(objective_of: Callable[..., MarginalObjective], start: Start, settings: Settings) -> Estimate:

@@ -23,7 +23,7 @@ from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import integrated
 from nlmixed.estimation.methods.ascent import linearised_at
-from nlmixed.estimation.methods.integrated import MarginalObjective
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.optimise.curvature import Curvature
 from nlmixed.estimation.starts.start import Start
 

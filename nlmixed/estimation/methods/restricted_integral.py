@@ -29,7 +29,7 @@ from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.methods import integrated
 from nlmixed.estimation.methods.ascent import linearised_at
-from nlmixed.estimation.methods.integrated import MarginalObjective
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.joint import Maximum
 from nlmixed.estimation.starts.interior import off_the_boundary

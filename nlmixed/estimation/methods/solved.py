@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from nlmixed._kernels.integrate import Rule
-from nlmixed.core import variants
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation import moderation
 from nlmixed.estimation.estimate import Estimate, Settings
@@ -19,14 +18,13 @@ from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.estimation.methods import integrated
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.methods.plateau import OnPlateau, PlateauWatch
 from nlmixed.estimation.optimise.curvature import Curvature
-from nlmixed.estimation.starts import warm_up
 from nlmixed.estimation.starts.start import Start, resume
 
 
-class SolvedObjective(integrated.MarginalObjective):
+class SolvedObjective(MarginalObjective):
     """A rule with more than one node reaches far from the modes, and takes the equations themselves."""
 
     def __init__(
@@ -80,23 +78,14 @@ def _moderated(solution: Curvature) -> Curvature:
     return moderation.with_prior(solution, model.rows.grouping.n_subjects * units**2, np.zeros(len(units)))
 
 
-def first_integral(joint: JointDensity, rule: Rule, start: Start, held: Held) -> Integral:
-    """After the warm-up, with loose tolerances. The start itself can be very slow, and is the last resort."""
-    rough = JointDensity(variants.with_rough_solutions(joint.model), held, joint.curvature_kind)
-    near = start if start.is_warm else warm_up.warmed(start, held)
-    found = marginal.integral(rough, rule, near.x, near.u, False, integrated.ROUGH_MODES)
-    if found.deviance < math.inf:
-        return found
-    return marginal.integral(joint, rule, start.x, start.u, False, integrated.ROUGH_MODES)
-
-
-def fit(start: Start, settings: Settings) -> Estimate:
+def fit(fit_by: Callable[..., Estimate], start: Start, settings: Settings) -> Estimate:
+    """`fit_by` takes a class of objective, the start and the settings."""
     try:
-        return integrated.fit_by(SolvedObjective, start, settings)
+        return fit_by(SolvedObjective, start, settings)
     except OnPlateau as plateau:
         held = settings.held | plateau.held
         there = resume(Nesting(start.solution.model, held, False), plateau.point.x, plateau.point.u, held)
-        estimate = fit(replace(there, is_warm=True), replace(settings, held=held))
+        estimate = fit(fit_by, replace(there, is_warm=True), replace(settings, held=held))
         if plateau.is_confirmed_by(estimate):
             return plateau.reported(estimate)
-    return integrated.fit_by(partial(SolvedObjective, watches=False), start, settings)
+    return fit_by(partial(SolvedObjective, watches=False), start, settings)

@@ -22,8 +22,9 @@ from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import integrated, penalised, restricted_integral
 from nlmixed.estimation.methods.ascent import linearised_at
-from nlmixed.estimation.methods.integrated import MarginalObjective
+from nlmixed.estimation.methods.first_integral import ROUGH_MODES, first_integral
 from nlmixed.estimation.methods.m_step import MStep
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.starts.interior import off_the_boundary
 from nlmixed.estimation.starts.start import Start
 
@@ -47,7 +48,7 @@ class StochasticRun:
         self.n_draws = settings.options.get("n_draws", marginal.default_draws(model))
         marginal.importance_rule(model, self.n_draws, settings.seed)  # refuses too many draws before EM begins
         self.states = stream_states(model.rows.grouping.n_subjects, settings.seed, 1)
-        first = integrated.first_integral(self.joint, start, settings)
+        first = first_integral(self.joint, start, settings)
         self.x = off_the_boundary(self.nesting, first.x, first.u, settings.held)
         self.history: History = [(math.nan, self.x)]
 
@@ -65,7 +66,7 @@ class StochasticRun:
 
     def _highest_modes(self, u: Array) -> Array:
         rule = marginal.quadrature_rule(self.model, 1)
-        u = marginal.integral(self.joint, rule, self.x, u, False, integrated.ROUGH_MODES).u
+        u = marginal.integral(self.joint, rule, self.x, u, False, ROUGH_MODES).u
         density = None if self.model.space.skew else self.joint.at(self.x)
         higher = penalised.higher_subject_modes(self.model, self.x, u, density)
         return u if higher is None else higher
