@@ -2,6 +2,7 @@
 
 compiled             joins the rest
 space                x, and its map to the reported parameters; fixed_bounds narrows their ranges
+skewness             the parameters of skewed random effects; unfolded is those effects as the kernels take them
 equations            the mean, the variance and the density as expressions; error_variance adds a variance function
 observation          one outcome's density, mean and variance, whatever its family, censoring and further predictors
 error_correlation    the correlation's parameters; correlated_rows lays them over some rows

@@ -6,6 +6,7 @@ evidence      what observed rows say about their random effects, and about their
 crossed       the same for crossed groups
 predictive    a prediction's centre, variance and draws; bands turns them into intervals
 undefined     why a prediction or its interval is not finite
+skewed        new skewed effects, their distances, and draws of a known subject's
 average       the population-averaged mean
 laws          a response's distribution by entry; quantities has its categories, zero part and survival
 simulation    responses drawn from the model

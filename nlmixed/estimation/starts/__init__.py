@@ -6,6 +6,7 @@ rescue         decides when the fits from those others have done better
 search         the fixed effects, by pooled least squares (pooled) from many guesses (candidates)
 orientation    tells apart the solutions that give one curve
 start          the variances that go with given fixed effects
+skewness       probes the directions in which the random effects may be skewed, and climbs from the best
 scored         the start of a model that has a density but no working response
 interior       a point off the boundary of the variances
 """
