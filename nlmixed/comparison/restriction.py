@@ -40,7 +40,6 @@ _LEAST_SPREAD = 1e-4  # of the predictor's size: stands in for the range of a co
 _SAME = 2e-3  # in a subject's deviance: loose, since a match on a boundary is only approached
 _EXACT = 1e-8  # in the same: a match that nothing could better
 _LOG_OF_NOTHING = 40  # exp(-40) is lost in rounding beside 1
-_ENDLESS_SHAPE = 1e14  # a theta at which counts up to a hundred thousand are Poisson to within _SAME
 _LEAST_MOVE = 1e-3  # in x: the search for a valid correlation ends here
 
 # The least-squares solver
@@ -210,8 +209,7 @@ def _row_deviance(model: CompiledModel, without_overdispersion: Collection[int])
     for k, family in enumerate(model.equations.families):
         observation = model.equations.observation(k)
         if k in without_overdispersion:
-            limit = 1 / _ENDLESS_SHAPE if isinstance(family, Nbinom1) else _ENDLESS_SHAPE
-            observation = replace(observation, shape=constant(limit))
+            observation = replace(observation, shape=constant(family._plain_shape))
         densities.append(observation.log_density)
     return -2 * model.equations.prior_weight * model.equations.pick(densities)
 

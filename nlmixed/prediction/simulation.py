@@ -156,18 +156,3 @@ def _filled(
             with np.errstate(all="ignore"):
                 y[..., entries] = Law(model, rows, k, terms, entries).draw(trials[entries], rng, uniforms)
     return y
-
-
-def with_families(
-    model: CompiledModel, x: Array, rows: Rows, mean: Array, y: Array, trials: Array, rng: np.random.Generator
-) -> Array:
-    """Fills y, which is (..., entries), with draws where an outcome has a family. A mean out of range gives NaN."""
-    for k, family in enumerate(model.equations.families):
-        if not isinstance(family, Gaussian):
-            is_drawn = np.broadcast_to(rows.outcome == k, y.shape)
-            y[is_drawn] = np.nan
-            is_drawn = is_drawn & np.isfinite(mean) & (mean >= 0) & (trials > 0)
-            y[is_drawn] = family._draw(
-                mean[is_drawn], np.broadcast_to(trials, y.shape)[is_drawn], *family_parameters(model, x, k), rng
-            )
-    return y

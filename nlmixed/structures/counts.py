@@ -26,6 +26,7 @@ from nlmixed.structures.standard import log_complement
 class Nbinom1(Poisson):
     """Counts with the variance mean (1 + phi)."""
 
+    _plain_shape = 1e-14
     _canonical_link = None
     _is_glm = False
 

@@ -95,6 +95,7 @@ class Family(Structure):
     _is_glm: ClassVar[bool] = True  # its mean and variance give the information on eta
     _concave_links: ClassVar[tuple[str, ...]] = ()  # under which the log density is concave in eta
     _is_discrete: ClassVar[bool] = False
+    _plain_shape: ClassVar[float] = 1e14  # at which a discrete family's overdispersion is lost in rounding
     _is_proportion: ClassVar[bool] = False
     _takes_zero_part: ClassVar[bool] = False
     _has_zeros: ClassVar[bool] = False  # of its own. Without them a zero part is a hurdle

@@ -147,6 +147,8 @@ def test_a_censored_fit_is_not_compared_with_one_of_the_limits():
     ("left", "options", "message"),
     [
         ("count > 0", {"family": "poisson", "ziformula": "~ 1"}, "an extra 0 runs off to 0"),
+        ("ifelse(mined == 'no', 2 + flag, count)", {"family": "nbinom2", "dispformula": "~ mined"}, "overdispersion"),
+        ("ifelse(mined == 'no', 2 + flag, count)", {"family": "nbinom1", "dispformula": "~ mined"}, "overdispersion"),
         ("count + (mined == 'no')", {"family": "truncated_poisson", "ziformula": "~ mined"}, "predicted perfectly"),
         ("censored(y - 9 * (mined == 'no'), left = -2)", {"family": "gaussian"}, "predicted perfectly"),
         ("ifelse(mined == 'no', 2, pmin(count, 2))", {"family": "cumulative"}, "predicted perfectly"),

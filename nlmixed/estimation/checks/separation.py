@@ -12,13 +12,14 @@ from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.linear.triangles import triangle
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves, total
+from nlmixed.formula.expression import ZERO, Expr, coefficient, constant, leaves, total
 from nlmixed.formula.unknown import Mask
 from nlmixed.structures.family import Binomial, Poisson
 
 _WIDE, _CERTAIN = 3.0, 4.0  # a predictor's standard error, and its value, that raise the question
 _ROUNDING = 1e-6  # relative, in the solution of the linear programme
 _NO_ODDS = -10.0  # log odds that no data set can tell from those of a probability of 0
+_NO_EXCESS = 1e-3  # a share of the variance that no data set can tell from no overdispersion
 _NULL = 1e-9  # a relative singular value
 
 
@@ -26,7 +27,7 @@ def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
     """The ending, if some parameter's true estimate is infinite."""
     if model.equations.is_gaussian:
         return None
-    if cause := _of_zero_part(model, estimate):
+    if cause := _of_zero_part(model, estimate) or _of_overdispersion(model, estimate):
         return Ending.SEPARATED.stop(cause)
     if not (sides := _sides(model)).any():
         return None
@@ -58,6 +59,28 @@ def _of_zero_part(model: CompiledModel, estimate: Estimate) -> str:
             f"the probability of an extra 0 runs off to 0 in {model.rows.rows_text(is_nil)}, where the family has "
             "enough zeros of its own. Simplify `ziformula`, or leave it out"
         )
+    return ""
+
+
+def _of_overdispersion(model: CompiledModel, estimate: Estimate) -> str:
+    """A family's own theta stops at the end of its range, but that of `dispformula` has no end."""
+    equations = model.equations
+    for k, outcome in enumerate(model.spec.outcomes):
+        family = outcome.family
+        if outcome.dispersion is None or not family._is_discrete:
+            continue
+        own = equations.observation(k)
+        shapes = own.shape, constant(family._plain_shape)
+        log_variances = [family._log_variance(own.eta, own.response.trials, shape) for shape in shapes]
+        fitted, plain = model.rows.evaluate(log_variances, estimate.x)
+        entries = model.rows.outcome == k
+        is_nil = entries & (fitted - plain < _NO_EXCESS)
+        predictor = equations.at_level(outcome.dispersion, 0)
+        if is_nil.any() and _leaves_a_direction(model, predictor, estimate, entries & ~is_nil):
+            return (
+                f"the overdispersion runs off to 0 in {model.rows.rows_text(is_nil)}, which vary no more than the "
+                "family without it allows. Simplify `dispformula`, or leave it out"
+            )
     return ""
 
 
