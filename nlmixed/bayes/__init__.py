@@ -1,7 +1,7 @@
 """The posterior of the model that `fit` maximises. Start reading at sampling.py.
 
 sampling      from the arguments of `sample` to the draws
-assignment    reads the user's priors, and defaults adds the rest
+assignment    reads the user's priors, and defaults adds the rest, on the scales of predictors
 chart         the sampler's coordinates, with the log prior
 target        the posterior density, and its normal approximation
 flow          the proposal, fitted during the warm-up

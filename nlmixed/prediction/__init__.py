@@ -9,6 +9,9 @@ undefined     why a prediction or its interval is not finite
 skewed        new skewed effects, their distances, and draws of a known subject's
 average       the population-averaged mean
 laws          a response's distribution by entry; quantities has its categories, zero part and survival
+imputation    draws of the censored responses, with level_chain where too many effects go together
+joint_censoring  the evidence of a fit whose censored rows are correlated or heavy-tailed
+variance_error   what the error in the variance parameters adds to a family's prediction
 simulation    responses drawn from the model
 residuals     residuals and their correlation; covariance has one subject's dense matrices
 decorrelated  CWRES and NPDE
