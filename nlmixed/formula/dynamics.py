@@ -41,7 +41,7 @@ FAILURES = {
 }
 _WITH_ROUNDING = 1 + 1e-12
 _ROUGH_RTOL = 1e-5
-_ROUGH_STEPS = 10  # times fewer steps are allowed with it, so that a wild trial is soon given up
+_ROUGH_STEPS = 3  # times fewer steps are allowed with it, as about that many fewer are needed
 _JUMPS = ("less", "less_equal", "equal", "floor")
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation.estimate import Estimate
+from nlmixed.estimation.estimate import Estimate, History
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.moderation import log_units
 
@@ -28,7 +28,8 @@ _ROUNDING = 1e-5  # of a deviance
 class OnPlateau(Exception):
     """The fixed effect at `place` is. `held` has it, and zeros for the variances of its random effects."""
 
-    def __init__(self, model: CompiledModel, point: Integral, place: int, unit: float) -> None:
+    def __init__(self, model: CompiledModel, point: Integral, place: int, unit: float, history: History) -> None:
+        self.history = history  # of the iterations before the point
         self.model = model
         self.point = point
         self.place = place
@@ -50,12 +51,14 @@ class OnPlateau(Exception):
         name = self.model.space.names[self.place]
         estimate.covariance[self.place, self.place] = 2 / (self._slope(estimate) * self.unit**2)
         estimate.held = {k: value for k, value in estimate.held.items() if k not in self.held}
+        estimate.history = [*self.history, *estimate.history]
         estimate.boundary += [k for k in self.held if k != self.place]
         without = ", and drop its random effect" if len(self.held) > 1 else ""
         estimate.warning = (
             f"{estimate.warning} {name!r} has no finite estimate: the likelihood rises, by under "
             f"{_STILL_NEGLIGIBLE / 2:g} more, as it goes on to {'' if self.outwards > 0 else 'minus '}infinity. Its "
-            f"value, test and interval mean nothing, but the others are sound. Write in that limit{without}."
+            "value, test and interval mean nothing, but the others are sound. Write that limit into the "
+            f"model{without}."
         ).lstrip()
         return estimate
 
@@ -65,12 +68,15 @@ class PlateauWatch:
 
     def __init__(self, model: CompiledModel, free: list[int]) -> None:
         self.model = model
+        self.history: History = []
         units = log_units(model, model.design.fixed)
         parameters = [coefficient.parameter for coefficient in model.design.fixed]
         self.units = {k: units[k] for k in free if units[k] and parameters.count(parameters[k]) == 1}
 
     def examine(self, point: Integral, deviance_at: Callable[[Array], float]) -> None:
         """Raises `OnPlateau`. A slope that grows on the way is that of a plateau which the fit is leaving."""
+        if self.history and self.history[-1][1] is point.x:  # the Hessian asks again
+            return
         for place, unit in self.units.items():
             slopes = point.scores[:, place] / unit
             slope = abs(slopes.sum())
@@ -79,7 +85,8 @@ class PlateauWatch:
             x = point.x.copy()
             x[place] -= math.copysign(_FURTHER / unit, slopes.sum())
             if -_ROUNDING < point.deviance - deviance_at(x) < 2 * slope + _ROUNDING:
-                raise OnPlateau(self.model, point, place, unit)
+                raise OnPlateau(self.model, point, place, unit, self.history)
+        self.history.append((-point.deviance / 2, point.x))
 
 
 def _variance_places(model: CompiledModel, place: int) -> list[int]:

@@ -24,7 +24,7 @@ _MOST_ROUNDS = 30
 _SETTLED_BY_SUBJECT = 0.1  # a round's gain in deviance from which Newton's method does better
 _SETBACK_BY_SUBJECT = 1.0  # a loss that the change of the weights cannot explain
 _MODES = 0.1  # their tolerance, in posterior standard deviations
-_EM_STEPS = 3
+_EM_STEPS, _EM_TOL = 3, 1e-3
 _PRIOR_SD = 2.0  # of a logarithm
 _LONGEST_STEP = 1.0  # likewise
 _SWING, _DAMPING_FACTOR = 0.1, 10  # one that swings back by so much is damped so many times more
@@ -82,7 +82,7 @@ def _linearised(nesting: Nesting, point: Point) -> Solution | None:
 
 def _with_better_variances(solution: Solution, held: Held) -> Solution:
     if em.can_step(solution.model.space, held):
-        return em.iterate(solution, held, False, _EM_STEPS, 0.0, None)[0]
+        return em.iterate(solution, held, False, _EM_STEPS, _EM_TOL, None)[0]
     return newton.maximise(
         solution, newton.variance_chart(solution, held), 1, 0.0, confirm=False, may_profile=False
     ).solution
