@@ -42,7 +42,15 @@ def with_no_herd_variance(case):
     case["expected"]["cov_re"]["cond.herd"] = [[0.0]]
 
 
-GROUPS = ("means", "mmrm", "crossed", "families", "censored", "events", "skew")  # beside those that check.py runs by default
+GROUPS = (
+    "means",
+    "mmrm",
+    "crossed",
+    "families",
+    "censored",
+    "events",
+    "skew",
+)  # beside those that check.py runs by default
 TOO_SLOW = ("turnover", "target-mediated")  # each takes minutes
 CORRECTIONS = {
     "igf-diag": at_zero_variance,

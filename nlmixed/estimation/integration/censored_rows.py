@@ -17,17 +17,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from nlmixed._kernels import evaluator
 from nlmixed._kernels.mixtures import mixture_density
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 from nlmixed.errors import UnsupportedError
-from nlmixed.formula.expression import leaves
+from nlmixed.formula.expression import Expr, leaves
 
 _MOST_CELLS = 30_000_000  # in one array over subjects, their rows and effects, and the draws or those rows again
 _LEAST_DRAWS = 64
 _WIDENING = 1.2  # of the effects' draws, since a curve that levels off gives them longer tails than its tangent does
 _LEAST_UNIFORM = 1e-300
+_DRAWS_AT_ONCE = 16  # the most that the evaluator takes
 
 
 class Simulated(NamedTuple):
@@ -49,6 +52,18 @@ def _slots(owner: Index, chosen: Index, n_subjects: int) -> Index:
 
 def _padded(values: Array, slots: Index, filler: float = 0.0) -> Array:
     return np.concatenate([values, np.full((1, *values.shape[1:]), filler)])[slots]
+
+
+def _at_draws(rows: Rows, curve: Expr, x: Array, b: Array) -> Array:
+    """(entries, draws), from the effects as (effects, draws)."""
+    program = rows.bind([curve])
+    parts = []
+    for first in range(0, b.shape[1], _DRAWS_AT_ONCE):
+        effects = np.ascontiguousarray(b[:, first : first + _DRAWS_AT_ONCE])
+        parts.append(np.empty((rows.n, effects.shape[1])))
+        out = parts[-1].reshape(-1, 1)
+        evaluator.evaluate(program, x, effects.ravel(), out, 0, rows.grouping.n_leaves, effects.shape[1])
+    return np.hstack(parts)
 
 
 class CensoredRows:
@@ -92,6 +107,7 @@ class CensoredRows:
             _padded(end, self.censored[self.drawn]) for end in equations.ranges_of_censoring(rows)
         )
         self.uniforms = self._uniforms(n_draws, seed)
+        self._gammas: dict[float, Array] = {}  # for the last degrees of freedom, which most differences leave alone
 
     def _uniforms(self, n_draws: int, seed: int) -> Array:
         """(1 + censored rows + effects, drawn subjects, draws): Sobol's points, shifted for each subject and folded."""
@@ -130,10 +146,11 @@ class CensoredRows:
         if self.model.spec.tails.is_normal:
             return np.ones((len(self.drawn), 1))
         df = self.model.tails(x)[1][1]
-        # One order of the draws serves every subject, since the other uniforms are shifted apart.
-        sizes, which = np.unique(self.n_observed[self.drawn], return_inverse=True)
-        gammas = special.gammaincinv((df + sizes[:, None]) / 2, self.uniforms[0, :1])
-        return np.asarray(np.sqrt((df + distances[self.drawn, None]) / 2 / gammas[which]))
+        if df not in self._gammas:
+            # One order of the draws serves every subject, since the other uniforms are shifted apart.
+            sizes, which = np.unique(self.n_observed[self.drawn], return_inverse=True)
+            self._gammas = {df: special.gammaincinv((df + sizes[:, None]) / 2, self.uniforms[0, :1])[which]}
+        return np.asarray(np.sqrt((df + distances[self.drawn, None]) / 2 / self._gammas[df]))
 
     def _draw_censored(self, root: Array, centre: Array, scales: Array) -> tuple[Array, Array]:
         """The standard normal steps that put each row within its limits, and the log of their probability."""
@@ -221,8 +238,7 @@ class CensoredRows:
         factor = model.space.factor(x)
         for level, (places, span) in enumerate(zip(rows.places, model.design.spans, strict=True)):
             b[places] = factor[model.strata_at(level), span, span] @ u[self.effects >= 0][places]
-        outputs = [model.equations.mean()]
-        curve = np.column_stack([rows.evaluate(outputs, x, effects)[0] for effects in np.ascontiguousarray(b.T)])
+        curve = _at_draws(rows, model.equations.mean(), x, b)
         whitener = model.correlated.whitener(x, False)
         true, linear = (whitener.whitened((y - fitted) / sd[:, None]) for fitted in (curve, tangent))
         return np.add.reduceat(true**2 - linear**2, rows.grouping.entry_starts[0][:-1])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,7 @@ _RELINEARISATIONS = 3
 _OTHER_SAMPLES = 6  # that show the Monte Carlo error
 _WORTH_A_NOTE = 0.1  # of that error, in the log-likelihood
 _STEP = 1e-4  # of a central difference, in a chart's units
+_SECOND_STEP = 5e-4  # a mixed derivative's relative error is of this size, and rounding grows as its inverse square
 
 
 class _Point(NamedTuple):
@@ -36,8 +38,6 @@ class _Point(NamedTuple):
 
 class _Objective(JointObjective):
     """Its derivatives are differences. The curve stays linearised at the effects b."""
-
-    hessian_steps = (1e-3,)
 
     def __init__(self, rows: CensoredRows, solution: Solution, b: Array, held: Held) -> None:
         super().__init__(solution, held, math.sqrt(rows.model.rows.grouping.n_subjects))
@@ -52,6 +52,17 @@ class _Objective(JointObjective):
     def gradient(self, z: Array, point: _Point) -> Array:
         changes = [self.at(z + step).deviance - self.at(z - step).deviance for step in _STEP * np.eye(len(z))]
         return np.array(changes) / (2 * _STEP)
+
+    def hessian(self, z: Array, point: _Point) -> Array:
+        """From second differences of the deviance, which take a quarter of the values that the gradient's would."""
+        steps = _SECOND_STEP * np.eye(len(z))
+        ahead = np.array([self.at(z + step).deviance for step in steps]) - point.deviance
+        behind = np.array([self.at(z - step).deviance for step in steps]) - point.deviance
+        changes = np.diag(ahead + behind)
+        for j, k in combinations(range(len(z)), 2):
+            both = self.at(z + steps[j] + steps[k]).deviance - point.deviance
+            changes[j, k] = changes[k, j] = both - ahead[j] - ahead[k]
+        return changes / _SECOND_STEP**2
 
 
 def _centred(rows: CensoredRows, x: Array, u: Array) -> Array:
