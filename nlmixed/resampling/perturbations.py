@@ -24,7 +24,8 @@ from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import Approach
-from nlmixed.estimation.methods import ascent, integrated
+from nlmixed.estimation.methods import ascent
+from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.settings import settings_for
@@ -44,7 +45,7 @@ class Perturbed(NamedTuple):
     likelihood: str  # how it was integrated
 
 
-class _Objective(integrated.MarginalObjective):
+class _Objective(MarginalObjective):
     hessian_steps: Any = JointObjective.hessian_steps  # both ways, since one Hessian is all that is needed
 
 
