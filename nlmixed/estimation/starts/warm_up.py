@@ -24,7 +24,7 @@ _MOST_ROUNDS = 30
 _SETTLED_BY_SUBJECT = 0.1  # a round's gain in deviance from which Newton's method does better
 _SETBACK_BY_SUBJECT = 1.0  # a loss that the change of the weights cannot explain
 _MODES = 0.1  # their tolerance, in posterior standard deviations
-_EM_STEPS, _EM_TOL = 3, 1e-3
+_EM_STEPS, _EM_TOL = 3, 1e-3  # in a round: more would fit the variances to a curve that is still far off
 _PRIOR_SD = 2.0  # of a logarithm
 _LONGEST_STEP = 1.0  # likewise
 _SWING, _DAMPING_FACTOR = 0.1, 10  # one that swings back by so much is damped so many times more
@@ -37,6 +37,8 @@ class Point(NamedTuple):
 
 def warmed(start: Start, held: Held) -> Point:
     """The start itself, if no round can be done."""
+    if start.solution.model.equations.is_scored:  # least squares cannot improve on its start
+        return Point(start.x, start.u)
     model = variants.with_rough_solutions(start.solution.model)
     nesting = Nesting(model, held, False)
     units = moderation.log_units(model, model.design.fixed)[nesting.free]
@@ -45,9 +47,7 @@ def warmed(start: Start, held: Held) -> Point:
     last_deviance = math.inf
     step = np.zeros(len(units))
     damping = np.ones(len(units))
-    for count in range(
-        0 if model.equations.is_scored else _MOST_ROUNDS
-    ):  # least squares cannot improve on such a start
+    for count in range(_MOST_ROUNDS):
         solution = _linearised(nesting, point)
         deviance = math.inf if solution is None else solution.deviance + solution.offset
         if solution is None or deviance > last_deviance + _SETBACK_BY_SUBJECT * n_subjects:
@@ -83,9 +83,8 @@ def _linearised(nesting: Nesting, point: Point) -> Solution | None:
 def _with_better_variances(solution: Solution, held: Held) -> Solution:
     if em.can_step(solution.model.space, held):
         return em.iterate(solution, held, False, _EM_STEPS, _EM_TOL, None)[0]
-    return newton.maximise(
-        solution, newton.variance_chart(solution, held), 1, 0.0, confirm=False, may_profile=False
-    ).solution
+    chart = newton.variance_chart(solution, held)
+    return newton.maximise(solution, chart, 1, 0.0, confirm=False, may_profile=False).solution
 
 
 def _step(solution: Solution, units: Array, damping: Array, to_the_start: Array) -> Array:
