@@ -13,7 +13,8 @@ Groups of methods, each with the modules that serve it
     marginal         the marginal likelihood of any fit
     effects          the random effects
     predictions      predictions and simulations; prediction_results holds one with its intervals
-    quantity_results holds a prediction of another quantity than the mean, or a table of them; censored_values imputes censored ones
+    quantity_results holds a prediction of another quantity than the mean, or a table of them
+    censored_values  imputes censored responses
     diagnostics      residuals and outlying subjects
     population       the objective function value, CV% and shrinkage, and the table of PRED, CWRES and NPDE
     states           the states of differential equations, predicted and simulated

@@ -14,6 +14,8 @@ from nlmixed.structures.family import LINKS, Array, Family, positive, scipy_law
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL
 
+_LEAST_SHARE = 0.25  # of the median response, for a start
+
 
 class LinkedGaussian(Family):
     """What `Gaussian` stands for with a link other than the identity. Least squares then no longer fits it."""
@@ -32,7 +34,8 @@ class LinkedGaussian(Family):
         return NORMAL.log_density((y - self._mean(eta)) * exp(-log_sigma)) - log_sigma
 
     def _inside(self, y: Array, trials: Array) -> Array:
-        return positive(y)
+        """A normal error can take a response to 0, where the link would make it outweigh all others."""
+        return np.maximum(y, _LEAST_SHARE * np.median(positive(y)))
 
     def _law(self, mean: Array, trials: Array, sigma: Any, shape: Any) -> Any:
         return scipy_law("norm", mean, sigma)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array, Held
+from nlmixed.core.space import Array, Held, Role
 from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.linear import by_pattern
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales
@@ -148,7 +148,8 @@ def _generic_point(solution: Solution, information: Array, held: Held, rng: np.r
     model, space = solution.model, solution.model.space
     x = space.impose(space.default(), model.given_starts)
     x[: space.n_fixed] = solution.x[: space.n_fixed]
-    x[space.sigmas] = solution.x[space.sigmas]
+    scales = [k for k, role in enumerate(space.roles) if k in space.sigmas or role is Role.SHAPE]
+    x[scales] = solution.x[scales]
     for block in space.covariances:
         of_block = block_information(information, block)
         spread = np.linalg.inv(of_block + 0.1 * np.diag(of_block.diagonal()))
