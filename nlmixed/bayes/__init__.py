@@ -6,5 +6,7 @@ chart         the sampler's coordinates, with the log prior
 target        the posterior density, and its normal approximation
 flow          the proposal, fitted during the warm-up
 chains        runs the kernels; convergence has the diagnostics
-posterior     the result, joined from base, criteria, predictions (with predictive) and exchange (with saving)
+posterior     the result, joined from base, effects, criteria, predictions (with predictive) and exchange (with saving)
+checks        the posterior predictive check
+refusals      what only a fit has, and what to use in its place
 """

@@ -4,7 +4,8 @@ targets       the rows to predict at; forecast joins them to a history, and krig
 histories     which solution of differential equations a new row belongs to, and what came before it
 evidence      what observed rows say about their random effects, and about their tails' weights (weights)
 crossed       the same for crossed groups
-predictive    a prediction's centre, variance and draws; bands turns them into intervals
+conditional   the random effects' true distribution given those rows, as an importance sample
+predictive    a prediction's centre and variance; draws has its draws, and bands turns them into intervals
 undefined     why a prediction or its interval is not finite
 skewed        new skewed effects, their distances, and draws of a known subject's
 average       the population-averaged mean

@@ -2,6 +2,7 @@
 
 The class
     base             the estimates, the likelihood and the standard errors
+    common           the states of parameters and effects that a fit and a posterior both average over
     results          joins the groups; wrapper puts the parameters' names on arrays
 
 Groups of methods, each with the modules that serve it
@@ -12,13 +13,14 @@ Groups of methods, each with the modules that serve it
     ratios           Fieller's interval
     marginal         the marginal likelihood of any fit
     effects          the random effects
-    predictions      predictions and simulations; prediction_results holds one with its intervals
+    predictions      predictions; simulations draws data sets, and prediction_results holds one with its intervals
     quantity_results holds a prediction of another quantity than the mean, or a table of them
     censored_values  imputes censored responses
     diagnostics      residuals and outlying subjects
     population       the objective function value, CV% and shrinkage, and the table of PRED, CWRES and NPDE
     states           the states of differential equations, predicted and simulated
     refits           profiles, the bootstrap and influence, from nlmixed.resampling, and the search of terms
+    local_influence  Cook's curvatures, from the perturbations of nlmixed.resampling
     explained        R² and the ICC, from nlmixed.comparison
     plotting         the pictures of nlmixed.plots
     visits           the covariance of a subject's visits, under mmrm's terms
