@@ -3,7 +3,7 @@
 fit            finds a start, and tries other ways if the run from it fails
 run            one run of a method
 given_values   the user's own starting values
-first_spreads  narrows the first variances of differential equations
+moderation     what a moderate variance or step is, for differential equations
 bounded        a run within bounds on the fixed effects
 corner         a maximum at a kink of the curve, and kinks the highest of several
 method         the table of methods, and settings the arguments that they take

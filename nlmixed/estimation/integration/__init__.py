@@ -2,6 +2,7 @@
 
 modes         each subject's conditional mode, and any others that it has
 marginal      the integral at given parameters, of the programs in joint_density
+expanded      Laplace's integral of differential equations, on Taylor polynomials of their solution
 importance    fits an importance sample to each subject, and confirms it
 accuracy      compares a rule with a better one
 censored_rows the probability of a subject's censored rows together

@@ -16,6 +16,7 @@ Those that integrate: laplace, agq, gq, mcem, isem, saem, px-saem
     marginal_objective  the integral as an objective; solved has that of differential equations, which plateau watches
     ascent          the record of their Newton steps, and the estimate
     integrated      maximises the integral
+    solved          does so for differential equations, and plateau stops a logarithm that runs to infinity
     crossed_laplace does so where groups cross
     ghk             and where censored errors are correlated
     plain_quadrature  gq, whose nodes do not follow the modes

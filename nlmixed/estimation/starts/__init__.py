@@ -7,6 +7,7 @@ search         the fixed effects, by pooled least squares (pooled) from many gue
 orientation    tells apart the solutions that give one curve
 start          the variances that go with given fixed effects
 skewness       probes the directions in which the random effects may be skewed, and climbs from the best
+warm_up        brings a start for differential equations near the estimate
 scored         the start of a model that has a density but no working response
 interior       a point off the boundary of the variances
 """
