@@ -42,16 +42,8 @@ def with_no_herd_variance(case):
     case["expected"]["cov_re"]["cond.herd"] = [[0.0]]
 
 
-GROUPS = (
-    "means",
-    "mmrm",
-    "crossed",
-    "families",
-    "censored",
-    "events",
-    "skew",
-)  # beside those that check.py runs by default
-TOO_SLOW = ("turnover", "target-mediated")  # each takes minutes
+# Beside those that check.py runs by default.
+GROUPS = ("means", "mmrm", "crossed", "families", "censored", "events", "skew")
 CORRECTIONS = {
     "igf-diag": at_zero_variance,
     "phenobarb-power": at_the_fixed_point,
@@ -62,7 +54,7 @@ CORRECTIONS = {
 }
 
 failed = 0
-cases = [case for case in check.load(folder) + check.load(folder, GROUPS) if case["name"] not in TOO_SLOW]
+cases = check.load(folder) + check.load(folder, GROUPS)
 for case in cases:
     CORRECTIONS.get(case["name"], lambda case: None)(case)
     if faults := list(check.faults(case, check.fit(case, check.read(case, folder.parent / "data")))):

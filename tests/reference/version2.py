@@ -1,14 +1,7 @@
-"""Wrote version2.zip, with the release that first wrote version 2 of the format. It is never written again.
-
-For each name the archive has the saved file, and what that release reported for it.
-"""
-
-import io
-import json
-import zipfile
-from pathlib import Path
+"""Wrote version2.zip, with the release that first wrote version 2 of the format. It is never written again."""
 
 import numpy as np
+from saved_fits import write
 
 import nlmixed as nm
 
@@ -34,13 +27,4 @@ fits = {
     "empty_cell": nm.lme("yield ~ Variety * factor(nitro) + (1 | Block)", oats).fit(hold=empty_cell),
     "posterior": nm.lme("travel ~ 1 + (1 | Rail)", load("Rail")).sample(25, 200, 2, seed=1),
 }
-with zipfile.ZipFile(Path(__file__).with_name("version2.zip"), "w", zipfile.ZIP_DEFLATED) as archive:
-    for name, fit in fits.items():
-        fit.save(file := io.BytesIO())
-        expected = {"params": fit.params.to_dict(), "bse": fit.bse.tolist(), "held": fit.held, "notes": fit.notes}
-        expected["fitted"] = np.ravel(fit.fittedvalues).tolist()
-        if name != "posterior":
-            expected |= {"llf": fit.llf, "aic": fit.aic, "boundary": fit.boundary, "cov_type": fit.cov_type}
-            expected["ranef"] = np.ravel(fit.ranef()).tolist()
-        archive.writestr(f"{name}.zip", file.getvalue())
-        archive.writestr(f"{name}.json", json.dumps(expected))
+write(fits, "version2.zip")

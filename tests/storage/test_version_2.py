@@ -1,4 +1,4 @@
-"""Files of version 2 open whole. tests/reference/version2.py made them."""
+"""Files of version 2 open whole. tests/reference/version2.py and version2_kinds.py made them."""
 
 import io
 import json
@@ -12,13 +12,14 @@ from numpy.testing import assert_allclose
 
 import nlmixed as nm
 
-SAVED = zipfile.ZipFile(Path(__file__).parent.parent / "reference" / "version2.zip")
-NAMES = [name.removesuffix(".zip") for name in SAVED.namelist() if name.endswith(".zip")]
+ARCHIVES = [zipfile.ZipFile(path) for path in sorted((Path(__file__).parents[1] / "reference").glob("version2*.zip"))]
+SAVED = {name: archive.read(name) for archive in ARCHIVES for name in archive.namelist()}
+NAMES = [name.removesuffix(".zip") for name in SAVED if name.endswith(".zip")]
 
 
 def saved_file(name, keeps_internal):
     file = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(SAVED.read(f"{name}.zip"))) as old, zipfile.ZipFile(file, "w") as new:
+    with zipfile.ZipFile(io.BytesIO(SAVED[f"{name}.zip"])) as old, zipfile.ZipFile(file, "w") as new:
         document = json.loads(old.read("content.json"))
         assert document["version"] == 2
         if not keeps_internal:
@@ -32,18 +33,20 @@ def saved_file(name, keeps_internal):
 @pytest.mark.parametrize("keeps_internal", [True, False])
 @pytest.mark.parametrize("name", NAMES)
 def test_a_file_of_version_2_opens_whole(name, keeps_internal):
-    expected = json.loads(SAVED.read(f"{name}.json"))
+    expected = json.loads(SAVED[f"{name}.json"])
     result = nm.load(saved_file(name, keeps_internal))
     assert result.params.to_dict() == pytest.approx(expected["params"], rel=1e-7)
     assert_allclose(result.bse, expected["bse"], rtol=1e-5)
-    assert_allclose(np.ravel(result.fittedvalues), expected["fitted"], rtol=1e-6)
+    if "fitted" in expected:
+        assert_allclose(np.ravel(result.fittedvalues), expected["fitted"], rtol=1e-6)
     assert result.held == expected["held"]
     assert result.notes == expected["notes"]
     assert result.params.index[0] in str(result.summary())
-    if name != "posterior":
+    if "llf" in expected:
         assert [result.llf, result.aic] == pytest.approx([expected["llf"], expected["aic"]])
         assert [result.boundary, result.cov_type] == [expected["boundary"], expected["cov_type"]]
-        assert_allclose(np.ravel(result.ranef()), expected["ranef"], rtol=1e-6, atol=1e-9)
+    if "ranef" in expected:
+        assert_allclose(np.ravel(result.ranef(1)), expected["ranef"], rtol=1e-6, atol=1e-9)
 
 
 def test_a_pickle_from_before_aliased_columns_were_dropped(monkeypatch):
