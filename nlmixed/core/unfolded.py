@@ -81,23 +81,26 @@ class UnfoldedEffects(KernelEffects):
         if not whitener.is_valid:
             return None
         outputs, slots = self._outputs
-        factor = self._unfolded(model.space.factor(x), x)
+        factor = self._unfolded(model.space.factor(x), self.skew.loadings(x))
         return Density(self.rows.bind(outputs), slots, whitener, x, factor, model.strata_of(self.rows), tails, True)
 
-    def _unfolded(self, factor: Array, x: Array) -> Array:
+    def _unfolded(self, factor: Array, loadings: Array) -> Array:
         """L loadings, for a stack of L, below a row of zeros: the half-normal part has no b of its own."""
         size = self.skew.size
         found = np.zeros((*factor.shape[:-2], len(self.effects), len(self.effects)))
         found[..., 1:, 1:] = factor
-        found[..., 1 : 1 + size, : 1 + size] = factor[..., :size, :size] @ self.skew.loadings(x)
+        found[..., 1 : 1 + size, : 1 + size] = factor[..., :size, :size] @ loadings
         return found
 
     def factor_slopes(self, x: Array) -> tuple[Index, Array]:
         space = self.model.space
         factor = space.factor(x)
         steps = _STEP * np.eye(space.size)[self.skew.where]
-        by_skew = [(self._unfolded(factor, x + h) - self._unfolded(factor, x - h)) / (2 * _STEP) for h in steps]
-        return _nonzero(np.concatenate([self._unfolded(space.basis, x), by_skew]), np.r_[space.theta, self.skew.where])
+        slopes = (self.skew.loadings(x + steps) - self.skew.loadings(x - steps)) / (2 * _STEP)
+        by_skew = self._unfolded(np.stack([factor] * len(steps)), slopes[:, None])
+        by_skew[..., 1 + self.skew.size :, :] = 0  # the inner groups' effects are not skewed
+        by_factor = self._unfolded(space.basis, self.skew.loadings(x))
+        return _nonzero(np.concatenate([by_factor, by_skew]), np.r_[space.theta, self.skew.where])
 
     def unfold(self, x: Array, u: Array) -> Array:
         loadings = self.skew.loadings(x)

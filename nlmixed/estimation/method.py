@@ -15,7 +15,8 @@ from nlmixed.errors import ModelError, require_choice, require_count, require_fl
 Option = Callable[[str, Any], Any]  # checks a value, and returns it
 Requirement = Callable[[CompiledModel], str | None]  # why a model does not suit, or None
 _MOST_CHAINS = 1000
-_MOST_SKEWED_DIMENSIONS = 5  # of an integral, for quadrature to be the default: it then has five points on an axis
+# Of an integral, for quadrature to be the default. Monte Carlo noise swamps the slight curvature in several skewnesses.
+_MOST_SKEWED_DIMENSIONS = 7
 
 
 class Approach(Enum):

@@ -182,6 +182,9 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
     elif _is_infinitely_skewed(x[skew.where], covariance[skew.where, skew.where], reach):
         if len(free) == skew.size:
             x[skew.where] /= np.linalg.norm(x[skew.where])
+            outwards = np.zeros(len(x))
+            outwards[skew.where] = x[skew.where]
+            estimate.covariance = _held_along(estimate.covariance, outwards)
         part = repr(skew.effects[0]) if skew.size == 1 else "a combination of the effects"
         note = (
             f"The skewness is at the end of its range: {part} by {skew.group} is a half distribution, with a sharp "
@@ -198,6 +201,13 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
         return
     estimate.boundary += free
     estimate.notes.append(note)
+
+
+def _held_along(covariance: Array, direction: Array) -> Array:
+    """Given no move that way. Just off a boundary, the other estimates still share its large uncertainty."""
+    shared = np.nan_to_num(covariance) @ direction
+    variance = shared @ direction
+    return covariance - np.outer(shared, shared) / variance if variance > 0 else covariance
 
 
 def _correlation_slopes(skew: SkewBlock, x: Array) -> Array:

@@ -21,6 +21,7 @@ _CHEAP = 1_000_000  # nodes times rows. Up to here it has the default points, wh
 _SLOW_RULE = 0.1  # an error from which the better rule may be far off too, so that random nodes get a say
 _NOISE_ERRORS = 3  # Monte Carlo errors, by which they must then exceed it
 _CHECK_DRAWS = 500
+_FAR_FINER = 3  # times the points: one such integral, with no gradient, still costs less than the fit
 _OTHER_GRID = 0.5  # a grid of weights halfway between the usual one's nodes has the opposite error
 
 
@@ -58,7 +59,22 @@ def rule_error(model: CompiledModel, x: Array, u: Array, llf: float, n_points: i
         drawn = marginal.whole_integral(JointDensity(model, {}), rule, x, u)
         gap = abs(llf + drawn.deviance / 2)
         error = gap if error + _NOISE_ERRORS * drawn.error < gap < math.inf else error
+    if n_points > 1 and marginal.grid_of(model) is not None and not model.equations.is_linear_in_effects:
+        error = max(error, _error_in_the_tails(model, x, u, llf, n_points))
     return error if error > _UNSEEN else 0.0
+
+
+def _error_in_the_tails(model: CompiledModel, x: Array, u: Array, llf: float, n_points: int) -> float:
+    """Where a curve levels off in a heavy-tailed effect, mass lies so far out that random nodes seldom see it.
+
+    Quadrature's error then falls only as 1 / n_points, so a far finer rule still has its share of that.
+    """
+    finer = _FAR_FINER * n_points
+    if model.n_dimensions > _MOST_GRID_DIMENSIONS or not marginal.allows(model, finer):
+        return 0.0
+    found = marginal.whole_integral(JointDensity(model, {}), marginal.quadrature_rule(model, finer), x, u)
+    gap = abs(llf + found.deviance / 2)
+    return gap * finer / (finer - n_points) if math.isfinite(gap) else 0.0
 
 
 def one_step(model: CompiledModel, estimate: Estimate, n_points: int) -> Array | None:

@@ -57,6 +57,8 @@ def default_points(model: CompiledModel, dimensions: int | None = None) -> int:
     dimensions = max(dimensions or model.n_dimensions, 1)
     if grid_of(model) is not None:  # about ten of the weights' nodes take a grid each
         return {1: 15, 2: 9, 3: 5}.get(dimensions, 3)
+    if model.space.skew and dimensions == 6:  # quadrature is its default, and three points are too rough for that
+        return 4
     return {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}.get(dimensions, 3)
 
 

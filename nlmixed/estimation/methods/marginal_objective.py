@@ -16,6 +16,15 @@ from nlmixed.estimation.optimise.joint import JointObjective
 
 _SUBJECTS_BY_AXIS = 30  # from so many, the scores' outer product is near the Hessian
 _RIDGE = 0.01  # on that product, in a chart's units: it is singular at a variance of 0
+_STATIONARY = 0.01  # a squared distance, in standard errors, from a point with no gradient
+
+
+def _is_near_a_saddle(hessian: Array, gradient: Array) -> bool:
+    if not (hessian.size and np.isfinite(hessian).all()):
+        return False
+    values, vectors = np.linalg.eigh(hessian)
+    distance = np.sum((gradient @ vectors) ** 2 / (np.abs(values) + _RIDGE)) / 2
+    return bool(values[0] < 0 and distance < _STATIONARY)
 
 
 class MarginalObjective(JointObjective):
@@ -48,7 +57,14 @@ class MarginalObjective(JointObjective):
         return there.score @ self.chart.jacobian(z) if there.deviance < math.inf else None
 
     def hessian(self, z: Array, point: Integral | None) -> Array:
-        return super().hessian(z, point if self.hessian_rule is None else None)
+        if self.hessian_rule is None:
+            return super().hessian(z, point)
+        hessian = super().hessian(z, None)
+        if point is None or not _is_near_a_saddle(hessian, self.gradient(z, point)):
+            return hessian
+        # Where the likelihood is nearly flat, fewer draws can show a saddle that is not there. No step would leave it.
+        self.hessian_rule = None
+        return super().hessian(z, point)
 
     def guess(self, point: Integral) -> Array | None:
         size = self.chart.size
