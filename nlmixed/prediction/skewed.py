@@ -54,6 +54,14 @@ def mean_along_path(model: CompiledModel, x: Array) -> Array:
     return half_mean(model, x) * lean_along_path(model, x)
 
 
+def mean_from_location(model: CompiledModel, x: Array, rows: Rows) -> Array:
+    """By effect: how far the mean of b lies from the point about which the weight scales it."""
+    own = rows.places[0]
+    found = np.zeros(rows.n_effects)
+    found[own] = (model.space.factor(x)[0] @ mean_along_path(model, x))[: own.shape[1]]
+    return found
+
+
 def new_effects(model: CompiledModel, x: Array, normal: Array, weight: Array, rng: np.random.Generator) -> Array:
     """(subjects, effects): their own spherical effects, from standard normal numbers and their weights."""
     half = np.abs(rng.standard_normal(len(normal)))

@@ -200,7 +200,8 @@ class EffectMethods(CommonResults):
         """The effects and then the errors, over their standard deviations given their subject's weights."""
         rows = state.rows
         weights = self._weights_in(state)
-        effects = _standard(state, state.b) * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
+        b = state.b + skewed.mean_from_location(state.model, state.x, rows) if state.model.space.skew else state.b
+        effects = _standard(state, b) * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
         errors = shrunken_errors(state, weights.errors.mean())
         return np.concatenate([effects, errors])
 

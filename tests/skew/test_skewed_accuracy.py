@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import skew_cases as cases
 
 import nlmixed as nm
 from nlmixed.core.skewness import MOST_SKEWNESS
@@ -72,3 +73,13 @@ def test_the_default_method_for_many_skewed_effects(n_effects, method):
     data = data.assign(id=np.arange(200) // 10, y=rng.poisson(3, 200))
     model = nm.glmm(f"y ~ 1 + ({' + '.join(names)} | id)", data, family="poisson", re_dist="skew-normal")
     assert default_method(model._compiled) == method
+
+
+def test_shrinkage_of_skew_t_effects_is_small_where_the_rows_fix_them():
+    """The weight scales an effect about its location, and not about its mean."""
+    rng = np.random.default_rng(0)
+    b, w = cases.draw_effects(rng, 3000, *cases.parts(1, 1, 0.9), df=3)
+    data = pd.DataFrame({"id": np.repeat(np.arange(3000), 2)})
+    data["y"] = b[data.id, 0] + 0.05 * rng.standard_normal(6000) / np.sqrt(w[data.id])
+    fit = nm.lme("y ~ 1", data, random="~ 1 | id", dist="skew-t(3)").fit()
+    assert 0 < fit.shrinkage()["Intercept | id"] < 0.1
