@@ -312,6 +312,8 @@ class NonlinearMixedLM(LikelihoodModel):
             options["fixed"] = options.pop("params")
         spec = self._compiled.spec
         kind = options.pop("kind", spec.kind)
+        if kind == "lme" and formula is None:  # nlme's name for the formula of lme
+            formula = options.pop("fixed", None)
         # These two were written for the old coefficients, so only what still has a meaning is kept.
         kept = {name: value for name, value in spec.options.items() if name not in ("start", "bounds")}
         before = options.pop("start") if hasattr(options.get("start"), "_estimate") else None

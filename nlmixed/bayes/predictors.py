@@ -20,7 +20,8 @@ from nlmixed.formula.expression import Expr, coefficient
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import LINKS
 
-_UNITLESS_LINKS = ("log", "logit", "probit", "cloglog")  # on which a spread of 1 is moderate, whatever the data
+# The links on which a spread of 1 is moderate, whatever the data.
+_UNITLESS_LINKS = ("log", "logit", "probit", "cloglog", "cauchit")
 
 
 class _Predictor(NamedTuple):

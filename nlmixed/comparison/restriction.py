@@ -259,6 +259,8 @@ def _has_nested_families(small: Fit, large: Fit) -> bool:
         b = other.family
         if a.link != b.link or type(a) is not type(b) and (type(a), type(b)) not in _LIMITS:
             return False
+        if b._has_spaced_thresholds and not a._has_spaced_thresholds:
+            return False
     return True
 
 

@@ -108,8 +108,8 @@ def _require_defined(model: CompiledModel, inflations: tuple[float, float]) -> N
             part = "" if outcome.zero is None else " and a zero part"
             raise UnsupportedError(
                 f"{_SUBJECT} are not available for the {family._name()} family with the {family.link} link{part}. "
-                "They are for the log link, the binomial, ordered categories, the beta and beta-binomial with the "
-                "logit link, and the Poisson with the sqrt link."
+                "They are for the log link, the binomial and ordered categories with any link but the cauchit, the "
+                "beta and beta-binomial with the logit link, and the Poisson with the sqrt link."
             )
         if outcome.weights:
             raise UnsupportedError(f"{_SUBJECT} are not available for a family with a variance function in `weights`.")
@@ -124,6 +124,8 @@ def _require_defined(model: CompiledModel, inflations: tuple[float, float]) -> N
 def _has_error_variance(outcome: Outcome) -> bool:
     """On the scale of the link, for an outcome with a family."""
     family = outcome.family
+    if family.link == "cauchit":  # whose hidden variable has no variance
+        return False
     if family.link == "log":
         return True
     if outcome.zero is not None:

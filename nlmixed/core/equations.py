@@ -21,7 +21,7 @@ from nlmixed.core.observation import NOTHING, Observation
 from nlmixed.core.space import Array, Held, ParameterSpace, Role
 from nlmixed.core.visit_sds import add_sds
 from nlmixed.design.design import Design
-from nlmixed.design.response import threshold_parameter
+from nlmixed.design.response import threshold_parameter, thresholds_at
 from nlmixed.design.rows import OUTCOME, Rows, supplied_column
 from nlmixed.errors import UnsupportedError
 from nlmixed.formula.derivative import gradient, times
@@ -179,8 +179,8 @@ class Equations:
         if isinstance(outcome.family, Gaussian):
             log_sigma += self._variance_functions(k, lambda level: self.curves(min(level, n_levels))[k])
         zero = None if outcome.zero is None else self.at_level(outcome.zero, n_levels)
-        thresholds = tuple(map(coefficient, self.threshold_places(k)))
         response = self.design.responses[k]
+        thresholds = thresholds_at(outcome, response, self.threshold_places(k))
         return Observation(outcome.family, response, self.curves(n_levels)[k], log_sigma, shape, zero, thresholds)
 
     def threshold_places(self, k: int) -> list[int]:

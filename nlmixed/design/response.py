@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import pairwise
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from nlmixed.design.columns import Columns
 from nlmixed.design.matrix import Coefficient
 from nlmixed.design.variables import Factor, factor_codes, finite, read_variable, source_of
 from nlmixed.errors import DataError, listing
-from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, column, total
+from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, coefficient, column, total
 from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import Syntax, column_name
 from nlmixed.formula.translate import Translator
@@ -170,10 +169,24 @@ def with_thresholds(
         if response.categories:
             fixed = [c for c in fixed if not (is_linear and c.parameter == outcome.name and c.column is ONE)]
             prefix = f"{outcome.name}." if len(outcomes) > 1 else ""
-            pairs = pairwise(map(level_text, response.categories))
-            name = threshold_parameter(outcome)
-            fixed += [Coefficient(f"{prefix}{low}|{high}", f"{prefix}Thresholds", name, ONE) for low, high in pairs]
+            names, _ = threshold_design(outcome, response)
+            parameter = threshold_parameter(outcome)
+            fixed += [Coefficient(prefix + name, f"{prefix}Thresholds", parameter, ONE) for name in names]
     return fixed
+
+
+def threshold_design(outcome: Outcome, response: Response) -> tuple[list[str], Array]:
+    """The names of the thresholds' coefficients, and the matrix that takes them to the thresholds."""
+    if not isinstance(outcome.family, Cumulative):
+        return [], np.zeros((0, 0))
+    return outcome.family._threshold_design([level_text(category) for category in response.categories])
+
+
+def thresholds_at(outcome: Outcome, response: Response, places: Sequence[int]) -> tuple[Expr, ...]:
+    """The thresholds, from the coefficients at those places."""
+    _, matrix = threshold_design(outcome, response)
+    parts = [coefficient(place) for place in places]
+    return tuple(total(weight * part for weight, part in zip(row, parts, strict=True)) for row in matrix.tolist())
 
 
 def threshold_parameter(outcome: Outcome) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from nlmixed import limits
-from nlmixed.formula.syntax import Syntax
+from nlmixed.formula.syntax import ONE, Syntax
 
 Term = tuple[Syntax, ...]  # the variables whose product it is
 
@@ -34,8 +34,15 @@ class Terms:
         return self
 
 
+def is_lone_intercept(node: Syntax) -> bool:
+    """lme4's `y ~ 1 | g`. With more terms on either side of the bar, the writer seldom means what lme4 reads."""
+    return node.is_operator("|") and node.args[0] == ONE and node.args[1].kind != "sum"
+
+
 @lru_cache(maxsize=512)
 def _expand_cached(node: Syntax, source: str) -> Terms:
+    if is_lone_intercept(node):
+        return Terms(True, (), bars=(node,))
     expansion = _Expansion()
     found = expansion.expand(node, adding=True)
     rank = {variable: k for k, variable in enumerate(expansion.variables)}
@@ -78,12 +85,19 @@ class _Expansion:
         if node.is_operator("~", "|", "||") or node.kind == "string":
             raise node.error("This cannot be a term. A random term needs parentheses, as in (1 | g).")
         if node.is_call("offset"):
-            if not adding:
-                raise node.error("An offset can only be added to the other terms.")
-            self.offsets.append(node.bind(["x"], 1)["x"])
-            return {}
+            return self.offset(node, adding)
         self.variables[node] = None
         return {frozenset([node]): None}
+
+    def offset(self, node: Syntax, adding: bool | None) -> _Set:
+        value = node.bind(["x"], 1)["x"]
+        if adding:
+            self.offsets.append(value)
+        elif adding is False and value in self.offsets:
+            self.offsets.remove(value)
+        else:
+            raise node.error("An offset can only be added to the other terms, or taken away once it is among them.")
+        return {}
 
     def random_term(self, bar: Syntax, adding: bool) -> _Set:
         if adding:

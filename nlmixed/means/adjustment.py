@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from nlmixed.core.space import Array
-from nlmixed.errors import require_choice
+from nlmixed.errors import UnsupportedError, require_choice
 from nlmixed.inference import wald
 from nlmixed.means import maximum
 
@@ -67,12 +67,15 @@ class Family:
     def _rank(self) -> int:
         return int(np.count_nonzero(np.linalg.eigvalsh(self._correlation) > _NO_VARIANCE))
 
-    def pvalues(self, statistics: Array) -> Array:
-        t = np.abs(statistics)
+    def pvalues(self, statistics: Array, side: int = 0) -> Array:
+        """`side` is the sign of a one-sided alternative, or 0."""
+        t = side * statistics if side else np.abs(statistics)
         count = len(t)
-        single = maximum.t_tail(t, self.df)
+        single = maximum.t_tail(t, self.df, is_signed=side != 0)
         if self.method == "none" or count == 1:
             return single
+        if side and self.method in ("tukey", "scheffe"):
+            raise UnsupportedError(f"{TITLES[self.method]}'s adjustment is two-sided. Use adjust='mvt'.")
         if self.method in STEPWISE:
             from statsmodels.stats.multitest import multipletests
 
@@ -84,7 +87,8 @@ class Family:
         if self.method == "scheffe":
             f_tails = special.fdtrc(self._rank, self.df, t**2 / self._rank)
             return np.where(np.isinf(self.df), special.chdtrc(self._rank, t**2), f_tails)
-        return self._maximum.tail(t, self.df)
+        largest = maximum.of_correlated(self._correlation, is_signed=True) if side else self._maximum
+        return largest.tail(t, self.df)
 
     def multipliers(self, alpha: float) -> Array:
         """Of the standard errors, for intervals that all cover together. The stepwise methods take Bonferroni's."""

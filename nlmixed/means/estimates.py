@@ -98,8 +98,8 @@ class Estimates:
         """(rows, 2): intervals on the scales, adjusted within each group."""
         raise NotImplementedError
 
-    def tests(self, null: Array, method: str, groups: Sequence[Group]) -> tuple[Array, Array]:
-        """The statistics and the p-values."""
+    def tests(self, null: Array, method: str, groups: Sequence[Group], side: int = 0) -> tuple[Array, Array]:
+        """The statistics and the p-values. `side` is the sign of a one-sided alternative, or 0."""
         raise NotImplementedError
 
 
@@ -146,11 +146,11 @@ class Wald(Estimates):
         limits = self.known_values + np.outer(multipliers * self.se, [-1, 1])
         return np.sort(by_scale(scales, Scale.back, limits), axis=1)
 
-    def tests(self, null: Array, method: str, groups: Sequence[Group]) -> tuple[Array, Array]:
+    def tests(self, null: Array, method: str, groups: Sequence[Group], side: int = 0) -> tuple[Array, Array]:
         statistics = (self.estimate - null) / np.where(self.se > 0, self.se, np.nan)
         pvalues = np.full(len(statistics), np.nan)
         for rows, family in self._testable(method, groups):
-            pvalues[rows] = family.pvalues(statistics[rows])
+            pvalues[rows] = family.pvalues(statistics[rows], side)
         return statistics, pvalues
 
 
@@ -167,11 +167,14 @@ class Draws(Estimates):
     def limits(self, scales: Sequence[Scale], alpha: float, method: str, groups: Sequence[Group]) -> Array:
         return np.quantile(self.on_scales(scales).known_values, [alpha / 2, 1 - alpha / 2], axis=1).T
 
-    def tests(self, null: Array, method: str, groups: Sequence[Group]) -> tuple[Array, Array]:
+    def tests(self, null: Array, method: str, groups: Sequence[Group], side: int = 0) -> tuple[Array, Array]:
         gaps = self.known_values - null[:, None]
         varies = np.ptp(gaps, axis=1) > 0
-        fewer = np.minimum((gaps > 0).sum(axis=1), (gaps < 0).sum(axis=1))
-        pvalues = np.minimum(2 * (fewer + 1) / (gaps.shape[1] + 1), 1)
+        if side:
+            against = (side * gaps <= 0).sum(axis=1) + 1
+        else:
+            against = 2 * (np.minimum((gaps > 0).sum(axis=1), (gaps < 0).sum(axis=1)) + 1)
+        pvalues = np.minimum(against / (gaps.shape[1] + 1), 1)
         return gaps.mean(axis=1) / np.where(varies, self.se, np.nan), np.where(varies, pvalues, np.nan)
 
 

@@ -5,6 +5,8 @@ other |Z_i| is above x when Z_j = x. So its tail is that of one statistic times 
 number. Working with that multiplicity keeps the relative accuracy of small p-values. It is tabulated once for a
 family, and serves all its statistics and degrees of freedom, where SciPy's studentized_range and multivariate_t
 would integrate afresh for each.
+
+One-sided tests need the largest signed statistic. Its density is phi(x) H(x), with the signs kept in H too.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ from nlmixed.errors import UnsupportedError
 MOST_STATISTICS = 300  # of a multivariate t, whose cost grows with their square
 _STEP = 0.002  # of the table. Its error is of the order of the square
 _KNOTS = np.arange(0, 12, _STEP)  # beyond 12 a normal tail is under 1e-32, and the multiplicity is taken as constant
+_SIGNED_KNOTS = np.concatenate([-_KNOTS[:0:-1], _KNOTS])
 _MIDDLES = _KNOTS + _STEP / 2
 _MIDPOINTS_OF_PAIR = np.linspace(-6, 6, 121)  # in standard deviations, for the trapezoidal rule
 _SPREAD = np.linspace(-5, 3, 321)  # sinh of these are the nodes for log s, in units of its standard deviation
@@ -33,16 +36,18 @@ _HUGE = 1e100  # a t whose square does not overflow
 _CRITICAL_TOLERANCE = 1e-9  # relative, and far under the error of the table
 
 
-def t_tail(t: Array, df: Array) -> Array:
-    """P(|T| > t) for one statistic."""
-    return 2 * special.stdtr(df, -t)
+def t_tail(t: Array, df: Array, is_signed: bool = False) -> Array:
+    """P(|T| > t), or P(T > t), for one statistic."""
+    return (1 if is_signed else 2) * special.stdtr(df, -t)
 
 
 class Maximum:
-    def __init__(self, count: int, others_within: Array) -> None:
+    def __init__(self, count: int, others_within: Array, is_signed: bool = False) -> None:
         """`others_within` is H at the middles of the table's steps."""
         self.count = count
-        single = special.ndtr(-_KNOTS)
+        self._is_signed = is_signed
+        self._knots = _SIGNED_KNOTS if is_signed else _KNOTS
+        single = special.ndtr(-self._knots)
         masses = -np.diff(single, append=0)
         tail = np.cumsum((others_within * masses)[::-1])[::-1]
         self._log_multiplicity = np.log(np.clip(tail / single, 1, count))
@@ -51,19 +56,19 @@ class Maximum:
         """The ratio of the tail to that of one t statistic: its normal value at t s, averaged over s given |T| > t."""
         is_normal = np.isinf(df)
         df = np.where(is_normal, 1, df)[:, None]
-        t = np.minimum(t, _HUGE)[:, None]
-        log_s = 0.5 * np.log(df / (df + t**2)) + np.sinh(_SPREAD) / np.sqrt(2 * df)
+        t = np.clip(t, -_HUGE, _HUGE)[:, None]
+        log_s = 0.5 * np.log(df / (df + np.maximum(t, 0) ** 2)) + np.sinh(_SPREAD) / np.sqrt(2 * df)
         z = np.where(is_normal[:, None], t, t * np.exp(log_s))
         log_weights = df * (log_s - np.expm1(2 * log_s) / 2) + special.log_ndtr(-z)
         weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)) * np.cosh(_SPREAD)
-        multiplicities = np.exp(np.interp(z, _KNOTS, self._log_multiplicity))
+        multiplicities = np.exp(np.interp(z, self._knots, self._log_multiplicity))
         return (weights * multiplicities).sum(axis=1) / weights.sum(axis=1)
 
     def tail(self, t: Array, df: Array) -> Array:
         """P(max |T| > t), for each t with its own degrees of freedom."""
         batches = [slice(first, first + _BATCH) for first in range(0, len(t), _BATCH)]
         multiplicity = np.concatenate([self._multiplicity(t[batch], df[batch]) for batch in batches])
-        return np.minimum(multiplicity * t_tail(t, df), 1)
+        return np.minimum(multiplicity * t_tail(t, df, self._is_signed), 1)
 
     def critical(self, alpha: float, df: Array) -> Array:
         """The t whose tail is alpha, for each of the degrees of freedom."""
@@ -99,14 +104,16 @@ def of_all_pairs(n_means: int) -> Maximum:
     return Maximum(count, count * between ** (n_means - 2) @ (masses / masses.sum()))
 
 
-def of_correlated(correlation: Array) -> Maximum:
+def of_correlated(correlation: Array, is_signed: bool = False) -> Maximum:
     """The multivariate t of any correlation matrix, which may be singular. H is integrated over fixed Sobol points.
 
-    Given Z_j = x, Z_i = rho x + W_i. It stays within x once x is past W_i / (1 - rho) and -W_i / (1 + rho).
+    Given Z_j = x, Z_i = rho x + W_i. It stays within x once x is past W_i / (1 - rho) and -W_i / (1 + rho). A
+    signed statistic has only the first of these bounds.
     """
     from scipy.stats import qmc
 
-    is_repeated = np.triu(np.abs(correlation) > 1 - _SAME, 1).any(axis=0)
+    knots = _SIGNED_KNOTS if is_signed else _KNOTS
+    is_repeated = np.triu((correlation if is_signed else np.abs(correlation)) > 1 - _SAME, 1).any(axis=0)
     correlation = correlation[np.ix_(~is_repeated, ~is_repeated)]
     count = len(correlation)
     if count > MOST_STATISTICS:
@@ -114,20 +121,22 @@ def of_correlated(correlation: Array) -> Maximum:
             f"The multivariate t takes at most {MOST_STATISTICS} comparisons, not {count:,}. Use adjust='sidak'."
         )
     if count == 1:
-        return Maximum(1, np.ones(len(_KNOTS)))
+        return Maximum(1, np.ones(len(knots)), is_signed)
     power = int(np.clip(math.log2(_WORK / count**2), *_POWERS))
     uniforms = qmc.Sobol(count - 1, seed=0).random_base2(power)
     normals = special.ndtri(uniforms.clip(np.finfo(float).eps)).astype(np.float32)  # ample, and twice as quick
     batches = [batch.T.copy() for batch in np.split(normals, len(normals) // _BATCH)]
     signs = np.random.default_rng(0).choice([-1, 1], (count, count - 1))  # or the errors of the terms would add up
-    counts = np.zeros(len(_KNOTS) + 1)
+    counts = np.zeros(len(knots) + 1)
     for j in range(count):
         others = np.delete(np.arange(count), j)
         rho = correlation[others, j, None]
         variances, axes = np.linalg.eigh(correlation[np.ix_(others, others)] - rho @ rho.T)
         # The first Sobol coordinates are the most even, so they get the longest axes.
         axes = (axes * np.sqrt(np.maximum(variances, 0)) * signs[j])[:, ::-1][:, : np.count_nonzero(variances > _SAME)]
-        bounds = np.vstack([axes / (1 - rho), -axes / (1 + rho)]).astype(np.float32)
+        sides = [axes / (1 - rho)] if is_signed else [axes / (1 - rho), -axes / (1 + rho)]
+        bounds = np.vstack(sides).astype(np.float32)
         least = np.concatenate([(bounds @ batch[: axes.shape[1]]).max(axis=0) for batch in batches])
-        counts += np.bincount(np.minimum(np.round(least / _STEP), len(_KNOTS)).astype(np.intp), minlength=len(counts))
-    return Maximum(count, np.cumsum(counts[:-1]) / len(uniforms))
+        steps = np.clip(np.round((least - knots[0]) / _STEP), 0, len(knots))
+        counts += np.bincount(steps.astype(np.intp), minlength=len(counts))
+    return Maximum(count, np.cumsum(counts[:-1]) / len(uniforms), is_signed)

@@ -11,11 +11,11 @@ import pandas as pd
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.columns import names_in
-from nlmixed.design.response import threshold_parameter
+from nlmixed.design.response import threshold_parameter, thresholds_at
 from nlmixed.design.table import Index
 from nlmixed.errors import FormulaError, ModelError, UnsupportedError, listing, require_choice, suggestion
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ZERO, Expr, column, leaves, parameter, substitute
+from nlmixed.formula.expression import ZERO, Expr, column, leaves, parameter, substitute, total
 from nlmixed.formula.parser import parse, split_bar
 from nlmixed.formula.syntax import Syntax
 from nlmixed.formula.terms import expand_terms
@@ -23,6 +23,7 @@ from nlmixed.means import scales
 from nlmixed.means.averages import Averages, of_population
 from nlmixed.means.estimates import Draws, Estimates, Source, Wald
 from nlmixed.means.grid import WEIGHTS, Grid, Variable, chosen_levels, read_variables
+from nlmixed.means.reduction import reduced
 from nlmixed.means.scales import Scale
 from nlmixed.means.sheet import Sheet, value_text
 
@@ -42,6 +43,8 @@ class Request:
     outcome: Any = None
     tran: str | None = None
     trend: str | None = None
+    adjust: str | None = None
+    cov_reduce: Any = None
 
 
 def marginal_means(source: Source, request: Request) -> Sheet:
@@ -56,6 +59,8 @@ def marginal_means(source: Source, request: Request) -> Sheet:
 
     # The grid
     rows = model.design.view(outcomes)
+    for text in _texts("cov_reduce", request.cov_reduce):
+        expressions = reduced(expressions, text, model.design, rows)
     variables = {variable.name: variable for variable in read_variables(expressions, rows, at)}
     if request.param is not None:
         del expressions[1:]  # it is the same in each outcome
@@ -85,7 +90,7 @@ def marginal_means(source: Source, request: Request) -> Sheet:
         expressions = [_derivative(expression, axis) for expression in expressions]
     averages = [Averages(model.design, expression, grid) for expression in expressions]
     row_scales = [outcome_scales[k] for k in which]
-    return Sheet(
+    sheet = Sheet(
         labels,
         by,
         replace(estimated(averages, which, np.arange(grid.size), source), unit=unit),
@@ -93,7 +98,10 @@ def marginal_means(source: Source, request: Request) -> Sheet:
         is_undone=request.type == "response",
         noun="slope" if is_trend else "mean",
         remarks=list(_remarks(model, request, averages, specs)),
+        adjust="none" if request.adjust is None else request.adjust,
     )
+    sheet.method()  # refuses an adjustment now, and not when the table is shown
+    return sheet
 
 
 def _of_trend(scale: Scale, request: Request) -> Scale:
@@ -108,6 +116,8 @@ def _remarks(model: CompiledModel, request: Request, averages: Sequence[Averages
         yield f"Averaged over the levels of {', '.join(averaged)}, with {WEIGHTS[request.weights]}."
     if held := [f"{v.name} = {value_text(v.values[0])}" for v in others if len(v.values) == 1]:
         yield f"Taken at {', '.join(held)}."
+    for text in _texts("cov_reduce", request.cov_reduce):
+        yield f"A covariate is at its least-squares prediction by {text}, which counts as known."
     if interacting := list(dict.fromkeys(name for part in averages for name in part.interacting(specs))):
         yield f"These averages may mislead, since the model has an interaction with {', '.join(interacting)}."
     is_curved = not all(part.is_linear for part in averages) or not model.equations.is_gaussian
@@ -181,15 +191,23 @@ def _read_parameter(model: CompiledModel, text: Any) -> Expr:
 def _expression(model: CompiledModel, request: Request, outcome: int) -> Expr:
     """What is averaged."""
     curve = model.spec.outcomes[outcome].curve
-    if n_thresholds := len(model.equations.threshold_places(outcome)):  # their middle is the latent scale's 0
-        curve = curve - parameter(threshold_parameter(model.spec.outcomes[outcome])) / n_thresholds
     expression = curve if request.param is None else _read_parameter(model, request.param)
     if any(type(key) is tuple for key in leaves([expression], "column")):
         raise UnsupportedError(
             "This curve depends on each subject's doses, so it has no marginal means. Give `param`, from "
             f"{listing(model.spec.parameters, 12)}, or use get_prediction with a regimen."
         )
-    return of_population(model.design, expression)
+    expression = of_population(model.design, expression)
+    return expression - _middle_threshold(model, outcome) if request.param is None else expression
+
+
+def _middle_threshold(model: CompiledModel, outcome: int) -> Expr:
+    """The 0 of an ordinal outcome's latent scale, in the coefficients of the full design."""
+    design = model.design
+    name = threshold_parameter(model.spec.outcomes[outcome])
+    places = [k for k, fixed in enumerate(design.aliasing.full) if fixed.parameter == name]
+    thresholds = thresholds_at(model.spec.outcomes[outcome], design.responses[outcome], places)
+    return total(thresholds) / len(thresholds) if thresholds else ZERO
 
 
 def _scale(model: CompiledModel, request: Request, outcome: int) -> Scale:

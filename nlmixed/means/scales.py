@@ -18,6 +18,7 @@ from nlmixed.formula.expression import ONE, TRACED, Expr, apply, evaluate, exp, 
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Binomial
 from nlmixed.structures.latent import Cumulative
+from nlmixed.structures.standard import log_cauchy_cdf
 
 _ETA = parameter("eta")
 
@@ -36,6 +37,7 @@ _STEPS: dict[str, Callable[[Expr, float], Expr]] = {
     "sin": lambda x, _: apply("sin", TRACED["clip"](x, -math.pi / 2, math.pi / 2)),
     "expit": lambda x, _: TRACED["expit"](x),
     "pnorm": lambda x, _: TRACED["ndtr"](x),
+    "pcauchy": lambda x, _: exp(log_cauchy_cdf(x)),
     "gompertz": lambda x, _: -apply("expm1", -exp(x)),
 }
 
@@ -57,6 +59,8 @@ INVERSES: dict[str, tuple[Step, ...]] = {
     "logit": (Step("expit"),),
     "probit": (Step("pnorm"),),
     "cloglog": (Step("gompertz"),),
+    "loglog": (Step("times", -1), Step("exp"), Step("times", -1), Step("exp")),
+    "cauchit": (Step("pcauchy"),),
 }
 _UNDONE_BY = {
     "log": (Step("exp"),),

@@ -22,6 +22,7 @@ from nlmixed.means.letters import letters
 from nlmixed.means.scales import Scale
 
 _LABEL_DIGITS = 7  # significant, of a covariate's value, as R prints it
+_SIDES = {"two-sided": 0, "two.sided": 0, "less": -1, "greater": 1}
 
 
 def value_text(value: Any) -> str:
@@ -108,15 +109,16 @@ class Sheet:
         limits = self.estimates.limits(self.shown_scales, require_alpha(alpha), self.method(adjust), self.groups)
         return self._frame(lower=limits[:, 0], upper=limits[:, 1])
 
-    def tests(self, null: Any = 0, adjust: Any = None) -> pd.DataFrame:
+    def tests(self, null: Any = 0, adjust: Any = None, alternative: str = "two-sided") -> pd.DataFrame:
         """`null` is on the scale of the model."""
+        require_choice("alternative", alternative, _SIDES)
         try:
             values = np.broadcast_to(np.asarray(null, float), len(self.labels))
         except (TypeError, ValueError):
             values = np.array([np.nan])
         if not np.isfinite(values).all():
             raise ModelError(f"`null` must be a finite number, or one for each of the {len(self.labels)} rows.")
-        statistics, pvalues = self.estimates.tests(values, self.method(adjust), self.groups)
+        statistics, pvalues = self.estimates.tests(values, self.method(adjust), self.groups, _SIDES[alternative])
         return self._frame(statistic=statistics, pvalue=pvalues)
 
     def summary(self, alpha: float, adjust: Any = None) -> pd.DataFrame:

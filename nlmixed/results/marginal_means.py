@@ -41,8 +41,8 @@ class MarginalMeans:
         """
         return self._sheet.summary(alpha, adjust)
 
-    def test(self, null: Any = 0, *, adjust: str | None = None) -> pd.DataFrame:
-        """Two-sided tests of the rows, as of whether each slope is 0.
+    def test(self, null: Any = 0, *, adjust: str | None = None, alternative: str = "two-sided") -> pd.DataFrame:
+        """Tests of the rows, as of whether each slope is 0.
 
         Parameters
         ----------
@@ -50,13 +50,16 @@ class MarginalMeans:
             The value to test against. As in emmeans it is on the scale of the link, even with type="response".
         adjust : str, optional
             As in `summary_frame`.
+        alternative : {"two-sided", "less", "greater"}
+            The side of `null` on which a row may lie, on the scale of the link. Tukey's and Scheffé's adjustments
+            are two-sided only.
 
         Returns
         -------
         DataFrame
             The columns are estimate, se, df, statistic and pvalue.
         """
-        return self._sheet.tests(null, adjust)
+        return self._sheet.tests(null, adjust, alternative)
 
     def cov_params(self) -> pd.DataFrame:
         """The covariance of the estimates, on the scale on which they are shown."""

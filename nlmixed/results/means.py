@@ -42,6 +42,8 @@ class MeansMethods:
         param: str | None = None,
         outcome: Names = None,
         tran: str | None = None,
+        adjust: str | None = None,
+        cov_reduce: Names = None,
     ) -> MarginalMeans:
         """Estimated marginal means, as in R's emmeans: the model's means on a grid, averaged over the other factors.
 
@@ -71,6 +73,11 @@ class MeansMethods:
             averaged over.
         tran : {"log", "log2", "log10", "sqrt", "inverse", "logit", "probit", "cloglog", "identity"}, optional
             The scale of a parameter, or of a response that was transformed outside the formula.
+        adjust : str, optional
+            Makes the intervals and tests of the means simultaneous: see `MarginalMeans.contrast`.
+        cov_reduce : str or list of str, optional
+            A formula such as ``"weight ~ herd"``, for a covariate that other variables affect. It is then taken at
+            its least-squares prediction from them, and not at its mean.
 
         Returns
         -------
@@ -82,7 +89,7 @@ class MeansMethods:
         >>> results.emmeans("Trt", by="Visit", df="kenward-roger").pairs()  # doctest: +SKIP
         """
         options = {"at": at, "weights": weights, "type": type, "param": param, "outcome": outcome, "tran": tran}
-        return self._means(df, specs=specs, by=by, **options)
+        return self._means(df, specs=specs, by=by, adjust=adjust, cov_reduce=cov_reduce, **options)
 
     def emtrends(
         self,
@@ -97,12 +104,14 @@ class MeansMethods:
         param: str | None = None,
         outcome: Names = None,
         tran: str | None = None,
+        adjust: str | None = None,
+        cov_reduce: Names = None,
     ) -> MarginalMeans:
         """Marginal slopes: the derivative in a covariate, averaged as `emmeans` averages the mean.
 
         Parameters
         ----------
-        specs, by, at, weights, df, param, outcome, tran
+        specs, by, at, weights, df, param, outcome, tran, adjust, cov_reduce
             As in `emmeans`.
         var : str
             The covariate, or a function of it such as ``"log(dose)"``.
@@ -116,7 +125,7 @@ class MeansMethods:
         if not isinstance(var, str):
             raise ModelError("emtrends needs the name of a covariate as `var`, as in emtrends('Sex', 'age').")
         options = {"at": at, "weights": weights, "type": type, "param": param, "outcome": outcome, "tran": tran}
-        return self._means(df, specs=specs, by=by, trend=var, **options)
+        return self._means(df, specs=specs, by=by, trend=var, adjust=adjust, cov_reduce=cov_reduce, **options)
 
 
 class MeansResults(MeansMethods, HypothesisResults):

@@ -9,6 +9,7 @@ from typing import Any
 from nlmixed.errors import ModelError
 from nlmixed.formula.parser import parse, sides
 from nlmixed.formula.syntax import Syntax
+from nlmixed.formula.terms import is_lone_intercept
 from nlmixed.specification.bounds import bounds_text
 from nlmixed.specification.specification import OPTIONS, Specification
 
@@ -48,6 +49,8 @@ def updated_formula(old: Any, new: Any) -> Any:
         left, right = sides(parse(before), "y ~ x")
         new_left, new_right = sides(parse(after), ". ~ . + x")
         assert left is not None
+        if is_lone_intercept(right):
+            right = Syntax("group", args=(right,))
         found.append(f"{_filled(new_left or _DOT, left)} ~ {_filled(new_right, right)}")
     return found if isinstance(old, list | tuple) else found[0]
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from nlmixed.errors import FormulaError, ModelError, listing, require_choice
+from nlmixed.errors import DataWarning, FormulaError, ModelError, listing, require_choice, warn
 from nlmixed.formula.parser import parse, sides, split_bar
 from nlmixed.formula.syntax import Syntax, column_name, label
 from nlmixed.formula.terms import Terms, expand_terms
@@ -17,6 +17,11 @@ from nlmixed.structures import text
 from nlmixed.structures.covariance import COVARIANCES, Covariance, PdBlocked, PdDiag, PdSymm
 
 Group = tuple[Syntax, ...]  # the columns whose combinations are the groups
+
+_ONE_BLOCK = (
+    "The formulas in `random` are joined, and every level of `groups` gets all their effects. nlme gives each level "
+    "one formula: for that, name the levels, as in random={'outer': '~ 1', 'inner': '~ 0 + x'}."
+)
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,17 @@ def read_parts(left: Syntax | None, right: Syntax, outcomes: Sequence[str] | Non
     return parts
 
 
+def _is_plain_formula(item: Any) -> bool:
+    """And not a pattern around one, such as pdDiag(~ x)."""
+    return text.is_formula(item) and parse(item, "random").bare().is_operator("~")
+
+
+def _repeat_an_effect(entries: Sequence[Terms]) -> bool:
+    """If so, they cannot be the parts of one block."""
+    effects = [term for terms in entries for term in terms.terms] + [() for terms in entries if terms.intercept]
+    return len(set(effects)) < len(effects)
+
+
 @dataclass
 class RandomReader:
     columns: Sequence[str]
@@ -136,7 +152,7 @@ class RandomReader:
     def levels(self, random: Any, groups: list[Group] | None) -> list[Level]:
         if isinstance(random, str) and (call := parse(random, "random")).is_call("reStruct"):
             random = str(call.bind(["object"], 1)["object"])
-        by_level = self._lme4_terms(random) or self._by_level(random)
+        by_level = self._lme4_terms(random) or self._by_level(random) or self._by_place(random, groups or [])
         read = [self._read_level(name, value) for name, value in by_level or [(None, random)]]
         self.may_cross |= any(crosses(node) for _, nodes in read for node in nodes)
         levels: list[Level] = []
@@ -196,13 +212,33 @@ class RandomReader:
             names = (Syntax("name", key, position=node.position, source=node.source) for key in node.keys)
             return list(zip(names, node.args, strict=True))
         items = formulas(node, "random") if node is not None else random if isinstance(random, list | tuple) else []
-        if all(text.is_formula(item) for item in items):  # list(~ 1 | a, ~ x | b)
+        if all(map(_is_plain_formula, items)):  # list(~ 1 | a, ~ x | b)
             both = [sides(parse(item), "~ 1 | id") for item in items]
             bars = [split_bar(right)[1] for _, right in both]
             if None not in bars and len(bars) > 1 and (len(set(bars)) > 1 or all(left is None for left, _ in both)):
                 self.is_bare_list = True
                 return [(None, item) for item in items]
         return None
+
+    def _by_place(self, random: Any, groups: list[Group]) -> list[tuple[Any, Any]] | None:
+        """nlme's list(pdDiag(~ x), ~ 1), whose entries go with the levels of `groups` in order."""
+        items = formulas(random, "random") if isinstance(random, str) else random
+        if not isinstance(items, list | tuple) or len(items) < 2 or len(groups) < 2:
+            return None
+        if all(map(_is_plain_formula, items)):
+            both = [sides(parse(item), "~ x") for item in items]
+            if any(left is not None or right.is_operator("|") for left, right in both):
+                return None  # as list(a ~ 1, b ~ x), they are the parts of one block
+            if not _repeat_an_effect([expand_terms(right) for _, right in both]):
+                if len(items) == len(groups):
+                    warn(_ONE_BLOCK, DataWarning)
+                return None
+        if len(items) != len(groups):
+            raise ModelError(
+                f"`random` has {len(items)} entries, and `groups` has {len(groups)} levels. Give one entry for each "
+                "level, or join independent blocks in pdBlocked(list(...))."
+            )
+        return [(":".join(map(str, group)), item) for group, item in zip(groups, items, strict=True)]
 
     def _blocks(self, value: Any, default: type[Covariance], by: Any, groups: list[Syntax]) -> list[Block]:
         """`groups` collects what stands after each `|`."""

@@ -20,6 +20,7 @@ from nlmixed.specification import differential, error_model, observation, visit_
 from nlmixed.specification.bounds import read_bounds
 from nlmixed.specification.differential import Differential, Timeline
 from nlmixed.specification.error_model import Serial, Tails
+from nlmixed.specification.indexed import indexed_terms, without_indices
 from nlmixed.specification.outcome import Outcome
 from nlmixed.specification.random_effects import (
     Group,
@@ -266,6 +267,7 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
     translator = spec.translator
     equations = Differential(spec.options, translator)
     translator.states = equations.states
+    rights, indexed = without_indices(rights, [*translator.columns, *translator.env, *translator.define])
     parts: list[Part] = []
     if "fixed" in spec.options:
         for node in formulas(spec.options["fixed"], "fixed"):
@@ -280,7 +282,8 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
         if part.parameter in spec.fixed:
             raise part.where.error(f"{part.parameter!r} has two formulas in `fixed`. Join their terms in one.")
         spec.fixed[part.parameter] = part.terms
-    if not parts:
+    spec.fixed |= indexed_terms(indexed, spec.fixed)
+    if not spec.fixed:
         raise rights[0].error("The curve has no parameters. For a linear formula use lme or gls.")
     _read_levels(spec, None, spec.options.get("fixed") or " + ".join(map(quoted, spec.fixed)) + " ~ 1")
     random = [part for level in spec.levels for block in level.blocks for part in block.parts]

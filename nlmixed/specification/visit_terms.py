@@ -10,7 +10,7 @@ from nlmixed.errors import ModelError, UnsupportedError, listing, nearest
 from nlmixed.formula.functions import FUNCTIONS
 from nlmixed.formula.parser import split_bar
 from nlmixed.formula.syntax import Syntax
-from nlmixed.formula.terms import Terms
+from nlmixed.formula.terms import Terms, expand_terms
 from nlmixed.specification.random_effects import Group, read_groups
 from nlmixed.structures.family import Family, Gaussian
 from nlmixed.structures.visits import VISIT_TERMS, VisitCovariance
@@ -51,6 +51,8 @@ def without_term(terms: Terms, kind: str, options: Mapping[str, Any]) -> tuple[T
     env = options.get("env", {})
     found = [variable for variable in terms.variables if is_term(variable, env)]
     for variable in terms.variables:
+        if kind != "gls":
+            _refuse_glmmtmb_term(variable, env)
         _refuse_misspelt(variable, env)
     if not found:
         return terms, None
@@ -68,6 +70,29 @@ def without_term(terms: Terms, kind: str, options: Mapping[str, Any]) -> tuple[T
         if option in options:
             raise node.error(f"This term gives the errors' correlation and their groups. Leave `{option}` out.")
     return replace(terms, terms=tuple(term for term in terms.terms if term != (node,))), node
+
+
+def _refuse_glmmtmb_term(node: Syntax, env: Mapping[str, Any]) -> None:
+    """glmmTMB's patterns of random effects, each with the way to write the same model here."""
+    if node.kind != "call" or node.value in env or len(node.args) != 1 or not node.args[0].is_operator("|"):
+        return
+    effects, group = node.args[0].args
+    if is_term(node, env) and effects.kind not in ("sum", "number"):  # as mmrm writes it
+        return
+    time = " + ".join(map(str, expand_terms(effects).variables))
+    remedies = {
+        "us": f"Write ({effects} | {group}).",
+        "diag": f"Write ({effects} || {group}).",
+        "homdiag": f"Give random='pdIdent(~ {effects} | {group})'.",
+        "homcs": f"Give random='pdCompSymm(~ {effects} | {group})'.",
+        "ar1": (
+            "With normal errors, leave the term out and give gls or lme "
+            f"correlation='corAR1(form = ~ {time} | {group}, nugget = TRUE)'."
+        ),
+    }
+    if node.value in (*remedies, *VISIT_TERMS):
+        remedy = remedies.get(node.value, f"For a general covariance write ({effects} | {group}).")
+        raise node.error(f"glmmTMB's {node.value}() of random effects is not a term here. {remedy}")
 
 
 def _refuse_misspelt(node: Syntax, env: Mapping[str, Any]) -> None:

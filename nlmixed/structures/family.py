@@ -16,7 +16,7 @@ from nlmixed.formula.curves import exprel
 from nlmixed.formula.expression import ONE, ZERO, Expr, apply, exp, log, softplus
 from nlmixed.formula.gamma import log_gamma, log_rising
 from nlmixed.structures.parameter import Parameter
-from nlmixed.structures.standard import NORMAL
+from nlmixed.structures.standard import NORMAL, log_cauchy_cdf
 from nlmixed.structures.text import Structure
 
 Array = NDArray[np.float64]
@@ -51,6 +51,13 @@ LINKS = {
         lambda eta: eta + log(exprel(-exp(eta))),
         lambda eta: eta - exp(eta),
         lambda eta: -exp(eta),
+    ),
+    "loglog": Link(lambda m: -np.log(-np.log(m)), lambda eta: -exp(-eta), lambda eta: -eta - exp(-eta)),
+    "cauchit": Link(
+        lambda m: np.tan(math.pi * (m - 0.5)),
+        log_cauchy_cdf,
+        lambda eta: -log(math.pi * (1 + eta * eta)),
+        lambda eta: log_cauchy_cdf(-eta),
     ),
 }
 
@@ -104,6 +111,10 @@ class Family(Structure):
         link = self._links[0] if self.link is None else getattr(self.link, "value", self.link)
         require_choice(f"The {self._name()} family's link", link, self._links)
         object.__setattr__(self, "link", link)
+
+    @property
+    def _has_spaced_thresholds(self) -> bool:
+        return False
 
     def _mean(self, eta: Expr) -> Expr:
         return eta if self.link == "identity" else exp(LINKS[self.link].log_mean(eta))
@@ -182,9 +193,9 @@ def is_whole(values: Array) -> NDArray[np.bool_]:
 class Binomial(Family):
     """Successes in trials. The model's response is the proportion."""
 
-    _links = ("logit", "probit", "cloglog")
+    _links = ("logit", "probit", "cloglog", "cauchit")
     _canonical_link: ClassVar[str | None] = "logit"
-    _concave_links = _links
+    _concave_links = ("logit", "probit", "cloglog")
     _is_discrete = True
     _is_proportion = True
     _takes_zero_part = True

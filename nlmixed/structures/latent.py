@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from nlmixed.errors import require_choice
 from nlmixed.formula.expression import ZERO, Expr, apply, by_code, constant, exp, log, total
 from nlmixed.structures.family import Array, Family, scipy_law
 from nlmixed.structures.standard import BY_LINK, EXTREME, LOGISTIC, NORMAL, Interval, Standard, log_complement
@@ -71,13 +73,34 @@ class Loglogistic(Lifetime):
     _standard = LOGISTIC
 
 
+@dataclass(frozen=True)
 class Cumulative(Family):
-    """Ordered categories, with P(Y <= j) = F(threshold j - eta). The thresholds take the place of the intercept."""
+    """Ordered categories, with P(Y <= j) = F(threshold j - eta). The thresholds take the place of the intercept.
 
-    _links = ("logit", "probit", "cloglog")
+    `threshold` is "flexible", or "equidistant" for a first threshold and one spacing.
+    """
+
+    threshold: Any = "flexible"
+    _links = tuple(BY_LINK)
     _is_glm = False
     _is_linked = False
     _is_discrete = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("The cumulative family's threshold", self.threshold, ("flexible", "equidistant"))
+
+    @property
+    def _has_spaced_thresholds(self) -> bool:
+        return bool(self.threshold == "equidistant")
+
+    def _threshold_design(self, labels: Sequence[str]) -> tuple[list[str], Array]:
+        """For categories with these labels: some coefficients' names, and the matrix from them to the thresholds."""
+        names = [f"{low}|{high}" for low, high in pairwise(labels)]
+        count = len(names)
+        if not self._has_spaced_thresholds or count == 1:
+            return names, np.eye(count)
+        return ["threshold.1", "spacing"], np.column_stack([np.ones(count), np.arange(count)])
 
     @property
     def _standard(self) -> Standard:

@@ -1,4 +1,4 @@
-"""The standard normal, logistic and smallest extreme value distributions, as expressions and for drawing.
+"""The standard normal, logistic, extreme value and Cauchy distributions, as expressions and for drawing.
 
 Censored values, lifetimes and ordered categories all need the probability that one of them lies in an interval. Each
 writes it as a product, so that no digit is lost to a difference far in a tail.
@@ -151,6 +151,42 @@ class StandardExtreme(Standard):
         return np.log(-log_probability)
 
 
+class StandardLargestExtreme(Standard):
+    """F(z) = exp(-exp(-z)), the mirror image of the smallest extreme value. Only categories cut it."""
+
+    scipy_name = "gumbel_r"
+    variance = StandardExtreme.variance
+
+    def log_probability(self, interval: Interval) -> Expr:
+        lower, upper, log_gap, has_lower, has_upper, has_both = interval
+        return EXTREME.log_probability(Interval(-upper, -lower, log_gap, has_upper, has_lower, has_both))
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        return -np.log(-log_probability)
+
+
+def log_cauchy_cdf(z: Expr) -> Expr:
+    """In the lower tail pi / 2 + atan(z) would lose its digits, and is atan(-1 / z)."""
+    return log(select(z < -1, apply("atan", -1 / z), math.pi / 2 + apply("atan", z)) / math.pi)
+
+
+class StandardCauchy(Standard):
+    """Only categories cut it."""
+
+    scipy_name = "cauchy"
+    variance = math.inf
+
+    def log_probability(self, interval: Interval) -> Expr:
+        """atan(u) - atan(l) is the angle whose cotangent is (1 + u l) / (u - l)."""
+        lower, upper, log_gap, has_lower, has_upper, has_both = interval
+        z = select(has_both, (1 + upper * lower) / (lower - upper), select(has_upper, upper, -lower))
+        is_crossed = select(has_both, upper <= lower, 0)  # the angle would wrap around, where `log_gap` is undefined
+        return select(is_crossed, log_gap, select(has_lower + has_upper, log_cauchy_cdf(z), 0))
+
+    def inverse_log_cdf(self, log_probability: Array) -> Array:
+        return -1 / np.tan(math.pi * np.exp(log_probability))
+
+
 def within(standard: Standard, lower: Array, upper: Array, uniforms: Array) -> Array:
     """The quantiles of the distribution cut off at those ends. Each is taken from the tail in which it lies."""
 
@@ -166,4 +202,10 @@ def within(standard: Standard, lower: Array, upper: Array, uniforms: Array) -> A
 NORMAL = StandardNormal()
 LOGISTIC = StandardLogistic()
 EXTREME = StandardExtreme()
-BY_LINK = {"logit": LOGISTIC, "probit": NORMAL, "cloglog": EXTREME}  # the hidden variable that a threshold cuts
+BY_LINK = {  # the hidden variable that a threshold cuts
+    "logit": LOGISTIC,
+    "probit": NORMAL,
+    "cloglog": EXTREME,
+    "loglog": StandardLargestExtreme(),
+    "cauchit": StandardCauchy(),
+}

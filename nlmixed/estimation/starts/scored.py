@@ -10,6 +10,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
+from nlmixed.design.response import threshold_design
 from nlmixed.errors import DataError, ModelError
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.integration.marginal import marginal_log_likelihood
@@ -61,7 +62,9 @@ def _refuse_shifts(model: CompiledModel, held: Held) -> None:
     curves = model.equations.curves(0)
     for k, curve in enumerate(curves):
         thresholds = model.equations.threshold_places(k)
-        if not thresholds or not held.keys().isdisjoint(thresholds):
+        is_spaced = model.equations.families[k]._has_spaced_thresholds
+        anchors = thresholds[:1] if is_spaced else thresholds  # a held spacing fixes no origin
+        if not thresholds or not held.keys().isdisjoint(anchors):
             continue
         shared = leaves([*curves[:k], *curves[k + 1 :]], "coefficient")
         places = free_places(sorted(set(leaves([curve], "coefficient")) - set(shared)), held)
@@ -112,7 +115,10 @@ def _thresholds(model: CompiledModel, known: Held) -> Held:
             y = model.rows.values(response.y)[model.rows.outcome == k]
             shares = np.array([np.mean(y <= score) for score in response.scores[:-1]])
             cuts = LINKS[model.equations.families[k].link].forward(shares)
-            if given := [j for j, place in enumerate(places) if place in known]:
+            if model.equations.families[k]._has_spaced_thresholds:
+                _, matrix = threshold_design(model.spec.outcomes[k], response)
+                cuts = np.asarray(np.linalg.lstsq(matrix, cuts, rcond=None)[0], float)
+            elif given := [j for j, place in enumerate(places) if place in known]:
                 cuts = cuts + np.interp(cuts, cuts[given], [known[places[j]] - cuts[j] for j in given])
             found |= dict(zip(places, cuts, strict=True))
     return found
