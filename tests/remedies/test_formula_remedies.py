@@ -329,7 +329,7 @@ def test_options(call, pattern, remedy):
         way(lambda m: CURVE.but(kind=m[2])()),
     ),
     case(MIXED.but(random="~ 0 | id"), r"Write `(.*?)` for an intercept", way(random=r"\1 | id", same=MIXED)),
-    case(MIXED.but(random="x ~ 1 | id"), r"Leave the left side out, as in '(.*?)'", way(random=r"\1", same=MIXED)),
+    case(MIXED.but(random="x ~ 1 | id"), r"leave the left side out, as in '(.*?)'", way(random=r"\1", same=MIXED)),
     case(DECAY.but(random="~ 1 | id"), r"on the left of `~`, as in '(.*?)'", way(random=r"\1 | id", same=DECAY)),
     case(
         lme("y ~ x + (1 | id) + (x | id)", PANEL),
