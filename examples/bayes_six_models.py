@@ -67,8 +67,8 @@ print(posterior.outliers().nsmallest(3, "pvalue")[["error_weight", "distance", "
 check = posterior.predictive_check(["sd", "subject_sd", "kurtosis", "autocorrelation"], n_sim=300)
 print(f"\n{check}")
 
-posterior.plot_fits(subjects=range(4), band=["confidence", "forecast"])  # figure 2
+posterior.plot_fits(subjects=[0], band=["confidence", "forecast"])  # figure 2
 posterior.plot_ranef("pairs")  # figure 3
-posterior.plot_fits(subjects=range(6), imputed=True)  # figure 5
+posterior.plot_fits(subjects=[0, 1], imputed=True)  # figure 5
 check.plot()
 plt.show()

@@ -5,6 +5,7 @@ It needs only the design of the fixed effects, with their estimates and covarian
 From a request to rows of estimates
     request          the arguments of emmeans and emtrends, read and checked
     grid             the reference grid: each variable's values, and the weights that average over them
+    reduction        a covariate, replaced by its prediction from the other variables
     averages         an expression in the fixed effects, averaged over the grid
     estimates        such averages with their uncertainty, from a fit or from a posterior
     sheet            labelled rows of estimates, and the contrasts, tests and notes that are made of them
