@@ -180,7 +180,7 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
         x[skew.where] = space.impose(x, {k: estimate.held.get(k, 0.0) for k in skew.places})[skew.where]
         note = f"The skewness is 0 for {names}, where its information is singular. The symmetric model fits as well."
     elif _is_infinitely_skewed(x[skew.where], covariance[skew.where, skew.where], reach):
-        if len(free) == skew.size:
+        if len(free) == skew.size:  # beside a held one the chart turns at the boundary, and x has no variance across it
             x[skew.where] /= np.linalg.norm(x[skew.where])
             outwards = np.zeros(len(x))
             outwards[skew.where] = x[skew.where]
