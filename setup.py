@@ -1,23 +1,89 @@
 """Builds the Cython kernels. NLMIXED_CHECKED=1 turns on bounds checks, and NLMIXED_SANITIZE=1 AddressSanitizer."""
 
+import gc
+import itertools
 import multiprocessing
 import os
+import subprocess
 import sys
-import sysconfig
 from pathlib import Path
 
 import numpy as np
 from Cython.Build import cythonize
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+from setuptools.modified import newer_group
 
 KERNELS = Path("nlmixed", "_kernels")
 CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
 SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
-FLAGS = ["/O2"] if sys.platform == "win32" else ["-O0" if CHECKED else "-O3", "-g0", "-fno-math-errno", "-fno-wrapv"]
-if sys.platform == "linux" and "clang" not in os.environ.get("CC", sysconfig.get_config_var("CC")):  # see dense.pxd
-    FLAGS += ["-fno-tree-loop-vectorize", "-fno-tree-loop-distribute-patterns"]
-CORES = os.cpu_count() or 1
+TRANSLATED = Path("build/checked/cython" if CHECKED else "build/cython")
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 NUMPY = Path(np.get_include())
+
+# A fit spends next to no time in these kernels' own code, and -O1 compiles them in half the time of -O3.
+PLUMBING = {
+    "_cyutility",
+    "chain",
+    "covariance",
+    "factorisation",
+    "fixed_nodes",
+    "halves",
+    "layout",
+    "least_squares",
+    "modes",
+    "python_factorisation",
+    "roots",
+    "trust_region",
+}
+GCC_FLAGS = [
+    "-fno-tree-loop-vectorize",  # see dense.pxd
+    "-fno-tree-loop-distribute-patterns",
+    "-DCYTHON_SMALL_CODE=__attribute__((cold, optimize(0)))",  # Cython's mark on the code that runs once, at import
+]
+
+
+def say(message):
+    sys.stderr.write(f"{message}\n")  # in one piece, since several threads write
+    sys.stderr.flush()
+
+
+class BuildKernels(build_ext):
+    """Gives each kernel the flags that suit the compiler, and names it as its turn comes."""
+
+    def build_extensions(self):
+        self.outdated = [extension for extension in self.extensions if self.is_outdated(extension)]
+        self.turns = itertools.count(1)
+        super().build_extensions()
+
+    def build_extension(self, extension):
+        if extension not in self.outdated:
+            return
+        kernel = extension.name.rpartition(".")[2]
+        say(f"Compiling kernel {next(self.turns)} of {len(self.outdated)}: {kernel}")
+        extension.extra_compile_args = self.flags(kernel)
+        extension.extra_link_args = SANITIZE
+        super().build_extension(extension)
+
+    def is_outdated(self, extension):
+        built = self.get_ext_fullpath(extension.name)
+        return self.force or newer_group(extension.sources + extension.depends, built, "newer")
+
+    def flags(self, kernel):
+        if self.compiler.compiler_type == "msvc":
+            return ["/O2"]
+        level = "-O1" if kernel in PLUMBING else "-O3"
+        flags = ["-O0" if CHECKED else level, "-g0", "-fno-math-errno", "-fno-wrapv", *SANITIZE]
+        return flags + GCC_FLAGS if self.is_gcc() else flags
+
+    def is_gcc(self):
+        """Its name does not tell: `cc` can be either compiler, and macOS calls Clang `gcc`."""
+        try:
+            version = subprocess.run([*self.compiler.compiler_so, "--version"], capture_output=True).stdout
+        except OSError:  # there is no compiler, which setuptools will report
+            return False
+        return b"Free Software Foundation" in version
+
 
 extensions = [
     Extension(
@@ -28,19 +94,21 @@ extensions = [
         libraries=["npyrandom", "npymath"],
         depends=[header.as_posix() for header in KERNELS.glob("*.h")],
         define_macros=[("NPY_NO_DEPRECATED_API", "NPY_1_7_API_VERSION")],
-        extra_compile_args=FLAGS + SANITIZE,
-        extra_link_args=SANITIZE,
     )
     for source in sorted(KERNELS.glob("*.pyx"))
 ]
 # Cython's own support code, compiled once and not into every kernel.
 SHARED = "nlmixed._kernels._cyutility"
-extensions.append(Extension(SHARED, [], extra_compile_args=FLAGS + SANITIZE, extra_link_args=SANITIZE))
+extensions.append(Extension(SHARED, []))
 
+gc.set_threshold(200_000)  # at Python's default, Cython spends a fifth of its time in collecting garbage
+if not TRANSLATED.exists():
+    say(f"Translating {len(extensions)} kernels to C. This and their compilation take a few minutes, once.")
 setup(
+    cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
         extensions,
-        build_dir="build/checked/cython" if CHECKED else "build/cython",
+        build_dir=str(TRANSLATED),
         nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,  # others would run this file again
         quiet=True,
         shared_utility_qualified_name=SHARED,

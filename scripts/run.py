@@ -11,6 +11,7 @@ python      run the environment's Python with the further arguments
 """
 
 import os
+import re
 import subprocess
 import sys
 import venv
@@ -46,7 +47,8 @@ def install(*extras):
         record.touch()
     installed = set(record.read_text().splitlines())
     if not wanted <= installed:
-        print("Installing the dependencies", file=sys.stderr)
+        names = sorted({re.split(r"[^\w-]", requirement)[0] for requirement in wanted - installed})
+        print(f"Installing {', '.join(names)}", file=sys.stderr)
         python("-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile", *sorted(wanted))
         record.write_text("\n".join(sorted(wanted | installed)))
 

@@ -70,6 +70,7 @@ static const double stirling_series[STIRLING_TERMS] = {
 #include "vector_steps.h"
 
 #ifdef HAS_X86_VECTORS
+#include <immintrin.h>
 #define NAMED(name) name##_avx2
 #define TARGET WIDE
 #define WIDTH 4

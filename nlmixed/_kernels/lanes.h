@@ -15,9 +15,10 @@ WIDE inline four lanes_where(lane_masks mask, four yes, four no) {
     return (four)((mask & (lane_masks)yes) | (~mask & (lane_masks)no));
 }
 
+/* Clang finds the instruction for each of the next two by itself, and GCC must be told. */
 WIDE inline four lanes_sqrt(four x) {
-#ifdef HAS_X86_VECTORS
-    return _mm256_sqrt_pd(x);
+#if defined(HAS_X86_VECTORS) && !defined(__clang__)
+    return __builtin_ia32_sqrtpd256(x);
 #else
     return (four){sqrt(x[0]), sqrt(x[1]), sqrt(x[2]), sqrt(x[3])};
 #endif
@@ -25,8 +26,9 @@ WIDE inline four lanes_sqrt(four x) {
 
 /* {a[0], a[1], b[0], b[1]} */
 WIDE inline four lanes_pairs(const double *a, const double *b) {
-#ifdef HAS_X86_VECTORS
-    return _mm256_insertf128_pd(_mm256_castpd128_pd256(_mm_loadu_pd(a)), _mm_loadu_pd(b), 1);
+#if defined(HAS_X86_VECTORS) && !defined(__clang__)
+    typedef double two __attribute__((vector_size(16), aligned(8), may_alias));
+    return __builtin_ia32_vinsertf128_pd256(__builtin_ia32_pd256_pd(*(const two *)a), *(const two *)b, 1);
 #else
     return (four){a[0], a[1], b[0], b[1]};
 #endif

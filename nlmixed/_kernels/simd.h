@@ -20,7 +20,6 @@ enum { BATCH = 16 }; /* subjects side by side: enough vectors to hide the latenc
 /* Not on Windows, where GCC does not align the stack for AVX. */
 #if defined(__GNUC__) && defined(__x86_64__) && !defined(_WIN32)
 #define HAS_X86_VECTORS
-#include <immintrin.h>
 #define WIDE __attribute__((target("avx2,fma"), unused)) static
 #define processor_is_wide() (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #elif defined(__GNUC__) && defined(__aarch64__)
@@ -42,9 +41,16 @@ typedef double four __attribute__((vector_size(32), aligned(8), may_alias));
 
 /* The first min(n, 4) numbers, without touching the memory after them. */
 #ifdef HAS_X86_VECTORS
-WIDE inline __m256i first_lanes(ptrdiff_t n) { return (__m256i){0, 1, 2, 3} < n; }
-WIDE inline four load_first(const double *x, ptrdiff_t n) { return _mm256_maskload_pd(x, first_lanes(n)); }
-WIDE inline void store_first(double *x, ptrdiff_t n, four value) { _mm256_maskstore_pd(x, first_lanes(n), value); }
+/* These are the compilers' own names for AVX's masked moves. <immintrin.h> would add a second to each kernel's build. */
+typedef double four_aligned __attribute__((vector_size(32)));
+typedef long long four_flags __attribute__((vector_size(32)));
+WIDE inline four_flags first_lanes(ptrdiff_t n) { return (four_flags){0, 1, 2, 3} < n; }
+WIDE inline four load_first(const double *x, ptrdiff_t n) {
+    return __builtin_ia32_maskloadpd256((const four_aligned *)x, first_lanes(n));
+}
+WIDE inline void store_first(double *x, ptrdiff_t n, four value) {
+    __builtin_ia32_maskstorepd256((four_aligned *)x, first_lanes(n), value);
+}
 #else
 WIDE inline four load_first(const double *x, ptrdiff_t n) {
     return n >= 4 ? FOUR(x) : (four){x[0], n > 1 ? x[1] : 0, n > 2 ? x[2] : 0, 0};
