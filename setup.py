@@ -41,6 +41,7 @@ GCC_FLAGS = [
     "-fno-tree-loop-distribute-patterns",
     "-DCYTHON_SMALL_CODE=__attribute__((cold, optimize(0)))",  # Cython's mark on the code that runs once, at import
 ]
+CLANG_FLAGS = ["-Wno-unused-function"]  # a kernel gets all the inline functions of a .pxd, and calls only some
 
 
 def say(message):
@@ -74,7 +75,7 @@ class BuildKernels(build_ext):
             return ["/O2"]
         level = "-O1" if kernel in PLUMBING else "-O3"
         flags = ["-O0" if CHECKED else level, "-g0", "-fno-math-errno", "-fno-wrapv", *SANITIZE]
-        return flags + GCC_FLAGS if self.is_gcc() else flags
+        return flags + (GCC_FLAGS if self.is_gcc() else CLANG_FLAGS)
 
     def is_gcc(self):
         """Its name does not tell: `cc` can be either compiler, and macOS calls Clang `gcc`."""

@@ -27,7 +27,7 @@ private_apt() {
 
 # Unpacks wheels for another system into $WORK/$1.
 foreign_wheels() {
-    [ -d "$WORK/$1" ] || "$PYTHON" -m pip install --quiet --no-compile --only-binary :all: --target "$WORK/$1" "${@:2}"
+    [ -d "$WORK/$1" ] || "$PYTHON" -m pip install --quiet --only-binary :all: --target "$WORK/$1" "${@:2}"
 }
 
 try_clang() {
@@ -72,7 +72,7 @@ try_windows() {
             -Wall -Werror -Wno-unused-but-set-variable -c "$source" -o "$WORK/windows/$(basename "$source" .c).o"
         # As MSVC would read it: with none of GCC's extensions. MinGW's headers need those, so these are Linux's.
         clang "${common[@]}" -isystem "$native" -fsyntax-only -fgnuc-version=0 -std=c11 \
-            -Werror=gnu -Werror=vla -Werror=pointer-arith "$source"
+            -Werror=gnu -Werror=vla -Werror=pointer-arith -Wno-literal-range "$source"
     done
     echo "All kernels compile for Windows."
 }
