@@ -78,6 +78,7 @@ try_windows() {
 }
 
 # Makes a manylinux wheel from the sdist, installs it in a new environment, and runs the README's model there.
+# The wheel is built with the newest dependencies and run with the oldest, as can happen to a user.
 try_wheel() {
     local tools=$WORK/tools/bin user
     "$PYTHON" -m venv "$WORK/tools"
@@ -88,7 +89,8 @@ try_wheel() {
     PATH=$tools:$PATH auditwheel repair --wheel-dir "$WORK/dist/repaired" "$WORK"/dist/*.whl
     user=$(mktemp -d)
     "$PYTHON" -m venv "$user"
-    "$user/bin/pip" install --quiet --no-compile "$WORK"/dist/repaired/*.whl
+    sed -n '/^dependencies/,/^]/s/^ *"\([a-z]*\)>=\([0-9.]*\)",$/\1==\2/p' pyproject.toml > "$WORK/oldest.txt"
+    "$user/bin/pip" install --quiet --no-compile --constraint "$WORK/oldest.txt" "$WORK"/dist/repaired/*.whl
     "$user/bin/python" examples/theophylline.py
     rm -r "$user"
 }

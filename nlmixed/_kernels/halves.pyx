@@ -4,7 +4,7 @@ The kernels take it as an ordinary first effect whose density is cut off at 0. W
 posterior is then a normal or a scale mixture that is cut off too.
 """
 from libc.math cimport M_PI, cosh, exp, fabs, log, log1p, sinh, sqrt
-from scipy.special.cython_special cimport betaln, log_ndtr, ndtri_exp, stdtr
+from scipy.special.cython_special cimport betainc, betaln, log_ndtr, ndtri_exp
 
 from nlmixed._kernels.mixtures cimport NORMAL, SLASH, STUDENT, Mixture, prepare, radial, read_tails
 
@@ -60,6 +60,17 @@ cdef double log_tail(const Tails* tails, double errors, double effects, double s
     return log(M_PI / 2 * TAIL_STEP * total)
 
 
+cdef double student_below(double df, double t) noexcept nogil:
+    # Student's distribution function. SciPy's `stdtr` has another name in C from one version to the next, so that a
+    # kernel which calls it fails to import beside an older SciPy than it was built with.
+    cdef double square = t * t, beyond
+    if square < 1:  # where df / (df + t^2) would round away the digits of t
+        beyond = (1 - betainc(<double> 0.5, df / 2, square / (df + square))) / 2
+    else:
+        beyond = betainc(df / 2, <double> 0.5, df / (df + square)) / 2
+    return 1 - beyond if t > 0 else beyond
+
+
 cdef Mass mass_past(double margin, const Tails* tails, index n, double errors, double effects) noexcept nogil:
     # Of the first effect's posterior in the linear model with n entries, whose distances at the mode are these.
     # The margin is in standard deviations under the curvature there.
@@ -77,7 +88,7 @@ cdef Mass mass_past(double margin, const Tails* tails, index n, double errors, d
     log_density = radial(&without, errors, effects).value / 2 - LOG_ROOT_TWO_PI
     log_density -= radial(&with_first, errors + edge * edge / tails.error_scale, effects).value / 2
     if tails.errors.kind == STUDENT:
-        log_mass = log(stdtr(tails.errors.first + n, edge * typical))
+        log_mass = log(student_below(tails.errors.first + n, edge * typical))
     else:
         # The length over which the density falls by about e, at the edge.
         unit = radial(&with_first, errors + edge * edge / tails.error_scale, effects).error_weight / tails.error_scale

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import skew_cases as cases
-from scipy import stats
+from scipy import integrate, stats
 
 import nlmixed as nm
 from nlmixed.estimation.integration import marginal
@@ -105,7 +105,7 @@ def test_an_infinite_skewness_is_a_half_normal_effect():
     expected = []
     for _, rows in data.groupby("id"):
         given = stats.norm.pdf(rows.y.values, 10 * np.exp(-np.exp(b - 0.7) * rows.t.values), 0.6).prod(axis=1)
-        expected.append(np.log(np.trapezoid(given * stats.halfnorm.pdf(half[:, 0]), half[:, 0])))
+        expected.append(np.log(integrate.trapezoid(given * stats.halfnorm.pdf(half[:, 0]), half[:, 0])))
     found = decay_model(data, dist="skew-normal").loglikeobs(
         [10, -0.7, 0.5, 0.6, stats.halfnorm.stats(moments="s") - 1e-12]
     )
@@ -122,7 +122,7 @@ def test_inner_groups_and_serial_errors_against_a_dense_covariance():
     half = np.linspace(0, 7, 3501)
     means = z @ [5, 1] + np.outer(half - np.sqrt(2 / np.pi), z @ delta)
     expected = [
-        np.log(np.trapezoid(given_half.pdf(rows.y.values - means) * stats.halfnorm.pdf(half), half))
+        np.log(integrate.trapezoid(given_half.pdf(rows.y.values - means) * stats.halfnorm.pdf(half), half))
         for _, rows in data.groupby("id")
     ]
     assert np.allclose(model.loglikeobs([5, 1, 1.5, 0.5, 0.3, 0.4, 0.7, 0.3, 0.5, -0.02]), expected, atol=1e-5, rtol=0)
