@@ -59,7 +59,9 @@ class CrossedFactorisation(PythonFactorisation):
         if fields is None:
             return None
         _, self._multiplier, *_, root, _, self._step = fields
-        self._inverse_root = linalg.solve_triangular(root[:-1, :-1], np.eye(self.p), check_finite=False)
+        self._inverse_root = np.eye(self.p)
+        if self.p:  # SciPy 1.13 refuses an empty matrix
+            self._inverse_root = linalg.solve_triangular(root[:-1, :-1], self._inverse_root, check_finite=False)
         self._profile = profile
         self.difference_step = max(self._least_step, math.sqrt(self._last.precision.rounding))
         return fields
