@@ -6,6 +6,7 @@ hooks: [scripts/pages.py]  # runs each page's code, and shows its output
 
 nav:
   - Start: index.md
+  - Installing: installing.md
   - Tutorial: tutorial.md
   - Guides:
       - Growth curves: growth.md
