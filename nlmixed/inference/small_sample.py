@@ -20,6 +20,7 @@ from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear import by_pattern
 from nlmixed.estimation.linear.linear_model import LinearModel
 from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.inference import wald
 from nlmixed.inference.variance_axes import observed_axes
 
 _STEP = 1e-4  # in standard errors
@@ -109,18 +110,30 @@ def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satter
 
         return KenwardRoger(*map(widened, adjustment(linear_model, estimate)))
     with suited_threads(model):
-        phi = widened(_phi(linear_model, estimate.x))
-        return Satterthwaite(phi, phi, widened(_slopes(linear_model, estimate)))
+        lost = _lost(linear_model, estimate)
+        phi = widened(_phi(linear_model, estimate.x, lost))
+        return Satterthwaite(phi, phi, widened(_slopes(linear_model, estimate, lost)))
 
 
-def _phi(linear_model: LinearModel, x: Array) -> Array:
+def _lost(linear_model: LinearModel, estimate: Estimate) -> Array | None:
+    """The information that linearising loses, if any."""
+    if linear_model.model.equations.is_linear or (solution := linear_model.solve(estimate.x)) is None:
+        return None
+    free = linear_model.nesting.free
+    lost = wald.lost_information(solution.fixed_root.T @ solution.fixed_root, estimate.covariance[np.ix_(free, free)])
+    return lost if lost.any() else None
+
+
+def _phi(linear_model: LinearModel, x: Array, lost: Array | None) -> Array:
     solution = linear_model.solve(x)
     if solution is None:
         return np.full((linear_model.nesting.p,) * 2, np.nan)
+    if lost is not None:
+        return np.asarray(np.linalg.inv(solution.fixed_root.T @ solution.fixed_root + lost), float)
     return solution.inverse_root @ solution.inverse_root.T
 
 
-def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
+def _slopes(linear_model: LinearModel, estimate: Estimate, lost: Array | None) -> Array:
     """From the observed information, as in lmerTest."""
     model = linear_model.model
     axes = observed_axes(model, estimate, "satterthwaite")
@@ -130,8 +143,9 @@ def _slopes(linear_model: LinearModel, estimate: Estimate) -> Array:
     steps = np.zeros((len(axes), len(estimate.x)))
     steps[:, model.space.n_fixed :] = _STEP * axes
     if model.is_crossed:  # a factorisation is too costly to difference
-        phi = _phi(linear_model, estimate.x)
+        phi = _phi(linear_model, estimate.x, lost)
         return -phi @ linear_model.factorisation().information_slopes(steps / _STEP) @ phi
-    changes = [_phi(linear_model, estimate.x + step) - _phi(linear_model, estimate.x - step) for step in steps]
+    x = estimate.x
+    changes = [_phi(linear_model, x + step, lost) - _phi(linear_model, x - step, lost) for step in steps]
     # A correlation that is a step from the limit of its range counts as known, like any parameter on a boundary.
     return np.nan_to_num(np.reshape(changes, (len(steps), p, p))) / (2 * _STEP)

@@ -38,13 +38,15 @@ def small_sample(
     """By the delta method from the `covariance` of x. `fitted` is the evidence behind the `free` fixed effects."""
     space = predictive.model.space
     steps = variance_steps(predictive.model, covariance)
+    among_free = np.ix_(free, free)
+    lost = wald.lost_information(fitted.spread.information[among_free], covariance[among_free])
 
     def at(x: Array) -> Array:
         evidence = fitted.with_variances(x)
         fixed = np.zeros((space.n_fixed,) * 2)
-        information = evidence.spread.information[np.ix_(free, free)]
+        information = evidence.spread.information[among_free] + lost
         units = np.sqrt(np.abs(np.outer(information.diagonal(), information.diagonal()))) + np.finfo(float).tiny
-        fixed[np.ix_(free, free)] = np.linalg.pinv(information / units, hermitian=True) / units
+        fixed[among_free] = np.linalg.pinv(information / units, hermitian=True) / units
         known = evidence if predictive.evidence is fitted else predictive.evidence.with_variances(x)
         moved = predictive.with_evidence(known, fixed)
         return np.array([np.log(moved.response_variance if of_response else moved.variance), moved.linearised_centre])

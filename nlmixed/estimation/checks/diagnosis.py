@@ -98,10 +98,18 @@ def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     return estimate
 
 
+def _is_a_clear_peak(model: CompiledModel, estimate: Estimate, flat: Array) -> bool:
+    """Where two rates that may be swapped are equal, their slopes are the same, yet an integral can still curve.
+
+    Only the charts of differential equations have moderate axes there, so that what is not flat in them is determined.
+    """
+    return estimate.converged and estimate.traits.integrates and model.spec.timeline is not None and not flat.shape[1]
+
+
 def _lost_places(estimate: Estimate, solution: Solution, flat: Array) -> list[int]:
     """Those whose standard errors mean nothing, because the fixed effects are not determined."""
     p = solution.model.space.n_fixed
-    if solution.is_singular:
+    if solution.is_singular and not _is_a_clear_peak(solution.model, estimate, flat):
         return list(range(len(estimate.x)))
     if not flat.shape[1]:
         return []
@@ -112,7 +120,7 @@ def _lost_places(estimate: Estimate, solution: Solution, flat: Array) -> list[in
 def _true_ending(estimate: Estimate, solution: Solution, lost: list[int]) -> Stop | None:
     """If there is more to say than the optimiser could."""
     model = solution.model
-    if solution.is_singular:
+    if solution.is_singular and lost:
         return ran_off(solution)
     if estimate.ending and not estimate.converged:
         return Stop(estimate.ending, estimate.failure + _likely_cause(model, estimate))
