@@ -20,7 +20,7 @@ from scipy.special import expit
 
 import nlmixed as nm
 from validation.design import Array
-from validation.report import markdown
+from validation.report import markdown, without_group
 
 SETS = 200
 _SUBJECTS, _VISITS = 10, 5
@@ -109,7 +109,7 @@ def rows(name: str, n_sets: int) -> list[list[str]]:
     return [
         [
             name,
-            parameter.replace(" | id", ""),
+            without_group(parameter),
             f"{100 * values.between(0.25, 0.75).mean():.1f}",
             f"{100 * values.between(0.025, 0.975).mean():.1f}",
             f"{stats.kstest(values, 'uniform').pvalue:.2f}",

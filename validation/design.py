@@ -73,3 +73,7 @@ def normal(covariance: Any, serial: float = 0) -> Callable[[Generator, Array, Ar
 
 def arms(n: int) -> Array:
     return np.arange(n)[:, None] % 2
+
+
+def poisson(rng: Generator, mean: Array, scale: Array) -> Array:
+    return rng.poisson(mean).astype(float)

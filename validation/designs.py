@@ -14,7 +14,7 @@ from scipy.special import expit
 
 import nlmixed as nm
 from validation import wider_designs as wider
-from validation.design import Array, Design, arms, normal, pair, reported, visits
+from validation.design import Array, Design, arms, normal, pair, poisson, reported, visits
 
 
 def at_random(rng: Generator, y: Array) -> Array:
@@ -129,7 +129,7 @@ def counts(n: int) -> Design:
         visits(*range(6)),
         lambda u, t: [np.exp(2 + u + 0.1 * t)],
         np.array([[0.36]]),
-        lambda rng, mean, scale: rng.poisson(mean).astype(float),
+        poisson,
     )
 
 
@@ -145,12 +145,12 @@ def serial(n: int) -> Design:
     )
 
 
-def decay(n: int, **tails: str) -> Design:
+def decay(n: int, response: str = "y", **tails: str) -> Design:
     """Rows enough to fit each subject alone. `tails` are separate t(4) weights."""
     options = {"random": "pdDiag(a + k ~ 1)", "groups": "id", "start": {"a": 1.8, "k": -0.8}, **tails}
     return Design(
         n,
-        partial(nm.nlme, "y ~ exp(a - exp(k) * t)", **options),
+        partial(nm.nlme, f"{response} ~ exp(a - exp(k) * t)", **options),
         {"a": 2, "k": -1, "sd(a | id)": 0.3, "sd(k | id)": 0.2, "sd(Residual)": 0.25},
         visits(0.5, 1, 2, 3, 4, 5),
         lambda u, v, t: [np.exp(2 + u - np.exp(v - 1) * t)],
@@ -181,7 +181,7 @@ DESIGNS = {
     "counts-50": planned(counts(50), laplace=500),
     "crossed-30": planned(wider.crossed_lines(30), newton=300),
     "crossed-counts-30": planned(wider.crossed_counts(30), laplace=200),
-    "censored-50": planned(wider.censored(50), laplace=200, agq=200),
+    "censored-50": planned(decay(50, "censored(y, left = 2.5)"), laplace=200, agq=200),
     "zero-inflated-50": planned(wider.zero_inflated(50), laplace=200, agq=200),
     "ordinal-100": planned(wider.ordinal(100), laplace=200, agq=200),
     "lifetimes-50": planned(wider.lifetimes(50), agq=200),

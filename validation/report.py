@@ -57,14 +57,14 @@ def mean(values: Array, digits: int = 1, sign: str = "") -> str:
     return f"{values.mean():{sign}.{digits}f} ± {values.std(ddof=1) / math.sqrt(len(values)):.{digits}f}"
 
 
-def _short(name: str) -> str:
+def without_group(name: str) -> str:
     """Without its group, since a bar would end a table's cell."""
     return re.sub(r" \| \w+", "", name)
 
 
 def _largest(errors: Array, names: Array, digits: int) -> str:
     k = np.abs(errors.mean(axis=0)).argmax()
-    return f"{mean(errors[:, k], digits, '+')} {_short(names[k])}"
+    return f"{mean(errors[:, k], digits, '+')} {without_group(names[k])}"
 
 
 def _coverage(covered: Array) -> str:
@@ -107,7 +107,7 @@ def agreement(cell: Cell, store: Store) -> list[str]:
 def parameters(cell: Cell) -> list[list[str]]:
     columns = zip(cell.names, cell.truth, cell.errors.T, cell.values("se").T, cell.covered.T, strict=True)
     return [
-        [*cell.runs[:2], _short(name), f"{truth:.3g}", mean(errors, 4, "+")]
+        [*cell.runs[:2], without_group(name), f"{truth:.3g}", mean(errors, 4, "+")]
         + [f"{errors.std(ddof=1):.4f}", f"{np.nanmedian(se):.4f}", mean(100 * covered)]
         for name, truth, errors, se, covered in columns
     ]

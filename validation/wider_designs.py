@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.special import wrightomega
 
 import nlmixed as nm
-from validation.design import Array, Columns, Design, arms, normal, pair, visits
+from validation.design import Array, Columns, Design, arms, normal, pair, poisson, visits
 
 _ITEMS = 20
 
@@ -23,10 +23,6 @@ def _items(sd: float, rng: Generator, n: int) -> Columns:
         "kind": np.arange(_ITEMS + 1)[None] % 2,
         "arm": arms(n),
     }
-
-
-def _poisson(rng: Generator, mean: Array, scale: Array) -> Array:
-    return rng.poisson(mean).astype(float)
 
 
 def crossed_lines(n: int) -> Design:
@@ -52,22 +48,8 @@ def crossed_counts(n: int) -> Design:
         partial(_items, 0.4),
         lambda u, item, of_item, kind, arm: [np.exp(1 + u + of_item + 0.3 * arm - 0.3 * kind)],
         0.25 * np.eye(1),
-        _poisson,
+        poisson,
         has_bands=False,
-    )
-
-
-def censored(n: int) -> Design:
-    """A decay in which about a third of the values are under the limit."""
-    options = {"random": "pdDiag(a + k ~ 1)", "groups": "id", "start": {"a": 1.8, "k": -0.8}}
-    return Design(
-        n,
-        partial(nm.nlme, "censored(y, left = 2.5) ~ exp(a - exp(k) * t)", **options),
-        {"a": 2, "k": -1, "sd(a | id)": 0.3, "sd(k | id)": 0.2, "sd(Residual)": 0.25},
-        visits(0.5, 1, 2, 3, 4, 5),
-        lambda u, v, t: [np.exp(2 + u - np.exp(v - 1) * t)],
-        pair(0.09, 0, 0.04),
-        normal(0.25**2),
     )
 
 
@@ -80,7 +62,7 @@ def zero_inflated(n: int) -> Design:
         visits(*range(7)),
         lambda u, t: [kept * np.exp(1 + u + 0.1 * t)],
         0.36 * np.eye(1),
-        lambda rng, mean, scale: _poisson(rng, mean / kept, scale) * (rng.random(mean.shape) < kept),
+        lambda rng, mean, scale: poisson(rng, mean / kept, scale) * (rng.random(mean.shape) < kept),
     )
 
 

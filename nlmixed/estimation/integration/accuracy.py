@@ -14,7 +14,7 @@ from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 
 WORTH_A_NOTE = 0.25  # in log-likelihood: it moves an AIC or a likelihood ratio statistic by half a unit
-_UNSEEN = 5e-4  # in log-likelihood: an error that changes no printed digit is reported as 0
+UNSEEN = 5e-4  # in log-likelihood: an error that changes no printed digit is reported as 0
 _MOST_GRID_DIMENSIONS = 4  # past this, or under heavy tails, random nodes are the cheaper way to a better value
 _LEAST_POINTS = 5  # of a better rule; three can be further off than one
 _CHEAP = 1_000_000  # nodes times rows. Up to here it has the default points, which follow a shoulder that five miss
@@ -61,7 +61,7 @@ def rule_error(model: CompiledModel, x: Array, u: Array, llf: float, n_points: i
         error = gap if error + _NOISE_ERRORS * drawn.error < gap < math.inf else error
     if n_points > 1 and marginal.grid_of(model) is not None and not model.equations.is_linear_in_effects:
         error = max(error, _error_in_the_tails(model, x, u, llf, n_points))
-    return error if error > _UNSEEN else 0.0
+    return error if error > UNSEEN else 0.0
 
 
 def _error_in_the_tails(model: CompiledModel, x: Array, u: Array, llf: float, n_points: int) -> float:

@@ -92,8 +92,13 @@ def quadrature_rule(
             f"A subject has up to {dimensions} random effects{half}, so its grid would have {n_points}^{dimensions} "
             f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
         )
+    return Rule(n_points**dimensions, *hermite_nodes(n_points), grid=grid)
+
+
+def hermite_nodes(n_points: int) -> tuple[Array, Array]:
+    """Gauss-Hermite nodes, with the logs of their weights over the normal density's kernel."""
     nodes, weights = roots_hermitenorm(n_points) if n_points > 1 else (np.zeros(1), np.ones(1))
-    return Rule(n_points**dimensions, nodes, np.log(weights / weights.sum()) + nodes**2 / 2, grid=grid)
+    return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
 
 def importance_rule(model: CompiledModel, n_draws: int, seed: int | None, rows: Rows | None = None) -> Rule:

@@ -26,7 +26,6 @@ _APPROACHES = 2  # of a nonlinear curve, each linearised where the one before en
 _RELINEARISATIONS = 3
 _OTHER_SAMPLES = 6  # that show the Monte Carlo error
 _WORTH_A_NOTE = 0.1  # of that error, in the log-likelihood
-_STEP = 1e-4  # of a central difference, in a chart's units
 _SECOND_STEP = 5e-4  # a mixed derivative's relative error is of this size, and rounding grows as its inverse square
 
 
@@ -50,8 +49,7 @@ class _Objective(JointObjective):
         return _Point(x) if found is None else _Point(x, float(found.deviances.sum()), found)
 
     def gradient(self, z: Array, point: _Point) -> Array:
-        changes = [self.at(z + step).deviance - self.at(z - step).deviance for step in _STEP * np.eye(len(z))]
-        return np.array(changes) / (2 * _STEP)
+        return trust_region.differenced_gradient(self.at, z)
 
     def hessian(self, z: Array, point: _Point) -> Array:
         """From second differences of the deviance, which take a quarter of the values that the gradient's would."""

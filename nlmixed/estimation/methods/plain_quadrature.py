@@ -10,7 +10,6 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import roots_hermitenorm
 
 from nlmixed._kernels import fixed_nodes, threads
 from nlmixed._kernels.integrate import Rule
@@ -29,7 +28,6 @@ from nlmixed.estimation.starts.start import Start
 
 _USUAL_NODES = 10_000  # for a subject, by default
 _FEWEST_POINTS = 3
-_UNSEEN = 5e-4  # in log-likelihood: an error that changes no printed digit is reported as 0
 _SAME_ESTIMATE = 0.1  # in standard errors
 _SAME_ERROR = 0.05  # relative: a standard error that is too small by so much takes a 95% interval to 94%
 
@@ -44,8 +42,7 @@ class _PlainObjective(MarginalObjective):
 
     def __init__(self, joint: JointDensity, curvature: Curvature, u: Array, held: Held, n_points: int) -> None:
         super().__init__(joint, curvature, u, held, marginal.quadrature_rule(joint.model, 1))
-        self.nodes, weights = roots_hermitenorm(n_points)
-        self.log_weights = np.log(weights / weights.sum()) + self.nodes**2 / 2
+        self.nodes, self.log_weights = marginal.hermite_nodes(n_points)
 
     def at(self, z: Array, rule: Rule | None = None) -> Integral:
         joint, x = self.joint, self.chart.point(z)
@@ -86,7 +83,7 @@ def _compare_with_adaptive(estimate: Estimate, joint: JointDensity, nesting: Nes
         0, 0
     )
     error = abs(estimate.llf + minimum.point.deviance / 2)
-    estimate.llf_error = error if error > _UNSEEN else 0.0
+    estimate.llf_error = error if error > accuracy.UNSEEN else 0.0
     is_compared = estimate.covariance.diagonal() > 0
     if estimate.boundary:  # the variances' own errors then mean little
         is_compared[model.space.n_fixed :] = False

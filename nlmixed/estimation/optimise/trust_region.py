@@ -40,6 +40,12 @@ class Point(NamedTuple):
     deviance: float = math.inf
 
 
+def differenced_gradient(at: Callable[[Array], Any], z: Array) -> Array:
+    """From central differences of the deviances of the points that `at` gives."""
+    changes = [at(z + step).deviance - at(z - step).deviance for step in _GRADIENT_STEP * np.eye(len(z))]
+    return np.array(changes) / (2 * _GRADIENT_STEP)
+
+
 class DifferencedObjective:
     """For a deviance with no derivatives of its own. A subclass gives `at`, and the step for the Hessian."""
 
@@ -49,8 +55,7 @@ class DifferencedObjective:
         raise NotImplementedError
 
     def gradient(self, z: Array, point: Any = None) -> Array:
-        changes = [self.at(z + h).deviance - self.at(z - h).deviance for h in _GRADIENT_STEP * np.eye(len(z))]
-        return np.array(changes) / (2 * _GRADIENT_STEP)
+        return differenced_gradient(self.at, z)
 
     def hessian(self, z: Array, point: Any) -> Array:
         rows = differenced(self.gradient, z, self.gradient(z), [self.hessian_step])
