@@ -18,6 +18,7 @@ from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.methods.ascent import Ascent
 from nlmixed.estimation.optimise import trust_region
+from nlmixed.estimation.optimise.curvature import fixed_hessian
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.optimise.trust_region import Point
 from nlmixed.estimation.starts.start import Start
@@ -55,8 +56,7 @@ class _Objective(JointObjective):
         """The linearised model's: its information in the fixed effects, and its average information in the others."""
         solution = diagnosis.solved(self.first.nesting, point.x, point.point.b) if z.any() else self.first
         axes = self.chart.jacobian(z)
-        fixed = solution.fixed_root @ axes[solution.free]
-        hessian = 2 * fixed.T @ fixed
+        hessian = fixed_hessian(solution, axes)
         if (p := len(solution.free)) < len(hessian):
             solution.gradient(False)
             hessian[p:, p:] = solution.linear_model.factorisation().rough_hessian(axes.T[p:])

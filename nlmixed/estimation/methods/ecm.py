@@ -24,6 +24,7 @@ from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import penalised, shared_weight
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import Chart, error_axes, tail_places
+from nlmixed.estimation.optimise.differences import DifferencedObjective
 from nlmixed.estimation.starts.start import Start
 
 _FIRST_MODES = 1e-2  # in their standard deviations: the E steps go on from there
@@ -47,11 +48,8 @@ class Iterate(NamedTuple):
         return self.solution.x
 
 
-class _ErrorObjective(trust_region.DifferencedObjective):
+class _ErrorObjective(DifferencedObjective):
     """-2 Q in some of the errors' parameters."""
-
-    has_cheap_hessian = False
-    hessian_step = 1e-3
 
     def __init__(self, moments: ErrorMoments, chart: Chart) -> None:
         self.moments = moments

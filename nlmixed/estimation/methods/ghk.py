@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import combinations
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +15,18 @@ from nlmixed.estimation.integration.censored_rows import CensoredRows, Simulated
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.methods import linearised
 from nlmixed.estimation.methods.ascent import Ascent
-from nlmixed.estimation.optimise import trust_region
+from nlmixed.estimation.optimise import differences, trust_region
 from nlmixed.estimation.optimise.joint import JointObjective
 from nlmixed.estimation.starts.start import Start
 
 _DRAWS = 512
-_APPROACH_DRAWS = 64  # enough to come within a standard error, and to place the linearisation
+_ROUGH_SHARE = 8  # the rough sample has an eighth of the draws,
+_ROUGH_DRAWS = 64  # but enough to come within a standard error, and to place the linearisation
 _APPROACH_TOL = 0.1
-_APPROACHES = 2  # of a nonlinear curve, each linearised where the one before ended
 _RELINEARISATIONS = 3
 _OTHER_SAMPLES = 6  # that show the Monte Carlo error
 _WORTH_A_NOTE = 0.1  # of that error, in the log-likelihood
-_SECOND_STEP = 5e-4  # a mixed derivative's relative error is of this size, and rounding grows as its inverse square
+_SAME_CURVATURE = 0.03  # relative, between the samples: the standard errors are then good to well under 1%
 
 
 class _Point(NamedTuple):
@@ -36,41 +36,64 @@ class _Point(NamedTuple):
 
 
 class _Objective(JointObjective):
-    """Its derivatives are differences. The curve stays linearised at the effects b."""
+    """Its derivatives are differences. The curve stays linearised at the effects b.
 
-    def __init__(self, rows: CensoredRows, solution: Solution, b: Array, held: Held) -> None:
-        super().__init__(solution, held, math.sqrt(rows.model.rows.grouping.n_subjects))
-        self.rows = rows
+    `rows` is the sample in use, at first the `rough` one.
+    """
+
+    hessian_steps = (differences.SECOND_STEP,)
+
+    def __init__(self, rough: CensoredRows, solution: Solution, b: Array, held: Held) -> None:
+        super().__init__(solution, held, math.sqrt(rough.model.rows.grouping.n_subjects))
+        self.rough = rough
+        self.rows = rough
         self.b = b
+        self.curvatures = np.zeros(self.chart.size)  # the diagonal of the last Hessian
 
-    def at(self, z: Array) -> _Point:
+    def move_to(self, x: Array, rows: CensoredRows) -> None:
+        """Makes x the origin, and linearises there for the sample that is to be used from now on."""
+        self.chart = self.chart.moved(x)
+        self.rows = rows
+        self.b = _centred(rows, x, self.b)
+
+    def turn(self, hessian: Array) -> Array:
+        """Turns the axes to the eigenvectors of a Hessian at their origin, and gives it along those."""
+        self.curvatures, vectors = np.linalg.eigh(hessian)
+        self.chart = self.chart.turned(vectors)
+        return np.diag(self.curvatures)
+
+    def at(self, z: Array, rows: CensoredRows | None = None) -> _Point:
         x = self.chart.point(z)
-        found = self.rows.at(x, self.b) if np.isfinite(x).all() else None
+        found = (rows or self.rows).at(x, self.b) if np.isfinite(x).all() else None
         return _Point(x) if found is None else _Point(x, float(found.deviances.sum()), found)
 
     def gradient(self, z: Array, point: _Point) -> Array:
-        return trust_region.differenced_gradient(self.at, z)
+        return differences.forward_gradient(self.at, z, point.deviance, self.curvatures)
 
     def hessian(self, z: Array, point: _Point) -> Array:
-        """From second differences of the deviance, which take a quarter of the values that the gradient's would."""
-        steps = _SECOND_STEP * np.eye(len(z))
-        ahead = np.array([self.at(z + step).deviance for step in steps]) - point.deviance
-        behind = np.array([self.at(z - step).deviance for step in steps]) - point.deviance
-        changes = np.diag(ahead + behind)
-        for j, k in combinations(range(len(z)), 2):
-            both = self.at(z + steps[j] + steps[k]).deviance - point.deviance
-            changes[j, k] = changes[k, j] = both - ahead[j] - ahead[k]
-        return changes / _SECOND_STEP**2
+        hessian = None if self.rows is self.rough else self._hessian_from_rough(z, point)
+        if hessian is None:
+            hessian = differences.second_differences(self.at, z, point.deviance, *self.hessian_steps)
+        self.curvatures = hessian.diagonal()
+        return hessian
+
+    def _hessian_from_rough(self, z: Array, point: _Point) -> Array | None:
+        """Along the turned axes it is nearly diagonal, so only the diagonal needs all the draws. None if they differ."""
+        at = partial(self.at, rows=self.rough)
+        hessian = differences.second_differences(at, z, at(z).deviance, *self.hessian_steps)
+        curvatures = differences.curvatures_along_axes(self.at, z, point.deviance)
+        is_same = np.abs(hessian.diagonal() - curvatures) < _SAME_CURVATURE * (np.abs(curvatures) + 1)
+        np.fill_diagonal(hessian, curvatures)
+        return hessian if is_same.all() and np.isfinite(hessian).all() else None
 
 
-def _centred(rows: CensoredRows, x: Array, u: Array) -> Array:
-    """The effects' conditional means, at which the curve is best linearised."""
-    model = rows.model
+def _centred(rows: CensoredRows, x: Array, b: Array) -> Array:
+    """The effects' conditional means, at which the curve is best linearised. They are sought from b."""
     for _ in range(1 if rows.is_linear else _RELINEARISATIONS):
-        if (found := rows.at(x, model.effects(x, u))) is None:
-            raise diagnosis.not_finite(model, x, model.effects(x, u))
-        u = found.u
-    return u
+        if (found := rows.at(x, b)) is None:
+            raise diagnosis.not_finite(rows.model, x, b)
+        b = rows.model.effects(x, found.u)
+    return b
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
@@ -78,29 +101,24 @@ def fit(start: Start, settings: Settings) -> Estimate:
     model = nesting.model
     n_draws = settings.options.get("n_draws", _DRAWS)
     rows = CensoredRows(model, n_draws)
-    rough = CensoredRows(model, min(n_draws, _APPROACH_DRAWS))
+    n_rough = max(n_draws // _ROUGH_SHARE, _ROUGH_DRAWS)
+    rough = CensoredRows(model, n_rough) if n_rough < n_draws else rows
     x, u, _ = linearised.rough_fit(start, settings.held)
     ascent = Ascent(nesting, settings, [(math.nan, x)])
-
-    def objective_at(sample: CensoredRows, x: Array, u: Array) -> _Objective:
-        b = model.effects(x, _centred(rows, x, u))
-        return _Objective(sample, diagnosis.solved(nesting, x, b), b, settings.held)
-
-    for _ in range(1 if rows.is_linear else _APPROACHES):
-        objective = objective_at(rough, x, u)
+    b = _centred(rough, x, model.effects(x, u))
+    objective = _Objective(rough, diagnosis.solved(nesting, x, b), b, settings.held)
+    guess = None
+    # A nonlinear curve is approached twice, since the first linearisation may be poor.
+    for following in [rows] if rows.is_linear else [rough, rows]:
         near = trust_region.minimise(
-            objective, objective.chart.size, ascent.steps_left, _APPROACH_TOL, confirm=False, record=ascent.record
+            objective, objective.chart.size, ascent.steps_left, _APPROACH_TOL, None, guess, False, ascent.record
         )
-        if near.point.simulated is not None:
-            x = near.point.x
-            u = near.point.simulated.u
-    chart = objective.chart.moved(x)
-    objective = objective_at(rows, x, u)
-    objective.chart = chart  # so that the last Hessian serves as a guess
-    maximum = ascent.maximise(objective, None, near.hessian if near.converged else None)
+        objective.move_to(near.point.x, following)
+        guess = objective.turn(near.hessian) if near.converged else None
+    maximum = ascent.maximise(objective, None, guess)
     point = maximum.minimum.point
     if point.simulated is None:
-        raise diagnosis.not_finite(model, x, objective.b)
+        raise diagnosis.not_finite(model, point.x, objective.b)
     estimate = ascent.estimate(
         maximum,
         point,

@@ -20,6 +20,7 @@ from nlmixed.estimation.linear.linear_model import error_scales
 from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import Chart
+from nlmixed.estimation.optimise.differences import DifferencedObjective
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ONE, effect, parameter, substitute, total
 
@@ -144,14 +145,11 @@ class Individuals:
         return deviations
 
 
-class PooledErrors(trust_region.DifferencedObjective):
+class PooledErrors(DifferencedObjective):
     """The deviance in the errors' parameters, with each subject's own at their best in its linearised curve.
 
     `is_restricted` allows for the degrees of freedom that those take, as REML does.
     """
-
-    has_cheap_hessian = False
-    hessian_step = 2e-4
 
     def __init__(self, individuals: Individuals, chart: Chart, columns: Array, is_restricted: bool) -> None:
         self.individuals = individuals

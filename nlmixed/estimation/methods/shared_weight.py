@@ -17,6 +17,7 @@ from nlmixed.core.space import Array, Held
 from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import TAIL_UNIT, tail_places
+from nlmixed.estimation.optimise.differences import DifferencedObjective
 from nlmixed.estimation.optimise.joint import JointObjective
 
 _TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
@@ -40,11 +41,10 @@ def subject_deviances(model: CompiledModel, x: Array, log_det: Array, distances:
     return sizes * math.log(2 * math.pi) + log_det + radial(model, x, distances)[0]
 
 
-class _TailObjective(trust_region.DifferencedObjective):
+class _TailObjective(DifferencedObjective):
     """In the free tail parameters, and then the log of a common scale, which is strongly tied to them."""
 
     has_cheap_hessian = True
-    hessian_step = 1e-3
 
     def __init__(self, model: CompiledModel, x: Array, distances: Array, places: list[int]) -> None:
         self.model = model

@@ -61,6 +61,10 @@ class Chart(Coordinates):
     def moved(self, x: Array) -> Chart:
         return Chart(self.space, x, self.held, self.axes, self.rounded)
 
+    def turned(self, rotation: Array) -> Chart:
+        """With the axes that the columns of an orthogonal matrix give."""
+        return Chart(self.space, self.point(np.zeros(self.size)), self.held, self.axes @ rotation, self.rounded)
+
     def bend(self, x: Array) -> Array:
         if self.rooted:
             x[self.rooted] **= 2

@@ -9,6 +9,8 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, CovarianceBlock
 
+LEAST_STRENGTH = 0.02  # of an effect at a start: enough to grow from, and too little to matter to the fit
+
 
 class Curvature(Protocol):
     """The expected information at x, apart from a common `multiplier` of all standard deviations.
@@ -49,6 +51,12 @@ class Curvature(Protocol):
         """log sd by entry, and its derivatives in the `variance_places`."""
 
 
+def fixed_hessian(curvature: Curvature, axes: Array) -> Array:
+    """The fixed effects' part in the deviance's expected Hessian along `axes`: 2 A' R' R A."""
+    root = curvature.fixed_root @ axes[curvature.free]
+    return 2 * root.T @ root
+
+
 def block_information(information: Array, block: CovarianceBlock) -> Array:
     """The mean over the block's strata, with a 1 for an effect that the data say nothing about."""
     mean = block.mean_of(information)
@@ -67,6 +75,3 @@ def lifted(information: Array, block: CovarianceBlock, x: Array) -> Array:
     """The block's part of x, moved off any boundary: EM cannot leave one, and Newton's method starts badly there."""
     floor = LEAST_STRENGTH / block_information(information, block).diagonal()
     return block.pattern._project(block.matrix(x) + np.diag(floor))
-
-
-LEAST_STRENGTH = 0.02  # of an effect at a start: enough to grow from, and too little to matter to the fit

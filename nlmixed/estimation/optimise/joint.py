@@ -11,12 +11,13 @@ import numpy as np
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import joint_chart
-from nlmixed.estimation.optimise.curvature import Curvature
+from nlmixed.estimation.optimise.curvature import Curvature, fixed_hessian
 
 _STEP = 1e-4  # of a difference of analytic gradients, in a chart's units
 _ROUGH = 0.003  # the Hessian's relative asymmetry, past which rounding has spoilt its differences
-_STALE = 20.0  # the factor by which an axis may be too long or too short for that step
-_WIDE_STEP = 0.02  # which is then taken both ways: errors that are minute beside the random effects need it
+_WIDE_STEP = 0.02  # is then taken both ways: errors that are minute beside the random effects need it
+_COLLINEAR = 0.1  # the least eigenvalue of a scaled Hessian, whose inverse magnifies a difference's error tenfold
+_STALE = 20.0  # the factor by which an axis may be too long or too short for a difference's step
 
 
 class Maximum(NamedTuple):
@@ -75,13 +76,17 @@ class JointObjective:
 
     def guess(self, point: Any) -> Array | None:
         """At the Hessian at z = 0: the fixed effects' expected information, and differences along the other axes."""
+        if self.curvature.is_singular:
+            return None
         z = np.zeros(self.chart.size)
         p = len(self.curvature.free)
         rows = trust_region.differenced(self.nearby_gradient, z, self.gradient(z, point), [_STEP], p)
-        if self.curvature.is_singular or not np.isfinite(rows).all():
+        if not np.isfinite(rows).all():
             return None
-        root = self.curvature.fixed_root @ self.chart.axes[self.curvature.free, :p]
-        return np.block([[2 * root.T @ root, rows[:, :p].T], [rows[:, :p], (rows[:, p:] + rows[:, p:].T) / 2]])
+        fixed = fixed_hessian(self.curvature, self.chart.axes[:, :p])
+        mixed = rows[:, :p]
+        others = rows[:, p:]
+        return np.block([[fixed, mixed.T], [mixed, (others + others.T) / 2]])
 
     def maximise(
         self,
@@ -95,9 +100,26 @@ class JointObjective:
         minimum = trust_region.minimise(self, self.chart.size, maxiter, tol, point, hessian, record=record)
         if not np.isfinite(minimum.hessian).all():
             return Maximum(minimum, np.full((size, size), np.nan), np.empty((size, 0)))
-        in_chart, flat = trust_region.inverse_curvature(minimum.hessian)
+        in_chart, flat = trust_region.inverse_curvature(self._last_hessian(minimum))
         jacobian = self.chart.jacobian(minimum.z)
         return Maximum(minimum, jacobian @ in_chart @ jacobian.T, jacobian @ flat)
+
+    def _last_hessian(self, minimum: trust_region.Minimum[Any]) -> Array:
+        """In a narrow valley, differences taken one way can put a standard error off by 1%, so both are taken."""
+        steps = self.hessian_steps
+        if len(steps) > 1 or not minimum.converged or not _is_collinear(minimum.hessian):
+            return minimum.hessian
+        self.hessian_steps = (-steps[0],)
+        opposite = self.hessian(minimum.z, minimum.point)
+        self.hessian_steps = steps
+        return (minimum.hessian + opposite) / 2 if np.isfinite(opposite).all() else minimum.hessian
+
+
+def _is_collinear(hessian: Array) -> bool:
+    """Whether some combination of the axes curves far less than they do. One axis that is flat does not count."""
+    ridged = hessian + np.eye(len(hessian))
+    size = np.sqrt(np.abs(hessian.diagonal()) + 1)
+    return bool(np.linalg.eigvalsh(ridged / np.outer(size, size)).min(initial=1) < _COLLINEAR)
 
 
 def _asymmetry(rows: Array) -> float:

@@ -1,4 +1,4 @@
-"""The way into the trust region of _kernels/trust_region.pyx, and objectives whose derivatives are differenced."""
+"""The way into the trust region of _kernels/trust_region.pyx, and the Hessian that it needs and leaves."""
 
 from __future__ import annotations
 
@@ -15,7 +15,6 @@ from nlmixed.core.space import Array
 
 P = TypeVar("P")
 _FLAT = 1e-4  # a curvature, in a chart's units, at which a standard error would be over a hundred moderate steps
-_GRADIENT_STEP = 1e-4  # of a central difference of deviances, in those units
 _MOST_ROUGH_STEPS = 15  # under ten are usual, but with few groups an information can be far from the Hessian
 _MOST_SLOW_STEPS = 8  # between two Hessians, so that they do not use up `maxiter`
 _AXES_BY_SLOW_STEP = 2  # a differenced Hessian costs a step for each axis, so a large one is worth some slow steps
@@ -38,28 +37,6 @@ class Point(NamedTuple):
 
     x: Array
     deviance: float = math.inf
-
-
-def differenced_gradient(at: Callable[[Array], Any], z: Array) -> Array:
-    """From central differences of the deviances of the points that `at` gives."""
-    changes = [at(z + step).deviance - at(z - step).deviance for step in _GRADIENT_STEP * np.eye(len(z))]
-    return np.array(changes) / (2 * _GRADIENT_STEP)
-
-
-class DifferencedObjective:
-    """For a deviance with no derivatives of its own. A subclass gives `at`, and the step for the Hessian."""
-
-    hessian_step: float
-
-    def at(self, z: Array) -> Any:
-        raise NotImplementedError
-
-    def gradient(self, z: Array, point: Any = None) -> Array:
-        return differenced_gradient(self.at, z)
-
-    def hessian(self, z: Array, point: Any) -> Array:
-        rows = differenced(self.gradient, z, self.gradient(z), [self.hessian_step])
-        return (rows + rows.T) / 2
 
 
 @dataclass(frozen=True)
