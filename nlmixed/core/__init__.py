@@ -8,5 +8,6 @@ observation          one outcome's density, mean and variance, whatever its fami
 error_correlation    the correlation's parameters; correlated_rows lays them over some rows
 visit_sds            the standard deviations of mmrm's terms; occasions is the errors' matrix over all visits
 variants             the same model on resampled or shifted data
+by_draw              expressions at many draws of the effects
 labelled             its data and effects under the caller's labels
 """

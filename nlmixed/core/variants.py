@@ -104,10 +104,17 @@ def with_rough_solutions(model: CompiledModel) -> CompiledModel:
     """The model with loose tolerances for any differential equations."""
     if model.spec.timeline is None:
         return model
-    rows = model.rows.with_states(with_rough_solvers)
-    correlated = copy.copy(model.correlated)
-    correlated.rows = rows
-    return model.with_data(model.design.with_rows(rows), model.equations, correlated, model.stratum)
+    correlated = roughly_solved(model.correlated)
+    return model.with_data(model.design.with_rows(correlated.rows), model.equations, correlated, model.stratum)
+
+
+def roughly_solved(over: CorrelatedRows) -> CorrelatedRows:
+    """The same for any rows."""
+    if over.rows.order.timeline is None:
+        return over
+    rough = copy.copy(over)
+    rough.rows = over.rows.with_states(with_rough_solvers)
+    return rough
 
 
 def with_given_states(model: CompiledModel, given: dict[Any, Array], states: States) -> CompiledModel:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import special
 
 from nlmixed._kernels.mixtures import Kind
+from nlmixed.core.by_draw import at_draws
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.columns import names_in
@@ -19,13 +20,15 @@ from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import Expr, coefficient, leaves
 from nlmixed.prediction import skewed
 from nlmixed.prediction.evidence import variance_steps
-from nlmixed.prediction.layout import new_loadings, repeatedly
+from nlmixed.prediction.layout import new_loadings
 from nlmixed.prediction.weights import Weights
 from nlmixed.structures.family import Gaussian
 from nlmixed.structures.latent import Cumulative
 
 _POINTS = {1: 80, 2: 32, 3: 14, 4: 9, 5: 6}  # Gauss-Hermite points an axis, by the number of effects
-_SOBOL_POWER = 13
+_SOBOL_POWER = 13  # of 2: the nodes for more effects than those, before they are mirrored
+_SCALE_POINTS = 24  # Gauss-Legendre points in the quantiles of a heavy tail's weight
+_BATCH_CELLS = 2_000_000  # outputs times entries times nodes
 _NO_MASS = 1e-16  # of a node: lost in rounding beside the total of 1
 
 
@@ -58,7 +61,7 @@ def _scale_rule(model: CompiledModel, x: Array) -> list[tuple[float, float]]:
                 "With t or slash random effects a nonlinear curve need not have a mean: that of exp(b) is infinite. "
                 "Use level=0, or the median of `simulate`."
             )
-    points, masses = special.roots_legendre(24)
+    points, masses = special.roots_legendre(_SCALE_POINTS)
     return list(zip(law.quantile((points + 1) / 2) ** -0.5, masses / 2, strict=True))
 
 
@@ -83,13 +86,15 @@ def averaged(model: CompiledModel, x: Array, rows: Rows, outputs: Sequence[Expr]
             f"The random effects' covariance depends on {listing(absent)}, which some rows lack. Fill it in."
         )
     factor = new_loadings(model, x, rows)
-    at = repeatedly(rows, outputs)
     total = np.zeros((len(outputs), rows.n))
     scales = _scale_rule(model, x)
     nodes, masses, mean = _path_rule(model, x, sum(scale * share for scale, share in scales))
+    size = max(_BATCH_CELLS // total.size, 1)
     for scale, share in scales:
-        for node, mass in zip(scale * nodes - mean, masses, strict=True):
-            total += share * mass * at(x, factor @ node)
+        for first in range(0, len(nodes), size):
+            batch = slice(first, first + size)
+            b = factor @ (scale * nodes[batch] - mean).T
+            total += at_draws(rows, outputs, x, b) @ (share * masses[batch])
     return total
 
 
@@ -101,8 +106,8 @@ def average_with_slopes(
     mean = model.equations.mean() if quantity is None else quantity
     values = averaged(model, x, rows, [mean, *gradient(mean, [coefficient(k) for k in range(space.n_fixed)])])
     slopes = np.pad(values[1:].T, [(0, 0), (0, space.size - space.n_fixed)])
-    own = leaves([mean], "coefficient")
+    read_directly = leaves([mean], "coefficient")
     for k, step in variance_steps(model, covariance).items():
-        if k < space.theta.stop or k >= model.tail_blocks[0].where.start or k in own:
+        if k < space.theta.stop or k >= model.tail_blocks[0].where.start or k in read_directly:
             slopes[:, k] = (averaged(model, x + step, rows, [mean])[0] - values[0]) / step[k]
     return values[0], slopes

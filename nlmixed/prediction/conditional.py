@@ -19,7 +19,6 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.core.unfolded import kernel_effects
 from nlmixed.core.variants import members, with_subjects
-from nlmixed.estimation.integration.modes import find_modes
 from nlmixed.prediction import skewed
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
@@ -84,13 +83,11 @@ class ConditionalSample:
         self._rows = rows
         self._owner = subject_of_effect(rows)
         if model.space.skew:  # these draws have equal weights
-            self._u = skewed.conditional_draws(model, evidence.x, evidence.u, evidence.over, n_draws, seed)
+            self._u = skewed.conditional_draws(model, evidence.x, evidence.u, evidence.rough, n_draws, seed)
             self._cumulative = np.ones((len(self._u), rows.grouping.n_subjects)).cumsum(axis=0)
             self.effective_sizes = self._cumulative[-1]
             return
-        self._density = model.density(
-            evidence.x, model.equations.joint, model.tails(evidence.x), over=evidence.over, with_slopes=False
-        )
+        self._evidence = evidence
         self._rng = np.random.default_rng([seed, 1])
         self._sizes = evidence.sizes[1]
         width = min(max(rows.layout.most_effects, model.rows.layout.most_effects), MOST_EFFECTS)
@@ -164,7 +161,7 @@ class ConditionalSample:
         proposed = np.full(points.shape[:2], -math.inf)
         for envelope, count in mixture:
             proposed = np.logaddexp(proposed, math.log(count) + envelope.log_density(points, self._sizes))
-        values = np.array([find_modes(self._density, self._rows, u[self._is_effect], 0.0, 0).value for u in points])
+        values = self._evidence.deviances_at(points[:, self._is_effect]).T
         log_weights = np.where(np.isfinite(values), -values / 2 - proposed, -math.inf)
         with np.errstate(invalid="ignore"):
             return points, np.nan_to_num(special.softmax(log_weights, axis=0))

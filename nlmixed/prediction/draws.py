@@ -15,17 +15,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from nlmixed.core.by_draw import at_draws
 from nlmixed.core.space import Array
+from nlmixed.design.table import Index
 from nlmixed.formula.expression import Expr
 from nlmixed.prediction import conditional, simulation, skewed
+from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.kriging import Forecast
-from nlmixed.prediction.layout import repeatedly, subject_of_effect
+from nlmixed.prediction.laws import law_terms
+from nlmixed.prediction.layout import subject_of_effect
 from nlmixed.prediction.predictive import Predictive, inverse_link
 from nlmixed.prediction.targets import take_or
+from nlmixed.prediction.weights import Weights
 from nlmixed.structures.family import Gamma
 
 _STEP = 1e-5  # in standard errors
-_BATCH_CELLS = 2_000_000
+_BATCH_CELLS = 2_000_000  # draws times entries
+_KEPT_CELLS = 4_000_000  # draws times entries, up to which the curves' draws are kept for the responses
 _LEAST_BATCH = 64  # draws, however many the entries
 _LEAST_UNIFORM = 1e-12  # a uniform of 0 would give an infinite draw
 
@@ -43,15 +49,32 @@ def is_drawn(predictive: Predictive) -> bool:
     return bool(is_needed and conditional.can_be_drawn(predictive.evidence))
 
 
-class Batch(NamedTuple):
-    """Each has a row for a draw."""
+class _KnownDraws:
+    """Draws (draws, effects) of the known rows' spherical effects, and what follows from them, found when needed."""
+
+    def __init__(self, evidence: Evidence, u: Array) -> None:
+        self.evidence = evidence
+        self.u = u
+
+    @cached_property
+    def white_residuals(self) -> Array:
+        return self.evidence.white_residuals_at(self.u)
+
+    @cached_property
+    def weights(self) -> Weights:
+        return self.evidence.weights_given_effects(self.evidence.distances_at(self.u, self.white_residuals))
+
+
+class _Batch(NamedTuple):
+    """Each array has a row for a draw."""
 
     uniforms: Array
+    known: _KnownDraws | None  # None where the linearised model gives the known subjects' effects
     curve: Array  # by entry, on the scale of the link
     log_sd: Array  # of a normal outcome's error, by entry
     shift: Array | float  # the part of that error which the observed errors carry over
-    error_scale: Array  # 1 / sqrt(weight), by subject
-    points: tuple[Array, Array]  # x and the effects, with the fixed effects' error in both
+    b: Array  # the random effects, which have followed the fixed effects' error
+    fixed_error: Array
 
 
 class PredictiveDraws:
@@ -67,10 +90,16 @@ class PredictiveDraws:
         self._n_draws = n_draws
         self._seed = seed
         self.n_uniforms = _EFFECTS + self._model.space.q + self._model.space.n_fixed + bool(self._model.space.skew)
+        self._has_new_groups = bool((predictive.target.source < 0).any())
+        self._n_entries = max(self._rows.n, predictive.evidence.rows.n if self._is_drawn else 0)
+        self._kept: dict[int, _Batch] = {}  # by number: those of the curves, until the responses have used them
 
     def curves(self) -> Iterator[Array]:
         """Batches (draws, entries) of what the predictive's `centre` estimates. New groups' effects are 0."""
-        for batch in self.batches(np.random.default_rng(self._seed), has_new_effects=False):
+        serves_responses = not self._has_new_groups and self.predictive.quantity is None
+        for number, batch in enumerate(self._batches(np.random.default_rng(self._seed), has_new_effects=False)):
+            if serves_responses and self._n_draws * self._n_entries <= _KEPT_CELLS:
+                self._kept[number] = batch
             yield batch.curve + batch.shift
 
     def responses(self, trials: Array) -> Iterator[Array]:
@@ -80,29 +109,42 @@ class PredictiveDraws:
         rows = self._rows
         rng = np.random.default_rng(self._seed)
         noise_sd = 1.0 if predictive.kriging is None else np.sqrt(predictive.kriging.variance)
-        for batch in self.batches(rng, has_new_effects=True):
+        for batch in self._batches(rng, has_new_effects=True):
             uniform = batch.uniforms[:, _ERROR, None]
-            errors = special.ndtri(uniform) * batch.error_scale[:, predictive.subject] * noise_sd
+            scales = self._scales(batch.uniforms, batch.known, of_errors=True)
+            errors = special.ndtri(uniform) * scales[:, predictive.subject] * noise_sd
             mean = inverse_link(model, rows, batch.curve)
             with np.errstate(invalid="ignore"):
                 y = mean + simulation.error_sd(batch.log_sd, mean) * errors + batch.shift
-            is_scored = model.equations.is_scored  # or else only the main predictor differs between the draws
-            points = zip(*batch.points, strict=True) if is_scored else [(predictive.x, predictive.b)]
-            y = simulation.with_laws_at(model, points, batch.curve, rows, y, trials, rng, uniform)
+            y = simulation.with_laws_at(model, batch.curve, self._other_terms(batch), rows, y, trials, rng, uniform)
             for k, family in enumerate(model.equations.families):
-                if isinstance(family, Gamma) and not is_scored:  # a scale family, whose entries can share a uniform
+                if isinstance(family, Gamma) and not model.equations.is_scored:  # a scale: entries share a uniform
                     shape = simulation.family_parameters(model, predictive.x, k)[0] ** -2
                     entries = rows.outcome == k
                     y[:, entries] = mean[:, entries] * special.gammaincinv(shape, uniform) / shape
             yield y
 
-    def batches(self, rng: np.random.Generator, has_new_effects: bool) -> Iterator[Batch]:
-        n_entries = max(self._rows.n, self.predictive.evidence.rows.n if self._is_drawn else 0)
-        size = max(_BATCH_CELLS // n_entries, _LEAST_BATCH)
+    def _other_terms(self, batch: _Batch) -> Array:
+        """(terms, draws or 1, entries): the `law_terms` after the main predictor."""
+        predictive = self.predictive
+        terms = law_terms(self._model)[1:]
+        if not self._model.equations.is_scored:  # only the main predictor differs between the draws
+            return self._rows.evaluate(terms, predictive.x, predictive.b)[:, None]
+        return at_draws(self._rows, terms, predictive.x, batch.b.T, batch.fixed_error.T).swapaxes(1, 2)
+
+    def _batches(self, rng: np.random.Generator, has_new_effects: bool) -> Iterator[_Batch]:
+        size = max(_BATCH_CELLS // self._n_entries, _LEAST_BATCH)
         uniforms = self._uniforms(rng)
-        for numbers in np.array_split(np.arange(self._n_draws), math.ceil(self._n_draws / size)):
-            u = self._sample.draws((numbers + 0.5) / self._n_draws) if self._is_drawn else None
-            yield self._batch(uniforms[numbers], u, has_new_effects)
+        for number, draws in enumerate(np.array_split(np.arange(self._n_draws), math.ceil(self._n_draws / size))):
+            if number in self._kept:
+                yield self._kept.pop(number)
+            else:
+                yield self._batch(uniforms[draws], self._known(draws), has_new_effects)
+
+    def _known(self, draws: Index) -> _KnownDraws | None:
+        if not self._is_drawn:
+            return None
+        return _KnownDraws(self.predictive.evidence, self._sample.draws((draws + 0.5) / self._n_draws))
 
     @cached_property
     def _sample(self) -> conditional.ConditionalSample:
@@ -127,78 +169,73 @@ class PredictiveDraws:
         values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
         return sd[:, None] * (vectors * np.sqrt(np.maximum(values, 0)))[:, ::-1]
 
-    def _batch(self, uniforms: Array, u: Array | None, has_new_effects: bool) -> Batch:
-        """`u` has draws of the known rows' spherical effects, or is None for those of the linearised model."""
+    def _batch(self, uniforms: Array, known: _KnownDraws | None, has_new_effects: bool) -> _Batch:
         predictive = self.predictive
-        model = self._model
-        q = model.space.q
+        space = self._model.space
         normal = special.ndtri(uniforms)
-        noise = normal[:, _EFFECTS : _EFFECTS + q]
-        fixed_error = normal[:, _EFFECTS + q :][:, : model.space.n_fixed] @ self._root.T
+        noise = normal[:, _EFFECTS : _EFFECTS + space.q]
+        fixed_error = normal[:, _EFFECTS + space.q :][:, : space.n_fixed] @ self._root.T
         follows = fixed_error @ predictive.spread[0].T
-
-        needs_weights = has_new_effects or u is None
-        white = None
-        if u is not None and (predictive.kriging is not None or needs_weights and model.spec.tails.is_heavy):
-            white = predictive.evidence.white_residuals_at(u)
-        error_scale, effect_scale = self._scales(uniforms, u, white if needs_weights else None)
-        moves = self._linearised_moves(noise, effect_scale) if u is None else self._drawn_moves(u)
-        expression = predictive.expression
-        if has_new_effects:
-            if model.space.skew:
-                noise = skewed.mixed(model, predictive.x, -special.ndtri(uniforms[:, -1] / 2), noise)
-                moves -= predictive.by_new_noise @ skewed.mean_along_path(model, predictive.x)
-            moves += noise @ predictive.by_new_noise.T * effect_scale[:, subject_of_effect(self._rows)]
-            expression = model.equations.predictor()
+        if known is None:
+            moves = self._linearised_moves(uniforms, noise)
+        else:
+            moves = predictive.target.carried(predictive.evidence.moves_at(known.u).T).T
+        if has_new_effects and self._has_new_groups:
+            moves += self._new_effects(uniforms, noise, known)
+        expression = self._model.equations.predictor() if has_new_effects else predictive.expression
         curve, log_sd = self._through_curve(expression, predictive.b + moves, fixed_error, follows)
-        x = predictive.x + np.pad(fixed_error, [(0, 0), (0, model.space.size - model.space.n_fixed)])
-        points = x, np.ascontiguousarray(predictive.b + moves + follows)
+        batch = _Batch(uniforms, known, curve, log_sd, 0.0, predictive.b + moves + follows, fixed_error)
+        return batch if predictive.kriging is None else batch._replace(shift=self._shift(batch, moves, follows))
 
+    def _shift(self, batch: _Batch, moves: Array, follows: Array) -> Array:
+        """The observed errors, and so what they carry over, fall as the fixed and random effects rise."""
+        predictive = self.predictive
         kriging = predictive.kriging
-        if kriging is None:
-            return Batch(uniforms, curve, log_sd, 0.0, error_scale, points)
-        p = model.space.n_fixed
-        fall = kriging.slopes[:, :p] @ fixed_error.T + predictive.along(kriging.slopes[:, p:], follows.T)
-        if white is None:
-            fall += predictive.along(kriging.slopes[:, p:], moves.T)
-            shift = predictive.sd * (kriging.shift - fall.T)
-        else:
-            assert isinstance(predictive.target, Forecast)
-            _, carried = predictive.target.regression(predictive.evidence, white)
-            shift = simulation.error_sd(log_sd, curve) * (carried - fall).T
-        return Batch(uniforms, curve, log_sd, shift, error_scale, points)
+        assert kriging is not None and isinstance(predictive.target, Forecast)
+        by_fixed, by_effects = np.hsplit(kriging.slopes, [self._model.space.n_fixed])
+        fall = by_fixed @ batch.fixed_error.T + predictive.along(by_effects, follows.T)
+        if batch.known is None:
+            fall += predictive.along(by_effects, moves.T)
+            return predictive.sd * (kriging.shift - fall.T)
+        _, carried = predictive.target.regression(predictive.evidence, batch.known.white_residuals)
+        return simulation.error_sd(batch.log_sd, batch.curve) * (carried - fall).T
 
-    def _scales(self, uniforms: Array, u: Array | None, white: Array | None) -> tuple[Array, Array]:
-        """(draws, subjects): 1 / sqrt(weight) for the errors and for the effects."""
-        evidence = self.predictive.evidence
+    def _scales(self, uniforms: Array, known: _KnownDraws | None, of_errors: bool) -> Array:
+        """(draws, subjects): 1 / sqrt(weight), for the errors or else for the effects."""
         subjects = self.predictive.target.subjects
-        if u is None or white is None:
-            weights = evidence.weights.of(subjects)
-            errors = weights.errors.quantile(uniforms[:, _ERROR_WEIGHT, None])
-            effects = errors if weights.is_shared else weights.effects.quantile(uniforms[:, _EFFECT_WEIGHT, None])
-        else:
-            weights = evidence.weights_given_effects(evidence.distances_at(u, white)).of(subjects)
-            errors = weights.errors.quantile(uniforms[:, _ERROR_WEIGHT]).T
-            effects = errors if weights.is_shared else weights.effects.quantile(uniforms[:, _EFFECT_WEIGHT]).T
-        return errors**-0.5, effects**-0.5
+        weights = self.predictive.evidence.weights
+        of_errors = of_errors or weights.is_shared
+        law = weights.errors if of_errors else weights.effects
+        uniform = uniforms[:, _ERROR_WEIGHT if of_errors else _EFFECT_WEIGHT]
+        if known is None or law.is_normal:
+            return law.of(subjects).quantile(uniform[:, None]) ** -0.5
+        given_effects = known.weights.errors if of_errors else known.weights.effects
+        return given_effects.of(subjects).quantile(uniform).T ** -0.5
 
-    def _linearised_moves(self, noise: Array, effect_scale: Array) -> Array:
+    def _linearised_moves(self, uniforms: Array, noise: Array) -> Array:
         """(draws, effects): of the known groups' effects from their modes."""
         predictive = self.predictive
-        scale = effect_scale
-        if not predictive.evidence.weights.is_shared:
-            scale = np.sqrt(take_or(predictive.evidence.inflation(), predictive.target.subjects, 1.0))
-        return noise @ predictive.spread[1].T * scale[..., subject_of_effect(self._rows)]
+        if predictive.evidence.weights.is_shared:
+            scales = self._scales(uniforms, None, of_errors=False)
+        else:
+            scales = np.sqrt(take_or(predictive.evidence.inflation(), predictive.target.subjects, 1.0))
+        return noise @ predictive.spread[1].T * scales[..., subject_of_effect(self._rows)]
 
-    def _drawn_moves(self, u: Array) -> Array:
-        return self.predictive.target.carried(self.predictive.evidence.moves_at(u).T).T
+    def _new_effects(self, uniforms: Array, noise: Array, known: _KnownDraws | None) -> Array:
+        """(draws, effects): those of the new groups, and 0 for the others."""
+        model = self._model
+        x = self.predictive.x
+        loadings = self.predictive.by_new_noise
+        scales = self._scales(uniforms, known, of_errors=False)[:, subject_of_effect(self._rows)]
+        if not model.space.skew:
+            return noise @ loadings.T * scales
+        halves = -special.ndtri(uniforms[:, -1] / 2)
+        return skewed.mixed(model, x, halves, noise) @ loadings.T * scales - loadings @ skewed.mean_along_path(model, x)
 
     def _through_curve(self, expression: Expr, b: Array, fixed_error: Array, follows: Array) -> tuple[Array, Array]:
+        """(draws, entries): the curve at the effects b, moved along its tangent by the errors, and log sd."""
         x = self.predictive.x
-        at = repeatedly(self._rows, [expression, simulation.normal_log_sd(self._model)])
-        b = np.ascontiguousarray(b)
-        nudged = x + _STEP * np.pad(fixed_error, [(0, 0), (0, len(x) - fixed_error.shape[1])])
-        curve, log_sd = np.stack([at(x, effects) for effects in b], axis=1)
-        ahead = np.array([at(*point)[0] for point in zip(nudged, b + _STEP * follows, strict=True)])
+        curve, log_sd = at_draws(self._rows, [expression, simulation.normal_log_sd(self._model)], x, b.T)
+        (ahead,) = at_draws(self._rows, [expression], x, (b + _STEP * follows).T, _STEP * fixed_error.T)
         with np.errstate(invalid="ignore"):
-            return curve + (ahead - curve) / _STEP, log_sd
+            return (curve + (ahead - curve) / _STEP).T, log_sd.T

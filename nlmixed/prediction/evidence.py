@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from nlmixed.core.by_draw import at_draws
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.equations import WEIGHT
 from nlmixed.core.space import Array
+from nlmixed.core.variants import roughly_solved
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.integration.modes import find_modes, higher_modes
+from nlmixed.formula.expression import Expr
 from nlmixed.prediction import skewed
 from nlmixed.prediction.crossed import CrossedEffects, ObservedEffects
-from nlmixed.prediction.layout import effect_paths, loadings_of, repeatedly, subject_of_effect
+from nlmixed.prediction.layout import effect_paths, loadings_of, subject_of_effect
 from nlmixed.prediction.weights import Weights
 
 _MOST_INFLATION = 4  # over 1 / E[weight]; a t distribution reaches it at 2.7 degrees of freedom
@@ -89,17 +93,28 @@ class Evidence:
             effects = np.bincount(subject_of_effect(self.rows), self.u**2, grouping.n_subjects).astype(float)
         return np.array([grouping.sum_by_subject(self.white[:, 0] ** 2), effects])
 
+    @cached_property
+    def rough(self) -> CorrelatedRows:
+        """The rows for draws, whose Monte Carlo error dwarfs that of a rough solution of differential equations."""
+        return roughly_solved(self.over)
+
     def moves_at(self, u: Array) -> Array:
         """(draws, effects): b less its modes, at some draws of the spherical effects."""
         loadings = loadings_of(self.model, self.model.space.factor(self.x), self.rows)
-        return np.einsum("eq,meq->me", loadings, (u - self.u)[:, effect_paths(self.rows)])
+        spherical_moves = np.ascontiguousarray((u - self.u).T)
+        moves = np.zeros(spherical_moves.shape)
+        for loading, seen in zip(loadings.T, effect_paths(self.rows).T, strict=True):
+            moves += loading[:, None] * spherical_moves[seen]
+        return moves.T
+
+    def values_at(self, outputs: Sequence[Expr], u: Array) -> Array:
+        """(outputs, entries, draws), at such draws."""
+        return at_draws(self.rough.rows, outputs, self.x, (self.b + self.moves_at(u)).T)
 
     def white_residuals_at(self, u: Array) -> Array:
         """(entries, draws): the scaled and decorrelated residuals there."""
         equations = self.model.equations
-        at = repeatedly(self.rows, [equations.working_residual, equations.log_sd])
-        effects = np.ascontiguousarray(self.b + self.moves_at(u))
-        residual, log_sd = np.stack([at(self.x, b) for b in effects], axis=2)
+        residual, log_sd = self.values_at([equations.working_residual, equations.log_sd], u)
         return self.over.whitener(self.x).whitened(residual * np.exp(-log_sd))
 
     def distances_at(self, u: Array, white_residuals: Array) -> Array:
@@ -109,6 +124,14 @@ class Evidence:
         else:
             effects = np.add.reduceat(u.T**2, self.rows.effect_start[:-1])
         return np.array([self.rows.grouping.sum_by_subject(white_residuals**2), effects])
+
+    def deviances_at(self, u: Array) -> Array:
+        """(subjects, draws): -2 log p(y, u) at those draws of symmetric effects, less a constant for each subject."""
+        joint = self.model.equations.joint
+        z, rest = self.values_at([joint.z, joint.c], u)
+        with np.errstate(all="ignore"):
+            distances = self.distances_at(u, self.over.whitener(self.x).whitened(z))
+            return self.weights_given_effects(distances).deviance() + self.rows.grouping.sum_by_subject(rest)
 
     def weights_given_effects(self, distances: Array) -> Weights:
         """For effects that are drawn and not integrated out. They then count among what a shared weight has shown."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from itertools import chain, islice, repeat
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.table import Index
 from nlmixed.prediction.conditional import ConditionalSample, can_be_drawn
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.laws import Law, law_terms
@@ -54,41 +55,52 @@ def imputed(evidence: Evidence, n_draws: int, seed: int) -> Imputed:
         sample = sample_of(model, evidence.x, evidence.b, n_draws, seed)
         return Imputed(sample.values, sample.shares[model.rows.grouping.subject_of_entry[is_censored]])
     n_draws = min(n_draws, max(_MOST_CELLS // is_censored.sum(), _LEAST_DRAWS))
-    points = zip(repeat(evidence.x), _effect_draws(evidence, n_draws, seed))
-    return given_effects(model, points, n_draws, np.random.default_rng(seed))
+    terms = law_terms(model)
+    batches = (evidence.values_at(terms, u).swapaxes(1, 2) for u in _effect_draws(evidence, n_draws, seed))
+    return _within_limits(model, batches, n_draws, np.random.default_rng(seed))
 
 
 def _effect_draws(evidence: Evidence, n_draws: int, seed: int) -> Iterator[Array]:
+    """The spherical effects as (draws, effects), for each of the `_batches`."""
+    batches = _batches(evidence.model, n_draws)
     if not evidence.model.space.q:
-        return repeat(evidence.u)
+        return (np.empty((len(batch), 0)) for batch in batches)
     if can_be_drawn(evidence):
         sample = ConditionalSample(evidence, n_draws, seed)
         if sample.effective_sizes.min() > _LEAST_EFFECTIVE * n_draws:
-            places = np.array_split((np.arange(n_draws) + 0.5) / n_draws, _n_batches(evidence.model, n_draws))
-            return chain.from_iterable(map(sample.draws, places))
-    return chain_draws(evidence, np.random.default_rng([seed, 1]))
+            return (sample.draws((batch + 0.5) / n_draws) for batch in batches)
+    chain = chain_draws(evidence, np.random.default_rng([seed, 1]))
+    return (np.array(list(islice(chain, len(batch)))) for batch in batches)
 
 
-def _n_batches(model: CompiledModel, n_draws: int) -> int:
-    return min(math.ceil(n_draws * model.rows.n / _BATCH_CELLS), n_draws)
+def _batches(model: CompiledModel, n_draws: int) -> list[Index]:
+    """The draws' numbers."""
+    return np.array_split(np.arange(n_draws), min(math.ceil(n_draws * model.rows.n / _BATCH_CELLS), n_draws))
 
 
 def given_effects(
     model: CompiledModel, points: Iterator[tuple[Array, Array]], n_draws: int, rng: np.random.Generator
 ) -> Imputed:
     """One value for each of the `points`, which are draws of x and of the spherical effects. Errors are independent."""
+    at = repeatedly(model.rows, law_terms(model))
+
+    def next_terms(count: int) -> Array:
+        return np.stack([at(x, model.effects(x, u)) for x, u in islice(points, count)], axis=1)
+
+    return _within_limits(model, (next_terms(len(batch)) for batch in _batches(model, n_draws)), n_draws, rng)
+
+
+def _within_limits(model: CompiledModel, batches: Iterable[Array], n_draws: int, rng: np.random.Generator) -> Imputed:
+    """From the values of `law_terms` as (terms, draws, entries), for each of the `_batches`."""
     rows = model.rows
     is_censored = rows.values(model.equations.is_censored) != 0
     lower, upper = model.equations.ranges_of_censoring(rows)
-    at = repeatedly(rows, law_terms(model))
     uniforms = (rng.random() + _GOLDEN * np.arange(n_draws)) % 1
     values = np.empty((is_censored.sum(), n_draws))
-    for batch in np.array_split(np.arange(n_draws), _n_batches(model, n_draws)):
-        terms = np.stack([at(x, model.effects(x, u)) for x, u in islice(points, len(batch))], axis=1)
+    for numbers, terms in zip(_batches(model, n_draws), batches, strict=True):
         for k in np.unique(rows.outcome[is_censored]):
             entries = is_censored & (rows.outcome == k)
-            drawn = Law(model, rows, k, terms, entries).draw_between(
-                lower[entries], upper[entries], uniforms[batch, None]
-            )
-            values[np.ix_(entries[is_censored], batch)] = drawn.T
+            law = Law(model, rows, k, terms, entries)
+            drawn = law.draw_between(lower[entries], upper[entries], uniforms[numbers, None])
+            values[np.ix_(entries[is_censored], numbers)] = drawn.T
     return Imputed(values, np.broadcast_to(1 / n_draws, values.shape))

@@ -9,7 +9,6 @@ import numpy as np
 
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
-from nlmixed.design.grouping import changes
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError
 from nlmixed.prediction.evidence import Evidence
@@ -45,6 +44,8 @@ class Forecast(Target):
         """By entry: the share of its error's variance that the known errors explain, and its error's mean if their
         whitened values are each column of `white`. Each pass serves one entry of every block at once.
         """
+        from scipy import sparse
+
         assert self.block is not None
         rows = self.rows
         known = self.known
@@ -53,25 +54,27 @@ class Forecast(Target):
         wanted_block = self.block[rows.visit]
         known_block = self.block[known.visit]
         turn = np.arange(rows.n) - np.searchsorted(wanted_block, wanted_block)
-        starts = np.flatnonzero(changes(known_block))
-        found = np.zeros((rows.n, white.shape[1] + 1))
+        white = np.ascontiguousarray(white)
+        explained = np.zeros(rows.n)
+        means = np.zeros((rows.n, white.shape[1]))
         for k in range(turn.max() + 1):
+            is_due = turn == k
             entry_of_block = np.full(n_blocks, -1)
-            entry_of_block[wanted_block[turn == k]] = np.flatnonzero(turn == k)
+            entry_of_block[wanted_block[is_due]] = np.flatnonzero(is_due)
             partner = entry_of_block[known_block]
             cross = np.zeros(known.n)
             paired = np.flatnonzero(partner >= 0)
             cross[paired] = self._correlations(evidence, partner[paired], paired)
-            cross = whitener.whitened(cross)[:, None]
-            sums = np.add.reduceat(cross * np.hstack([cross, white]), starts)
-            entries = partner[starts]
-            found[entries[entries >= 0]] = sums[entries >= 0]
-        if (is_invalid := found[:, 0] > 1 + _ROUNDING).any():
+            cross = whitener.whitened(cross)[paired]
+            coefficients = sparse.csr_array((cross, (partner[paired], paired)), (rows.n, known.n))
+            explained += np.bincount(partner[paired], cross**2, rows.n)
+            means[is_due] = coefficients[np.flatnonzero(is_due)] @ white
+        if (is_invalid := explained > 1 + _ROUNDING).any():
             raise DataError(
-                f"The fitted correlation is not positive definite once {rows.rows_text(is_invalid)} joins its group. "
-                "Use `predict`, which does not need it."
+                f"The fitted correlation is not positive definite between {rows.rows_text(is_invalid)} and the rows "
+                "observed, as when a negative one meets a larger group. Use `predict`, which does not need it."
             )
-        return found[:, 0], found[:, 1:]
+        return explained, means
 
     def _correlations(self, evidence: Evidence, wanted: Index, known: Index) -> Array:
         correlation = evidence.model.correlation

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
@@ -16,7 +15,6 @@ from nlmixed.errors import ModelError, UnsupportedError
 from nlmixed.formula.expression import ZERO, Expr, leaves
 from nlmixed.prediction import skewed
 from nlmixed.prediction.laws import Law, law_terms
-from nlmixed.prediction.layout import repeatedly
 from nlmixed.prediction.weights import Weights
 from nlmixed.specification.censoring import Limits
 from nlmixed.structures.families import WrittenOut
@@ -120,23 +118,21 @@ def with_laws(
 
 def with_laws_at(
     model: CompiledModel,
-    points: Iterable[tuple[Array, Array]],
     eta: Array,
+    other_terms: Array,
     rows: Rows,
     y: Array,
     trials: Array,
     rng: np.random.Generator,
     uniforms: Array,
 ) -> Array:
-    """The same for (draws, entries), with an x and a b for each draw or for all. The main predictor is given apart.
+    """The same for (draws, entries), from the main predictor and the values of the other `law_terms`.
 
-    Where that leaves its link's range, it gives the nearest end of the mean's.
+    Where the predictor leaves its link's range, it gives the nearest end of the mean's.
     """
     is_positive = [f.link in POSITIVE_LINKS and not isinstance(f, Gaussian) for f in model.equations.families]
     eta = np.where(np.array(is_positive)[rows.outcome], np.maximum(eta, 0), eta)
-    at = repeatedly(rows, law_terms(model)[1:])
-    others = np.stack([at(x, b) for x, b in points], axis=1)
-    return _filled(model, rows, np.array(np.broadcast_arrays(eta, *others)), y, trials, rng, uniforms)
+    return _filled(model, rows, np.array(np.broadcast_arrays(eta, *other_terms)), y, trials, rng, uniforms)
 
 
 def _filled(

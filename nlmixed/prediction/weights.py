@@ -19,6 +19,15 @@ _LEAST_MASS = 1e-280  # a small share of less would underflow
 _LEAST_DISTANCE = 1e-300  # keeps its logarithm finite
 
 
+def _gamma_quantiles(shapes: Array, p: Array) -> Array:
+    """They are costly, so subjects that share their probabilities and have the same shape share them too."""
+    distinct, which = np.unique(shapes, return_inverse=True)
+    if distinct.size * p.size >= np.broadcast(shapes, p).size:
+        return special.gammaincinv(shapes, p)
+    table = special.gammaincinv(distinct[:, None], p.ravel())
+    return table[which.reshape(shapes.shape), np.arange(p.size).reshape(p.shape)]
+
+
 @dataclass(frozen=True)
 class WeightLaw:
     """The weight of each subject, after `size` numbers at a squared `distance`. With both 0 it is the prior."""
@@ -30,6 +39,10 @@ class WeightLaw:
     @property
     def is_normal(self) -> bool:
         return self.mixture[0] == Kind.NORMAL
+
+    def deviance(self) -> Array:
+        """-2 log density of those numbers, with the weight integrated out, less the normal's constant."""
+        return mixture_density(self.mixture, self.distance, self.size)[0]
 
     def mean(self) -> Array:
         return mixture_density(self.mixture, self.distance, self.size)[1]
@@ -46,7 +59,7 @@ class WeightLaw:
         kind, first, second = self.mixture
         half = self.distance / 2
         if kind == Kind.STUDENT:
-            return special.gammaincinv((first + self.size) / 2, p) / (first / 2 + half)
+            return _gamma_quantiles((first + self.size) / 2, np.asarray(p)) / (first / 2 + half)
         if kind == Kind.SLASH:  # a gamma cut off at 1, and a beta where the cut leaves nothing
             shape = first + self.size / 2
             mass = special.gammainc(shape, half)
@@ -101,6 +114,9 @@ class Weights:
     @classmethod
     def prior(cls, model: CompiledModel, x: Array, n_subjects: int = 1) -> Weights:
         return cls.given(model, x, np.zeros((2, n_subjects)), np.zeros((2, n_subjects)))
+
+    def deviance(self) -> Array:
+        return self.errors.deviance() if self.is_shared else self.errors.deviance() + self.effects.deviance()
 
     def of(self, subjects: Index) -> Weights:
         return Weights(self.errors.of(subjects), self.effects.of(subjects), self.is_shared)

@@ -17,20 +17,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from nlmixed._kernels import evaluator
 from nlmixed._kernels.mixtures import mixture_density
+from nlmixed.core.by_draw import at_draws
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
-from nlmixed.design.rows import Rows
 from nlmixed.design.table import Index
 from nlmixed.errors import UnsupportedError
-from nlmixed.formula.expression import Expr, leaves
+from nlmixed.formula.expression import leaves
 
 _MOST_CELLS = 30_000_000  # in one array over subjects, their rows and effects, and the draws or those rows again
 _LEAST_DRAWS = 64
 _WIDENING = 1.2  # of the effects' draws, since a curve that levels off gives them longer tails than its tangent does
 _LEAST_UNIFORM = 1e-300
-_DRAWS_AT_ONCE = 16  # the most that the evaluator takes
 
 
 class Simulated(NamedTuple):
@@ -52,18 +50,6 @@ def _slots(owner: Index, chosen: Index, n_subjects: int) -> Index:
 
 def _padded(values: Array, slots: Index, filler: float = 0.0) -> Array:
     return np.concatenate([values, np.full((1, *values.shape[1:]), filler)])[slots]
-
-
-def _at_draws(rows: Rows, curve: Expr, x: Array, b: Array) -> Array:
-    """(entries, draws), from the effects as (effects, draws)."""
-    program = rows.bind([curve])
-    parts = []
-    for first in range(0, b.shape[1], _DRAWS_AT_ONCE):
-        effects = np.ascontiguousarray(b[:, first : first + _DRAWS_AT_ONCE])
-        parts.append(np.empty((rows.n, effects.shape[1])))
-        out = parts[-1].reshape(-1, 1)
-        evaluator.evaluate(program, x, effects.ravel(), out, 0, rows.grouping.n_leaves, effects.shape[1])
-    return np.hstack(parts)
 
 
 class CensoredRows:
@@ -238,7 +224,7 @@ class CensoredRows:
         factor = model.space.factor(x)
         for level, (places, span) in enumerate(zip(rows.places, model.design.spans, strict=True)):
             b[places] = factor[model.strata_at(level), span, span] @ u[self.effects >= 0][places]
-        curve = _at_draws(rows, model.equations.mean(), x, b)
+        curve = at_draws(rows, [model.equations.mean()], x, b)[0]
         whitener = model.correlated.whitener(x, False)
         true, linear = (whitener.whitened((y - fitted) / sd[:, None]) for fitted in (curve, tangent))
         return np.add.reduceat(true**2 - linear**2, rows.grouping.entry_starts[0][:-1])
