@@ -148,7 +148,9 @@ class CompiledModel:
             warnings.simplefilter("ignore", DataWarning)
             as_version_1 = state.get("as_version_1", True)
             CompiledModel.__init__(self, state["kind"], state["formula"], state["data"], options, as_version_1)
-            if self.design.aliasing.dropped and "dropped" not in state:  # pickled when such columns could only be held
+            if self.design.aliasing.dropped and not state.get(
+                "dropped"
+            ):  # pickled when such columns could only be held
                 options["aliased"] = "raise"
                 CompiledModel.__init__(self, state["kind"], state["formula"], state["data"], options, as_version_1)
         found = self._fingerprints()
