@@ -78,7 +78,7 @@ class _Objective(JointObjective):
         return hessian
 
     def _hessian_from_rough(self, z: Array, point: _Point) -> Array | None:
-        """Along the turned axes it is nearly diagonal, so only the diagonal needs all the draws. None if they differ."""
+        """Along the turned axes it is nearly diagonal, so only that part needs all the draws. None if they differ."""
         at = partial(self.at, rows=self.rough)
         hessian = differences.second_differences(at, z, at(z).deviance, *self.hessian_steps)
         curvatures = differences.curvatures_along_axes(self.at, z, point.deviance)
