@@ -14,6 +14,7 @@ from nlmixed.errors import (
     ConvergenceWarning,
     DataWarning,
     ModelError,
+    UnsupportedError,
     listing,
     require_alpha,
     require_flag,
@@ -118,6 +119,11 @@ def _separate_fits(
     model = CompiledModel(kind, text, data, {**options, "groups": bar or groups, "aliased": "raise"})  # they are NaN
     if len(model.spec.groups) > 1:
         raise ModelError(f"{name} takes one level of groups. For each combination of two columns write 'a:b'.")
+    outcome = model.spec.outcomes[0]
+    if not outcome.is_glm:
+        raise UnsupportedError(
+            f"{name} fits by least squares, and does not go with {outcome.kind}. Use {kind} on each group's rows."
+        )
     with np.errstate(all="ignore"):
         given = search.read_start(model, options.get("start"))
         is_linear = model.equations.is_linear

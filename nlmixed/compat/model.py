@@ -274,12 +274,18 @@ class MixedLM:
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at the variances of `params`, with the fixed effects and the scale at their best."""
+        self._require_uncensored("loglike", "Build the model with nlmixed.lme, and use its `loglike`.")
         compiled = self._model._compiled
         x = np.zeros(compiled.space.size)  # with a residual variance of 1
         for block, matrix in zip(self._covariances, self._relative_matrices(self._unpacked(params)), strict=True):
             x[block.where] = block.pattern._project(matrix)
         solution = LinearModel.at(Nesting(compiled, {}, self.reml), x, None).solve(x, profile=True)
         return math.nan if solution is None else -solution.deviance / 2
+
+    def _require_uncensored(self, what: str, remedy: str) -> None:
+        """For what has a closed form only if every response is exact."""
+        if self._compiled.spec.outcomes[0].censoring:
+            raise UnsupportedError(f"statsmodels' {what} is not available with a censored response. {remedy}")
 
     # Fitting
 

@@ -311,6 +311,7 @@ class MixedLMResults(NonlinearMixedLMResultsWrapper):
     @cached_property
     def random_effects_cov(self) -> dict[Hashable, pd.DataFrame]:
         """The covariance of each group's `random_effects`, given its data and the estimated parameters."""
+        self.model._require_uncensored("random_effects_cov", "Use ranef_table().")
         return conditional_covariances(self._compiled, self._estimate.x, self._places)
 
     def predict(self, exog: Any = None, transform: bool = True, *, level: Any = 0, **options: Any) -> Any:
