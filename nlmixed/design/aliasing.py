@@ -16,6 +16,7 @@ from scipy.linalg.lapack import dpotrf
 
 from nlmixed.design.columns import Array, Columns
 from nlmixed.design.matrix import Coefficient
+from nlmixed.design.response import Response, threshold_parameter, threshold_shift
 from nlmixed.design.rows import Rows
 from nlmixed.design.table import Table
 from nlmixed.errors import DataError, DataWarning, listing, warn
@@ -28,7 +29,8 @@ Mask = NDArray[np.bool_]
 _ALIASED = 1e-7
 _ROUNDING = 1e-12  # of a column's whole length: what is left of a constant one
 _CLEARLY_FREE = 1e-4  # a share that the cross-products show, though they square the rounding
-_SAMPLE, _SAMPLE_BY_COLUMN = 1000, 20  # rows: if a sample has full rank, so have all
+_SAMPLE = 1000  # rows, at the least: if a sample has full rank, so have all
+_SAMPLE_BY_COLUMN = 20
 _WORTH_SAMPLING = 4  # times as many rows
 _ESTIMABLE = 1e-6  # of a dropped column's size: how far a row may miss its combination, with room beyond _ALIASED
 _NAMED = 8  # columns in a note
@@ -93,17 +95,45 @@ class _Design(Protocol):
     table: Table
     rows: Rows
     uses: list[set[str]]
+    responses: list[Response]
     aliasing: Aliasing
 
     def view(self, outcomes: Iterable[int]) -> Columns: ...
 
 
-def aliasing_of(design: _Design, full: Sequence[Coefficient]) -> Aliasing:
+def aliasing_of(design: _Design, written: Sequence[Coefficient], full: Sequence[Coefficient]) -> Aliasing:
+    """`written` are the formulas' columns. In `full`, an ordinal outcome's thresholds have replaced its intercept."""
+    found = _of_formulas(design, written)
+    if not any(response.categories for response in design.responses):
+        return found
+    places = {c: k for k, c in enumerate(full)}
+    is_kept = np.ones(len(full), bool)
+    null_space = np.zeros((len(full), found.null_space.shape[1]))
+    for k, c in enumerate(written):
+        if c in places:
+            is_kept[places[c]] = found.is_kept[k]
+            null_space[places[c]] = found.null_space[k]
+        else:  # to raise the intercept is to lower every threshold
+            j = design.spec.outcome_names.index(c.parameter)
+            shift = threshold_shift(design.spec.outcomes[j], design.responses[j])
+            null_space[_thresholds(design, full, j)] = -np.outer(shift, found.null_space[k])
+    return Aliasing(full, is_kept, null_space, found.sizes)
+
+
+def _thresholds(design: _Design, full: Sequence[Coefficient], outcome: int) -> list[int]:
+    """Their places. Only an ordinal outcome has any."""
+    name = threshold_parameter(design.spec.outcomes[outcome])
+    return [k for k, c in enumerate(full) if c.parameter == name]
+
+
+def _of_formulas(design: _Design, full: Sequence[Coefficient]) -> Aliasing:
     """Each parameter's columns are taken by themselves. Under aliased="raise" all are kept, for the fit to refuse."""
     is_kept = np.ones(len(full), bool)
     directions = {}
     sizes = np.zeros(len(full))
-    for parameter in design.spec.fixed if design.spec.options.get("aliased", "drop") == "drop" else ():
+    spec = design.spec
+    drops = spec.options.get("aliased", "drop") == "drop"
+    for parameter in spec.fixed if drops else ():
         places = [k for k, c in enumerate(full) if c.parameter == parameter]
         matrix = _doubtful_matrix(design, parameter, [full[k] for k in places]) if len(places) > 1 else None
         if matrix is None:
@@ -119,7 +149,7 @@ def aliasing_of(design: _Design, full: Sequence[Coefficient]) -> Aliasing:
     return Aliasing(full, is_kept, null_space, sizes[~is_kept])
 
 
-def _doubtful_matrix(design: _Design, parameter: str, own: Sequence[Coefficient]) -> Array | None:
+def _doubtful_matrix(design: _Design, parameter: str, coefficients: Sequence[Coefficient]) -> Array | None:
     """The columns in the rows that read the parameter, doses included. None if they need no closer look."""
     rows = design.rows.columns  # whose values the fit will read again
     if len(design.uses) > 1:
@@ -128,11 +158,11 @@ def _doubtful_matrix(design: _Design, parameter: str, own: Sequence[Coefficient]
         rows = Columns(design.table, np.union1d(positions, doses))
 
     def matrix_in(chosen: Columns) -> Array:
-        matrix = np.array([chosen.array(c.column) for c in own]).T
+        matrix = np.array([chosen.array(c.column) for c in coefficients]).T
         is_finite = np.isfinite(matrix)
         return matrix if is_finite.all() else matrix[is_finite.all(axis=1)]
 
-    count = max(_SAMPLE, _SAMPLE_BY_COLUMN * len(own))
+    count = max(_SAMPLE, _SAMPLE_BY_COLUMN * len(coefficients))
     if rows.size > _WORTH_SAMPLING * count:
         chosen = np.random.default_rng(0).integers(rows.size, size=count)
         sample = Columns(design.table, chosen if rows.source is None else rows.source[chosen])
@@ -184,7 +214,9 @@ def estimable_rows(design: _Design, table: Table, wanted: Mask) -> Mask:
     is_lost = np.zeros_like(wanted)
     for k, parameters in enumerate(design.uses):
         rows = Columns(table, np.flatnonzero(wanted[:, k]), is_new=True)
-        is_lost[rows.positions, k] = ~aliasing.is_estimable(aliasing.matrix(rows, parameters))
+        matrix = aliasing.matrix(rows, parameters)
+        matrix[:, _thresholds(design, aliasing.full, k)[:1]] = -1  # a predictor counts only from a threshold
+        is_lost[rows.positions, k] = ~aliasing.is_estimable(matrix)
     if not is_lost.any():
         return wanted
     problem = (

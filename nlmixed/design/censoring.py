@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nlmixed.design.columns import Columns
+from nlmixed.design.columns import Columns, OpenEnded
 from nlmixed.design.variables import finite, is_logical
 from nlmixed.errors import DataError, UnsupportedError
-from nlmixed.formula.expression import ZERO, Expr, constant, select
+from nlmixed.formula.expression import ZERO, Expr, column, constant, leaves, select, substitute
 from nlmixed.formula.syntax import Syntax, column_name
 from nlmixed.formula.translate import Translator
 from nlmixed.specification.censoring import Events, Intervals, Limits
@@ -80,6 +80,13 @@ def read_entry(outcome: Outcome, y: Expr, translator: Translator, rows: Columns)
     return entry
 
 
+def _open_ended(node: Syntax, translator: Translator) -> Expr:
+    """A limit or an interval's end, whose columns may hold infinities."""
+    expression = translator.data(node)
+    names = [key for key in leaves([expression], "column") if isinstance(key, str)]
+    return substitute(expression, {column(name): column(OpenEnded(name)) for name in names})
+
+
 def _within_limits(node: Syntax, limits: Limits, translator: Translator, rows: Columns) -> tuple[Expr, Ends]:
     y = translator.data(node)
     ends = Ends()
@@ -99,7 +106,7 @@ def _rounding(limit: Expr) -> Expr:
 
 
 def _limit(node: Syntax, response: Syntax, side: str, translator: Translator, rows: Columns) -> Expr:
-    limit = translator.data(node)
+    limit = _open_ended(node, translator)
     values = rows.array(limit)
     name = column_name(node)
     is_flag = name in translator.columns and rows.table.kind(name or "") == "logical"
@@ -120,7 +127,7 @@ def _with_events(node: Syntax, events: Events, translator: Translator, rows: Col
     y = finite(node, translator, rows)
     status = finite(events.observed, translator, rows)
     values = rows.array(status)
-    event = 2 if values.max() == 2 and values.min() >= 1 else 1
+    event = _event_code(status, rows)
     if (is_odd := (values != event) & (values != event - 1)).any():
         raise DataError(
             f"{events.observed} is {values[is_odd][0]:g} in {rows.rows_text(is_odd)}, but Surv needs 1 for an event "
@@ -132,12 +139,20 @@ def _with_events(node: Syntax, events: Events, translator: Translator, rows: Col
     return y, Ends(right=select(status == event, NO_RIGHT, y))
 
 
+def _event_code(status: Expr, rows: Columns) -> int:
+    """1 or 2. Where all these rows have a 1, the rest of the frame tells what it means."""
+    values = rows.array(status)
+    if (values == 1).all():
+        values = Columns(rows.table, allows_infinity=True).array(status)
+    return 2 if np.nanmax(values) == 2 and np.nanmin(values) >= 1 else 1
+
+
 def _in_intervals(
     node: Syntax, intervals: Intervals, least: float, translator: Translator, rows: Columns
 ) -> tuple[Expr, Ends]:
-    """An end that is missing, or a lower one at the `least` value that the family has, is open."""
-    lower = translator.data(node)
-    upper = translator.data(intervals.upper)
+    """An end that is missing or infinite, or a lower one at the `least` value that the family has, is open."""
+    lower = _open_ended(node, translator)
+    upper = _open_ended(intervals.upper, translator)
     if (is_crossed := rows.array(lower > upper) != 0).any():
         raise DataError(f"{node} is over {intervals.upper} in {rows.rows_text(is_crossed)}. Correct those rows.")
     has_upper = upper < math.inf

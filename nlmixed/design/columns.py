@@ -1,7 +1,7 @@
 """Values for the column leaves of an expression, on chosen rows of a table.
 
-A leaf's key says how to read it: a plain name is a numeric column, `Membership` is an indicator,
-and `Codes` and `Position` number a factor's levels. So the expressions of a fit can be read on new data.
+A leaf's key says how to read it: a plain name is a numeric column, `OpenEnded` one that may be infinite, `Membership`
+an indicator, and `Codes` and `Position` number a factor's levels. So the expressions of a fit can be read on new data.
 """
 
 from __future__ import annotations
@@ -44,6 +44,13 @@ class Codes:
         return isinstance(other, Codes) and self._identity() == other._identity()
 
 
+@dataclass(frozen=True)
+class OpenEnded:
+    """A column of limits, in which an infinity says that there is none."""
+
+    name: str
+
+
 def names_in(sources: Iterable[str | Expr]) -> list[str]:
     """The frame's columns that these names and expressions read."""
     names: list[str] = []
@@ -51,7 +58,7 @@ def names_in(sources: Iterable[str | Expr]) -> list[str]:
         for key in [source] if isinstance(source, str) else leaves([source], "column"):
             if isinstance(key, Codes):
                 names += names_in(key.source)
-            elif isinstance(key, str | LabelKey):
+            elif isinstance(key, str | LabelKey | OpenEnded):
                 names.append(key if isinstance(key, str) else key.name)
     return list(dict.fromkeys(names))
 
@@ -93,6 +100,8 @@ class Columns:
             return self._membership(key)
         if isinstance(key, Position):
             return 1 + self._codes(Codes(key.name, (key.name,), key.levels))
+        if isinstance(key, OpenEnded):
+            return self.take(self.table.numbers(key.name))
         values = self.take(self.table.numbers(key))
         if not (self.allows_infinity or self.table.is_finite(key)) and (at := np.isinf(values)).any():
             raise DataError(

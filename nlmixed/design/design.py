@@ -19,7 +19,7 @@ from nlmixed.design.aliasing import aliasing_of
 from nlmixed.design.columns import Codes, Columns, TableReader, names_in
 from nlmixed.design.matrix import Coefficient, coefficients
 from nlmixed.design.response import read_response, with_thresholds
-from nlmixed.design.rows import Rows
+from nlmixed.design.rows import Order, Rows
 from nlmixed.design.selection import Selection, any_outcome, complete, dose_rows, select
 from nlmixed.design.table import Table
 from nlmixed.design.variables import factor_codes, finite, source_of
@@ -60,8 +60,9 @@ def design_of(kind: str, formula: Any, table: Table, options: Mapping[str, Any])
         table = table.without_doses(selection.doses_left_out)
     # as.numeric(factor(x)) numbers the levels of the rows that are used, and only now are those known.
     reader = TableReader(table, any_outcome(selection.wanted) | dose_rows(spec, table))
-    translated = [*spec.translator.of_data.values(), *(outcome.curve for outcome in spec.outcomes)]
-    if spec.translator.splines or any(isinstance(key, Position) for key in leaves(translated, "column")):
+    translator = spec.translator
+    translated = [*translator.of_data.values(), *(outcome.curve for outcome in spec.outcomes)]
+    if translator.splines or any(isinstance(key, Position) for key in leaves(translated, "column")):
         spec = specify(kind, formula, table.columns, options, reader, table.as_version_1)
     spec.translator.reader = reader
     return Design(spec, table, by_outcome, selection)
@@ -81,8 +82,21 @@ class Design:
         self.responses = [read_response(o, self.translator, self.view([k])) for k, o in enumerate(spec.outcomes)]
         self.levels, self.is_crossed = nesting.arranged(spec, self.translator, self.used)
 
-        self.fixed = [c for name, terms in spec.fixed.items() for c in self._coefficients(name, terms)]
-        self.fixed = with_thresholds(self.fixed, spec.outcomes, self.responses, spec.is_linear)
+        written = [c for name, terms in spec.fixed.items() for c in self._coefficients(name, terms)]
+        self._check_offsets()
+        self.fixed = with_thresholds(written, spec.outcomes, self.responses, spec.is_linear)
+        self._read_effects()
+        self._check_sizes()
+        self._read_times()
+        self.order = self._row_order()
+        self.rows = Rows(self.table, self.wanted, self.order, self.sizes)
+        if spec.timeline:
+            history_checks.require_sound(self.rows, spec.timeline, self.parameter_columns(spec.timeline.inputs))
+        self._check_groups()
+        self.aliasing = aliasing_of(self, written, self.fixed)
+        self.fixed = self.aliasing.kept
+
+    def _read_effects(self) -> None:
         self.blocks: list[EffectBlock] = []
         self.effects: list[Coefficient] = []
         for k, level in enumerate(self.levels):
@@ -90,28 +104,25 @@ class Design:
                 self._add_block(k, block)
         self.sizes = [len(self.effects_of(k)) for k in range(len(self.levels))]
         self.spans = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]  # in a leaf's path
-        self._check_sizes()
 
-        serial = spec.serial
-        nodes = serial.coordinates if serial else ()
-        self.visit_factors = visits.read_factors(serial, self.translator, self.used)
+    def _read_times(self) -> None:
+        """The `coordinates` that the correlation runs over, and the model's `time`."""
+        spec = self.spec
+        nodes = spec.serial.coordinates if spec.serial else ()
+        self.visit_factors = visits.read_factors(spec.serial, self.translator, self.used)
         self.coordinates = self.visit_factors.coordinates or [self._time(node) for node in nodes]
         self.time: Expr | None = None
         if spec.time is not None:
             self.time = self.coordinates[0] if nodes == (spec.time,) else self._time(spec.time)
-        sorting_time = self.coordinates[0] if len(self.coordinates) == 1 else None
+
+    def _row_order(self) -> Order:
+        spec = self.spec
+        time = self.coordinates[0] if len(self.coordinates) == 1 else None
         if self.is_crossed:
-            self.order = nesting.crossed_order(spec, self.levels, sorting_time)
+            order = nesting.crossed_order(spec, self.levels, time)
         else:
-            self.order = nesting.row_order(spec, self.levels, sorting_time, self.used)
-        if spec.timeline:
-            self.order = self.order.along(spec.timeline)
-        self.rows = Rows(self.table, self.wanted, self.order, self.sizes)
-        if spec.timeline:
-            history_checks.require_sound(self.rows, spec.timeline, self.parameter_columns(spec.timeline.inputs))
-        self._check_groups()
-        self.aliasing = aliasing_of(self, self.fixed)
-        self.fixed = self.aliasing.kept
+            order = nesting.row_order(spec, self.levels, time, self.used)
+        return order.along(spec.timeline) if spec.timeline else order
 
     def with_rows(self, rows: Rows) -> Design:
         """A shallow copy, for a variant of the model. What is cached here are names, which no variant changes."""
@@ -237,6 +248,15 @@ class Design:
 
     def effects_of(self, level: int) -> list[Coefficient]:
         return [effect for block in self.blocks if block.level == level for effect in block.effects]
+
+    def _check_offsets(self) -> None:
+        """Only a zero part's may be infinite, which says that a row is never an extra 0, or always."""
+        zero_parts = leaves([outcome.zero for outcome in self.spec.outcomes if outcome.zero is not None], "parameter")
+        for name, terms in self.spec.fixed.items():
+            for node in terms.offsets:
+                rows = self.view(k for k, names in enumerate(self.uses) if name in names)
+                if name not in zero_parts or np.isnan(rows.array(self.translator.data(node))).any():
+                    finite(node, self.translator, rows)
 
     def _check_sizes(self) -> None:
         by_level = [[effect.name for effect in self.effects_of(k)] for k in range(len(self.levels))]

@@ -14,6 +14,7 @@ import pandas as pd
 from nlmixed.design import doses
 from nlmixed.design.columns import Array, Columns, names_in
 from nlmixed.design.design import Design
+from nlmixed.design.events import coded_column, in_any_case
 from nlmixed.design.rows import Rows
 from nlmixed.design.selection import Selection, any_outcome
 from nlmixed.design.table import Index, Table
@@ -82,27 +83,12 @@ def _dosing_names(schedule: Schedule) -> list[str]:
     return names_in(part for part in schedule if part is not None)
 
 
-def _nonmem_name(table: Table, wanted: str) -> str | None:
-    """In any case."""
-    return next((name for name in table.columns if name.upper() == wanted), None)
-
-
-def _nonmem_column(table: Table, wanted: str) -> tuple[str, Array] | None:
-    """With 0 for "." and for a missing value."""
-    if (name := _nonmem_name(table, wanted)) is None:
-        return None
-    try:
-        return name, np.nan_to_num(pd.to_numeric(table.series(name), errors="coerce").to_numpy(float))
-    except (DataError, TypeError, ValueError):
-        return None
-
-
 def _is_event_code(values: Array) -> bool:
     return bool(np.all(np.isin(values, _EVENTS) | (values > _CODED_DOSES)))
 
 
 def _marked_as_no_observation(design: Design, table: Table, is_response: Mask) -> Iterator[str]:
-    for name, values in filter(None, (_nonmem_column(table, wanted) for wanted in ("MDV", "EVID"))):
+    for name, values in filter(None, (coded_column(table, wanted) for wanted in ("MDV", "EVID"))):
         is_marked = is_response & (values != 0)
         if is_marked.any() and (values == 0).any() and _is_event_code(values) and name not in design.column_names:
             remedy = f"give subset='{name} == 0', which keeps the doses" if table is design.table else "set it to NaN"
@@ -132,7 +118,7 @@ class _Dosing:
         yield from self._doubled_doses()
         yield from self._unread_columns()
         yield from self._pooled_compartments()
-        found = _nonmem_column(self.table, "EVID")
+        found = coded_column(self.table, "EVID")
         if found and _is_event_code(found[1]):
             yield from self._contradicted_events(*found)
             yield from self._resets(*found, is_chosen)
@@ -192,7 +178,7 @@ class _Dosing:
     def _unread_columns(self) -> Iterator[str]:
         is_said = {"SS": self.schedule.interval is not None, "RATE": self.schedule.duration is not None}
         for wanted, meaning in _DOSING_COLUMNS.items():
-            if is_said.get(wanted) or not (found := _nonmem_column(self.table, wanted)):
+            if is_said.get(wanted) or not (found := coded_column(self.table, wanted)):
                 continue
             name, values = found
             elsewhere = values[self.is_wanted & ~self.is_dose]
@@ -202,7 +188,7 @@ class _Dosing:
                 yield f"The curve does not read {name}, which in {self.table.rows_text(at)} would mean {meaning}."
 
     def _pooled_compartments(self) -> Iterator[str]:
-        name = _nonmem_name(self.table, "CMT")
+        name = in_any_case(self.table, "CMT")
         is_read = name in self._dose_names or any(name in need.others for need in self.design.needs)
         if name is None or is_read:
             return

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nlmixed.design import dose_doubts, history_checks, lookalikes, nesting, occasion_doubts, response_doubts
+from nlmixed.design import dose_doubts, event_doubts, lookalikes, nesting, occasion_doubts, response_doubts
 from nlmixed.design.columns import Codes, names_in
 from nlmixed.design.design import Design
 from nlmixed.design.table import Labels
 from nlmixed.design.variables import source_of
 from nlmixed.formula.expression import Expr, leaves
 from nlmixed.formula.keys import Position
+from nlmixed.specification.observation import has_correlated_outcomes
+from nlmixed.specification.specification import Specification
 
 
 def doubts_about(design: Design) -> list[str]:
@@ -21,12 +23,13 @@ def doubts_about(design: Design) -> list[str]:
         *_numbers_as_labels(design),
         *_numeric_subset(design),
         *_idle_powers(design),
+        *_idle_resid_cov(design.spec),
         *response_doubts.doubts_about(design),
         *design.aliasing.notes(),
-        *nesting.implied_nesting(design.spec, design.used),
+        *nesting.doubts_about(design.spec, design.used),
         *occasion_doubts.doubts_about(design),
         *dose_doubts.doubts_about(design),
-        *history_checks.doubts_about(design.rows, design.spec.timeline, design.selection.doses_left_out),
+        *event_doubts.doubts_about(design),
     ]
     return list(dict.fromkeys(found))
 
@@ -95,3 +98,11 @@ def _idle_powers(design: Design) -> Iterator[str]:
     for terms in (*design.spec.fixed.values(), *random):
         for node in terms.idle_powers:
             yield f"In a linear formula {node} is only {node.args[0]}, as in R. For the power write I({node})."
+
+
+def _idle_resid_cov(spec: Specification) -> Iterator[str]:
+    if spec.options.get("resid_cov") == "general" and not has_correlated_outcomes(spec):
+        yield (
+            "resid_cov='general' has no effect: it correlates the errors of normal outcomes, and the model has fewer "
+            "than two. Its outcomes are joined only by their random effects. Leave it out."
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,8 @@ from nlmixed.formula.unknown import Mask
 from nlmixed.specification.differential import EVENT_COLUMNS, Timeline, event_column
 
 OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE = range(5)  # the values of EVID
-REPLACES, ADDS = 1, 2  # of SS
+TRANSIENT, REPLACES, ADDS = range(3)  # the values of SS
+_KINDS = (OBSERVATION, DOSE, OTHER, RESET, RESET_AND_DOSE)
 _MOST_FURTHER = 1_000_000  # doses in one row: more is a misplaced column, and would take hours
 
 
@@ -24,22 +26,47 @@ def without_dots(table: Table) -> Table:
     """With "." as a missing value. A column that has nothing else but numbers becomes numbers."""
     replaced = {}
     for name in table.columns:
-        if table.columns.count(name) > 1 or table.series(name).dtype.kind != "O":
-            continue
-        values = table.series(name).to_numpy(object)
-        is_dot = np.array([isinstance(value, str) and value.strip() == "." for value in values], bool)
-        if is_dot.any():
-            values = np.where(is_dot, None, values)
-            try:
-                replaced[name] = pd.to_numeric(values).astype(float)
-            except (TypeError, ValueError):
-                replaced[name] = values
+        if table.columns.count(name) == 1 and (values := _without_dots(table.series(name))) is not None:
+            replaced[name] = values
     if not replaced:
         return table
     frame = table.frame.copy(deep=False)
     for name, values in replaced.items():
         frame[name] = values
     return Table(frame, table.as_version_1)
+
+
+def _without_dots(series: pd.Series) -> Any:
+    """The column's values, or None if it has no dot."""
+    if series.dtype.kind not in "OU":  # Arrow's text is "U"
+        return None
+    values = series.to_numpy(object, na_value=None)
+    is_dot = np.array([isinstance(value, str) and value.strip() == "." for value in values], bool)
+    if not is_dot.any():
+        return None
+    others = np.where(is_dot, None, values)
+    try:
+        return pd.to_numeric(others).astype(float)
+    except (TypeError, ValueError):
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            return others
+    dots = set(values[is_dot])
+    return series.array.set_categories([level for level in series.dtype.categories if level not in dots])
+
+
+def in_any_case(table: Table, wanted: str) -> str | None:
+    """The column whose name in capitals is the one `wanted`."""
+    return next((name for name in table.columns if name.upper() == wanted), None)
+
+
+def coded_column(table: Table, wanted: str) -> tuple[str, Array] | None:
+    """The name and the numbers of a column that the model may not read, with 0 for "." and for a missing value."""
+    if (name := in_any_case(table, wanted)) is None:
+        return None
+    try:
+        return name, np.nan_to_num(pd.to_numeric(table.series(name), errors="coerce").to_numpy(float))
+    except (DataError, TypeError, ValueError):
+        return None
 
 
 def columns_of(table: Table, timeline: Timeline) -> dict[str, str]:
@@ -113,7 +140,7 @@ class Events:
         is_dose = self.is_dose
         is_periodic = is_dose & (self.steady != 0) & ~self.is_endless
         faults = {
-            "EVID is not 0, 1, 2, 3 or 4": ~np.isin(self.kind, range(5)),
+            "EVID is not 0, 1, 2, 3 or 4": ~np.isin(self.kind, _KINDS),
             "The amount is negative": self.amount < 0,
             "There is an amount, but EVID is not 1 or 4,": (self.amount != 0) & ~is_dose,
             "The dose has no amount": is_dose & np.isnan(self._given("amt")) & ~self.is_endless,
@@ -125,7 +152,7 @@ class Events:
             f"ADDL is not a whole number from 0 to {_MOST_FURTHER:,}": (
                 is_dose & ((self.n_further % 1 != 0) | (self.n_further < 0) | (self.n_further > _MOST_FURTHER))
             ),
-            "SS is not 0, 1 or 2": is_dose & ~np.isin(self.steady, (0, REPLACES, ADDS)),
+            "SS is not 0, 1 or 2": is_dose & ~np.isin(self.steady, (TRANSIENT, REPLACES, ADDS)),
             "ADDL or SS has no interval II": (is_periodic | is_dose & (self.n_further > 0)) & (self.interval == 0),
             "An endless infusion has RATE = -2": is_dose & self.is_endless & (self.rate == RateCode.MODELLED_DURATION),
         }

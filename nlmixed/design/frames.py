@@ -101,7 +101,8 @@ def _from_other(data: Any) -> pd.DataFrame:
         is_whole = dtype.is_integer() or dtype == narwhals.Boolean
         is_plain = is_whole and not values.null_count() or dtype.is_float() or dtype.is_temporal()
         if isinstance(dtype, narwhals.Categorical | narwhals.Enum):
-            columns.append(pd.Series(pd.Categorical(values.to_list(), getattr(dtype, "categories", None))))
+            levels = getattr(dtype, "categories", None)  # only an Enum has them, in an order that was chosen
+            columns.append(pd.Series(pd.Categorical(values.to_list(), levels, ordered=levels is not None)))
         elif (is_plain or dtype == narwhals.String) and str(dtype) not in _WIDER_THAN_NUMPY:
             columns.append(pd.Series(values.to_numpy(), copy=True))
         else:

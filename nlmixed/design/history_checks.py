@@ -1,18 +1,17 @@
-"""What a model with differential equations needs of its sorted rows, and doubts about their events."""
+"""What a model with differential equations needs of its sorted rows."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from nlmixed.design.columns import Codes
-from nlmixed.design.events import Events
+from nlmixed.design.grouping import changes, owners
 from nlmixed.design.history import series_of
 from nlmixed.design.rows import Rows
 from nlmixed.errors import DataError, UnsupportedError
 from nlmixed.formula.expression import Expr, column, leaves
-from nlmixed.formula.unknown import Mask
 from nlmixed.specification.differential import Timeline, event_column
 
 
@@ -20,6 +19,7 @@ def require_sound(rows: Rows, timeline: Timeline, columns: Sequence[Expr]) -> No
     """For the rows of a fit. `columns` are the data that the equations read."""
     _require_known_levels(rows, columns)
     _require_whole_subjects(rows, timeline)
+    _require_unsplit_solutions(rows, timeline)
 
 
 def _require_known_levels(rows: Rows, columns: Sequence[Expr]) -> None:
@@ -49,29 +49,14 @@ def _require_whole_subjects(rows: Rows, timeline: Timeline) -> None:
         )
 
 
-def doubts_about(rows: Rows, timeline: Timeline | None, is_left_out: Mask) -> Iterator[str]:
-    if timeline is None or timeline.events is None:
-        return
-    events = Events(rows.table, timeline)
-    is_read = np.zeros(rows.table.size, bool)
-    is_read[rows.columns.positions] = True
-    if not (events.is_dose & is_read).any():
-        yield "No dose comes before a response. If the amounts are not in AMT, name them: events={'amt': 'dose'}."
-        return
-    for option, state in timeline.dosing:
-        if not (events.takes(option, state) & is_read).any():
-            which = {"rate": " with RATE = -1", "duration": " with RATE = -2"}.get(option, "")
-            yield f"`{option}` of {timeline.states[state]!r} has no effect, since no dose{which} goes into that state."
-    yield from _doses_left_out(rows, timeline, events.is_event & is_left_out)
-
-
-def _doses_left_out(rows: Rows, timeline: Timeline, is_left_out: Mask) -> Iterator[str]:
-    table = rows.table
-    series = series_of(table, timeline)
-    last = np.full(series.max() + 2, -1)
-    np.maximum.at(last, series[rows.visit], rows.visit)
-    if (at := np.flatnonzero(is_left_out & (np.arange(table.size) < last[series]))).size:
-        yield (
-            f"`subset` leaves out the events in {table.rows_text(at)}, which come before responses that it keeps. To "
-            "leave out only responses, set MDV to 1 in their rows."
+def _require_unsplit_solutions(rows: Rows, timeline: Timeline) -> None:
+    """The solver starts afresh in each innermost group. Only a further predictor's terms can add one in a series."""
+    series = rows.columns.take(series_of(rows.table, timeline))
+    leaf = owners(rows.grouping.row_starts[-1])
+    n_pieces = np.count_nonzero(changes(series) | changes(leaf))
+    if n_pieces > len(np.unique(series)):
+        whole = ":".join(timeline.series)
+        raise UnsupportedError(
+            f"The groups of {rows.grouping.names[-1]} split the rows of one {whole}, which have one solution of `ode`. "
+            f"In `ziformula` and `dispformula` use groups that are the same in all those rows, as in (1 | {whole})."
         )

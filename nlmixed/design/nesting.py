@@ -35,14 +35,9 @@ def _lies_within(inner: Group, outer: Group, translator: Translator, rows: Colum
 
 def arranged(spec: Specification, translator: Translator, rows: Columns) -> tuple[list[Level], bool]:
     """The levels, and whether they are crossed. Nested ones go from the outermost in, and crossed ones as written."""
-    levels = spec.levels
     is_open = spec.nesting_is_open
-    if (
-        levels
-        and "random" in spec.options
-        and may_be_dummy(levels[0])
-        and _count(levels[0].group, translator, rows) == 1
-    ):
+    levels = _kept_nested(spec, translator, rows) if is_open else spec.levels
+    if _has_dummy_group(spec, translator, rows):
         inner = levels[1:] if is_open else _within_each_other(levels[1:])
         levels = merged([*unfolded(levels[0], translator, rows), *inner])
         if any(level.group == spec.levels[0].group for level in levels):  # all rows are then one subject
@@ -52,16 +47,37 @@ def arranged(spec: Specification, translator: Translator, rows: Columns) -> tupl
         return levels if is_open else _within_each_other(levels), True
     if not is_open or len(levels) == 1:
         return levels, False
-    counts = {level.name: _count(level.group, translator, rows) for level in levels}
-    ordered = sorted(levels, key=lambda level: (counts[level.name], len(level.group)))
-    for outer, inner_level in pairwise(ordered):
-        if not _lies_within(inner_level.group, outer.group, translator, rows):
-            return levels, True
+    nested = _as_nested(levels, translator, rows)
+    return (levels, True) if nested is None else (nested, False)
+
+
+def _has_dummy_group(spec: Specification, translator: Translator, rows: Columns) -> bool:
+    """Whether the outermost level is one group of all rows, as when nlme's users write crossed effects."""
+    if not (spec.levels and "random" in spec.options and may_be_dummy(spec.levels[0])):
+        return False
+    return _count(spec.levels[0].group, translator, rows) == 1
+
+
+def _kept_nested(spec: Specification, translator: Translator, rows: Columns) -> list[Level]:
+    """The levels as lme4 writes them. Where `random` nests b in a, and labels of b recur in several a, b is a:b."""
+    levels = list(spec.levels)
+    for k in range(1, spec.n_nested):
+        outer = levels[k - 1].group
+        if not _lies_within(levels[k].group, outer, translator, rows):
+            levels[k] = Level(outer + levels[k].group, levels[k].blocks)
+    return merged(levels)
+
+
+def _as_nested(levels: Sequence[Level], translator: Translator, rows: Columns) -> list[Level] | None:
+    """From the outermost in, or None if the data show that they cross."""
+    ordered = sorted(levels, key=lambda level: (_count(level.group, translator, rows), len(level.group)))
+    if not all(_lies_within(inner.group, outer.group, translator, rows) for outer, inner in pairwise(ordered)):
+        return None
     seen: set[Syntax] = set()
     for k, level in enumerate(ordered):  # a/b is called b, as in nlme
         ordered[k] = Level(tuple(node for node in level.group if node not in seen) or level.group, level.blocks)
         seen.update(level.group)
-    return ordered, False
+    return ordered
 
 
 def _errors_cross(spec: Specification, levels: Sequence[Level], translator: Translator, rows: Columns) -> bool:
@@ -111,7 +127,36 @@ def crossed_order(spec: Specification, levels: Sequence[Level], time: Expr | Non
     return Order(sources, [source_of(group, translator) for group in groups], time, None, True, relations)
 
 
-def implied_nesting(spec: Specification, rows: Columns) -> Iterator[str]:
+def doubts_about(spec: Specification, rows: Columns) -> Iterator[str]:
+    yield from _implied_nesting(spec, rows)
+    yield from _borrowed_nesting(spec, rows)
+    yield from _starred_groups(spec)
+
+
+def _borrowed_nesting(spec: Specification, rows: Columns) -> Iterator[str]:
+    """A doubt, if (1 | b) in a further predictor has joined the level b that `random` nests in another."""
+    for outer, inner in pairwise(spec.levels[: spec.n_nested]):
+        formulas = [spec.fixed.get(part.parameter) for block in inner.blocks for part in block.parts]
+        has_bar = any(terms.bars for terms in formulas if terms is not None)
+        if has_bar and not _lies_within(inner.group, outer.group, spec.translator, rows):
+            yield (
+                f"`random` nests {inner.name} within {outer.name}, so in `ziformula` and `dispformula` too a label of "
+                f"{inner.name} means another group in each. If that is meant, write {outer.name}:{inner.name} there."
+            )
+
+
+def _starred_groups(spec: Specification) -> Iterator[str]:
+    groups = [node for terms in spec.fixed.values() for bar in terms.bars for node in bar.args[1].bare().summands()]
+    for node in groups:
+        if node.is_operator("*"):
+            first, second = node.args
+            yield (
+                f"After a bar, {node} is the one grouping {first}:{second}, where glmmTMB would read three. Write "
+                f"{first}:{second}, or for all three {first} + {second} + {first}:{second}."
+            )
+
+
+def _implied_nesting(spec: Specification, rows: Columns) -> Iterator[str]:
     """A doubt, if a list of formulas with bars may have been meant as crossed groups."""
     for outer, inner in pairwise(spec.levels) if spec.nesting_is_implied else ():
         if not _lies_within(inner.group, outer.group, spec.translator, rows):

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed.design.censoring import Ends, read_censored, read_entry
-from nlmixed.design.columns import Columns
+from nlmixed.design.columns import Codes, Columns
 from nlmixed.design.matrix import Coefficient
-from nlmixed.design.variables import Factor, factor_codes, finite, read_variable, source_of
+from nlmixed.design.variables import FACTOR_CALLS, Factor, factor_codes, finite, read_variable, source_of
 from nlmixed.errors import DataError, listing
 from nlmixed.formula.expression import ONE, ZERO, Expr, by_code, coefficient, column, total
 from nlmixed.formula.labels import level_text
@@ -71,6 +71,14 @@ def _holds_labels(node: Syntax, translator: Translator, rows: Columns) -> bool:
     return name in translator.columns and rows.table.kind(name or "") in ("text", "category")
 
 
+def _levels_of(name: str, node: Syntax, translator: Translator, rows: Columns) -> Codes | None:
+    """Of a response that holds labels or is declared a factor."""
+    if _holds_labels(node, translator, rows):
+        return factor_codes(name, source_of([node], translator), rows)
+    variable = read_variable(node, translator, rows) if node.is_call(*FACTOR_CALLS) else None
+    return variable.codes if isinstance(variable, Factor) else None
+
+
 def _plain(outcome: Outcome, node: Syntax, translator: Translator, rows: Columns) -> Response:
     is_binomial = isinstance(outcome.family, Binomial)
     if node.is_call("cbind"):
@@ -78,8 +86,7 @@ def _plain(outcome: Outcome, node: Syntax, translator: Translator, rows: Columns
             raise node.error("cbind(successes, failures) is a binomial response. For several outcomes list formulas.")
         successes, failures = (finite(arg, translator, rows) for arg in node.args)
         return Response(successes / (successes + failures), successes + failures)
-    if is_binomial and (_holds_labels(node, translator, rows) or node.is_call("factor") and len(node.args) == 1):
-        codes = factor_codes(outcome.name, source_of(node.args if node.is_call("factor") else [node], translator), rows)
+    if is_binomial and (codes := _levels_of(outcome.name, node, translator, rows)):
         if len(codes.levels) != 2:
             raise DataError(
                 f"The binomial response {outcome.name!r} must have two levels, but has {listing(codes.levels)}. "
@@ -180,6 +187,12 @@ def threshold_design(outcome: Outcome, response: Response) -> tuple[list[str], A
     if not isinstance(outcome.family, Cumulative):
         return [], np.zeros((0, 0))
     return outcome.family._threshold_design([level_text(category) for category in response.categories])
+
+
+def threshold_shift(outcome: Outcome, response: Response) -> Array:
+    """The change in the thresholds' coefficients that raises every threshold by 1."""
+    _, matrix = threshold_design(outcome, response)
+    return np.asarray(np.linalg.lstsq(matrix, np.ones(len(matrix)), rcond=None)[0].round())
 
 
 def thresholds_at(outcome: Outcome, response: Response, places: Sequence[int]) -> tuple[Expr, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
 from nlmixed.design.selection import complete, dose_rows, own_rows
+from nlmixed.design.table import collation_key
 from nlmixed.errors import listing
 from nlmixed.specification.censoring import Events, Limits
 
@@ -21,6 +22,7 @@ def doubts_about(design: Design) -> Iterator[str]:
     for k, outcome in enumerate(design.spec.outcomes):
         if isinstance(outcome.censoring, Limits):
             yield from _rounded_limits(design, k)
+            yield from _missing_limits(design, k, outcome.censoring)
         if isinstance(outcome.censoring, Limits | Events):
             yield from _blanks(design, k)
         if design.responses[k].categories:
@@ -41,6 +43,20 @@ def _rounded_limits(design: Design, k: int) -> Iterator[str]:
                 f"{gaps.min():.2g} inside that limit, as {y[is_tied][0]:.10g} does. If they stand for the limit, give "
                 "it with the same rounding."
             )
+
+
+def _missing_limits(design: Design, k: int, limits: Limits) -> Iterator[str]:
+    """Files often give a limit only in some rows. To drop the others takes away the values that were not censored."""
+    table = design.table
+    needs = design.needs[k]
+    names = design.names(limits.nodes)
+    others = [name for name in needs.others if name not in names]
+    is_lost = design.selection.missing & ~complete(table, names) & complete(table, [*needs.response, *others])
+    if is_lost.any() and (at := np.flatnonzero(is_lost & own_rows(design.spec, table, needs))).size:
+        yield (
+            f"The limit of {design.spec.outcomes[k].name!r} is missing in {table.rows_text(at)}. Such rows are "
+            "dropped, which may bias the fit. Fill in the limit, or Inf or -Inf where there is none."
+        )
 
 
 def _blanks(design: Design, k: int) -> Iterator[str]:
@@ -75,7 +91,9 @@ def _alphabetical_order(design: Design, k: int) -> Iterator[str]:
     outcome = design.spec.outcomes[k]
     labels = design.responses[k].categories
     node = design.translator.unaliased(outcome.response).bare()
-    if not all(isinstance(label, str) for label in labels) or list(labels) != sorted(labels) or len(node.args) > 1:
+    if not all(isinstance(label, str) for label in labels) or len(node.args) > 1:
+        return
+    if list(labels) not in (sorted(labels), sorted(labels, key=collation_key)):  # pandas' alphabet, and R's
         return
     if not any(getattr(design.table.series(name).dtype, "ordered", False) for name in design.needs[k].response):
         yield (

@@ -75,14 +75,18 @@ def dose_rows(spec: Specification, table: Table) -> Mask:
 
 def own_rows(spec: Specification, table: Table, need: Needs) -> Mask:
     """Those that an outcome in long form picks, and for any other all."""
+    return _picking(spec, table, need).is_true
+
+
+def _picking(spec: Specification, table: Table, need: Needs) -> Truth:
     if need.rows is None:
-        return np.ones(table.size, bool)
+        return Truth(np.ones(table.size, bool), np.zeros(table.size, bool))
     conditions = Conditions(spec.translator, table, table)
     if conditions.is_number(need.rows):
         raise need.rows.error(
             f"A response's rows are picked by a condition, as in DV[DVID == 1], and {need.rows} is none."
         )
-    return conditions.truth(need.rows).is_true
+    return conditions.truth(need.rows)
 
 
 def _has_response(table: Table, need: Needs) -> Mask:
@@ -100,7 +104,7 @@ def select(spec: Specification, table: Table, needs: Sequence[Needs]) -> Selecti
         if not wanted.any():
             raise _no_rows(table, outcome.name, [*need.response, *need.others], subset.condition)
     if spec.options.get("missing") == "raise":
-        _refuse_missing(spec, table, needs, subset.condition, selection.missing | any_outcome(selection.wanted))
+        _refuse_missing(spec, table, needs, selection)
     return selection
 
 
@@ -131,16 +135,16 @@ def _selection(spec: Specification, table: Table, needs: Sequence[Needs], subset
     is_visit = ~(is_dose if is_unobserved is None else is_unobserved)
     # The solver reads the covariates of rows with no response too, so it must be told of all that are left out.
     doses_left_out = subset.doses_left_out | is_false & ~is_dose if spec.timeline else subset.doses_left_out
-    is_picked = np.zeros(table.size, bool)
+    is_unpicked = np.ones(table.size, bool)  # by every outcome, and not just for want of a value
     for k, need in enumerate(needs):
         is_filler = filled_responses(table, schedule, need.response)
-        is_own = own_rows(spec, table, need)
-        is_picked |= is_own
+        is_own, is_foreign = _picking(spec, table, need)
+        is_unpicked &= is_foreign
         is_measured = is_own & _has_response(table, need) & ~(is_filler if is_unobserved is None else is_unobserved)
         wanted[:, k] = is_true & is_measured & complete(table, need.others)
         fillers |= is_filler
         is_visit |= is_measured
-    is_false = is_false | is_visit & ~is_picked
+    is_false = is_false | is_visit & is_unpicked
     return Selection(
         wanted=wanted,
         chosen=is_true,
@@ -189,9 +193,9 @@ def _subset(spec: Specification, table: Table, is_dose: Mask, responses: set[str
     return Subset(conditions.truth(node), doses_left_out, dose_parts, conditions.is_number(node))
 
 
-def _refuse_missing(
-    spec: Specification, table: Table, needs: Sequence[Needs], condition: Truth, is_visit: Mask
-) -> None:
+def _refuse_missing(spec: Specification, table: Table, needs: Sequence[Needs], selection: Selection) -> None:
+    condition = selection.subset.condition
+    is_visit = selection.missing | any_outcome(selection.wanted)
     remedy = "Use missing='drop' to go on."
     for need in needs:
         is_checked = is_visit & condition.is_true & own_rows(spec, table, need)
@@ -201,6 +205,8 @@ def _refuse_missing(
                 raise DataError(f"{name!r} is missing in {table.rows_text(at)}. {remedy}")
     if (at := np.flatnonzero(is_visit & ~condition.is_true & ~condition.is_false)).size:
         raise DataError(f"subset={spec.options['subset']!r} meets a missing value in {table.rows_text(at)}. {remedy}")
+    if (at := np.flatnonzero(selection.missing)).size:
+        raise DataError(f"The choice of an outcome's rows meets a missing value in {table.rows_text(at)}. {remedy}")
 
 
 def _no_rows(table: Table, outcome: str, names: Sequence[str], condition: Truth) -> DataError:

@@ -21,7 +21,7 @@ from nlmixed.structures.text import literal
 
 Named = list[tuple[str, Expr]]
 
-_FACTOR_CALLS = {
+FACTOR_CALLS = {
     "factor": ("x", "levels"),
     "as.factor": ("x",),
     "ordered": ("x", "levels"),
@@ -114,11 +114,11 @@ def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor
     name = label(node)
     meant = translator.unaliased(node)
     plain = column_name(meant)
-    if meant is not node and meant.is_call(*_FACTOR_CALLS):
+    if meant is not node and meant.is_call(*FACTOR_CALLS):
         factor = _declared_factor(meant, translator, rows)
         return replace(factor, codes=replace(factor.codes, name=name))
     is_builtin = node.kind == "call" and node.value not in translator.env
-    if is_builtin and node.value in _FACTOR_CALLS:
+    if is_builtin and node.value in FACTOR_CALLS:
         return _declared_factor(node, translator, rows)
     if is_builtin and node.value == "interaction" and node.args:
         if any(node.keys):
@@ -159,9 +159,9 @@ def finite(node: Syntax, translator: Translator, rows: Columns) -> Expr:
 
 
 def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Factor:
-    bound = node.bind(_FACTOR_CALLS[node.value], 2 if node.value == "relevel" else 1)
+    bound = node.bind(FACTOR_CALLS[node.value], 2 if node.value == "relevel" else 1)
     x = translator.unaliased(bound["x"]).bare()
-    if x.is_call(*_FACTOR_CALLS):
+    if x.is_call(*FACTOR_CALLS):
         factor = _declared_factor(x, translator, rows)
     else:
         factor = Factor(factor_codes(str(node), source_of([x], translator), rows), is_logical=x.is_operator(*_LOGICAL))

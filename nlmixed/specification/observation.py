@@ -37,6 +37,7 @@ class _Specification(Protocol):
     levels: list[Level]
     nesting_is_open: bool
     nesting_is_implied: bool
+    n_nested: int
     serial: error_model.Serial | None
     tails: error_model.Tails
 
@@ -132,6 +133,8 @@ def _further_predictor(spec: _Specification, option: str, value: Any, equation: 
     if terms.bars:
         if spec.kind in ("gls", "gnls"):
             raise terms.bars[0].error(f"{spec.kind} has no random effects. Use glmm, lme or nlme.")
+        if not spec.nesting_is_open:
+            spec.n_nested = len(spec.levels)
         levels = merged([*spec.levels, *levels_from_bars({name: terms.bars})])
         spec.nesting_is_open |= len(levels) > len(spec.levels)
         spec.nesting_is_implied &= not spec.nesting_is_open

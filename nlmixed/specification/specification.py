@@ -76,6 +76,7 @@ class Specification:
     levels: list[Level] = field(default_factory=list)
     nesting_is_open: bool = False  # lme4's terms come in any order, and the data show how they nest
     nesting_is_implied: bool = False  # by nothing but the order of a list
+    n_nested: int = 0  # the first levels, which stay nested if `ziformula` or `dispformula` opens the nesting
     groups: list[Group] = field(default_factory=list)  # of a model with no random effects
     time: Syntax | None = None
     serial: Serial | None = None
