@@ -17,6 +17,9 @@ from nlmixed import limits
 
 Seed = int | np.random.Generator | None
 
+MANY = 12  # levels or choices that a message lists
+_SEEDS = 2**31  # a drawn seed fits any library's integer
+
 
 class ModelError(ValueError):
     """The model or an option cannot be used as given. Base of all the package's errors."""
@@ -74,7 +77,7 @@ def suggestion(name: str, known: Iterable[object]) -> str:
     longer = [str(other) for other in known if name and str(other).startswith(name)]  # R allows abbreviations
     if (close := nearest(name, known) or (longer[0] if len(longer) == 1 else None)) is not None:
         return f"Did you mean {close!r}?"
-    return f"Choose from {listing(known, 12)}." if known else ""
+    return f"Choose from {listing(known, MANY)}." if known else ""
 
 
 def listing(items: Sequence[object], most: int = 5) -> str:
@@ -112,7 +115,7 @@ def require_flag(option: str, value: object) -> bool:
 def require_seed(seed: object) -> int:
     """The seed as a number that can be reported. None draws a fresh one, and a Generator draws it from itself."""
     if seed is None or isinstance(seed, np.random.Generator):
-        return int(np.random.default_rng(seed).integers(2**31))
+        return int(np.random.default_rng(seed).integers(_SEEDS))
     return require_count("seed", seed, 0)
 
 

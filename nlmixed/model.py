@@ -318,9 +318,8 @@ class NonlinearMixedLM(LikelihoodModel):
         kept = {name: value for name, value in spec.options.items() if name not in ("start", "bounds")}
         before = options.pop("start") if hasattr(options.get("start"), "_estimate") else None
         formula = spec.formula if formula is None else updated_formula(spec.formula, formula)
-        model = type(self)(
-            formula, self._compiled.design.table.frame if data is None else data, kind, **(kept | options)
-        )
+        table = self._compiled.design.table
+        model = type(self)(formula, table.frame if data is None else data, kind, **(kept | options))
         compiled = model._compiled
         if "bounds" not in options:
             fixed_bounds.inherit(spec.options.get("bounds", {}), compiled.design, compiled.space)

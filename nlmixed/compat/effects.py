@@ -62,7 +62,7 @@ def _of_component(
 def conditional_covariances(model: CompiledModel, x: Array, places: Places) -> dict[Hashable, pd.DataFrame]:
     """(I + D Z'Z / sigma²)^-1 D for each group. The groups are independent, even where their components cross."""
     rows = model.rows
-    if (most := max(len(own) for _, own in places.values())) > limits.DENSE_BLOCK:
+    if (most := max(len(labels) for labels, _ in places.values())) > limits.DENSE_BLOCK:
         raise UnsupportedError(f"A group has {most:,} effects, too many for one matrix. Use ranef_table(level).")
     path = rows.path
     slopes = rows.evaluate(model.equations.effect_slopes, x, by_entry=True) / math.exp(x[model.space.sigmas[0]])
@@ -75,8 +75,9 @@ def conditional_covariances(model: CompiledModel, x: Array, places: Places) -> d
     for by_node in rows.places:
         first_of_node[by_node] = by_node[:, :1]
     found = {}
-    for group, (labels, own) in places.items():
-        prior = factor[depth[own]] @ factor[depth[own]].T * np.equal.outer(first_of_node[own], first_of_node[own])
-        matrix = np.linalg.solve(np.eye(len(own)) + prior @ information[own][:, own].toarray(), prior)
+    for group, (labels, at) in places.items():
+        is_same_node = np.equal.outer(first_of_node[at], first_of_node[at])  # the effects of two nodes are independent
+        prior = factor[depth[at]] @ factor[depth[at]].T * is_same_node
+        matrix = np.linalg.solve(np.eye(len(at)) + prior @ information[at][:, at].toarray(), prior)
         found[group] = pd.DataFrame(matrix, labels, labels)
     return found

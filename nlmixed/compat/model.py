@@ -139,6 +139,17 @@ def _chosen_rows(frame: pd.DataFrame, subset: Any) -> pd.DataFrame:
     return chosen
 
 
+def _method_names(method: Any) -> list[str]:
+    """statsmodels takes one or several, in any letter case."""
+    if method is None:
+        return []
+    given = method if isinstance(method, list | tuple) else [method]
+    names = [name.lower() if isinstance(name, str) else name for name in given]
+    for name in names:
+        require_choice("method", name, [*_OPTIMISERS, *METHODS])
+    return names
+
+
 class MixedLM:
     """What `mixedlm` returns. What it does not define itself is that of the `lme` model underneath."""
 
@@ -324,16 +335,13 @@ class MixedLM:
         """
         if fe_pen is not None or cov_pen is not None:
             self.fit_regularized()
-        methods = [] if method is None else list(method) if isinstance(method, list | tuple) else [method]
-        methods = [name.lower() if isinstance(name, str) else name for name in methods]
-        for name in methods:
-            require_choice("method", name, [*_OPTIMISERS, *METHODS])
+        methods = _method_names(method)
         unused = [name for name in methods if name in _OPTIMISERS]
         unused += [f"{name}={options.pop(name)}" for name in _TUNING if name in options]
         own_method = next((name for name in methods if name in METHODS), None)
         start = None if start_params is None else self._unpacked(start_params)
         if free is not None:
-            options["hold"] = self._held(free, start) | dict(options.get("hold", {}))
+            options["hold"] = self._held(free, start) | dict(options.get("hold") or {})
         results = self._model.fit(own_method, reml, start_params=start and self._start(start), **options)
         self.reml = results.reml
         if "cov_type" not in options:  # statsmodels' standard errors, wherever the likelihood curves enough for them

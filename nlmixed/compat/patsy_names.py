@@ -36,8 +36,8 @@ class Named(NamedTuple):
 def in_patsys_way(formula: str, terms: Terms, coefficients: Sequence[Coefficient], design: Design) -> list[Named]:
     """The `coefficients` of the formula's `terms`. Those of a formula that only R could read stay as they are."""
     written = _spellings(formula)
-    own_order = {frozenset(term): term for term in terms.terms}
-    if set(map(frozenset, written)) != set(own_order):
+    our_order = {frozenset(term): term for term in terms.terms}
+    if set(map(frozenset, written)) != set(our_order):
         return [Named(k, c.name) for k, c in enumerate(coefficients)]
     variables = {node: read_variable(node, design.translator, design.used) for node in terms.variables}
     numeric = {node for node, variable in variables.items() if not isinstance(variable, Factor)}
@@ -50,9 +50,10 @@ def in_patsys_way(formula: str, terms: Terms, coefficients: Sequence[Coefficient
         slowest_first = list(term)[::-1]
         for columns in product(*(_suffixes(node, variables[node]).items() for node in slowest_first)):
             chosen = dict(zip(slowest_first, columns, strict=True))
-            own = ":".join(chosen[node][0] for node in own_order[frozenset(term)])
-            if own in place_of:
-                found.append(Named(place_of.pop(own), ":".join(text + chosen[node][1] for node, text in term.items())))
+            our_name = ":".join(chosen[node][0] for node in our_order[frozenset(term)])
+            if our_name in place_of:
+                patsys_name = ":".join(text + chosen[node][1] for node, text in term.items())
+                found.append(Named(place_of.pop(our_name), patsys_name))
     return found
 
 

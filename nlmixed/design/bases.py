@@ -20,6 +20,8 @@ Array = NDArray[np.float64]
 
 _ROUNDING = 1e-14  # relative: the spread that rounding the mean leaves in a constant column
 _NO_WEIGHT = 1e-13  # of a polynomial's term over its piece, where a basis function is about 1: the rounding of 0
+_HIGHEST_POLY = 30  # degrees: far above any in use, so that a slip is refused before it takes the memory
+_HIGHEST_SPLINE = 10
 
 
 def _whole(value: Any, what: str, least: int, most: int = 200) -> int:
@@ -39,7 +41,7 @@ def _flag(value: Any, what: str) -> bool:
 
 def poly(x: Expr, values: Array, degree: Any = 1, raw: Any = False) -> list[Expr]:
     """Orthonormal polynomials, by their three-term recurrence."""
-    degree = _whole(degree, "The degree of poly", 1, 30)
+    degree = _whole(degree, "The degree of poly", 1, _HIGHEST_POLY)
     if _flag(raw, "The `raw` of poly"):
         return [x**k for k in range(1, degree + 1)]
     if len(np.unique(values)) <= degree:
@@ -94,7 +96,7 @@ def _knots(values: Array, degree: int, n_inner: int | None, knots: Any, boundary
 def bs(
     x: Expr, values: Array, df: Any = None, knots: Any = None, degree: Any = 3, intercept: Any = False, ends: Any = None
 ) -> list[Expr]:
-    degree = _whole(degree, "The degree of bs", 1, 10)
+    degree = _whole(degree, "The degree of bs", 1, _HIGHEST_SPLINE)
     least = int(_flag(intercept, "The `intercept` of bs"))
     n_inner = None if df is None else _whole(df, "The df of bs", degree + least) - degree - least
     all_knots = _knots(values, degree, n_inner, knots, ends)
@@ -108,9 +110,8 @@ def ns(
     from scipy.interpolate import BSpline
 
     least = int(_flag(intercept, "The `intercept` of ns"))
-    all_knots = _knots(
-        values, 3, None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least, knots, ends
-    )
+    n_inner = None if df is None else _whole(df, "The df of ns", 1 + least) - 1 - least
+    all_knots = _knots(values, 3, n_inner, knots, ends)
     basis = np.eye(len(all_knots) - 4)[:, 1 - least :]
     curvature = BSpline(all_knots, basis, 3)([all_knots[0], all_knots[-1]], 2)
     straight = basis @ np.linalg.qr(curvature.T, mode="complete")[0][:, 2:]  # no curvature at either end

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from nlmixed.design.bases import spline_pieces
 from nlmixed.design.table import Index, Labels, Table, label_numbers
-from nlmixed.errors import DataError, listing, suggestion
+from nlmixed.errors import MANY, DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, evaluate, leaves
 from nlmixed.formula.keys import LabelKey, Membership, Position
 from nlmixed.formula.labels import match
@@ -149,7 +149,7 @@ class Columns:
         if self.is_new and (unseen := levels[found < 0].tolist()):
             raise DataError(
                 f"{key.name} has the level {listing(unseen)}, which the model was not fitted with. "
-                f"Its levels are {listing(key.levels, 10)}."
+                f"Its levels are {listing(key.levels, MANY)}."
             )
         return np.array([*(np.nan if k < 0 else k for k in found.tolist()), np.nan], float)[codes]
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from nlmixed.design.columns import Array, Columns
 from nlmixed.design.table import Table
-from nlmixed.errors import DataError, UnsupportedError, listing
+from nlmixed.errors import MANY, DataError, UnsupportedError, listing
 from nlmixed.formula.dynamics import ROW, RateCode, Route
 from nlmixed.formula.expression import Expr, column
 from nlmixed.formula.unknown import Mask
@@ -144,7 +144,7 @@ class Events:
             "The amount is negative": self.amount < 0,
             "There is an amount, but EVID is not 1 or 4,": (self.amount != 0) & ~is_dose,
             "The dose has no amount": is_dose & np.isnan(self._given("amt")) & ~self.is_endless,
-            f"The dose's compartment is neither one of {listing(states, 10)} nor a number from 1 to {len(states)}": (
+            f"The dose's compartment is neither one of {listing(states, MANY)} nor a number from 1 to {len(states)}": (
                 is_dose & ~np.isin(self.compartment, range(len(states) + 1))
             ),
             "RATE is negative, but not -1 or -2,": is_dose & (self.rate < 0) & ~np.isin(self.rate, list(RateCode)),

@@ -13,7 +13,7 @@ from nlmixed.design.conditions import Conditions, conjuncts
 from nlmixed.design.design import Design
 from nlmixed.design.selection import Selection, complete, select_history
 from nlmixed.design.table import Table
-from nlmixed.errors import DataWarning, listing, warn
+from nlmixed.errors import MANY, DataWarning, listing, warn
 from nlmixed.formula import labels
 from nlmixed.formula.parser import parse
 from nlmixed.formula.syntax import Syntax
@@ -50,7 +50,7 @@ def _warn_of_unknown(design: Design, name: str, unknown: list[Any], known: list[
     if not doubts and name in design.compared_names and name not in design.group_names:
         doubts.append(
             f"{name!r} has the value {listing(unknown)}, which the fitted data lack, so it equals no label that the "
-            f"formula compares it with. The fitted values are {listing(known, 10)}."
+            f"formula compares it with. The fitted values are {listing(known, MANY)}."
         )
     warn_of(doubts)
 

@@ -10,7 +10,7 @@ from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
 from nlmixed.design.selection import complete, dose_rows, own_rows
 from nlmixed.design.table import collation_key
-from nlmixed.errors import listing
+from nlmixed.errors import MANY, listing
 from nlmixed.specification.censoring import Events, Limits
 
 _LEAST_TIES = 3  # values, and this share of all, that make a heap
@@ -98,5 +98,5 @@ def _alphabetical_order(design: Design, k: int) -> Iterator[str]:
     if not any(getattr(design.table.series(name).dtype, "ordered", False) for name in design.needs[k].response):
         yield (
             f"The categories of {outcome.name!r} were given no order, and are taken in that of the alphabet: "
-            f"{listing(labels, 8)}. Make it an ordered categorical, or write ordered(y, levels = c(...))."
+            f"{listing(labels, MANY)}. Make it an ordered categorical, or write ordered(y, levels = c(...))."
         )

@@ -103,27 +103,22 @@ class Rows:
     effects each level has.
     """
 
+    columns: Columns
+
     def __init__(
         self, table: Table, wanted: NDArray[np.bool_], order: Order, sizes: Sequence[int], is_new: bool = False
     ) -> None:
         self.table = table
         self.order = order
         self.n_outcomes = wanted.shape[1]
-        is_whole = self.n_outcomes == 1 and order.schedule is None and wanted.all()
-        source, outcome = (None, None) if is_whole else np.nonzero(wanted)
         self.is_entry: NDArray[np.bool_] | None = None
+        outcome: Index | None
         if order.timeline:
             outcome = self._add_history(wanted, order.timeline, is_new)
-        elif order.schedule is None:
-            self.columns = Columns(table, source, is_new)
-            keys = self._keys(None if order.time is None else self.columns.array(order.time))
-            if not _is_sorted(keys):
-                moved = np.lexsort(keys[::-1])
-                self.columns = Columns(table, self.columns.positions[moved], is_new)
-                outcome = None if outcome is None else outcome[moved]
+        elif order.schedule:
+            outcome = self._add_events(wanted, order.schedule, is_new)
         else:
-            assert source is not None and outcome is not None
-            outcome = self._add_events(source, outcome, order.schedule, is_new)
+            outcome = self._sort(wanted, is_new)
         if self.n_outcomes > 1:
             self.columns.given[OUTCOME.value] = np.asarray(outcome, float)
         levels = [self._labels(source) for _, source in order.levels] or [label_numbers(self.columns.positions)]
@@ -197,8 +192,24 @@ class Rows:
         keys: list[NDArray[np.generic]] = [self._labels(source).codes for source in sources]
         return keys if time is None or not keys else [*keys, time]
 
-    def _add_events(self, source: Index, outcome: Index, schedule: Schedule, is_new: bool) -> Index:
+    # Each of the next three sets `columns`, and gives each row's outcome.
+
+    def _sort(self, wanted: NDArray[np.bool_], is_new: bool) -> Index | None:
+        """For rows that are all entries. The outcome is None if there is one, and it has every row of the table."""
+        source = outcome = None
+        if self.n_outcomes > 1 or not wanted.all():
+            source, outcome = np.nonzero(wanted)
+        self.columns = Columns(self.table, source, is_new)
+        keys = self._keys(None if self.order.time is None else self.columns.array(self.order.time))
+        if _is_sorted(keys):
+            return outcome
+        moved = np.lexsort(keys[::-1])
+        self.columns = Columns(self.table, self.columns.positions[moved], is_new)
+        return None if outcome is None else outcome[moved]
+
+    def _add_events(self, wanted: NDArray[np.bool_], schedule: Schedule, is_new: bool) -> Index:
         """Merges the doses in. A response in a dose's own row is taken just before that dose."""
+        source, outcome = np.nonzero(wanted)
         frame = Columns(self.table, None, is_new)
         events = doses.find_events(frame, schedule, source)
         time = np.concatenate([frame.array(schedule.time)[source], events.time])

@@ -14,7 +14,7 @@ from pandas.api import types
 
 from nlmixed.design.frames import arrow_dictionary, stored
 from nlmixed.design.lookalikes import disguise
-from nlmixed.errors import DataError, listing
+from nlmixed.errors import MANY, DataError, listing
 
 Index = NDArray[np.intp]
 
@@ -22,6 +22,7 @@ _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "em
 _DATE_OBJECTS = ("date", "datetime", "datetime64", "period", "time")
 _KINDS = {"f": "number", "i": "number", "u": "number", "b": "logical", "m": "duration", "M": "date"}  # by NumPy's
 _EXACT_INTEGERS = 2**53  # a float holds every whole number below it
+_SINGLE_DIGITS = 6  # any decimal of so many survives a float32
 _FEW_ROWS = 1000  # below it, sorting a column costs less than setting up pandas' hash table
 
 
@@ -202,7 +203,7 @@ class Table:
         if self.holds_names(name):
             raise DataError(
                 f"The column {name!r} holds labels, and a time must be a number. To number the visits in the order "
-                f"{listing(self.labels(name).levels.tolist(), 12)}, write as.numeric(factor({name}))."
+                f"{listing(self.labels(name).levels.tolist(), MANY)}, write as.numeric(factor({name}))."
             )
 
     def _not_numbers(self, name: str) -> DataError:
@@ -242,13 +243,14 @@ def _factorized(array: Any) -> tuple[Index, list[Any]]:
 
 
 def _is_single_precision(dtype: Any) -> bool:
-    return dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
+    return dtype.kind == "f" and getattr(dtype, "itemsize", None) == np.dtype(np.float32).itemsize
 
 
 def _as_typed(values: NDArray[np.float64]) -> NDArray[np.float64]:
     """A float32 0.1 stands for 0.1, not 0.10000000149: take the decimal of 6 digits that it holds, if it holds one."""
     with np.errstate(all="ignore"):
-        scale = 10 ** np.maximum(5 - np.floor(np.log10(np.abs(values))), 0)
+        n_decimals = _SINGLE_DIGITS - 1 - np.floor(np.log10(np.abs(values)))
+        scale = 10 ** np.maximum(n_decimals, 0)
         decimal = np.round(values * scale) / scale
         return np.where(decimal.astype(np.float32) == values, decimal, values)
 

@@ -12,7 +12,7 @@ from nlmixed import limits
 from nlmixed.design.bases import BASES, bound_arguments
 from nlmixed.design.columns import Codes, Columns, Source
 from nlmixed.design.contrasts import CONTRASTS, Contrast, coding
-from nlmixed.errors import DataError, listing, suggestion
+from nlmixed.errors import MANY, DataError, listing, suggestion
 from nlmixed.formula.expression import Expr, column, constant, select
 from nlmixed.formula.labels import level_text, match, spelling
 from nlmixed.formula.syntax import Syntax, column_name, label
@@ -132,6 +132,12 @@ def read_variable(node: Syntax, translator: Translator, rows: Columns) -> Factor
         return Factor(factor_codes(name, (translator.data(inner),), rows), is_logical=True)
     if not is_builtin or node.value not in BASES:
         return [(name, finite(node, translator, rows))]
+    return _basis_columns(node, translator, rows)
+
+
+def _basis_columns(node: Syntax, translator: Translator, rows: Columns) -> Named:
+    """Of a call such as poly(x, 2) or scale(x)."""
+    name = label(node)
     argument, settings = bound_arguments(node, translator.env)
     x = finite(argument, translator, rows)
     columns = BASES[node.value][0](x, rows.array(x), **settings)
@@ -158,6 +164,18 @@ def finite(node: Syntax, translator: Translator, rows: Columns) -> Expr:
     return expression
 
 
+def _position(factor: Factor, x: Syntax, wanted: Any, where: Syntax, counts: bool = False) -> int:
+    """Of a level among those of the variable x. With `counts`, a number is a place among them, as in R."""
+    texts = factor.labels
+    if counts and isinstance(wanted, float) and wanted in range(1, len(texts) + 1):
+        return int(wanted) - 1
+    place = int(match([spelling(wanted) if isinstance(wanted, float) else level_text(wanted)], texts)[0])
+    if place < 0:
+        text = spelling(wanted)
+        raise where.error(f"{x} has no level {text!r} in the rows used. {suggestion(text, texts)}")
+    return place
+
+
 def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Factor:
     bound = node.bind(FACTOR_CALLS[node.value], 2 if node.value == "relevel" else 1)
     x = translator.unaliased(bound["x"]).bare()
@@ -166,27 +184,16 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
     else:
         factor = Factor(factor_codes(str(node), source_of([x], translator), rows), is_logical=x.is_operator(*_LOGICAL))
     levels = factor.codes.levels
-    texts = factor.labels
-
-    def position(wanted: Any, where: Syntax, counts: bool = False) -> int:
-        """With `counts`, a number is a place among the levels, as in R."""
-        if counts and isinstance(wanted, float) and wanted in range(1, len(levels) + 1):
-            return int(wanted) - 1
-        place = int(match([spelling(wanted) if isinstance(wanted, float) else level_text(wanted)], texts)[0])
-        if place < 0:
-            text = spelling(wanted)
-            raise where.error(f"{x} has no level {text!r} in the rows used. {suggestion(text, texts)}")
-        return place
-
     order = list(range(len(levels)))
     if (given := bound.get("levels")) is not None:
         listed = literal(given, translator.env)
         listed = list(listed) if isinstance(listed, list | tuple | range | np.ndarray) else [listed]
-        order = [position(level, given) for level in listed]
+        order = [_position(factor, x, level, given) for level in listed]
         if sorted(order) != list(range(len(levels))):
-            raise given.error(f"List each level once: {listing(levels, 10)}.")
+            raise given.error(f"List each level once: {listing(levels, MANY)}.")
     if (given := bound.get("ref")) is not None:
-        order.insert(0, order.pop(position(literal(given, translator.env), given, counts=True)))
+        first = _position(factor, x, literal(given, translator.env), given, counts=True)
+        order.insert(0, order.pop(first))
     contrast = Contrast.POLY if node.value == "ordered" else factor.contrast
     reference = None if node.value in ("ordered", "relevel") else factor.reference
     if (given := bound.get("contrasts")) is not None:
@@ -197,6 +204,7 @@ def _declared_factor(node: Syntax, translator: Translator, rows: Columns) -> Fac
         if given.args:
             if (given.value, *given.keys) not in _WITH_REFERENCE:
                 raise given.error('Only a reference level can be given: Treatment("a") or contr.treatment(base = 2).')
-            reference = position(literal(given.args[0], translator.env), given.args[0], given.keys == ("base",))
+            where = given.args[0]
+            reference = _position(factor, x, literal(where, translator.env), where, counts=given.keys == ("base",))
     codes = Codes(str(node), factor.codes.source, tuple(levels[k] for k in order))
     return Factor(codes, contrast, None if reference is None else order.index(reference), factor.is_logical)

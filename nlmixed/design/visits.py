@@ -11,7 +11,7 @@ import numpy as np
 
 from nlmixed.design.columns import Codes, Columns
 from nlmixed.design.variables import Factor, factor_codes, read_variable, source_of
-from nlmixed.errors import DataError, listing
+from nlmixed.errors import MANY, DataError, listing
 from nlmixed.formula.expression import Expr, column
 from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import Syntax, column_name, label, quoted
@@ -21,7 +21,6 @@ from nlmixed.specification.random_effects import group_name
 from nlmixed.structures.visits import VisitCovariance
 
 _NUMBERED = re.compile(r"(\D*?)((?:(?<=\s)-|^-)?\d+(?:\.\d+)?)(\D*)")  # "Week 12", "VIS01" or "Day -1"
-_SHOWN = 12  # levels in a message
 
 
 class VisitFactors(NamedTuple):
@@ -119,7 +118,7 @@ def _is_misordered(visit: Codes) -> bool:
 def _order_text(serial: Serial, visit: Codes) -> str:
     return (
         f"{serial.structure._name()} depends on the order of the visits, and that of {visit.name} is "
-        f"{listing(_labels(visit), _SHOWN)}. Make the column a categorical with its levels in the order of time, or "
+        f"{listing(_labels(visit), MANY)}. Make the column a categorical with its levels in the order of time, or "
         f"write factor({quoted(str(visit.source[0]))}, levels = c(...))."
     )
 
@@ -141,4 +140,4 @@ def doubts_about_levels(serial: Serial | None, factors: VisitFactors, rows: Colu
     if skipped := [level for level in spanned if level not in visit.levels]:
         yield f"No row that is used has {visit.name} {listing(skipped)}, so {name} counts no lag for it. {remedy}"
     elif kind == "number" and not np.allclose(gaps := [b - a for a, b in pairwise(visit.levels)], gaps[0]):
-        yield f"{name} takes the visits {listing(visit.levels, _SHOWN)} of {visit.name} as equally spaced. {remedy}"
+        yield f"{name} takes the visits {listing(visit.levels, MANY)} of {visit.name} as equally spaced. {remedy}"

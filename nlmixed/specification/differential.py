@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from nlmixed import limits
-from nlmixed.errors import ModelError, UnsupportedError, listing, require_choice, require_count, suggestion
+from nlmixed.errors import MANY, ModelError, UnsupportedError, listing, require_choice, require_count, suggestion
 from nlmixed.formula import dynamics
 from nlmixed.formula.dynamics import TIME, Dosing, Mark, System, Tolerances, state_variable, variable
 from nlmixed.formula.expression import ZERO, Expr, column, leaves, substitute
@@ -60,20 +60,24 @@ def checked_options(kind: str, options: Mapping[str, Any]) -> dict[str, Any]:
         raise ModelError(f"The formula of {kind} is linear. For `ode` use nlme, or gnls with no random effects.")
     for name in set(given) & set(BY_STATE):
         checked[name] = _by_state(name, checked[name])
-    states = list(checked["ode"])
-    if not 0 < len(states) <= limits.STATES:
-        raise ModelError(f"`ode` has {len(states)} states, and needs from 1 to {limits.STATES}.")
-    for name in BY_STATE:
-        for state in checked.get(name, {}):
-            if state not in states:
-                raise ModelError(f"`{name}` names {state!r}, which is no state of `ode`. {suggestion(state, states)}")
-            if name in Dosing._fields and "events" not in given:
-                raise ModelError(f"`{name}` acts on doses. Add events=True, or leave it out.")
+    _check_states(checked)
     if "events" in given and checked["events"] is not True:
         checked["events"] = _roles(checked["events"])
     if "solver" in given:
         checked["solver"] = _solver(checked["solver"])
     return checked
+
+
+def _check_states(options: Mapping[str, Any]) -> None:
+    states = list(options["ode"])
+    if not 0 < len(states) <= limits.STATES:
+        raise ModelError(f"`ode` has {len(states)} states, and needs from 1 to {limits.STATES}.")
+    for name in BY_STATE:
+        for state in options.get(name, {}):
+            if state not in states:
+                raise ModelError(f"`{name}` names {state!r}, which is no state of `ode`. {suggestion(state, states)}")
+            if name in Dosing._fields and "events" not in options:
+                raise ModelError(f"`{name}` acts on doses. Add events=True, or leave it out.")
 
 
 def _by_state(option: str, given: Any) -> dict[str, str]:
@@ -155,7 +159,7 @@ class Differential:
         occasions: Group = ()
         for level in levels[place + 1 :]:
             occasions += level.group
-            blocks += [own for block in level.blocks for own in _by_occasion(block, occasions)]
+            blocks += [spread for block in level.blocks for spread in _by_occasion(block, occasions)]
         return [*levels[:place], Level(levels[place].group, tuple(blocks))]
 
     @property
@@ -197,7 +201,7 @@ class Differential:
         if self.events is None:
             initial = [substitute(value, {column(time): ZERO}) for value in initial]
         else:
-            dosing = Dosing(*({k: e for (own, k), e in expressions.items() if own == name} for name in Dosing._fields))
+            dosing = Dosing(*(_of_option(expressions, option) for option in Dosing._fields))
         inputs = dynamics.inputs_of(slopes, initial, marks, dosing, Tolerances(**self.options.get("solver", {})))
         variables = [*map(state_variable, range(n)), *map(variable, marks)]
         self._refuse_stepwise_time(translator, time, slopes, terms)
@@ -231,7 +235,7 @@ class Differential:
         if translator.schedule:
             raise UnsupportedError("A model takes either `ode` or a dosing curve. Write its compartments as states.")
         if not leaves(curves, "variable"):
-            raise ModelError(f"The curve reads none of the states of `ode`, which are {listing(self.states, 10)}.")
+            raise ModelError(f"The curve reads none of the states of `ode`, which are {listing(self.states, MANY)}.")
         amount = None if self.events is None else event_column(self.columns, self.events, "amt")
         for key, expression in parts.items():
             if key[0] != "ode" and leaves([expression], "variable"):
@@ -248,6 +252,11 @@ class Differential:
                     f"The formula of {name} would read {time} only at the rows, and not in between. Write its change "
                     f"over time in `define`, as in {name}0 + {name}1 * {time}."
                 )
+
+
+def _of_option(expressions: Mapping[tuple[str, int], Expr], option: str) -> dict[int, Expr]:
+    """By the number of the state."""
+    return {state: expression for (name, state), expression in expressions.items() if name == option}
 
 
 def _names(expressions: Sequence[Expr]) -> list[str]:

@@ -83,21 +83,27 @@ def read_correlation(value: Any, time: Syntax | None, columns: Sequence[str], en
         form = start
         start = None
     covariate, group = split_bar(ONE if form is None else read_name(form, "form", columns))
-    coordinates = covariate.summands() if covariate != ONE else () if time is None else (time,)
+    by_default = () if time is None else (time,)
+    coordinates = by_default if covariate == ONE else covariate.summands()
     name = structure._name()
     if not coordinates and isinstance(value, str) and value.strip() in ("AR1", "DEC"):
         raise ModelError(f"correlation={value!r} runs over time. Name the column with time='...'.")
     if len(coordinates) > 1 and not structure._is_spatial:
         raise coordinates[1].error(f"{name} runs over one covariate. For several use corExp or another spatial one.")
+    _check_flags(structure, form, has_value=start is not None)
+    values = None if start is None else tuple(text.numbers(start, f"The value of {name}"))
+    return Serial(structure, coordinates, () if group is None else tuple(read_groups(group)), values)
+
+
+def _check_flags(structure: Correlation, form: Any, has_value: bool) -> None:
+    name = structure._name()
     for flag in ("fixed", "nugget"):
         if getattr(structure, flag) not in (True, False):
             raise ModelError(f"In {name}, `{flag}` is TRUE or FALSE. Give the parameters' values in `value`.")
-    if structure.fixed and start is None:
+    if structure.fixed and not has_value:
         raise ModelError(f"{name} has fixed = TRUE but no value. Give one, as in {_with_value(structure, form)}.")
     if structure.nugget and name in ("corCompSymm", "corSymm"):
         raise ModelError(f"A nugget cannot be told apart from the correlations of {name}. Leave it out.")
-    values = None if start is None else tuple(text.numbers(start, f"The value of {name}"))
-    return Serial(structure, coordinates, () if group is None else tuple(read_groups(group)), values)
 
 
 def _with_value(structure: Correlation, form: Any) -> str:

@@ -17,7 +17,7 @@ from nlmixed.specification.censoring import Censoring, read_censoring
 from nlmixed.specification.outcome import Outcome
 from nlmixed.specification.random_effects import Level, levels_from_bars, merged
 from nlmixed.structures.families import FAMILIES, WrittenOut
-from nlmixed.structures.family import Gaussian
+from nlmixed.structures.family import Family, Gaussian
 from nlmixed.structures.latent import Cumulative, Lifetime
 from nlmixed.structures.tails import Normal, StudentT
 
@@ -142,18 +142,26 @@ def _further_predictor(spec: _Specification, option: str, value: Any, equation: 
     return parameter(name) + total(map(spec.translator.data, terms.offsets))
 
 
+def _allows_zero_part(family: type[Family]) -> bool:
+    return family._takes_zero_part and family._has_likelihood
+
+
+def _has_free_dispersion(family: Family) -> bool:
+    """Whether its likelihood has a sigma, or a shape that is not held."""
+    shape = family._shape()
+    return family._has_likelihood and (family._has_sigma or shape is not None and shape[1] is None)
+
+
 def _check_parts(outcome: Outcome) -> None:
     family = outcome.family
     name = "loglik(...)" if isinstance(family, WrittenOut) else f"The {family._name()} family"
-    if outcome.zero is not None and not (family._takes_zero_part and family._has_likelihood):
-        able = {cls._name(): None for cls in FAMILIES.values() if cls._takes_zero_part and cls._has_likelihood}
+    if outcome.zero is not None and not _allows_zero_part(type(family)):
+        able = dict.fromkeys(cls._name() for cls in FAMILIES.values() if _allows_zero_part(cls))
         raise UnsupportedError(f"{name} takes no `ziformula`. Those that do are {', '.join(able)}.")
-    if outcome.dispersion is not None:
-        shape = family._shape()
-        if not family._has_likelihood or not (family._has_sigma or shape and shape[1] is None):
-            raise UnsupportedError(f"{name} has no dispersion for `dispformula` to describe. Leave it out.")
-        if outcome.weights:
-            raise UnsupportedError("`dispformula` and a variance function in `weights` do one job. Give one of them.")
+    if outcome.dispersion is not None and not _has_free_dispersion(family):
+        raise UnsupportedError(f"{name} has no dispersion for `dispformula` to describe. Leave it out.")
+    if outcome.dispersion is not None and outcome.weights:
+        raise UnsupportedError("`dispformula` and a variance function in `weights` do one job. Give one of them.")
     if outcome.censoring and not isinstance(family, Gaussian | Lifetime):
         raise UnsupportedError(
             f"{name} takes no censored response. Censoring is for normal errors with the identity link, and for the "
@@ -190,9 +198,9 @@ def check_errors(spec: _Specification) -> None:
 def is_jointly_censored(spec: _Specification) -> bool:
     """Whether the outcomes are normal, and the probability of censored rows is no product given the random effects."""
     outcomes = spec.outcomes
-    if not any(own.censoring for own in outcomes):
+    if not any(outcome.censoring for outcome in outcomes):
         return False
-    is_normal = all(own.is_linked and isinstance(own.family, Gaussian) for own in outcomes)
+    is_normal = all(outcome.is_linked and isinstance(outcome.family, Gaussian) for outcome in outcomes)
     return is_normal and not has_independent_errors(spec)
 
 

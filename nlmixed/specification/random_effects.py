@@ -135,6 +135,17 @@ def _is_plain_formula(item: Any) -> bool:
     return text.is_formula(item) and parse(item, "random").bare().is_operator("~")
 
 
+def _is_bare_list(items: Sequence[Any]) -> bool:
+    """As list(~ 1 | a, ~ x | b), with a level in each item. list(a ~ 1 | g, b ~ 1 | g) is one block instead."""
+    if not all(map(_is_plain_formula, items)):
+        return False
+    both = [sides(parse(item), "~ 1 | id") for item in items]
+    bars = [split_bar(right)[1] for _, right in both]
+    if None in bars or len(bars) < 2:
+        return False
+    return len(set(bars)) > 1 or all(left is None for left, _ in both)
+
+
 def _repeat_an_effect(entries: Sequence[Terms]) -> bool:
     """If so, they cannot be the parts of one block."""
     effects = [term for terms in entries for term in terms.terms] + [() for terms in entries if terms.intercept]
@@ -155,14 +166,7 @@ class RandomReader:
         by_level = self._lme4_terms(random) or self._by_level(random) or self._by_place(random, groups or [])
         read = [self._read_level(name, value) for name, value in by_level or [(None, random)]]
         self.may_cross |= any(crosses(node) for _, nodes in read for node in nodes)
-        levels: list[Level] = []
-        for blocks, nodes in read:
-            nestings = {tuple((read_crossing if self.may_cross else read_groups)(node)) for node in nodes}
-            if len(nestings) > 1:
-                raise nodes[-1].error(
-                    "These formulas have different groups. For several levels write list(outer = ..., inner = ...)."
-                )
-            levels += [Level(group, blocks) for group in (nestings.pop() if nestings else groups or [()])]
+        levels = [Level(group, blocks) for blocks, nodes in read for group in self._groups(nodes) or groups or [()]]
         if not all(level.group for level in levels):
             raise ModelError("The random effects have no groups. Write '... | id' in `random`, or give groups='id'.")
         # nlme's list(id = ~ 1, id = ~ 0 + x) is one level with independent blocks.
@@ -172,6 +176,16 @@ class RandomReader:
         if groups and arrange(map(group_name, groups)) != arrange(level.name for level in levels):
             raise ModelError("`groups` and `random` name different groups. Give them in one of the two.")
         return levels
+
+    def _groups(self, nodes: list[Syntax]) -> tuple[Group, ...]:
+        """The levels that all the nodes name. With no node there are none."""
+        read = read_crossing if self.may_cross else read_groups
+        nestings = {tuple(read(node)) for node in nodes}
+        if len(nestings) > 1:
+            raise nodes[-1].error(
+                "These formulas have different groups. For several levels write list(outer = ..., inner = ...)."
+            )
+        return nestings.pop() if nestings else ()
 
     def _read_level(self, name: Any, value: Any) -> tuple[tuple[Block, ...], list[Syntax]]:
         """The blocks, and all that names their groups."""
@@ -211,13 +225,10 @@ class RandomReader:
                 raise node.error("Name every level, as in list(Dog = ~ day, Side = ~ 1).")
             names = (Syntax("name", key, position=node.position, source=node.source) for key in node.keys)
             return list(zip(names, node.args, strict=True))
-        items = formulas(node, "random") if node is not None else random if isinstance(random, list | tuple) else []
-        if all(map(_is_plain_formula, items)):  # list(~ 1 | a, ~ x | b)
-            both = [sides(parse(item), "~ 1 | id") for item in items]
-            bars = [split_bar(right)[1] for _, right in both]
-            if None not in bars and len(bars) > 1 and (len(set(bars)) > 1 or all(left is None for left, _ in both)):
-                self.is_bare_list = True
-                return [(None, item) for item in items]
+        items = random if node is None else formulas(node, "random")
+        if isinstance(items, list | tuple) and _is_bare_list(items):
+            self.is_bare_list = True
+            return [(None, item) for item in items]
         return None
 
     def _by_place(self, random: Any, groups: list[Group]) -> list[tuple[Any, Any]] | None:
@@ -254,14 +265,18 @@ class RandomReader:
             if start is not None:
                 raise ModelError("pdBlocked takes starting matrices inside its blocks, not beside them.")
             return self._blocked(structure, form, by, groups)
+        parts = self._parts(form, groups)
+        stratum = None if by is None else read_name(by, "by", self.columns)
+        return [Block(type(structure)(), parts, start, stratum)]
+
+    def _parts(self, form: Any, groups: list[Syntax]) -> tuple[Part, ...]:
         parts: list[Part] = []
         for node in formulas(form, "random"):
             left, right = sides(node, "a + b ~ 1 | id")
             right, group = split_bar(right)
             groups += [] if group is None else [group]
             parts += read_parts(left, right, self.outcomes)
-        stratum = None if by is None else read_name(by, "by", self.columns)
-        return [Block(type(structure)(), tuple(parts), start, stratum)]
+        return tuple(parts)
 
     def _blocked(self, structure: PdBlocked, form: Any, by: Any, groups: list[Syntax]) -> list[Block]:
         items = form if isinstance(form, list | tuple) else formulas(form, "random")

@@ -46,8 +46,10 @@ OPTIONS = (
     *differential.OPTIONS,
     *("start", "define", "env", "missing", "subset", "sigma", "resid_cov", "aliased", "relmat"),
 )
+_LINEAR = ("lme", "gls", "glmm")
 _MOST_LEVELS = 20  # a longer list as `groups` holds the rows' labels, and not the columns' names
 _MISSPELLING = 0.75  # the likeness to a column's name of a slip in one letter of four
+_NAME_THEM = "Name the parameters in `fixed`, as in fixed='a + b ~ 1'."
 _ELSEWHERE = {
     "method": "Give it to fit(), as in fit(reml=False) for ML.",
     "control": "Give maxiter and tol to fit(), and a fixed residual scale as sigma=.",
@@ -142,13 +144,26 @@ def specify(
         raise FormulaError("Give one formula for each outcome, each with a different response.")
     text = tuple(formula) if isinstance(formula, list | tuple) else formula
     translator = Translator(columns, env, define, (), reader, as_version_1)
-    spec = Specification(kind, text, options, translator, kind in ("lme", "gls", "glmm"))
+    spec = Specification(kind, text, options, translator, kind in _LINEAR)
 
     rights = [equation.right for equation in equations]
     if spec.is_linear:
         observation.refuse_linear_densities(equations)
     curves = _read_linear(spec, names, rights) if spec.is_linear else _read_nonlinear(spec, rights)
     spec.outcomes = observation.read_outcomes(spec, equations, curves)
+    _read_errors(spec)
+    if "relmat" in options and not spec.levels:
+        raise ModelError("`relmat` relates the groups of random effects, and this model has none. Leave it out.")
+    if "resid_cov" in options and len(names) == 1:
+        raise ModelError("`resid_cov` describes several outcomes, and this model has one. Leave it out.")
+    return spec
+
+
+def _read_errors(spec: Specification) -> None:
+    """The time, the correlation and the tails."""
+    options = spec.options
+    columns = list(spec.translator.columns)
+    env = spec.translator.env
     families = [outcome.family for outcome in spec.outcomes]
     spec.time = read_name(options["time"], "time", columns) if "time" in options else None
     correlation = spec.covariance_term or options.get("correlation")
@@ -158,11 +173,6 @@ def specify(
     spec.tails = error_model.read_tails(options.get("dist"), options.get("resid_dist"), options.get("re_dist"), env)
     error_model.check_tails(spec.tails, families, bool(spec.levels))
     observation.check_errors(spec)
-    if "relmat" in options and not spec.levels:
-        raise ModelError("`relmat` relates the groups of random effects, and this model has none. Leave it out.")
-    if "resid_cov" in options and len(names) == 1:
-        raise ModelError("`resid_cov` describes several outcomes, and this model has one. Leave it out.")
-    return spec
 
 
 def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -174,16 +184,7 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
         if not {"term", "estimate"} <= set(table.columns):
             raise ModelError("A frame as `start` needs the columns 'term' and 'estimate', as nlsList gives.")
         options["start"] = table.groupby("term", sort=False)["estimate"].median().dropna().to_dict()
-    for name in options:
-        if name not in OPTIONS:
-            remedy = _ELSEWHERE.get(name) or suggestion(name, OPTIONS)
-            raise ModelError(f"{kind}() has no option {name!r}. {remedy}")
-    if "fixed" in options and kind in ("lme", "gls", "glmm"):
-        raise ModelError(f"The formula of {kind} holds its fixed effects. For a nonlinear curve use nlme or gnls.")
-    if "random" in options and kind in ("gls", "gnls"):
-        raise ModelError(f"{kind} has no random effects. Use {'lme' if kind == 'gls' else 'nlme'}.")
-    if kind == "glmm" and "family" not in options:
-        raise ModelError("glmm needs a family, such as family='poisson'. For normal errors use lme.")
+    _require_known(kind, options)
     for name in ("env", "define", "relmat"):
         if name in options:
             if not isinstance(options[name], Mapping) or not all(isinstance(key, str) for key in options[name]):
@@ -195,6 +196,20 @@ def _checked(kind: str, given: Mapping[str, Any]) -> dict[str, Any]:
     require_choice("aliased", options.get("aliased", "drop"), ("drop", "raise"))
     require_choice("resid_cov", options.get("resid_cov", "general"), ("general", "diagonal"))
     return options
+
+
+def _require_known(kind: str, options: Mapping[str, Any]) -> None:
+    """Refuses the options that this kind of model does not take, and asks for those that it needs."""
+    for name in options:
+        if name not in OPTIONS:
+            remedy = _ELSEWHERE.get(name) or suggestion(name, OPTIONS)
+            raise ModelError(f"{kind}() has no option {name!r}. {remedy}")
+    if "fixed" in options and kind in _LINEAR:
+        raise ModelError(f"The formula of {kind} holds its fixed effects. For a nonlinear curve use nlme or gnls.")
+    if "random" in options and kind in ("gls", "gnls"):
+        raise ModelError(f"{kind} has no random effects. Use {'lme' if kind == 'gls' else 'nlme'}.")
+    if kind == "glmm" and "family" not in options:
+        raise ModelError("glmm needs a family, such as family='poisson'. For normal errors use lme.")
 
 
 def _own_copy(formula: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -269,16 +284,7 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
     equations = Differential(spec.options, translator)
     translator.states = equations.states
     rights, indexed = without_indices(rights, [*translator.columns, *translator.env, *translator.define])
-    parts: list[Part] = []
-    if "fixed" in spec.options:
-        for node in formulas(spec.options["fixed"], "fixed"):
-            parts += read_parts(*sides(node, "a + b ~ 1"), None)
-    else:
-        translator.parameters = None
-        for right in rights:
-            translator(right)
-        equations.translated(translator)
-        parts = [Part(name, expand_terms(ONE), where) for name, where in translator.found.items()]
+    parts = _fixed_parts(spec, rights, equations)
     for part in parts:
         if part.parameter in spec.fixed:
             raise part.where.error(f"{part.parameter!r} has two formulas in `fixed`. Join their terms in one.")
@@ -305,6 +311,19 @@ def _read_nonlinear(spec: Specification, rights: list[Syntax]) -> list[Expr]:
     return curves
 
 
+def _fixed_parts(spec: Specification, rights: list[Syntax], equations: Differential) -> list[Part]:
+    """Those of `fixed`, or else an intercept for each name in the curves that means nothing else."""
+    if "fixed" in spec.options:
+        nodes = formulas(spec.options["fixed"], "fixed")
+        return [part for node in nodes for part in read_parts(*sides(node, "a + b ~ 1"), None)]
+    translator = spec.translator
+    translator.parameters = None  # it then collects the names that it does not know
+    for right in rights:
+        translator(right)
+    equations.translated(translator)
+    return [Part(name, expand_terms(ONE), where) for name, where in translator.found.items()]
+
+
 def _read_timeline(spec: Specification, equations: Differential, curves: list[Expr]) -> Timeline:
     translator = spec.translator
     if "relmat" in spec.options or spec.nesting_is_open and len(spec.levels) > 1:
@@ -325,14 +344,18 @@ def _check_inferred(spec: Specification, declared: set[str]) -> None:
     if isinstance(start, Mapping) and set(start) == {"fixed"}:  # nlme's list(fixed = ...)
         start = start["fixed"]
     named = {str(name).removesuffix(".Intercept") for name in dict(start)} if hasattr(start, "keys") else None
-    declared |= {p.value for use in spec.translator.self_starts for p in use.parameters if p.op == "parameter"}
-    ask = "Name the parameters in `fixed`, as in fixed='a + b ~ 1'."
-    for name, where in spec.translator.found.items():
-        close = nearest(name, spec.translator.columns, _MISSPELLING if len(name) > 2 else 1)
-        if name not in (named or ()) and name not in declared and close:
-            raise where.error(f"{name!r} is not a column. Did you mean {close!r}? If it is a parameter: {ask}")
-        close = nearest(name, spec.translator.states, _MISSPELLING if len(name) > 2 else 1)
-        if name not in (named or ()) and name not in declared and close:
-            raise where.error(f"{name!r} is not a state. Did you mean {close!r}? If it is a parameter: {ask}")
+    translator = spec.translator
+    declared |= {p.value for use in translator.self_starts for p in use.parameters if p.op == "parameter"}
+    declared |= named or set()
+    for name, where in translator.found.items():
+        if name not in declared:
+            _refuse_misspelling(name, where, translator)
         if named is not None and name not in named:
-            raise where.error(f"{name!r} is neither a column nor in `start`. Give it a start. Or: {ask}")
+            raise where.error(f"{name!r} is neither a column nor in `start`. Give it a start. Or: {_NAME_THEM}")
+
+
+def _refuse_misspelling(name: str, where: Syntax, translator: Translator) -> None:
+    likeness = _MISSPELLING if len(name) > 2 else 1  # a short name may differ only by case
+    for what, known in (("column", translator.columns), ("state", translator.states)):
+        if close := nearest(name, known, likeness):
+            raise where.error(f"{name!r} is not a {what}. Did you mean {close!r}? If it is a parameter: {_NAME_THEM}")

@@ -29,6 +29,8 @@ VERSION = 2
 _DOCUMENT = "content.json"
 _ARRAY = "arrays/{:d}.npy"
 _IN_MEMORY = 2**26  # bytes of a file under way, past which it goes to the disk
+_LARGE_ARRAY = 2**30  # bytes: safely under the 2 GB from which a member needs zip's 64-bit sizes
+_NAME_BYTES = 8  # random ones in the name of a file under way
 
 File = str | os.PathLike[str] | IO[bytes]
 
@@ -51,7 +53,7 @@ def write(
         with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.writestr(_DOCUMENT, json.dumps(document, allow_nan=False))
             for number, array in enumerate(encode.arrays):
-                with archive.open(_ARRAY.format(number), "w", force_zip64=array.nbytes > 2**30) as member:
+                with archive.open(_ARRAY.format(number), "w", force_zip64=array.nbytes > _LARGE_ARRAY) as member:
                     np.lib.format.write_array(member, array, allow_pickle=False)
         _verify(file, model, restore)
 
@@ -87,7 +89,7 @@ def _replacing(path: File) -> Iterator[IO[bytes]]:
         raise ModelError(f"{os.fspath(path)!r} is not an ordinary file. To write to it, pass open(path, 'wb').")
     if os.path.isfile(target) and not os.access(target, os.W_OK):  # a rename would not notice
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES), os.fspath(path))
-    partial = os.path.join(os.path.dirname(target), f".nlmixed-{secrets.token_hex(8)}.part")
+    partial = os.path.join(os.path.dirname(target), f".nlmixed-{secrets.token_hex(_NAME_BYTES)}.part")
     try:
         with open(partial, "x+b") as file:
             yield file
@@ -127,10 +129,8 @@ def read(path: File) -> Saved:
                     f"version {VERSION}. Upgrade nlmixed."
                 )
 
-            n_bytes = sum(member.file_size for member in archive.infolist())
-            decode = Decoder(
-                lambda number: _read_array(archive, number), longest_range=n_bytes
-            )  # a row takes a byte or more
+            n_bytes = sum(member.file_size for member in archive.infolist())  # a row takes a byte or more
+            decode = Decoder(lambda number: _read_array(archive, number), longest_range=n_bytes)
             content = checked(document["kind"], decode(document["content"]))
             return Saved(document["version"], document["kind"], decode(document["model"]), content)
 

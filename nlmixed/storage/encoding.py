@@ -63,13 +63,19 @@ class Encoder:
         if isinstance(value, np.ndarray) and not value.dtype.hasobject:
             self.arrays.append(value)
             return {"$": "array", "number": len(self.arrays) - 1}
+        if isinstance(value, pd.DataFrame | pd.Series | pd.Index):
+            return self._labelled(value)
+        return self._scalar(value)
+
+    def _labelled(self, value: pd.DataFrame | pd.Series | pd.Index) -> dict[str, Any]:
         if isinstance(value, pd.DataFrame):
             columns = [self.column(value.iloc[:, k]) for k in range(value.shape[1])]
             return {"$": "frame", "index": self(value.index), "names": self(value.columns), "columns": columns}
         if isinstance(value, pd.Series):
             return {"$": "series", "index": self(value.index), "name": self(value.name), "column": self.column(value)}
-        if isinstance(value, pd.Index):
-            return {"$": "index", "names": self(list(value.names)), **self._index(value)}
+        return {"$": "index", "names": self(list(value.names)), **self._index(value)}
+
+    def _scalar(self, value: Any) -> dict[str, Any]:
         for tag, (kind, parts, _) in _SCALARS.items():
             if isinstance(value, kind):
                 return {"$": tag, "parts": self(parts(value))}

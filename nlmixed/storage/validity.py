@@ -17,6 +17,7 @@ from nlmixed.inference.degrees import DF_METHODS
 Test = Callable[[Any], bool]
 
 _ASYMMETRY = 1e-3  # of a covariance's largest entry: far more than rounding leaves
+_QUOTED = 60  # characters of a bad value in a message
 
 
 def _of(*types: type) -> Test:
@@ -95,11 +96,16 @@ def _require(fields: Mapping[str, Any], tests: Mapping[str, Test]) -> None:
     """A key that is absent is left to the reader, since earlier files lack some."""
     for key, test in tests.items():
         if key in fields and not test(fields[key]):
-            found = " ".join(repr(fields[key]).split())[:60]
+            found = " ".join(repr(fields[key]).split())[:_QUOTED]
             raise FileError(
                 f"The file's {key!r} holds a value that this version does not write: {found}. If the file "
                 "comes from a newer nlmixed, upgrade. Otherwise it is damaged or was edited: copy or save it again."
             )
+
+
+def _steps_agree(steps: list[Any], llf: list[float], size: int) -> bool:
+    """Each step has a log-likelihood first and a point last. As text, a NaN equals itself."""
+    return repr([step[0] for step in steps]) == repr(llf) and all(_is_array(step[-1], size) for step in steps)
 
 
 def _fit_agrees(internal: dict[str, Any], record: dict[str, Any]) -> bool:
@@ -112,12 +118,8 @@ def _fit_agrees(internal: dict[str, Any], record: dict[str, Any]) -> bool:
     }
     if any(repr(internal.get(key)) != repr(value) for key, value in expected.items()):
         return False
-    for key in ("history", "optima"):
-        steps = internal[key]
-        if repr([step[0] for step in steps]) != repr(record[key]["llf"]):
-            return False
-        if not all(_is_array(step[-1], size) for step in steps):
-            return False
+    if not all(_steps_agree(internal[key], record[key]["llf"], size) for key in ("history", "optima")):
+        return False
     for key, columns in {"llfobs": (), "scores": (size,), "subject_moments": (len(SUBJECT_MOMENTS),)}.items():
         n_subjects = 1 if record.get(key) is None else len(record[key])  # under crossing, all rows are one subject
         if internal.get(key) is not None and not _is_array(internal[key], n_subjects, *columns):

@@ -15,6 +15,7 @@ from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL
 
 _LEAST_SHARE = 0.25  # of the median response, for a start
+_PRECISION = Parameter("phi", start=10, lower=0)
 
 
 class LinkedGaussian(Family):
@@ -94,7 +95,7 @@ class Beta(Family):
         return "beta_family"
 
     def _shape(self) -> tuple[Parameter, Any]:
-        return Parameter("phi", 10, 0), None
+        return _PRECISION, None
 
     def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
         share, rest = self._logs(eta)

@@ -24,6 +24,11 @@ _MOST_OCCASIONS = 100  # whose pairs corSymm lists: enough to pass the limit on 
 _SHORTEST_START = 0.6
 _LEAST_LONGEST_START = 3
 _N_STARTS = 7
+_MILD = 0.1  # a correlation to start from, which is possible among any number of rows
+_HIGHEST_ORDER = 50  # of either part of an ARMA process
+_ARMA_UNIT = 0.3  # a moderate change in one of its coefficients
+_FIRST_AR = 0.2  # the starts of the first lag's coefficients; the others start at 0
+_FIRST_MA = 0.05
 
 
 class Spacing(NamedTuple):
@@ -130,7 +135,7 @@ class CorCompSymm(_BuiltIn):
     _uses_time = _is_ordered = False
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        return [Parameter("rho", 0.1, -1 / max(spacing.most_rows - 1, 1), 1)]
+        return [Parameter("rho", _MILD, -1 / max(spacing.most_rows - 1, 1), 1)]
 
 
 @dataclass(frozen=True)
@@ -141,7 +146,7 @@ class CorSymm(_BuiltIn):
     _is_ordered = _is_stationary = False
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        return [Parameter(f"rho[{early}, {late}]", 0.1, -1, 1) for early, late in self._pairs(spacing)]
+        return [Parameter(f"rho[{early}, {late}]", _MILD, -1, 1) for early, late in self._pairs(spacing)]
 
     def _pairs(self, spacing: Spacing) -> Iterator[tuple[str, str]]:
         names = spacing.labels or [f"{time:g}" for time in spacing.positions[:_MOST_OCCASIONS].tolist()]
@@ -206,15 +211,17 @@ class CorARMA(_BuiltIn):
     def __init__(
         self, value: Any = None, form: Any = None, p: int = 0, q: int = 0, fixed: bool = False, nugget: bool = False
     ) -> None:
-        if not all(isinstance(n, int | float | np.integer) and n in range(51) for n in (p, q)) or p + q == 0:
-            raise ModelError("corARMA needs whole numbers p and q up to 50, not both 0, as in corARMA(p = 1, q = 1).")
+        are_orders = all(isinstance(n, int | float | np.integer) and n in range(_HIGHEST_ORDER + 1) for n in (p, q))
+        if not are_orders or p + q == 0:
+            raise ModelError(
+                f"corARMA needs whole numbers p and q up to {_HIGHEST_ORDER}, not both 0, as in corARMA(p = 1, q = 1)."
+            )
         super().__init__(value, form, fixed, nugget)
-        object.__setattr__(self, "p", int(p))  # as a frozen dataclass's own constructor does
-        object.__setattr__(self, "q", int(q))
+        self._set_fields(p=int(p), q=int(q))
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
-        ar = [Parameter(f"phi{k + 1}", 0.0 if k else 0.2, unit=0.3) for k in range(self.p)]
-        ma = [Parameter(f"theta{k + 1}", 0.0 if k else 0.05, unit=0.3) for k in range(self.q)]
+        ar = [Parameter(f"phi{k + 1}", 0.0 if k else _FIRST_AR, unit=_ARMA_UNIT) for k in range(self.p)]
+        ma = [Parameter(f"theta{k + 1}", 0.0 if k else _FIRST_MA, unit=_ARMA_UNIT) for k in range(self.q)]
         return ar + ma
 
     def _bounds(self) -> list[int]:
@@ -246,7 +253,7 @@ class _Spatial(_BuiltIn):
         self, value: Any = None, form: Any = None, nugget: bool = False, metric: str = "euclidean", fixed: bool = False
     ) -> None:
         super().__init__(value, form, fixed, nugget)
-        object.__setattr__(self, "metric", _completed("metric", metric, NORMS))
+        self._set_fields(metric=_completed("metric", metric, NORMS))
 
     def _parameters(self, spacing: Spacing) -> Sequence[Parameter]:
         return [Parameter("range", self._start, 0)]

@@ -22,6 +22,10 @@ from nlmixed.structures.family import (
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import log_complement
 
+# Each range ends where the overdispersion can no longer be seen, so that an estimate can rest there.
+_EXCESS = Parameter("phi", start=1, lower=1e-5, upper=1e6, ends="closed-log")
+_PRECISION = Parameter("phi", start=10, lower=1e-3, upper=1e5, ends="closed-log")
+
 
 class Nbinom1(Poisson):
     """Counts with the variance mean (1 + phi)."""
@@ -31,7 +35,7 @@ class Nbinom1(Poisson):
     _is_glm = False
 
     def _shape(self) -> tuple[Parameter, Any]:
-        return Parameter("phi", 1, 1e-5, 1e6, "closed-log"), None
+        return _EXCESS, None
 
     def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
         return LINKS[self.link].log_mean(eta) + log(1 + shape)
@@ -54,7 +58,7 @@ class Betabinomial(Binomial):
     _is_glm = False
 
     def _shape(self) -> tuple[Parameter, Any]:
-        return Parameter("phi", 10, 1e-3, 1e5, "closed-log"), None
+        return _PRECISION, None
 
     def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
         return super()._log_variance(eta, trials, shape) + log((shape + trials) / (shape + 1))

@@ -23,6 +23,8 @@ from nlmixed.structures.text import Structure
 Array = NDArray[np.float64]
 Reported = tuple[str, str, float, float]  # "sd" or "cor", of which effects, lower, upper
 
+_ROUNDING = 1e-12  # in a row of length 1: by this much held correlations may miss being possible
+
 
 @dataclass(frozen=True)
 class Covariance(Structure):
@@ -101,6 +103,13 @@ def semidefinite_cholesky(d: Array) -> Array:
     return scale[:, None] * np.transpose(root)
 
 
+def _quotient(product: float, factor: float) -> float:
+    """What `factor` must be multiplied by to give `product`. NaN if nothing does."""
+    if factor:
+        return product / factor
+    return 0 if abs(product) < _ROUNDING else math.nan
+
+
 class PdSymm(Covariance):
     """A general covariance matrix. nlme's pdLogChol and pdNatural are the same model."""
 
@@ -122,7 +131,7 @@ class PdSymm(Covariance):
         return np.asarray(triangle_axes(information))
 
     def _to_polar(self, natural: Array) -> Array:
-        q = round((math.sqrt(8 * len(natural) + 1) - 1) / 2)
+        q = math.isqrt(2 * len(natural))  # there are q (q + 1) / 2 of them
         i, j = lower_triangle(q, -1)
         correlation = np.eye(q)
         correlation[i, j] = correlation[j, i] = natural[q:]
@@ -141,11 +150,12 @@ class PdSymm(Covariance):
             for j in range(i):
                 if k in held:
                     wanted = held[k] * math.copysign(1, sd[i] * sd[j]) - rows[i, :j] @ rows[j, :j]
-                    rows[i, j] = wanted / rows[j, j] if rows[j, j] else 0 if abs(wanted) < 1e-12 else math.nan
+                    rows[i, j] = _quotient(float(wanted), rows[j, j])
                     rest = left**2 - rows[i, j] ** 2
-                    left = math.copysign(math.sqrt(max(rest, 0)), left) if rest > -1e-12 else math.nan
+                    left = math.copysign(math.sqrt(max(rest, 0)), left) if rest > -_ROUNDING else math.nan
                 else:
-                    rows[i, j], left = left * math.sin(polar[k]), left * math.cos(polar[k])
+                    rows[i, j] = left * math.sin(polar[k])
+                    left *= math.cos(polar[k])
                 k += 1
             rows[i, i] = left
         return (sd[:, None] * rows)[lower_triangle(q)]
@@ -210,7 +220,8 @@ class PdCompSymm(Covariance):
         return np.array([natural[0], math.asin(min(1, max(-1, natural[1])))])
 
     def _from_polar(self, polar: Array, held: Mapping[int, float], q: int) -> Array:
-        sd, rho = held.get(0, polar[0]), held.get(1, math.sin(polar[1]))
+        sd = held.get(0, polar[0])
+        rho = held.get(1, math.sin(polar[1]))
         return sd * np.sqrt([1 + (q - 1) * rho, 1 - rho]) if rho >= -1 / (q - 1) else np.full(2, np.nan)
 
 

@@ -21,6 +21,9 @@ from nlmixed.structures.text import Structure
 
 Array = NDArray[np.float64]
 
+_WHOLE = 1e-7  # how far a proportion times its trials may miss a count by rounding
+_LARGEST_MEAN = 1e18  # NumPy draws no Poisson count that could overflow 64 bits
+
 
 class Link(NamedTuple):
     """On the log scale, so that a mean near 0 or 1 keeps its digits."""
@@ -187,7 +190,7 @@ class Gaussian(Family):
 
 
 def is_whole(values: Array) -> NDArray[np.bool_]:
-    return np.abs(values - np.round(values)) < 1e-7
+    return np.abs(values - np.round(values)) < _WHOLE
 
 
 class Binomial(Family):
@@ -208,7 +211,8 @@ class Binomial(Family):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         success, failure = self._logs(eta)
-        hits, misses = y * trials, (1 - y) * trials
+        hits = y * trials
+        misses = (1 - y) * trials
         ways = log_gamma(trials + 1) - log_gamma(hits + 1) - log_gamma(misses + 1)
         return _times(hits, success) + _times(misses, failure) + ways
 
@@ -258,19 +262,21 @@ class Poisson(Family):
         return scipy_law("poisson", mean)
 
     def _draw(self, mean: Array, trials: Array, sigma: Any, shape: Any, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.minimum(mean, 1e18)).astype(float)
+        return rng.poisson(np.minimum(mean, _LARGEST_MEAN)).astype(float)
 
 
 class Quasibinomial(Binomial):
     """The binomial mean, with its variance times sigma^2. For ``"pql"`` and ``"mql"``."""
 
-    _has_sigma, _has_likelihood = True, False
+    _has_sigma = True
+    _has_likelihood = False
 
 
 class Quasipoisson(Poisson):
     """The Poisson mean, with its variance times sigma^2. For ``"pql"`` and ``"mql"``."""
 
-    _has_sigma, _has_likelihood = True, False
+    _has_sigma = True
+    _has_likelihood = False
 
 
 @dataclass(frozen=True, init=False)
@@ -279,6 +285,8 @@ class NegativeBinomial(Poisson):
 
     theta: float | None = None
     _canonical_link = None
+    _estimated = Parameter("theta", start=3, lower=1e-3, upper=1e5, ends="closed-log")  # at the top it is Poisson
+    _given = Parameter("theta", start=3, lower=0)
 
     def __init__(self, theta: float | None = None, link: Any = None) -> None:
         self._set_fields(theta=theta, link=link)
@@ -289,7 +297,7 @@ class NegativeBinomial(Poisson):
         return "negative.binomial"
 
     def _shape(self) -> tuple[Parameter, Any]:
-        return Parameter("theta", 3, 0) if self.theta else Parameter("theta", 3, 1e-3, 1e5, "closed-log"), self.theta
+        return self._given if self.theta else self._estimated, self.theta
 
     def _log_variance(self, eta: Expr, trials: Expr, shape: Expr) -> Expr:
         log_mean = LINKS[self.link].log_mean(eta)
@@ -328,7 +336,8 @@ class Gamma(Family):
         return 2 * LINKS[self.link].log_mean(eta)
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
-        order, log_ratio = exp(-2 * log_sigma), log(y) - LINKS[self.link].log_mean(eta)
+        order = exp(-2 * log_sigma)  # the gamma distribution's shape
+        log_ratio = log(y) - LINKS[self.link].log_mean(eta)
         return order * (log_ratio - exp(log_ratio)) - (2 * order * log_sigma + log_gamma(order)) - log(y)
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:

@@ -42,7 +42,8 @@ class Parameter:
 
     def _constrain(self, x: Any) -> Any:
         """Works on numbers and on expressions. A closed end is an ordinary point, where the map turns."""
-        low, high = self.lower, self.upper
+        low = self.lower
+        high = self.upper
         if self.ends == "mirror":
             return abs(x) * self.unit
         if self.ends == "closed":
@@ -54,7 +55,8 @@ class Parameter:
         return low + np.exp(x) if math.isinf(high) else low + (high - low) / (1 + np.exp(-x))
 
     def _unconstrain(self, value: float, name: str) -> float:
-        low, high = self.lower, self.upper
+        low = self.lower
+        high = self.upper
         if not (low < value < high or self.ends != "open" and low <= value <= high and math.isfinite(value)):
             ends = "()" if self.ends == "open" else "[]"
             raise ModelError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, but is {value:g}.")

@@ -43,7 +43,8 @@ class Distribution(Structure):
 class Normal(Distribution):
     """The normal distribution."""
 
-    _kind, _spelling = Kind.NORMAL, "normal"
+    _kind = Kind.NORMAL
+    _spelling = "normal"
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class StudentT(Distribution):
     """The t distribution: the weight is Gamma(df / 2, rate df / 2)."""
 
     df: float | None = None
-    _kind, _spelling = Kind.STUDENT, "t"
+    _kind = Kind.STUDENT
+    _spelling = "t"
     _estimated = (Parameter("df", 6, 0.3, 500, "closed-log"),)
     _given = (Parameter("df", 6, 0),)
 
@@ -64,7 +66,8 @@ class Slash(Distribution):
     """The slash distribution: the weight is Beta(df, 1)."""
 
     df: float | None = None
-    _kind, _spelling = Kind.SLASH, "slash"
+    _kind = Kind.SLASH
+    _spelling = "slash"
     _estimated = (Parameter("df", 2, 0.15, 100, "closed-log"),)
     _given = (Parameter("df", 2, 0),)
 
@@ -78,7 +81,8 @@ class Contaminated(Distribution):
 
     fraction: float | None = None
     weight: float | None = None
-    _kind, _spelling = Kind.CONTAMINATED, "contaminated"
+    _kind = Kind.CONTAMINATED
+    _spelling = "contaminated"
     _estimated = (
         Parameter("fraction", 0.15, 1e-4, 0.9, "closed-log"),
         Parameter("weight", 0.25, 1e-6, 0.9, "closed-log"),

@@ -12,6 +12,8 @@ from nlmixed.errors import ModelError
 from nlmixed.structures.parameter import Parameter, check_protocol
 from nlmixed.structures.text import Structure, is_formula
 
+_SPREAD_OVER_ERROR = 10  # for a start: the responses vary this much more than their errors
+
 
 @dataclass(frozen=True)
 class Variance(Structure):
@@ -138,7 +140,8 @@ class VarConstProp(Variance):
         self._set_fields(const=const, prop=prop, form=form, fixed=fixed)
 
     def _parameters(self, covariate_size: float, response_spread: float) -> Sequence[Parameter]:
-        units = {"const": response_spread / 10, "prop": response_spread / 10 / covariate_size}
+        error_size = response_spread / _SPREAD_OVER_ERROR
+        units = {"const": error_size, "prop": error_size / covariate_size}
         return [Parameter(name, unit, 0, ends="mirror", unit=unit) for name, unit in units.items()]
 
     def _starts(self) -> Mapping[str, Any]:
