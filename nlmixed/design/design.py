@@ -69,6 +69,14 @@ def design_of(kind: str, formula: Any, table: Table, options: Mapping[str, Any])
 
 
 class Design:
+    blocks: list[EffectBlock]
+    effects: list[Coefficient]  # the random ones, in the order of a leaf's path
+    sizes: list[int]  # by level, how many of them a group has
+    spans: list[slice]  # and their places in that path
+    visit_factors: visits.VisitFactors
+    coordinates: list[Expr]  # that the correlation runs over
+    time: Expr | None
+
     def __init__(self, spec: Specification, table: Table, by_outcome: list[needs.Needs], selection: Selection) -> None:
         self.spec = spec
         self.table = table
@@ -97,21 +105,20 @@ class Design:
         self.fixed = self.aliasing.kept
 
     def _read_effects(self) -> None:
-        self.blocks: list[EffectBlock] = []
-        self.effects: list[Coefficient] = []
+        self.blocks = []
+        self.effects = []
         for k, level in enumerate(self.levels):
             for block in level.blocks:
                 self._add_block(k, block)
         self.sizes = [len(self.effects_of(k)) for k in range(len(self.levels))]
-        self.spans = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]  # in a leaf's path
+        self.spans = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
 
     def _read_times(self) -> None:
-        """The `coordinates` that the correlation runs over, and the model's `time`."""
         spec = self.spec
         nodes = spec.serial.coordinates if spec.serial else ()
         self.visit_factors = visits.read_factors(spec.serial, self.translator, self.used)
         self.coordinates = self.visit_factors.coordinates or [self._time(node) for node in nodes]
-        self.time: Expr | None = None
+        self.time = None
         if spec.time is not None:
             self.time = self.coordinates[0] if nodes == (spec.time,) else self._time(spec.time)
 
