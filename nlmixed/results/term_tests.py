@@ -14,6 +14,7 @@ from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from nlmixed.core.space import Array
 from nlmixed.design.columns import Codes, names_in
+from nlmixed.design.design import Design
 from nlmixed.design.matrix import Coefficient
 from nlmixed.errors import DataWarning, ModelError, listing, require_alpha, require_choice, suggestion, warn
 from nlmixed.formula.expression import evaluate, leaves
@@ -49,7 +50,8 @@ class TermResults(MeansResults):
             Type 1, or "sequential", tests each term after those before it. Type 2 tests it after all that do not
             contain it, as car's Anova does. Type 3 tests it after all others, with equal weights for the levels of
             the other factors, as lmerTest and SAS do. None of these depends on the contrasts. "marginal" is nlme's
-            test that a term's coefficients are 0, which for a term that is also in an interaction does.
+            test that a term's coefficients are 0, which for a term that is also in an interaction does. Other outcomes,
+            a zero part, a dispersion formula and thresholds stay in the model, whatever the type.
         df : str, optional
             Other degrees of freedom: see `with_inference`.
 
@@ -75,10 +77,10 @@ class TermResults(MeansResults):
         """By term, the hypothesis that its coefficients are 0: in this model, or in the one that ends with it."""
         terms = self._terms
         rows = np.eye(self.k_fe)
-        if is_sequential:
+        estimated = [k for places in terms.values() for k in places]
+        for predictor in _by_predictor(self._compiled.design, estimated) if is_sequential else ():
             # With C = U U' and U upper triangular, row k of U^-1 tests coefficient k in the model that ends with it.
-            free = [k for places in terms.values() for k in places]
-            block = np.ix_(free, free)
+            block = np.ix_(predictor, predictor)
             upper = np.linalg.cholesky(self._estimate.covariance[block][::-1, ::-1])[::-1, ::-1]
             rows[block] = np.triu(np.linalg.inv(upper))
         return {term: rows[places] for term, places in terms.items()}
@@ -108,7 +110,8 @@ class TermResults(MeansResults):
         )
         rule = self._denominator
         if isinstance(rule, InnerOuter) and places:
-            degrees, factor = rule.of_term(places), 1.0
+            degrees = rule.of_term(places)
+            factor = 1.0
         else:
             degrees, factor = self._reference(matrix)
         f = factor * chi2 / len(matrix)
@@ -179,7 +182,7 @@ class TermResults(MeansResults):
         from nlmixed.means.levels import means_of_levels
 
         alpha = require_alpha(alpha)
-        term_name, own, codes = self._main_effect(term_name)
+        term_name, coefficients, codes = self._main_effect(term_name)
         levels = [level_text(level) for level in codes.levels] if factor_labels is None else list(factor_labels)
         if len(levels) != len(codes.levels):
             raise ModelError(f"factor_labels must name the {len(codes.levels)} levels of {term_name}.")
@@ -188,7 +191,7 @@ class TermResults(MeansResults):
         labels = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
         identity = np.eye(len(levels))
         weights = np.array([identity[j] - identity[i] for i, j in pairs])
-        differences = means_of_levels(self._means_source(None), own[0].parameter, codes).combined(weights)
+        differences = means_of_levels(self._means_source(None), coefficients[0].parameter, codes).combined(weights)
         tested = np.flatnonzero(differences.is_estimable)
         if len(tested) < len(pairs):
             problem = f"{len(pairs) - len(tested)} of the {len(pairs)} differences of {term_name} are not estimable"
@@ -211,7 +214,7 @@ class TermResults(MeansResults):
             frame[f"pvalue-{name}"] = adjusted
             frame[f"reject-{name}"] = adjusted <= alpha
         level_codes = np.arange(len(levels), dtype=float)
-        coding = np.column_stack([evaluate(c.column, lambda leaf: level_codes) for c in own]).astype(float)
+        coding = np.column_stack([evaluate(c.column, lambda leaf: level_codes) for c in coefficients]).astype(float)
         parts = {"contrasts": differences.slopes, "contrast_labels": labels, "term_encoding_matrix": coding}
         return MultiCompResult(result_frame=frame.set_axis(labels), term=term_name, **parts)
 
@@ -221,8 +224,8 @@ class TermResults(MeansResults):
         for coefficient in self._compiled.design.aliasing.full:
             by_term.setdefault(coefficient.term, []).append(coefficient)
         factors = {}
-        for term, own in by_term.items():
-            codes, *others = leaves([c.column for c in own], "column") or [None]
+        for term, coefficients in by_term.items():
+            codes, *others = leaves([c.column for c in coefficients], "column") or [None]
             if isinstance(codes, Codes) and not others:
                 factors[term] = codes
         if isinstance(name, str) and name not in by_term:
@@ -234,9 +237,27 @@ class TermResults(MeansResults):
         return name, by_term[name], factors[name]
 
 
+def _by_predictor(design: Design, places: Sequence[int]) -> list[list[int]]:
+    """The places, split among each outcome's curve, its zero part, its dispersion and its thresholds.
+
+    A sequence of terms runs within one of these. The others stay in the model, since another outcome's mean of 0, or
+    thresholds of 0, make no smaller model that anyone would fit. Curves that share a parameter count as one.
+    """
+    predictor_of = {c.parameter: c.parameter for c in design.fixed}
+    for outcome in design.spec.outcomes:
+        joined = {predictor_of[name] for name in leaves([outcome.curve], "parameter") if name in predictor_of}
+        predictor_of = {name: min(joined) if first in joined else first for name, first in predictor_of.items()}
+    found: dict[str, list[int]] = {}
+    for k in places:
+        found.setdefault(predictor_of[design.fixed[k].parameter], []).append(k)
+    return list(found.values())
+
+
 def _adjusted(pvalues: Array, alpha: float, method: str) -> Array:
     from statsmodels.stats.multitest import multipletests, multitest_alias
 
     if str(method).lower() not in multitest_alias:
-        raise ModelError(f"The adjustment {method!r} is not known. Choose from {listing(_ADJUSTMENTS, 12)}.")
+        raise ModelError(
+            f"The adjustment {method!r} is not known. Choose from {listing(_ADJUSTMENTS, len(_ADJUSTMENTS))}."
+        )
     return multipletests(pvalues, alpha, method)[1]
