@@ -1,7 +1,8 @@
 """What is found by setting a fit beside others.
 
 anova              likelihood ratio tests between fits
-restriction        whether one model is a special case of another
+restriction        whether one model is a special case of another: matching sets their means equal, and
+                   nested_covariances, nested_densities and nested_tails each compare one more part
 other_terms        a model with other fixed effects, on the same rows
 term_moves         the terms that may leave or join it
 stepwise           drop1, add1 and the stepwise search

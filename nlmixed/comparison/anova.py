@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from nlmixed.comparison.restriction import Fit, Restriction, matched_means, restriction
+from nlmixed.comparison.matching import Fit, Restriction, matched_means
+from nlmixed.comparison.restriction import restriction
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.design.table import Index
 from nlmixed.errors import ConvergenceWarning, ModelError, Seed, UnsupportedError, require_count, warn
@@ -25,6 +26,7 @@ from nlmixed.structures.families import WrittenOut
 
 _TIED = 1e-5  # a statistic that cannot be told from 0
 _SHORTFALL = 0.01  # how far under 0 the optimisers' tolerances alone can take a statistic
+_SURE_ERRORS = 6  # three standard errors of a difference in log-likelihood, doubled as the statistic is
 _SAME_RESPONSE = 1e-12  # relative: two spellings of one transformation differ by rounding
 _SAME_VOLUME = 1e-4  # in log |X'X| / 2, which is added to a restricted log-likelihood as it is
 
@@ -89,14 +91,7 @@ def anova(
         test = _test(aligned[i], aligned[j], fits[j].n_params - fits[i].n_params)
         tests.append(test)
         if seeds and "pvalue" in test:
-            require_distribution(aligned[i].model)
-            refits = [Refitter(aligned[k].model, aligned[k].estimate) for k in (i, j)]
-            sources = aligned[j].taken_from(aligned[i], np.arange(fits[i].nobs))
-            outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
-            test["n_failed"] = count_failures(outcomes, "are left out of pvalue_boot")
-            found = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
-            n_as_large = np.sum(found >= test["statistic"] - _TIED)
-            test["pvalue_boot"] = (1 + n_as_large) / (1 + len(found)) if len(found) else np.nan
+            test |= _simulated_test(aligned[i], aligned[j], test["statistic"], seeds, n_jobs, progress)
     columns = ["statistic", "df", "pvalue_chi2", "pvalue", "reference"]
     if seeds:
         columns += ["pvalue_boot", "n_failed"]
@@ -127,9 +122,22 @@ def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:
     return {"statistic": statistic, "df": df, "pvalue_chi2": plain, "pvalue": pvalue, "reference": reference}
 
 
+def _simulated_test(
+    small: Fit, large: Fit, statistic: float, seeds: Sequence[Any], n_jobs: int | None, progress: bool
+) -> dict[str, Any]:
+    require_distribution(small.model)
+    refits = [Refitter(fit.model, fit.estimate) for fit in (small, large)]
+    sources = large.taken_from(small, np.arange(len(small.order)))
+    outcomes = repeat(_null_statistic, (*refits, sources), seeds, "anova", n_jobs, progress)
+    n_failed = count_failures(outcomes, "are left out of pvalue_boot")
+    found = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    n_as_large = np.sum(found >= statistic - _TIED)
+    return {"n_failed": n_failed, "pvalue_boot": (1 + n_as_large) / (1 + len(found)) if len(found) else np.nan}
+
+
 def falls_short(small: Estimate, large: Estimate) -> bool:
     """Whether the larger model's likelihood is the lower, by more than the errors of both can explain."""
-    return 2 * (large.llf - small.llf) < -_SHORTFALL - 6 * math.hypot(small.llf_error, large.llf_error)
+    return 2 * (large.llf - small.llf) < -_SHORTFALL - _SURE_ERRORS * math.hypot(small.llf_error, large.llf_error)
 
 
 def _reference(found: Restriction, df: int, has_other_boundary: bool) -> str:
@@ -216,8 +224,9 @@ def _check_likelihoods(fits: Sequence[Fit], labels: Sequence[Any]) -> None:
         )
     # An exact likelihood is what every approximation gives for that model, so it goes with any of them.
     estimates = [fit.estimate for fit in fits if fit.estimate.kind is not Likelihood.EXACT]
-    if len({own.kind if own.kind.is_rough else None for own in estimates}) > 1:  # the others are the integral itself
-        found = {own.likelihood for own in estimates}
+    kinds = {estimate.kind if estimate.kind.is_rough else None for estimate in estimates}  # None is the integral itself
+    if len(kinds) > 1:
+        found = {estimate.likelihood for estimate in estimates}
         raise ModelError(
             f"The likelihoods are different approximations ({', '.join(sorted(found))}), whose errors would pass for "
             "evidence. Fit all the models by one method."

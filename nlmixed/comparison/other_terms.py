@@ -137,7 +137,9 @@ def refitted(refit: Refitter, other: CompiledModel) -> Estimate | str:
 
 def _nearest_effects(other: CompiledModel, model: CompiledModel, x: Array) -> Held:
     """The other's fixed effects that give each parameter its values at x, as nearly as least squares can."""
-    values: Held = {}
+    by_name = dict(zip(model.space.names, x.tolist(), strict=True))
+    without_formula = {k: c.name for k, c in enumerate(other.design.fixed) if c.parameter not in other.spec.fixed}
+    values: Held = {k: by_name[name] for k, name in without_formula.items() if name in by_name}  # the thresholds
     for name in other.spec.fixed:
         places = [k for k, c in enumerate(other.design.fixed) if c.parameter == name]
         rows = other.design.view(k for k, names in enumerate(other.design.uses) if name in names)
@@ -158,5 +160,5 @@ def _held_in(other: CompiledModel, model: CompiledModel, held: Held) -> Held:
         return [*effects, *of.space.names[len(effects) :]]
 
     place_of = {key: k for k, key in enumerate(keys(other))}
-    own = keys(model)
-    return other.space.held | {place_of[own[k]]: value for k, value in held.items() if own[k] in place_of}
+    key_of = keys(model)
+    return other.space.held | {place_of[key_of[k]]: value for k, value in held.items() if key_of[k] in place_of}

@@ -15,6 +15,8 @@ from nlmixed.specification.description import updated_formula
 from nlmixed.specification.random_effects import formulas
 from nlmixed.specification.specification import Specification
 
+_MOST_LISTED = 12  # terms, in an error
+
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
@@ -61,10 +63,10 @@ def addable(fixed: Fixed, scope: Iterable[Covariate]) -> list[Covariate]:
 
 def toggled(fixed: Fixed, covariate: Covariate) -> Fixed:
     """Without the term if it is there, and otherwise with it."""
-    own = fixed[covariate.parameter]
-    others = [term for term in own.terms if set(term) != set(covariate.term)]
-    terms = others if len(others) < len(own.terms) else sorted([*others, covariate.term], key=len)
-    return {**fixed, covariate.parameter: replace(own, terms=tuple(terms))}
+    formula = fixed[covariate.parameter]
+    others = [term for term in formula.terms if set(term) != set(covariate.term)]
+    terms = others if len(others) < len(formula.terms) else sorted([*others, covariate.term], key=len)
+    return {**fixed, covariate.parameter: replace(formula, terms=tuple(terms))}
 
 
 def read_scope(given: Any, option: str, spec: Specification) -> list[Covariate]:
@@ -114,5 +116,5 @@ def require_present(covariates: Iterable[Covariate], option: str, spec: Specific
         if covariate not in present:
             name = covariate.name(spec)
             names = [c.name(spec) for c in present]
-            remedy = f"Its terms are {listing(names, 12)}." if names else "It has none."
+            remedy = f"Its terms are {listing(names, _MOST_LISTED)}." if names else "It has none."
             raise ModelError(f"{name!r} in `{option}` is not a term of the model. {remedy}")
