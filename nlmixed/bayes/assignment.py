@@ -64,7 +64,7 @@ class Assignment:
 
     def covered(self) -> list[int]:
         """The places that have a prior, with repeats if one has two."""
-        places = [*self.scalars, *(k for own, _ in self.joint for k in own)]
+        places = [*self.scalars, *(k for together, _ in self.joint for k in together)]
         for matrix in self.matrices:
             if matrix.prior is not None:
                 places += matrix.cors
@@ -109,7 +109,8 @@ def _read(key: Any, value: Any) -> _Prior:
     if name not in _KNOWN:
         raise node.error(f"{name!r} is not a known prior. {suggestion(name, _KNOWN)}")
     names = list(inspect.signature(_KNOWN[name]).parameters)
-    return _KNOWN[name](**{own: literal(arg, _INFINITIES) for own, arg in node.bind(names, len(names)).items()})
+    arguments = node.bind(names, len(names))
+    return _KNOWN[name](**{keyword: literal(arg, _INFINITIES) for keyword, arg in arguments.items()})
 
 
 class _Reader:
@@ -211,10 +212,10 @@ class _Reader:
         if twice := [k for k in covered if covered.count(k) > 1]:
             raise ModelError(f"{names[twice[0]]} has two priors, one of them through a matrix or a tuple. Give it one.")
         for matrix in assignment.matrices:
-            if len(matrix.cors) > 1 and (own := [k for k in matrix.cors if k in assignment.scalars]):
+            if len(matrix.cors) > 1 and (singled := [k for k in matrix.cors if k in assignment.scalars]):
                 raise UnsupportedError(
-                    f"{names[own[0]]} is one of {len(matrix.cors)} correlations that constrain each other, so it takes "
-                    f"no prior of its own. Give 'cor({matrix.group})' an lkj prior."
+                    f"{names[singled[0]]} is one of {len(matrix.cors)} correlations that constrain each other, so it "
+                    f"takes no prior of its own. Give 'cor({matrix.group})' an lkj prior."
                 )
         return assignment
 

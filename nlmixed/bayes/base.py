@@ -16,7 +16,7 @@ from nlmixed.core.labelled import covariance_frame
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.formula.expression import evaluate
-from nlmixed.results.common import CommonResults, inflations
+from nlmixed.results.common import CommonResults, inflations, sds_without_sigma
 from nlmixed.results.expressions import read_expression
 
 MOST_RHAT = 1.02  # above it, the chains disagree
@@ -179,9 +179,11 @@ class PosteriorBase(CommonResults):
         flat = self._flat
         names = compiled.spec.outcome_names
         places = compiled.equations.sigma_of
-        sds = [flat[:, places[k]] if k in places else np.ones(len(flat)) for k in range(len(names))]
+        others = sds_without_sigma(compiled)
+        sds = [flat[:, places[k]] if k in places else np.full(len(flat), others[k]) for k in range(len(names))]
         matrix = np.diag(np.mean(np.square(sds), axis=1))
-        for k, (i, j) in enumerate(compiled.correlation.outcome_pairs, compiled.correlation.between.where.start):
+        correlation = compiled.correlation
+        for k, (i, j) in enumerate(correlation.outcome_pairs, correlation.between.where.start):
             matrix[i, j] = matrix[j, i] = np.mean(flat[:, k] * sds[i] * sds[j])
         return pd.DataFrame(matrix, names, names)
 

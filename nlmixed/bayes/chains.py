@@ -40,6 +40,7 @@ _MOST_SWEEPS = (8, 30)  # for a large model and for a small one
 _AFFORDABLE = 4000  # entries times sweeps, which sets the limit between those
 _CALL_BACK = 2000  # entries that cost as much as a call of a user's correlation
 
+_NANOSECONDS = 1e9  # in a second: the unit in which the threads are told the cost
 _SEGMENT = 0.1  # seconds between chances to show progress and to stop
 _LONGEST_SEGMENT = 10  # seconds that one is taken to last before any has been timed
 _QUICKEST_SWEEP = 1e-7  # seconds, for a clock too coarse to see it
@@ -53,6 +54,18 @@ class Draws:
     acceptance: float  # of the independent proposals for the parameters
     n_sweeps: int  # in one iteration
     is_interrupted: bool
+
+    def effects(self, model: CompiledModel) -> Array:
+        """b = L u, as (chains, draws that have it, effects). It is `model.effects` for all those draws at once."""
+        theta = self.x[:, :: self.every, model.space.theta]
+        b = np.empty_like(self.u)
+        for level, span in enumerate(model.design.spans):
+            strata = model.strata_at(level)
+            for stratum in np.unique(strata):
+                factors = np.tensordot(theta, model.space.basis[:, stratum, span, span], 1)
+                places = model.rows.places[level][strata == stratum]
+                b[..., places] = self.u[..., places] @ factors.swapaxes(-1, -2)
+        return b
 
 
 def _most_sweeps(compiled: CompiledModel) -> int:
@@ -93,7 +106,7 @@ class Chains:
 
         sweeps = (stop - first) * n_sweeps
         began = time.perf_counter()
-        threads.run(some, len(self.chains), 1e9 * min(self.seconds * sweeps, _LONGEST_SEGMENT))
+        threads.run(some, len(self.chains), _NANOSECONDS * min(self.seconds * sweeps, _LONGEST_SEGMENT))
         self.seconds = max((time.perf_counter() - began) / sweeps, _QUICKEST_SWEEP)
         return stop
 

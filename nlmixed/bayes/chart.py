@@ -207,8 +207,8 @@ class Chart:
         is_working = [k not in self.held and self.assignment.scalars[k].on == "working" for k in places]
         remark = f", with distances in units of {block.unit:.4g}"
         values = [
-            self._scalar(k, float(near), remark) if own else self._scalar(k)
-            for k, near, own in zip(places, block.working(self.near_x), is_working, strict=True)
+            self._scalar(k, float(near), remark) if in_working_unit else self._scalar(k)
+            for k, near, in_working_unit in zip(places, block.working(self.near_x), is_working, strict=True)
         ]
         converted = block.change_unit(values, 1 / block.unit)
         for j, parameter in enumerate(block.parameters):

@@ -12,6 +12,7 @@ from scipy import fft, linalg, special
 
 from nlmixed.core.space import Array
 
+_TAILS = (0.05, 0.95)
 LEAST_DRAWS = 8  # in a chain, for any diagnostic
 
 
@@ -70,7 +71,7 @@ def bulk_size(draws: Array) -> Array:
 
 def tail_size(draws: Array) -> Array:
     """The smaller of those for the 5% and the 95% quantile."""
-    ends = np.quantile(draws, [0.05, 0.95], axis=(0, 1))
+    ends = np.quantile(draws, _TAILS, axis=(0, 1))
     return np.minimum(*(effective_size((draws <= end).astype(float)) for end in ends))
 
 

@@ -29,7 +29,10 @@ _PROBES = 6  # draws at which the grids are compared
 _MOST_GRID_EFFECTS = 2  # for which the finest grid beats importance sampling, even if no finer one confirms it
 _MODE_TOLERANCE = 1e-3  # posterior sds of the effects: the mode only centres the nodes
 _BUDGET = 400_000  # nodes times draws, past which the criteria use fewer draws
-_LEAST_DRAWS = 500
+_SOLVER_COST = 30  # nodes of a curve in closed form that cost as much as one which solves differential equations
+_ROUGH_NODES = 100
+_CALIBRATIONS = 10  # draws at which those are set beside the rule, which leaves an error of about 0.1
+_LEAST_DRAWS = 500  # with which the mean deviance is good to about 0.2
 
 
 class Criteria(NamedTuple):
@@ -49,6 +52,10 @@ class PosteriorCriteria(PosteriorBase):
         draws = self._run.draws
         with np.errstate(all="ignore"):
             return marginal.modes_of(self._joint, np.array(self._x[0, -1]), draws.u.mean(axis=(0, 1)))
+
+    @property
+    def _solves_equations(self) -> bool:
+        return self._compiled.spec.timeline is not None
 
     def _integrals(self, points: Iterable[Array], rule: Rule) -> Iterator[marginal.Integral]:
         """Each search for the effects' modes starts from their posterior means, and from any other modes there."""
@@ -70,19 +77,22 @@ class PosteriorCriteria(PosteriorBase):
         if marginal.is_exact(compiled):
             return marginal.quadrature_rule(compiled, 1), "in closed form"
         probes = flat[:: 1 + len(flat) // _PROBES]
-        last = None
-        grids = [n for n in _POINTS if size * math.log(n) <= math.log(_MOST_NODES)]
+        last: tuple[Rule, str] | None = None
+        last_deviances = np.empty(0)
+        most_nodes = _RANDOM_NODES if self._solves_equations else _MOST_NODES
+        grids = [n for n in _POINTS if n**size <= most_nodes]
         for n in grids if len(grids) > 1 else ():
             rule = marginal.quadrature_rule(compiled, n)
             deviances = np.array([found.deviances for found in self._integrals(probes, rule)])
             if last is not None:
-                gaps = deviances - last[2]
+                gaps = deviances - last_deviances
                 is_small = np.abs(gaps).mean(axis=0).max() < _SUBJECT_ERROR
                 if is_small and np.abs(gaps.sum(axis=1)).mean() < _TOTAL_ERROR:
-                    return last[:2]
-            last = rule, f"by adaptive quadrature with {n} points", deviances
+                    return last
+            last = rule, f"by adaptive quadrature with {n} points"
+            last_deviances = deviances
         if last is not None and size <= _MOST_GRID_EFFECTS:
-            return last[:2]
+            return last
         rule = marginal.importance_rule(compiled, _RANDOM_NODES, self.seed)
         error = np.mean([np.linalg.norm(found.errors) for found in self._integrals(probes, rule)])
         return rule, f"by importance sampling, with an error of {error:.1g} in the deviance"
@@ -107,16 +117,32 @@ class PosteriorCriteria(PosteriorBase):
             row[:] = -found.deviances / 2
         return pd.DataFrame(values, self.draws.index, subjects, copy=False)
 
+    def _deviances(self, points: Array, rule: Rule) -> Iterator[Array]:
+        """By subject, at each point. Where each of many nodes would solve differential equations, a few random nodes
+        stand in for the rule. Their error changes little with x, so its mean at some of the points is taken out.
+        """
+        correction: Array | float = 0.0
+        if self._solves_equations and rule.count > 2 * _ROUGH_NODES:
+            some = points[:: math.ceil(len(points) / _CALIBRATIONS)]
+            rough = marginal.importance_rule(self._compiled, _ROUGH_NODES, self.seed)
+            pairs = zip(self._integrals(some, rule), self._integrals(some, rough), strict=True)
+            correction = np.mean([fine.deviances - coarse.deviances for fine, coarse in pairs], axis=0)
+            rule = rough
+        for found in self._integrals(points, rule):
+            yield found.deviances + correction
+
     @cached_property
     def _criteria(self) -> Criteria:
         rule, method = self._rule
         flat = self._x.reshape(-1, len(self._names))
-        flat = flat[:: max(1, len(flat) // max(_BUDGET // rule.count, _LEAST_DRAWS))]
+        cost = rule.count * (_SOLVER_COST if self._solves_equations else 1)
+        affordable = max(_BUDGET // cost, _LEAST_DRAWS)
+        flat = flat[:: max(1, len(flat) // affordable)]
         total = 0.0
         inverses = np.full(self._compiled.rows.grouping.n_subjects, -math.inf)
-        for found in self._integrals(flat, rule):
-            total += found.deviance
-            inverses = np.logaddexp(inverses, found.deviances / 2)
+        for deviances in self._deviances(flat, rule):
+            total += float(deviances.sum())
+            inverses = np.logaddexp(inverses, deviances / 2)
         try:
             central = next(self._integrals([self._centre()], rule)).deviance
         except ModelError:  # rounding has put a mean on an open end of its range

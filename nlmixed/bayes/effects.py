@@ -54,7 +54,7 @@ class PosteriorEffects(PosteriorBase, DiagnosticMethods):
     @cached_property
     def _effect_draws(self) -> Array:
         """(draws, effects)"""
-        return np.array([self._compiled.effects(x, u) for x, u in self._joint_draws()])
+        return np.concatenate(self._run.draws.effects(self._compiled))
 
     @cached_property
     def _b(self) -> Array:

@@ -64,7 +64,7 @@ class PosteriorExchange(PosteriorCriteria, PosteriorEffects):
                     f"To save memory, the random effects were kept at only one draw in {every}. Sample with fewer "
                     "`draws` and a larger `thin`, or use `ranef` and `ranef_sd`."
                 )
-            b = saving.effect_draws(compiled, self._run.draws)
+            b = self._run.draws.effects(compiled)
             for k, level in enumerate(compiled.design.levels):
                 name = self._unused(f"b_{level.name}")
                 means = self.ranef(k + 1)

@@ -35,6 +35,7 @@ from nlmixed.results.predictions import with_exog
 N_DRAWS = 2000
 _BAND_DRAWS = 1000  # for a plot, and for a mean that takes an integral at each draw
 _STEP_DRAWS = 400  # for each of the forecasts in a plot, which draw the effects again
+_LEAST_DRAWS = 20
 _LEAST_CHECKS = 20  # data sets
 
 
@@ -75,7 +76,7 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
     ) -> PosteriorPrediction:
         model = self._compiled
         quantities.single(model, which, 0)  # refuses what the model does not have
-        n_draws = require_count("n_draws", n_draws, 20)
+        n_draws = require_count("n_draws", n_draws, _LEAST_DRAWS)
         rng = np.random.default_rng([require_seed(seed), self.seed])
         n_effects = target.known.n_effects if isinstance(target, Forecast) else 0
         require_draws(n_draws, max(target.rows.n, n_effects), "n_draws")
@@ -179,7 +180,7 @@ class PosteriorPredictions(PosteriorEffects, PlotMethods):
             raise UnsupportedError("Censored values are imputed in the rows that were sampled. Leave `data` out.")
         if not (n_censored := int(np.count_nonzero(model.rows.values(model.equations.is_censored)))):
             raise DataError("No response is censored, so there is nothing to impute. See which='missing'.")
-        n_draws = require_count("n_draws", n_draws, 20)
+        n_draws = require_count("n_draws", n_draws, _LEAST_DRAWS)
         require_draws(n_draws, n_censored, "n_draws")
         rng = np.random.default_rng([require_seed(seed), self.seed])
         return CensoredValues(model, imputation.given_effects(model, self._joint_draws(n_draws), n_draws, rng))

@@ -28,6 +28,9 @@ from nlmixed.results.prediction_results import PredictionBase
 JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a target's known rows
 
 _FIRST_SWEEPS = 200  # the warm-up of a chain that starts at the modes
+_MODE_TOLERANCE = 0.1  # posterior sds of the effects: the mode only centres the proposals
+_TUNING_GAIN = 0.1  # how fast the warm-up adapts each subject's stride
+_STRAY = 0.1  # of the draws in one tail: so many may have no value, and the limits still stand
 _SWEEPS = 12  # for one that goes on from the last x
 
 
@@ -46,9 +49,9 @@ def given_history(
         density = joint.effects.density(x, model.tails(x), with_slopes=False)
         if density is None:
             raise DataError("A sampled correlation is not positive definite at the history's times. Check them.")
-        effects = Effects(density, joint.values, reference, 0.1, is_normal)
+        effects = Effects(density, joint.values, reference, _MODE_TOLERANCE, is_normal)
         u = None if last is None else effects.follow(last, rng, strides, 0, 1 if is_normal else _SWEEPS)
-        if u is None and (u := effects.follow(None, rng, strides, 0.1, _FIRST_SWEEPS)) is None:
+        if u is None and (u := effects.follow(None, rng, strides, _TUNING_GAIN, _FIRST_SWEEPS)) is None:
             raise DataError("The history has no density under some draws. Check that its values and units are right.")
         last = effects
         yield x, joint.effects.fold(x, u)
@@ -180,7 +183,7 @@ class PosteriorPrediction(PredictionBase):
         known = np.count_nonzero(~np.isnan(values), axis=0)
         lowest = np.maximum(np.round(tail * (known + 1)).astype(int) - 1, 0)
         limits = np.take_along_axis(values, np.array([lowest, known - 1 - lowest]), axis=0)
-        return np.where(len(values) - known > tail * len(values) / 10, np.nan, limits)
+        return np.where(len(values) - known > _STRAY * tail * len(values), np.nan, limits)
 
     @property
     def _mean(self) -> Array:

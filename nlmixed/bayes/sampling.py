@@ -92,8 +92,8 @@ def sample(
 def _doubts(model: CompiledModel, assignment: Assignment, estimate: Estimate, draws: Draws) -> list[str]:
     """Where the fixed effects' default priors may have a say that they are not meant to have."""
     notes = []
-    chosen = {k: own for k, own in assignment.scalars.items() if k < model.space.n_fixed and own.is_default}
-    defaults = {k: own.prior for k, own in chosen.items() if isinstance(own.prior, Normal)}
+    chosen = {k: choice.prior for k, choice in assignment.scalars.items() if choice.is_default}
+    defaults = {k: prior for k, prior in chosen.items() if k < model.space.n_fixed and isinstance(prior, Normal)}
     if felt := [model.space.names[k] for k in sorted(defaults) if draws.x[..., k].std() > _FELT * defaults[k].sd]:
         notes.append(
             f"The data say little about {listing(felt)}, so the default prior shapes the posterior there. Give a prior "

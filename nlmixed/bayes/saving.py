@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,24 +17,19 @@ from nlmixed.storage.record import check, is_same, point_of, require_check, requ
 _AS_THEY_ARE = ("seed", "warmup", "thin", "notes")
 
 
-def _each(convert: Callable[[Array, Array], Array], x: Array, effects: Array) -> Array:
-    """Converts each draw of the effects, at the x that goes with it."""
-    out = np.empty_like(effects)
-    for draw in np.ndindex(effects.shape[:2]):
-        out[draw] = convert(x[draw], effects[draw])
-    return out
-
-
-def effect_draws(model: CompiledModel, draws: Draws) -> Array:
-    """b, as (chains, draws that have it, effects)."""
-    return _each(model.effects, draws.x[:, :: draws.every], draws.u)
+def _spherical(model: CompiledModel, x: Array, b: Array) -> Array:
+    """The u of each draw of b, at the x that goes with it."""
+    u = np.empty_like(b)
+    for draw in np.ndindex(b.shape[:2]):
+        u[draw] = model.spherical(x[draw], b[draw])
+    return u
 
 
 def content_of(model: CompiledModel, run: Run) -> dict[str, Any]:
     names = model.space.names
     draws = run.draws
     values = model.space.reported(draws.x, run.held)
-    b = effect_draws(model, draws)
+    b = draws.effects(model)
     effects = {}
     for k, level in enumerate(model.design.levels):
         places = zip(model.design.effects_of(k), model.rows.places[k].T, strict=True)
@@ -69,7 +63,7 @@ def restored(model: CompiledModel, content: dict[str, Any]) -> Run:
             b[..., places] = saved["draws"][effect.name][..., order]
     if (draws := _from_internal(model, content, values, b)) is None:
         x = np.apply_along_axis(lambda row: point_of(model, dict(zip(names, row, strict=True))), -1, values)
-        draws = Draws(x, _each(model.spherical, x[:, ::every], b), every, math.nan, 0, content["interrupted"])
+        draws = Draws(x, _spherical(model, x[:, ::every], b), every, math.nan, 0, content["interrupted"])
     require_check(model, np.array(draws.x[0, 0]), draws.u[0, 0], content["check"])
     held = {names.index(name): value for name, value in content["held"].items()}
     priors = [(name, text, is_default) for name, text, is_default in content["priors"]]
@@ -83,5 +77,5 @@ def _from_internal(model: CompiledModel, content: dict[str, Any], values: Array,
         return None
     if (draws.x.shape, draws.u.shape) != (values.shape, b.shape):
         return None
-    pairs = (model.space.natural(draws.x), values), (effect_draws(model, draws), b)
+    pairs = (model.space.natural(draws.x), values), (draws.effects(model), b)
     return draws if all(is_same(ours, saved) for ours, saved in pairs) else None

@@ -29,7 +29,7 @@ from nlmixed.inference import profiled, wald
 from nlmixed.inference.cluster_robust import ClusterRobust, cluster_robust
 from nlmixed.inference.degrees import SMALL_SAMPLE, Denominator, InnerOuter, LargeSample, default_df
 from nlmixed.inference.small_sample import Satterthwaite, approximation
-from nlmixed.results.common import CommonResults, inflations
+from nlmixed.results.common import CommonResults, inflations, sds_without_sigma
 
 
 class ResultsBase(LikelihoodModelResults, CommonResults):
@@ -106,7 +106,7 @@ class ResultsBase(LikelihoodModelResults, CommonResults):
         compiled = self._compiled
         names = compiled.spec.outcome_names
         places = compiled.equations.sigma_of
-        others = [1.0 if outcome.dispersion is None else np.nan for outcome in compiled.spec.outcomes]
+        others = sds_without_sigma(compiled)
         sd = np.array([self.params[places[k]] if k in places else others[k] for k in range(len(names))])
         return pd.DataFrame(compiled.correlation.outcome_matrix(self._estimate.x) * np.outer(sd, sd), names, names)
 

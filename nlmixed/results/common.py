@@ -26,6 +26,11 @@ def inflations(model: CompiledModel, values: Array) -> tuple[float, float]:
     return errors, errors if tails.is_shared else effects
 
 
+def sds_without_sigma(model: CompiledModel) -> list[float]:
+    """By outcome, what stands for a sigma that it lacks: 1, or NaN where a dispersion formula gives each row one."""
+    return [1.0 if outcome.dispersion is None else np.nan for outcome in model.spec.outcomes]
+
+
 class CommonResults:
     _compiled: CompiledModel
 
@@ -55,11 +60,11 @@ class CommonResults:
     def implied_cov_re(self) -> pd.DataFrame:
         """The covariance that `cov_re` and the tails imply. Infinite if the tails are too heavy to have one."""
         implied = self.cov_re.where(lambda d: d == 0, lambda d: d * self._inflations[1])
-        if self._compiled.space.skew is None:
+        skew = self._compiled.space.skew
+        if skew is None:
             return implied
-        own = self._compiled.space.skew.size
-        excess = excess_loading(self._compiled, self._evidence.x, self._inflations[1])[:own]
-        implied.iloc[:own, :own] += np.outer(excess, excess)
+        excess = excess_loading(self._compiled, self._evidence.x, self._inflations[1])[: skew.size]
+        implied.iloc[: skew.size, : skew.size] += np.outer(excess, excess)
         return implied
 
     @property
