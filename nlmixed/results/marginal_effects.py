@@ -82,11 +82,17 @@ class MarginalEffectsModel(ModelAbstract):
             k for k in range(len(has_error)) if k < results.k_fe or (marginal or k in in_quantity) and has_error[k]
         ]
         predictors = compiled.design.curve_names(self._outcome, 0)
+        timeline = compiled.spec.timeline
+        if timeline and (covariates := [name for name in predictors if name not in (timeline.time, *timeline.series)]):
+            raise UnsupportedError(
+                f"marginaleffects sets {listing(covariates)} in single rows, and a solution of these equations depends "
+                "on all earlier rows. Use emmeans with `param`, or get_prediction with whole subjects."
+            )
         self._levels: dict[str, dict[str, Any]] = {}  # by factor: each level's value, under its text
         vault = ModelVault(
             coef=results.params[self._places],
             coefnames=np.array(results._names)[self._places],
-            formula=self._matrices,
+            formula=_formula_of(predictors),
             modeldata=self._model_data(results, predictors),
             variable_names=[names[self._outcome], *predictors],
             package="nlmixed",
@@ -133,8 +139,8 @@ class MarginalEffectsModel(ModelAbstract):
         present = dict.fromkeys(texts[code] for code in np.unique(codes[codes >= 0]))
         return pl.Series(name, [texts[code] if code >= 0 else None for code in codes.tolist()], pl.Enum(list(present)))
 
-    def _matrices(self, newdata: pl.DataFrame) -> tuple[None, _NewRows]:
-        return None, _NewRows(self, newdata)
+    def get_exog(self, newdata: pl.DataFrame) -> _NewRows:
+        return _NewRows(self, newdata)
 
     def target_of(self, newdata: pl.DataFrame) -> Target:
         needed = [name for name in self.model._compiled.design.column_names if name in newdata.columns]
@@ -177,6 +183,11 @@ class MarginalEffectsModel(ModelAbstract):
             "marginaleffects' joint test takes the k-th variable for the k-th coefficient, which a factor or a curve "
             "makes wrong. Use the fit's f_test or anova."
         )
+
+
+def _formula_of(predictors: list[str]) -> str:
+    """marginaleffects drops the rows that lack a column of the formula, or without one the rows that lack any."""
+    return " + ".join(["1", *(f"`{name}`" for name in predictors if not {"`", "~"} & set(name))])
 
 
 def _variable_type(column: pl.Series, is_factor: bool) -> str:
