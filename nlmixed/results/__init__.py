@@ -22,14 +22,14 @@ Groups of methods, each with the modules that serve it
     refits           profiles, the bootstrap and influence, from nlmixed.resampling, and the search of terms
     local_influence  Cook's curvatures, from the perturbations of nlmixed.resampling
     explained        R² and the ICC, from nlmixed.comparison
-    plotting         the pictures of nlmixed.plots
+    plotting         the pictures of nlmixed.plots, joined from curve_plots and diagnostic_plots
     visits           the covariance of a subject's visits, under mmrm's terms
     summary          the summary: description has the model's lines, and report the layout
     tables           tidy frames, and what other packages read; marginal_effects is the model for marginaleffects
     saving           a fit in a file, from nlmixed.storage
 
 Several fits
-    side_by_side     the cells of a journal's table; typeset writes them as text, HTML, LaTeX and Word
+    side_by_side     a journal's table, with side_cells and side_notes; typeset writes it as text, HTML, LaTeX and Word
 
 Shared by several
     labelling        values by entry, put on the caller's index

@@ -45,24 +45,26 @@ def model_title(model: CompiledModel) -> str:
 
 def model_facts(model: CompiledModel) -> list[tuple[str, str]]:
     """The formulas and structures, and the counts of observations and groups."""
-    facts = []
-    for name, text in described(model.spec):
-        if name == "family":
-            text = "; ".join(f"{family._name()}, {family.link} link" for family in model.equations.families)
-        if name == "weights" and any(outcome.prior_weights for outcome in model.spec.outcomes):
-            facts.append(("Weights", text))
-        elif name in ("dist", "re_dist") and model.space.skew:
-            is_shared = model.spec.tails.is_shared
-            facts.append(("Distribution", f"{text} effects" + (", whose weight the errors share" if is_shared else "")))
-        elif name != "missing":
-            facts.append((_LABELS.get(name, name.capitalize()), text))
+    facts = [_option_fact(model, name, text) for name, text in described(model.spec) if name != "missing"]
     facts.append(("Observations", _observations(model)))
     if any(outcome.censoring for outcome in model.spec.outcomes):
         facts.append(("Censored", "; ".join(_censored(model))))
-    grouping = model.rows.grouping
-    if groups := [_groups(name, grouping.sizes(k)) for k, (name, _) in enumerate(model.rows.order.levels) if name]:
+    rows = model.rows
+    if groups := [_groups(name, rows.grouping.sizes(k)) for k, (name, _) in enumerate(rows.order.levels) if name]:
         facts.append(("Crossed groups" if model.is_crossed and len(groups) > 1 else "Groups", "; ".join(groups)))
     return facts
+
+
+def _option_fact(model: CompiledModel, name: str, text: str) -> tuple[str, str]:
+    spec = model.spec
+    if name == "family":
+        return "Family", "; ".join(f"{family._name()}, {family.link} link" for family in model.equations.families)
+    if name == "weights" and any(outcome.prior_weights for outcome in spec.outcomes):
+        return "Weights", text
+    if name in ("dist", "re_dist") and model.space.skew:
+        sharing = ", whose weight the errors share" if spec.tails.is_shared else ""
+        return "Distribution", f"{text} effects{sharing}"
+    return _LABELS.get(name, name.capitalize()), text
 
 
 def _observations(model: CompiledModel) -> str:

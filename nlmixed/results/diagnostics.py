@@ -242,11 +242,12 @@ class DiagnosticMethods(EffectMethods):
                 f"outliers does not take {model.equations.peculiarity}. See residuals('quantile') and `ranef_table`."
             )
         sizes = evidence.sizes[0]
+        tails = model.spec.tails
         table = pd.DataFrame(self._subject_moments, self._subject_index, SUBJECT_MOMENTS, copy=True)
         table.insert(0, "nobs", sizes.astype(int))
         if not model.equations.is_gaussian:  # a family's density has no distance, so Pearson's stands in
             table["error_distance"] = self._averaged(lambda state: state.distances[0])
-        elif model.spec.tails.is_shared or not model.spec.tails.is_heavy or not model.space.q:
+        elif tails.is_shared or not tails.is_heavy or not model.space.q:
             table["distance"], table["pvalue"] = self._averaged(_marginal_distances, self._states_at_modes())
         return table if model.space.q else table.drop(columns=["effect_weight", "effect_distance"])
 

@@ -57,7 +57,9 @@ class EffectMethods(CommonResults):
         if level in range(1, len(names) + 1):
             return int(level) - 1
         if level not in names:
-            raise ModelError(f"The groups are crossed, so name one of them as the `level`: {listing(names, 10)}.")
+            raise ModelError(
+                f"The groups are crossed, so name one of them as the `level`: {listing(names, len(names))}."
+            )
         return names.index(level)
 
     def _by_crossed_group(self, describe: Callable[[Index, list[str]], Any]) -> dict[Hashable, Any]:

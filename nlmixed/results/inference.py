@@ -61,7 +61,8 @@ class InferenceResults(ResultsBase):
             )
         if df == "kenward-roger" and other.cov_type != "expected":
             raise UnsupportedError(f"df={df!r} needs cov_type='expected', not {other.cov_type!r}.")
-        other._covariance, other._denominator  # noqa: B018 - what cannot be computed is refused here
+        for name in ("_covariance", "_denominator"):
+            getattr(other, name)  # what cannot be computed is refused here, and not on first use
         return other
 
     def _reference(self, matrix: Array) -> tuple[float, float]:

@@ -12,9 +12,10 @@ import pandas as pd
 from nlmixed.errors import UnsupportedError, require_flag
 from nlmixed.means.estimates import Draws
 from nlmixed.means.sheet import Sheet, value_text
-from nlmixed.results.report import Summary, Table, number_column, p_value_text
+from nlmixed.results.report import Summary, Table, df_text, number_column, p_value_text
 
 _MOST_SHOWN = 200  # rows of a repr
+_ALPHA = 0.05  # of a repr
 
 
 class MarginalMeans:
@@ -205,10 +206,10 @@ class MarginalMeans:
         return Summary(f"{title}: {sheet.quantity}", facts, tables, notes)
 
     def __repr__(self) -> str:
-        return self._summary(0.05, None, _MOST_SHOWN).as_text()
+        return self._summary(_ALPHA, None, _MOST_SHOWN).as_text()
 
     def _repr_html_(self) -> str:
-        return self._summary(0.05, None, _MOST_SHOWN).as_html()
+        return self._summary(_ALPHA, None, _MOST_SHOWN).as_html()
 
 
 def _tables(sheet: Sheet, columns: dict[str, list[str]], most: int) -> list[Table]:
@@ -235,7 +236,7 @@ def _printed(frame: pd.DataFrame, alpha: float) -> dict[str, list[str]]:
     is_normal = "df" not in frame or not np.isfinite(frame["df"]).any()
     columns = {"Estimate": number_column(frame["estimate"], se), "SE" if "df" in frame else "SD": number_column(se)}
     if not is_normal:
-        columns["df"] = ["" if math.isnan(df) else f"{df:.1f}".removesuffix(".0") for df in frame["df"]]
+        columns["df"] = [df_text(df, 1).removesuffix(".0") for df in frame["df"]]
     columns[f"{100 * alpha / 2:.6g}%"] = number_column(frame["lower"], se)
     columns[f"{100 - 100 * alpha / 2:.6g}%"] = number_column(frame["upper"], se)
     if "pvalue" in frame:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _COLUMNS = ("DV", "PRED", "IPRED", "IWRES", "CWRES", "NPDE")
+_LARGEST_EXPONENT = 700  # whose exp is still finite
 _DRAWS_BY_RESPONSE = 3  # of a subject: with fewer, the draws' covariance is too near singular to decorrelate by
 
 
@@ -37,7 +38,7 @@ class GoodnessMethods(DiagnosticMethods):
         model = self._compiled
         rows = model.rows
         model.require_subjects("residual_table", "Use `residuals`.")
-        if not (model.equations.is_gaussian and not model.spec.tails.is_heavy):
+        if not model.equations.is_gaussian or model.spec.tails.is_heavy:
             raise UnsupportedError("CWRES and NPDE need normal errors that are not censored. Use `residuals`.")
         size = rows.layout.most_entries
         if size > limits.DENSE_BLOCK:
@@ -139,7 +140,7 @@ class PopulationResults(GoodnessMethods, Diagnostics):
                 sd = sds[covariance.strata[0], k]
                 cv = shrinkage = math.nan
                 if (occasions or effect.column is ONE) and is_logarithm(effect.parameter, curves):
-                    cv = 100 * math.sqrt(math.expm1(min(sd**2, 700)))
+                    cv = 100 * math.sqrt(math.expm1(min(sd**2, _LARGEST_EXPONENT)))
                 if not occasions and not block.by and sd > 0:
                     modes = self._b[model.rows.places[block.level][:, k - first_of_level]]
                     shrinkage = 100 * (1 - np.std(modes, ddof=1) / sd)

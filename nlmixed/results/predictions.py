@@ -276,7 +276,8 @@ class Predictions(CurveMethods, SimulationMethods, RandomEffects):
         """
         model = self._compiled
         if which is None:
-            which = "censored" if data is None and any(own.censoring for own in model.spec.outcomes) else "missing"
+            has_censoring = any(outcome.censoring for outcome in model.spec.outcomes)
+            which = "censored" if data is None and has_censoring else "missing"
         require_choice("which", which, ("missing", "censored"))
         if which == "censored":
             if data is not None:

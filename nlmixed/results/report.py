@@ -24,6 +24,7 @@ _WIDTH = 78
 _MOST_DECIMALS = 6
 _LARGE = 1e9  # from here on an exponent is shorter than the digits
 _LEAST_P = 0.0001  # the last of the four decimals that are shown
+_ENDLESS_DF = 1e6  # from here on t is the normal to every printed digit, and such a number is often rounding's
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: f"{{{character}}}" for character in "[]*-"},  # no optional argument after \\, and no ligature
@@ -64,6 +65,18 @@ def number_column(values: Any, guide: Any = None) -> list[str]:
         return f"{value:z.{decimals}f}"
 
     return list(map(text, values.tolist(), needed.tolist()))
+
+
+def df_text(df: float, decimals: int) -> str:
+    if math.isnan(df):
+        return ""
+    return "inf" if df >= _ENDLESS_DF else f"{df:.{decimals}f}"
+
+
+def df_column(values: Sequence[float]) -> list[str]:
+    """With one decimal, unless all are whole numbers."""
+    has_fraction = any(df % 1 > 0 for df in values if df < _ENDLESS_DF)
+    return [df_text(df, 1 if has_fraction else 0) for df in values]
 
 
 def p_value_text(p: float) -> str:

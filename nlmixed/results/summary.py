@@ -15,7 +15,7 @@ from nlmixed.estimation.method import lacks_likelihood
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.population import PopulationResults
-from nlmixed.results.report import SMALL_HELD, Summary, Table, number_column, p_value_text
+from nlmixed.results.report import SMALL_HELD, Summary, Table, df_column, number_column, p_value_text
 from nlmixed.results.visits import VisitResults
 
 _GOOD_PART = 0.5  # of a standard error: a bias of that size takes a 95% interval's coverage to 92%
@@ -142,7 +142,7 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
 
         fixed = slice(self.k_fe)
         letter = "t" if self.use_t else "z"
-        tests = {"df": _df_column(self._fixed_df.tolist())} if self.use_t else {}
+        tests = {"df": df_column(self._fixed_df.tolist())} if self.use_t else {}
         tests[letter] = ["" if math.isnan(t) else f"{t:z.2f}" for t in self.tvalues[fixed]]
         tests[f"P>|{letter}|"] = [p_value_text(p) for p in self.pvalues[fixed]]
         variances = table("Variance parameters", slice(self.k_fe, None), {})
@@ -206,8 +206,3 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-def _df_column(values: list[float]) -> list[str]:
-    decimals = int(any(df % 1 > 0 for df in values))
-    return ["" if math.isnan(df) else f"{df:.{decimals}f}" for df in values]

@@ -13,6 +13,7 @@ from nlmixed.results.effects import RandomEffects
 from nlmixed.results.report import Table, number_column
 from nlmixed.structures.visits import Us
 
+_ONE_MORE_DIGIT = 10  # so that the least variance shows four
 _MOST_SHOWN = 12  # visits, past which a matrix is too wide for a page
 
 
@@ -107,8 +108,8 @@ class VisitResults(VisitMethods, RandomEffects):
         visits = correlation.factors.visit_labels
         arms = [f", {arm}" for arm in correlation.factors.arm_labels] or [""]
         for arm, covariance, correlations in zip(arms, self._visit_covariances, self._visit_correlations, strict=True):
-            variances_as_guide = np.broadcast_to(covariance.diagonal().min() / 10, covariance.size)
-            cells = number_column(covariance.ravel(), variances_as_guide)
+            guide = np.full(covariance.size, covariance.diagonal().min() / _ONE_MORE_DIGIT)
+            cells = number_column(covariance.ravel(), guide)
             tables.append(_lower_triangle(f"Covariance{arm}", visits, cells))
             tables.append(_lower_triangle(f"Correlation{arm}", visits, [f"{r:z.3f}" for r in correlations.ravel()]))
         return tables
