@@ -14,7 +14,7 @@ import pandas as pd
 
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_choice
-from nlmixed.means.grid import chosen_levels
+from nlmixed.means.grid import MOST_CHOICES, chosen_levels
 
 # Each with its default adjustment.
 METHODS = {
@@ -124,8 +124,8 @@ def _custom(given: Any, levels: Levels) -> Contrasts:
         given = {name: weights if is_labelled else weights.to_numpy() for name, weights in given.items()}
     if not isinstance(given, Mapping) or not given:
         raise ModelError(
-            f"`method` must be one of {listing(list(METHODS), 12)}, or a dict of weights by the contrast's name, as in "
-            "{'a against b and c': [1, -0.5, -0.5]}."
+            f"`method` must be one of {listing(list(METHODS), len(METHODS))}, or a dict of weights by the contrast's "
+            "name, as in {'a against b and c': [1, -0.5, -0.5]}."
         )
     matrix = np.array([_weights(str(name), weights, levels) for name, weights in given.items()])
     return Contrasts(matrix, [str(name) for name in given])
@@ -142,8 +142,8 @@ def _weights(name: str, given: Any, levels: Levels) -> Array:
         values = np.array(math.nan)
     if values.shape != places.shape or not np.isfinite(values).all() or not values.any():
         raise ModelError(
-            f"The contrast {name!r} needs {n} finite weights, not all 0: one for each of {listing(levels.labels, 12)}. "
-            "A dict by level may leave out those that are 0."
+            f"The contrast {name!r} needs {n} finite weights, not all 0: one for each of "
+            f"{listing(levels.labels, MOST_CHOICES)}. A dict by level may leave out those that are 0."
         )
     weights = np.zeros(n)
     weights[places] = values

@@ -28,6 +28,7 @@ WEIGHTS = {
     "flat": "equal weights for the cells that have rows",
 }
 MOST_CELLS = 1_000_000  # at which one expression is evaluated
+MOST_CHOICES = 12  # that an error lists
 _SAME = 1e-12  # the relative difference that arithmetic leaves between two spellings of a number
 _INDICATOR = 2  # a covariate with no more values than this is averaged like a factor, as in emmeans
 
@@ -72,8 +73,10 @@ def _factor_names(expressions: Sequence[Expr]) -> set[str]:
 
 def listed(name: str, given: Any) -> list[Any]:
     """The values that `at` gives for one variable."""
+    if getattr(given, "ndim", 1) == 0:  # NumPy's scalars
+        return list(np.ravel(given).tolist())
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
-    values = np.ravel(given).tolist() if getattr(given, "ndim", 1) == 0 else list(given) if is_many else [given]
+    values = list(given) if is_many else [given]
     if not values:
         raise ModelError(f"`at` gives no value for {name!r}. Give at least one, or leave it out.")
     return values
@@ -85,7 +88,7 @@ def chosen_levels(name: str, given: Any, levels: Sequence[Any]) -> Index:
     places = match([_as_level(label, levels) for label in wanted], levels)
     if (places < 0).any():
         unknown = wanted[int(np.argmin(places))]
-        raise ModelError(f"{name} has no level {level_text(unknown)!r}. Choose from {listing(levels, 12)}.")
+        raise ModelError(f"{name} has no level {level_text(unknown)!r}. Choose from {listing(levels, MOST_CHOICES)}.")
     if len(set(places.tolist())) < len(places):
         raise ModelError(f"A level of {name} is given twice. List each once.")
     return places

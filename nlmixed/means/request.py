@@ -22,7 +22,7 @@ from nlmixed.formula.terms import expand_terms
 from nlmixed.means import scales
 from nlmixed.means.averages import Averages, of_population
 from nlmixed.means.estimates import Draws, Estimates, Source, Wald
-from nlmixed.means.grid import WEIGHTS, Grid, Variable, chosen_levels, read_variables
+from nlmixed.means.grid import MOST_CHOICES, WEIGHTS, Grid, Variable, chosen_levels, read_variables
 from nlmixed.means.reduction import reduced
 from nlmixed.means.scales import Scale
 from nlmixed.means.sheet import Sheet, value_text
@@ -71,9 +71,7 @@ def marginal_means(source: Source, request: Request) -> Sheet:
     specs, by = _read_specs(model, request, variables)
     if len(expressions) > 1 and outcome.name not in specs + by:
         by.append(outcome.name)  # outcomes are never averaged
-    shown = [variables[name] for name in (*by[::-1], *specs[::-1])]  # as in emmeans, the first varies fastest
-    others = [v for v in variables.values() if v.name not in specs + by and v is not outcome]
-    grid = Grid(shown, others, request.weights)
+    grid = _grid(variables, specs, by, outcome, request.weights)
     labels = grid.labels[by + specs]
     which = np.zeros(grid.size, np.intp)  # each row's expression
     if len(expressions) > 1:
@@ -85,16 +83,16 @@ def marginal_means(source: Source, request: Request) -> Sheet:
     if is_trend:
         axis = _read_axis(model, request, variables)
         unit = float(np.nanmean(np.abs(rows.array(axis))))
-        if request.type == "response":
-            expressions = [scale.undo(eta) for scale, eta in zip(outcome_scales, expressions, strict=False)]
-        expressions = [_derivative(expression, axis) for expression in expressions]
+        expressions = [
+            _trend(eta, scale, axis, request) for scale, eta in zip(outcome_scales, expressions, strict=False)
+        ]
+        outcome_scales = [_of_trend(scale, request) for scale in outcome_scales]
     averages = [Averages(model.design, expression, grid) for expression in expressions]
-    row_scales = [outcome_scales[k] for k in which]
     sheet = Sheet(
         labels,
         by,
         replace(estimated(averages, which, np.arange(grid.size), source), unit=unit),
-        [_of_trend(scale, request) for scale in row_scales] if is_trend else row_scales,
+        [outcome_scales[k] for k in which],
         is_undone=request.type == "response",
         noun="slope" if is_trend else "mean",
         remarks=list(_remarks(model, request, averages, specs)),
@@ -102,6 +100,19 @@ def marginal_means(source: Source, request: Request) -> Sheet:
     )
     sheet.method()  # refuses an adjustment now, and not when the table is shown
     return sheet
+
+
+def _grid(variables: Mapping[str, Variable], specs: list[str], by: list[str], outcome: Variable, weights: str) -> Grid:
+    shown = [variables[name] for name in (*by[::-1], *specs[::-1])]  # as in emmeans, the first varies fastest
+    others = [v for v in variables.values() if v.name not in specs + by and v is not outcome]
+    return Grid(shown, others, weights)
+
+
+def _trend(eta: Expr, scale: Scale, axis: Expr, request: Request) -> Expr:
+    """The derivative in the axis, of the predictor or of the response."""
+    expression = scale.undo(eta) if request.type == "response" else eta
+    (name,) = names_in([axis])
+    return _partial(expression, name) / _partial(axis, name)
 
 
 def _of_trend(scale: Scale, request: Request) -> Scale:
@@ -183,7 +194,7 @@ def _read_parameter(model: CompiledModel, text: Any) -> Expr:
     if not leaves([expression], "parameter"):
         raise ModelError(
             f"param={text!r} is neither a parameter of the curve nor an expression in them. Choose from "
-            f"{listing(names, 12)}."
+            f"{listing(names, MOST_CHOICES)}."
         )
     return expression
 
@@ -195,7 +206,7 @@ def _expression(model: CompiledModel, request: Request, outcome: int) -> Expr:
     if any(type(key) is tuple for key in leaves([expression], "column")):
         raise UnsupportedError(
             "This curve depends on each subject's doses, so it has no marginal means. Give `param`, from "
-            f"{listing(model.spec.parameters, 12)}, or use get_prediction with a regimen."
+            f"{listing(model.spec.parameters, MOST_CHOICES)}, or use get_prediction with a regimen."
         )
     expression = of_population(model.design, expression)
     return expression - _middle_threshold(model, outcome) if request.param is None else expression
@@ -247,14 +258,9 @@ def _read_axis(model: CompiledModel, request: Request, variables: Mapping[str, V
         axis = ZERO
     names = names_in([axis])
     if len(names) != 1 or names[0] not in covariates or _partial(axis, names[0]) is ZERO:
-        remedy = f"Choose from {listing(covariates, 12)}." if covariates else "There is none: use emmeans."
+        remedy = f"Choose from {listing(covariates, MOST_CHOICES)}." if covariates else "There is none: use emmeans."
         raise ModelError(f"var={text!r} is not a numeric covariate of {request.param or 'the model'}. {remedy}")
     return axis
-
-
-def _derivative(expression: Expr, axis: Expr) -> Expr:
-    (name,) = names_in([axis])
-    return _partial(expression, name) / _partial(axis, name)
 
 
 def _partial(expression: Expr, name: str) -> Expr:
@@ -312,5 +318,5 @@ def _require_variable(model: CompiledModel, name: Any, variables: Mapping[str, V
     if not variables:
         raise ModelError(f"{name!r} in `{option}` {problem}. They depend on no column: leave it out.")
     close = suggestion(str(name), variables)
-    choices = f"Choose from {listing(list(variables), 12)}."
+    choices = f"Choose from {listing(list(variables), MOST_CHOICES)}."
     raise ModelError(f"{name!r} in `{option}` {problem}. {close if close == choices else f'{close} {choices}'}")

@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -39,7 +39,7 @@ class Term(NamedTuple):
     name: str
     variables: frozenset[Syntax]
     covariates: frozenset[Syntax]
-    columns: Sequence[Expr]  # of Z. Those with no factor at its first level come first
+    columns: Sequence[Expr]  # of Z
 
     def contains(self, other: Term, type: int) -> bool:
         return other.variables < self.variables and (type == 2 or other.covariates == self.covariates)
@@ -65,10 +65,10 @@ def hypotheses(design: Design, type: int, covariance: Array) -> dict[str, Array]
             is_within = np.array([other.contains(term, type) for other in terms])[owner]
             is_own = owner == k
             measure = (m * z_lengths)[:, is_own | is_within] if root is None else root
-            own = _hypothesis(m[:, ~is_own & ~is_within], m[:, is_own], measure)
-            own = _as_differences(own, m[:, is_own], z_lengths[is_own])
-            found[term.name] = np.zeros((len(own), len(design.fixed)))
-            found[term.name][:, places] = own * x_lengths
+            tested = _hypothesis(m[:, ~is_own & ~is_within], m[:, is_own], measure)
+            tested = _as_differences(tested, m[:, is_own], z_lengths[is_own])
+            found[term.name] = np.zeros((len(tested), len(design.fixed)))
+            found[term.name][:, places] = tested * x_lengths
     found.pop(_THRESHOLDS, None)
     return found
 
@@ -82,18 +82,22 @@ def _terms(design: Design, parameter: str, rows: Columns) -> list[Term]:
     if len(names) == len(formula.terms) and formula.intercept:  # thresholds have taken its place
         names = {_THRESHOLDS: None} | names
     for name, nodes in zip(names, [(), *formula.terms] if formula.intercept else formula.terms, strict=True):
-        product = [(False, ONE)]  # with whether a factor is at its first level
-        for node in nodes:
-            variable = variables[node]
-            if isinstance(variable, Factor):
-                parts = [(k == 0, column) for k, (_, column) in enumerate(variable.columns(all_levels=True))]
-            else:
-                parts = [(False, column) for _, column in variable]
-            product = [(so_far or is_first, left * right) for is_first, right in parts for so_far, left in product]
-        columns = [column for _, column in sorted(product, key=lambda pair: pair[0])]
+        columns = _cell_columns([variables[node] for node in nodes])
         covariates = frozenset(node for node in nodes if not isinstance(variables[node], Factor))
         terms.append(Term(name, frozenset(nodes), covariates, columns))
     return terms
+
+
+def _cell_columns(variables: Sequence[Any]) -> list[Expr]:
+    """The columns of Z for the product of these variables. Those with no factor at its first level come first."""
+    product = [(False, ONE)]  # with whether a factor is at its first level
+    for variable in variables:
+        if isinstance(variable, Factor):
+            parts = [(k == 0, column) for k, (_, column) in enumerate(variable.columns(all_levels=True))]
+        else:
+            parts = [(False, column) for _, column in variable]
+        product = [(so_far or is_first, left * right) for is_first, right in parts for so_far, left in product]
+    return [column for _, column in sorted(product, key=lambda pair: pair[0])]
 
 
 def _relation(x_columns: Sequence[Expr], z_columns: Sequence[Expr], rows: Columns) -> tuple[Array, Array, Array]:

@@ -45,7 +45,10 @@ class Covariate(NamedTuple):
 def straight_part(values: Array) -> float:
     """The power of ten under which a log axis that must show a 0 is linear. No value but 0 lies there."""
     sizes = np.abs(values[values != 0])
-    return 10.0 ** np.floor(np.log10(max(sizes.min(), sizes.max() / 10**_DEEPEST))) if len(sizes) else 1.0
+    if not len(sizes):
+        return 1.0
+    least = max(sizes.min(), sizes.max() / 10**_DEEPEST)
+    return float(10.0 ** np.floor(np.log10(least)))
 
 
 def set_log_scale(ax: Axes, which: str, values: Array) -> None:
@@ -103,13 +106,22 @@ def main_covariate(model: CompiledModel, name: Any = None) -> Covariate:
     for time in (schedule and schedule.time, design.time, design.order.time):
         if time is not None and len(columns := names_in([time])) == 1:
             return covariate(model, columns[0], "x")
+    leaf = rows.grouping.nodes(0 if model.is_crossed else -1) if design.order.levels else np.zeros(rows.n, np.intp)
+    if (changing := _most_changing(model, leaf)) is not None:
+        return changing
+    visit = np.cumsum(np.append(True, np.diff(rows.visit) != 0))
+    place = pd.Series(visit).groupby(leaf).rank("dense").to_numpy()
+    return Covariate("Row in group", place, is_column=False)
+
+
+def _most_changing(model: CompiledModel, leaf: Index) -> Covariate | None:
+    """Of the curves' columns, within the groups that `leaf` gives by entry. None if no column changes there."""
+    design = model.design
+    rows = model.rows
     groups = names_in(part for _, source in design.order.levels[: drawn_levels(model) or None] for part in source)
     names = dict.fromkeys(
         n for k in range(rows.n_outcomes) for n in design.curve_names(k, drawn_levels(model)) if n not in groups
     )
-    leaf = rows.grouping.nodes(0 if model.is_crossed else -1).copy()
-    if not design.order.levels:
-        leaf[:] = 0
 
     def variety(candidate: Covariate) -> tuple[int, bool]:
         """The number of distinct (group, value) pairs. In a tie, a number beats a factor."""
@@ -117,19 +129,13 @@ def main_covariate(model: CompiledModel, name: Any = None) -> Covariate:
         return len(np.unique(leaf[is_known] + 1j * candidate.values[is_known])), candidate.categories is None
 
     best = max((covariate(model, column, "x") for column in names), key=variety, default=None)
-    if best is not None and variety(best)[0] > leaf.max() + 1:
-        return best
-    visit = np.cumsum(np.append(True, np.diff(rows.visit) != 0))
-    place = pd.Series(visit).groupby(leaf).rank("dense").to_numpy()
-    return Covariate("Row in group", place, is_column=False)
+    return best if best is not None and variety(best)[0] > leaf.max() + 1 else None
 
 
 def split_by_censoring(model: CompiledModel, entries: Index) -> list[tuple[str, Index]]:
     """The entries under the marker for each: a circle, or a triangle that points to where a censored value lies."""
     responses = model.design.responses
-    side = model.equations.pick(
-        own.ends.is_right(own.y) - own.ends.is_left(own.y) + own.ends.is_between for own in responses
-    )
+    side = model.equations.pick(r.ends.is_right(r.y) - r.ends.is_left(r.y) + r.ends.is_between for r in responses)
     sides = model.rows.values(side)[entries]
     found = [(marker, entries[sides == value]) for marker, value in (("o", 0), ("v", -1), ("^", 1))]
     return [(marker, chosen) for marker, chosen in found if len(chosen) or marker == "o"]

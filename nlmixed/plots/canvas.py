@@ -22,6 +22,14 @@ GREY = "#666666"
 REFERENCE: dict[str, Any] = {"color": GREY, "linewidth": 0.8, "linestyle": "--", "zorder": 1}
 MOST_PANELS = 200
 MOST_MARKERS = 5000  # with more, a vector file is slow to open, so they are drawn as an image
+_FEW_VALUES = 12  # of x, for a trend through the mean at each
+_LEAST_REPEATS = 3  # of those values, on average
+_LEAST_FOR_LOWESS = 30  # points
+_SPAN = 0.66  # the share of the points in each local fit, as in R's lowess
+_MOST_TICKS = 30  # with more, no names could be read
+_SMALL_TICKS = 12  # with more, they get a smaller font
+_LETTERS_ACROSS = 30  # of all names, past which they are turned upright
+_POINTS_AN_INCH = 72
 _SAME_FIT = 0.01  # of the x range: lowess interpolates between points that are nearer, as R's does
 
 
@@ -81,17 +89,17 @@ def points(ax: Axes, x: Any, y: Any, color: str = MAIN, **options: Any) -> None:
 def trend(ax: Axes, x: Array, y: Array) -> None:
     """The mean at each x if x takes few values, a straight line through few points, and else a local linear fit."""
     distinct, codes = np.unique(x, return_inverse=True)
-    if 1 < len(distinct) <= 12 and len(x) >= 3 * len(distinct):
-        ax.plot(distinct, np.bincount(codes, y) / np.bincount(codes), color=ACCENT, linewidth=1.3)
-    elif len(distinct) > 2 and len(x) < 30:
-        ax.plot(
-            distinct[[0, -1]], np.polynomial.Polynomial.fit(x, y, 1)(distinct[[0, -1]]), color=ACCENT, linewidth=1.3
-        )
+    style: dict[str, Any] = {"color": ACCENT, "linewidth": 1.3}
+    if 1 < len(distinct) <= _FEW_VALUES and len(x) >= _LEAST_REPEATS * len(distinct):
+        ax.plot(distinct, np.bincount(codes, y) / np.bincount(codes), **style)
+    elif len(distinct) > 2 and len(x) < _LEAST_FOR_LOWESS:
+        ends = distinct[[0, -1]]
+        ax.plot(ends, np.polynomial.Polynomial.fit(x, y, 1)(ends), **style)
     elif len(distinct) > 2:
         from statsmodels.nonparametric.smoothers_lowess import lowess
 
         with np.errstate(all="ignore"):
-            ax.plot(*lowess(y, x, frac=0.66, it=0, delta=_SAME_FIT * np.ptp(x)).T, color=ACCENT, linewidth=1.3)
+            ax.plot(*lowess(y, x, frac=_SPAN, it=0, delta=_SAME_FIT * np.ptp(x)).T, **style)
 
 
 def normal_quantiles(ax: Axes, values: Array) -> None:
@@ -108,20 +116,20 @@ def normal_quantiles(ax: Axes, values: Array) -> None:
 def name_ticks(ax: Axes, labels: list[Any]) -> None:
     """Categories at 0, 1, ... on the x axis, if there is room for their names."""
     texts = [plain(label) for label in labels]
-    if len(texts) > 30:
+    if len(texts) > _MOST_TICKS:
         ax.set_xticks([])
     else:
-        is_crowded = len(texts) * max(map(len, texts)) > 30
-        ax.set_xticks(
-            range(len(texts)), texts, rotation=90 if is_crowded else 0, fontsize="x-small" if len(texts) > 12 else None
-        )
+        is_crowded = len(texts) * max(map(len, texts)) > _LETTERS_ACROSS
+        fontsize = "x-small" if len(texts) > _SMALL_TICKS else None
+        ax.set_xticks(range(len(texts)), texts, rotation=90 if is_crowded else 0, fontsize=fontsize)
     ax.set_xlim(-0.6, len(texts) - 0.4)
 
 
 def legend_above(fig: Any, handles: list[Any]) -> None:
     """In as few rows as fit the figure's width."""
     place = "outside upper center" if fig.get_constrained_layout() else "upper center"
-    room = fig.bbox.width / fig.dpi * 72 / FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points()
+    em = FontProperties(size=rcParams["legend.fontsize"]).get_size_in_points()
+    room = fig.bbox.width / fig.dpi * _POINTS_AN_INCH / em
     widths = sorted((4 + 0.56 * len(handle.get_label()) for handle in handles), reverse=True)  # in ems
     most = max(int(np.searchsorted(np.cumsum(widths), room)), 1)
     if handles:

@@ -23,7 +23,9 @@ _SHADE = 0.18  # the opacity of a band
 _FEW = 4  # subjects, which get one row of large panels
 # Of the whole x axis. With less, a few subjects who are followed far longer would squeeze the rest into a line.
 _LEAST_SPAN = 0.15
-_UNDER_THE_DATA, _OVER_THE_DATA = 3, 1.3  # the factors by which a log y axis that is cut off goes on past them
+# The factors by which a log y axis that is cut off goes on past the data.
+_UNDER_THE_DATA = 3
+_OVER_THE_DATA = 1.3
 
 
 def plot_fits(

@@ -43,18 +43,13 @@ def profiles(frame: pd.DataFrame, along: pd.Series, texts: pd.DataFrame, name: s
         rows = rows[np.argsort(x[rows])]
         part = frame.iloc[rows]
         places = x[rows] + room * ((k + 0.5) / len(titles) - 0.5)
-        if is_curve:
-            ax.fill_between(places, part["lower"], part["upper"], color=colour(k), alpha=0.15, linewidth=0)
-        else:
-            ax.vlines(places, part["lower"], part["upper"], color=colour(k), linewidth=1.2)
+        _draw_intervals(ax, places, part, colour(k), is_curve)
         marker = "" if is_curve else _MARKERS[k % len(_MARKERS)]
         line = "-" if is_number or len(titles) > 1 else ""
         ax.plot(places, part["estimate"], marker + line, color=colour(k), linewidth=1, markersize=5, label=plain(title))
         _write_letters(ax, part, places, part["upper"].to_numpy(), colour(k))
     if not is_number:
-        name_ticks(ax, levels.tolist())
-        if len(levels) * max(map(len, levels)) <= _LETTERS_ACROSS:
-            ax.tick_params(axis="x", labelrotation=0)
+        _name_levels(ax, levels.tolist())
     elif not is_curve:
         ax.set_xticks(x[np.unique(codes, return_index=True)[1]], levels)
     if len(titles) > 1:
@@ -65,6 +60,19 @@ def profiles(frame: pd.DataFrame, along: pd.Series, texts: pd.DataFrame, name: s
     ax.set_ylabel(plain(name))
     ax.margins(y=0.08)
     return ax
+
+
+def _draw_intervals(ax: Axes, places: Array, frame: pd.DataFrame, color: str, as_band: bool) -> None:
+    if as_band:
+        ax.fill_between(places, frame["lower"], frame["upper"], color=color, alpha=0.15, linewidth=0)
+    else:
+        ax.vlines(places, frame["lower"], frame["upper"], color=color, linewidth=1.2)
+
+
+def _name_levels(ax: Axes, levels: list[str]) -> None:
+    name_ticks(ax, levels)
+    if len(levels) * max(map(len, levels)) <= _LETTERS_ACROSS:
+        ax.tick_params(axis="x", labelrotation=0)
 
 
 def forest(frame: pd.DataFrame, texts: pd.DataFrame, name: str, nulls: Collection[float], ax: Axes | None) -> Axes:

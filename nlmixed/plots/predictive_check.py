@@ -17,6 +17,11 @@ from nlmixed.plots.axis import Covariate, chosen_outcomes, covariate, main_covar
 from nlmixed.plots.canvas import ACCENT, GREY, MAIN, legend_above, panels, plain, points
 from nlmixed.structures.text import numbers
 
+_FEW_VALUES = 15  # of x, which then get a class each
+_LEAST_REPEATS = 5  # of those values, on average
+_IN_CLASS = 12  # points
+_CLASSES = (2, 12)  # the fewest and the most
+_RANGE = (0.025, 0.975)  # of the simulated data sets
 _NEARBY = 0.45  # of a class: under a half, so that two cuts never move to the same gap
 
 
@@ -72,24 +77,23 @@ def read_check(model: CompiledModel, x: Any, by: Any, outcome: Any, bins: Any, q
 def _usual_bins(axis: Covariate, at: Array) -> int:
     """One for each value if there are few, and otherwise a dozen points in each."""
     n_distinct = len(np.unique(at))
-    if axis.categories or n_distinct <= min(15, len(at) / 5):
+    if axis.categories or n_distinct <= min(_FEW_VALUES, len(at) / _LEAST_REPEATS):
         return n_distinct
-    return int(np.clip(len(at) // 12, 2, 12))
+    return int(np.clip(len(at) // _IN_CLASS, *_CLASSES))
 
 
 def plot_vpc(model: CompiledModel, check: Check, simulated: Array, population: Array, fig: Any) -> Any:
     """`simulated` is (entries, data sets), and `population` is each entry's mean with no random effects."""
-    axis, strata, outcomes, bins, levels, is_corrected = check
+    axis = check.axis
+    strata = check.strata
     rows = model.rows
     responses = np.column_stack([rows.values(model.equations.y), simulated])
     assert strata.categories
     n_strata = len(strata.categories)
-    ends = [response.ends for response in model.design.responses]
-    left, right, _ = (rows.values(model.equations.pick(part))[:, None] for part in zip(*ends, strict=True))
-    is_censored = (responses <= left) | (responses >= right)
+    is_censored = _is_censored(model, responses)
     lines = [
         (k, is_share)
-        for k in outcomes
+        for k in check.outcomes
         for is_share in (False, True)
         if not is_share or model.spec.outcomes[k].censoring
     ]
@@ -102,31 +106,46 @@ def plot_vpc(model: CompiledModel, check: Check, simulated: Array, population: A
             ax.sharey(axes[j - stratum])
         is_shown = (rows.outcome == k) & (strata.values == stratum) & np.isfinite(axis.values)
         if is_shown.any():
-            at = axis.values[is_shown]
-            values = responses[is_shown]
-            classes = _classes(at, _usual_bins(axis, at) if bins is None else bins)
-            if is_corrected and not is_share:
-                values = values * _prediction_correction(population[is_shown], classes)[:, None]
             if is_share:
-                _draw_shares(ax, at, is_censored[is_shown], classes)
+                _draw_shares(ax, axis.values[is_shown], is_censored[is_shown], _classes_of(check, is_shown))
             else:
-                _draw(ax, at, values, classes, levels)
+                _draw_quantiles(ax, check, is_shown, responses, population)
         axis.label(ax)
         response = response_label(model, k)
-        response = f"{response}, prediction-corrected" if is_corrected else response
+        response = f"{response}, prediction-corrected" if check.is_corrected else response
         ax.set_ylabel("Share censored" if is_share else response)
         ax.set_title(plain(f"{strata.name} = {strata.categories[stratum]}") if strata.name else "", fontsize="medium")
-    names = ", ".join(f"{100 * level:g}" for level in levels)
-    handles = [
-        Line2D([], [], color="black", linewidth=1.2, label=f"Observed percentiles ({names})"),
-        Patch(color=MAIN if np.any(levels != 0.5) else ACCENT, alpha=0.25, linewidth=0, label="Simulated, 95% range"),
-    ]
-    legend_above(fig, handles)
+    legend_above(fig, _handles(check.levels))
     return fig
 
 
-def _draw(ax: Any, at: Array, values: Array, classes: Index, levels: Array) -> None:
-    """`values` has the observed responses in its first column, and then the simulated ones."""
+def _is_censored(model: CompiledModel, responses: Array) -> Any:
+    ends = [response.ends for response in model.design.responses]
+    left, right, _ = (model.rows.values(model.equations.pick(part))[:, None] for part in zip(*ends, strict=True))
+    return (responses <= left) | (responses >= right)
+
+
+def _classes_of(check: Check, is_shown: Any) -> Index:
+    at = check.axis.values[is_shown]
+    return _classes(at, _usual_bins(check.axis, at) if check.bins is None else check.bins)
+
+
+def _handles(levels: Array) -> list[Any]:
+    names = ", ".join(f"{100 * level:g}" for level in levels)
+    return [
+        Line2D([], [], color="black", linewidth=1.2, label=f"Observed percentiles ({names})"),
+        Patch(color=MAIN if np.any(levels != 0.5) else ACCENT, alpha=0.25, linewidth=0, label="Simulated, 95% range"),
+    ]
+
+
+def _draw_quantiles(ax: Any, check: Check, is_shown: Any, responses: Array, population: Array) -> None:
+    """`responses` has the observed ones in its first column, and then the simulated ones."""
+    at = check.axis.values[is_shown]
+    levels = check.levels
+    classes = _classes_of(check, is_shown)
+    values = responses[is_shown]
+    if check.is_corrected:
+        values = values * _prediction_correction(population[is_shown], classes)[:, None]
     members = [classes == c for c in range(classes.max() + 1)]
     centres = [np.median(at[is_member]) for is_member in members]
     quantile = np.nanquantile if np.isnan(values).any() else np.quantile
@@ -143,7 +162,7 @@ def _draw_shares(ax: Any, at: Array, is_censored: Any, classes: Index) -> None:
 
 
 def _band(ax: Any, centres: list[Any], by_class: Array, color: str, line: str) -> None:
-    limits = np.quantile(by_class[:, 1:], [0.025, 0.975], axis=1)
+    limits = np.quantile(by_class[:, 1:], _RANGE, axis=1)
     if len(centres) > 1:
         ax.fill_between(centres, *limits, color=color, alpha=0.25, linewidth=0)
     else:

@@ -147,23 +147,24 @@ def _split(model: CompiledModel, x: Covariate, entries: Index, k: int) -> list[t
     varying = [name for name in others if np.ptp(design.table.labels(name).codes[visits])]
     if timeline := design.spec.timeline:  # one solution is one curve, whatever changes along it
         varying = [name for name in varying if name in timeline.series]
-
-    def by(names: list[str]) -> list[tuple[str, Index]]:
-        if not names:
-            return [("", entries)]
-        codes, levels = columns.labels(tuple(names))
-        parts = []
-        for code, level in enumerate(levels):
-            values = level if len(names) > 1 else (level,)
-            text = ", ".join(plain(f"{name} {value}") for name, value in zip(names, values, strict=True))
-            parts.append((text, entries[codes == code]))
-        return parts
-
-    coarse = by(groups)
+    coarse = _by_columns(columns, entries, groups)
     if not varying or design.order.schedule or len(columns.labels(tuple(varying)).levels) > len(COLOURS):
         return coarse
-    fine = by(groups + varying)
+    fine = _by_columns(columns, entries, groups + varying)
     return fine if all(len(np.unique(x.values[part])) > 2 for _, part in fine) else coarse
+
+
+def _by_columns(columns: Columns, entries: Index, names: list[str]) -> list[tuple[str, Index]]:
+    """The entries of each combination of these columns' values, with its label."""
+    if not names:
+        return [("", entries)]
+    codes, levels = columns.labels(tuple(names))
+    parts = []
+    for code, level in enumerate(levels):
+        values = level if len(names) > 1 else (level,)
+        text = ", ".join(plain(f"{name} {value}") for name, value in zip(names, values, strict=True))
+        parts.append((text, entries[codes == code]))
+    return parts
 
 
 def _points(model: CompiledModel, x: Covariate, entries: Index, grid: Array | None) -> tuple[pd.DataFrame, Array, bool]:

@@ -28,6 +28,8 @@ from nlmixed.plots.canvas import (
 )
 
 _MOST_NAMES = 60
+_MOST_NEEDLES = 300  # more would merge into a grey block
+_MOST_CODES = 5  # distinct numbers, which are then shown as the levels of a factor
 _TAIL = 0.025  # the chance that a subject passes the dashed line under normal tails
 _LOW_WEIGHT = 0.6  # of the median: a subject under it is named
 _LARGE_PART = 2  # of a unit vector, in its root mean squares: a larger one is named
@@ -83,7 +85,7 @@ def _by_group(model: CompiledModel, level: int, name: Any) -> Covariate:
     group = model.rows.grouping.nodes(level)
     column = covariate(model, name, "against")
     is_varying = (pd.Series(column.values).groupby(group).nunique() > 1).any()
-    if not is_varying and len(np.unique(column.values)) <= min(5, len(sizes) / 3):  # codes, most likely
+    if not is_varying and len(np.unique(column.values)) <= min(_MOST_CODES, len(sizes) / 3):  # codes, most likely
         column = covariate(model, name, "against", as_factor=True)
     if is_varying and column.categories is not None:
         raise DataError(f"{name!r} changes within a group, so it has no one value to set beside a random effect.")
@@ -159,7 +161,7 @@ def plot_local_influence(
 
 
 def _needles(ax: Axes, values: pd.Series, marked: list[int]) -> None:
-    if len(values) <= 300:
+    if len(values) <= _MOST_NEEDLES:
         ax.vlines(range(len(values)), 0, values, color=GREY, linewidth=0.5, alpha=0.5)
     points(ax, np.arange(len(values)), values, alpha=1)
     marked = sorted(marked)

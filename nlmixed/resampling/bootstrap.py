@@ -31,6 +31,7 @@ from nlmixed.prediction.simulation import simulate
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, stacked, streams
 from nlmixed.resampling.tables import Tabulated, interval_frame
 
+_SHOWN_ALPHA = 0.05
 _LEAST_FOR_95 = 39  # replicates: the 2.5% point is the (n + 1) / 40-th smallest
 _ROUNDING = 1e-9  # so that a rank of exactly 1 counts as 1
 
@@ -99,7 +100,7 @@ class Bootstrap(Tabulated):
         return interval_frame(ends.T, self.params.index)
 
     def _table(self) -> tuple[str, pd.DataFrame]:
-        ends = self._intervals(0.05, "percentile")
+        ends = self._intervals(_SHOWN_ALPHA, "percentile")
         columns = {
             "estimate": self.params,
             "bias": self.bias,

@@ -17,7 +17,8 @@ from nlmixed.resampling.bootstrap import on_subjects, require_subjects
 from nlmixed.resampling.repeat import Refitter, count_failures, repeat, require_maximised, stacked
 from nlmixed.resampling.tables import Tabulated
 
-_MOST_SHIFTS = 300
+_SHOWN = 10
+_MOST_SHIFTS = 300  # each is one more fixed effect
 _SPANNED = 1e-7  # a singular value of unit rows that counts as 0, as in R's qr
 
 
@@ -50,7 +51,7 @@ class Influence(Tabulated):
         return pd.concat([self.cooks_distance, self.dfbetas.add_prefix("dfb_")], axis=1)
 
     def _table(self) -> tuple[str, pd.DataFrame]:
-        shown = self.summary_frame().sort_values("cooks_d", ascending=False).head(10)
+        shown = self.summary_frame().sort_values("cooks_d", ascending=False).head(_SHOWN)
         return f"Influence of the {len(shown)} most influential of {len(self.params)} subjects", shown.round(3)
 
 
@@ -94,12 +95,8 @@ def _without(refit: Refitter, subject: int) -> Array | str:
     return on_subjects(refit, np.delete(np.arange(refit.compiled.rows.grouping.n_subjects), subject))
 
 
-def mean_shift(
-    refit: Refitter, index: pd.Index, subjects: Any, rows: Any, shift: str, n_jobs: int | None, progress: bool
-) -> pd.DataFrame:
-    """Meza, Osorio and De la Cruz (2012), equations (43) and (44)."""
+def _require_shiftable(refit: Refitter, shift: str, subjects: Any, rows: Any) -> None:
     model = refit.compiled
-    grouping = refit.compiled.rows.grouping
     require_choice("shift", shift, ("errors", "effects"))
     model.equations.require_separate_rows("The mean-shift test is")
     if model.equations.is_scored:
@@ -118,6 +115,14 @@ def mean_shift(
     if shift == "errors" and not model.equations.is_gaussian:
         raise UnsupportedError("A model with a family or censoring has no errors to shift. Use shift='effects'.")
 
+
+def mean_shift(
+    refit: Refitter, index: pd.Index, subjects: Any, rows: Any, shift: str, n_jobs: int | None, progress: bool
+) -> pd.DataFrame:
+    """Meza, Osorio and De la Cruz (2012), equations (43) and (44)."""
+    model = refit.compiled
+    grouping = model.rows.grouping
+    _require_shiftable(refit, shift, subjects, rows)
     if rows is None:
         require_subjects(model, "The mean-shift test of a subject")
         chosen = positions(index, subjects, "subjects")

@@ -36,6 +36,17 @@ _NOISY_PRECISION = 0.05  # the same, for a Monte Carlo likelihood
 _ROOT_PRECISION = 1e-12  # relative: so that the root finder adds nothing to those
 _GAIN = 0.01  # how far a refit may rise above the fit by the optimiser's tolerance alone
 _ROUGH_GAIN = 0.2  # the same, for a linearised or a Monte Carlo fit
+_SURE_ERRORS = 4  # of the likelihood's own, which are allowed on top of those
+
+# The walk's steps
+_MOST_SCALAR_MOVE = 0.5  # in x, for the first step's size: near an end of a range the standard error there is huge
+_BLIND_STEP = 0.1  # of the value: the first step where there is no standard error
+_GROWTH = 3  # the most from one step to the next
+_LEVEL_GROWTH = 10  # the same, after two level steps
+_RETREAT = 0.4  # of a step whose refit failed
+_RETREAT_FROM_END = 0.7  # the same, if it went to the end of the range, which may be the only place that fails
+_PLATEAU_STEPS = 6  # level ones, after which the profile is taken never to fall further
+_TOP_STEPS = 20  # the same on the flat top, since an estimate that has run off can be many orders of magnitude out
 _MOST_STEPS = 45
 _MOST_FAILURES = 4
 _MOST_REFINEMENTS = 12
@@ -112,15 +123,7 @@ def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int |
     space = refit.compiled.space
     estimate = refit.estimate
     cutoff = -special.ndtri(require_alpha(alpha) / 2)
-    free = [name for k, name in enumerate(space.names) if k not in estimate.held_on_request]
-    names = free if params is None else list(params) if pd.api.types.is_list_like(params) else [params]
-    places = list(dict.fromkeys(space.place(name, "params") for name in names))
-    if not places or grid is not None and len(places) > 1:
-        where = "" if grid is None else " on this grid"
-        raise ModelError(f"Name the parameter to profile{where} in `params`.")
-    if grid is None and (held := [space.names[k] for k in places if k in estimate.held_on_request]):
-        raise ModelError(f"{listing(held)} is held, so it has no interval. Estimate it, or give a `grid`.")
-
+    places = _chosen_places(refit, params, grid)
     is_rescaled = restricted.is_rescaled_ml(refit.compiled, settings_of(estimate))
     needs_ml = [k for k in places if k < space.n_fixed or is_rescaled]
     bases = dict.fromkeys(places, refit) | dict.fromkeys(needs_ml, refit.by_maximum_likelihood() if needs_ml else refit)
@@ -141,6 +144,21 @@ def profile(refit: Refitter, params: Any, grid: Any, alpha: float, n_jobs: int |
     return Profile(pd.concat(frames, ignore_index=True), float(alpha), n_failed, dict(by_name))
 
 
+def _chosen_places(refit: Refitter, params: Any, grid: Any) -> list[int]:
+    space = refit.compiled.space
+    estimate = refit.estimate
+    free = [name for k, name in enumerate(space.names) if k not in estimate.held_on_request]
+    chosen = free if params is None else params
+    names = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+    places = list(dict.fromkeys(space.place(name, "params") for name in names))
+    if not places or grid is not None and len(places) > 1:
+        where = "" if grid is None else " on this grid"
+        raise ModelError(f"Name the parameter to profile{where} in `params`.")
+    if grid is None and (held := [space.names[k] for k in places if k in estimate.held_on_request]):
+        raise ModelError(f"{listing(held)} is held, so it has no interval. Estimate it, or give a `grid`.")
+    return places
+
+
 def _check_maximum(frames: list[pd.DataFrame], estimates: list[Estimate]) -> None:
     """A linearised fit is not quite the maximum of its own likelihood, and so is allowed more."""
     gains = [frame["llf"].max() - estimate.llf for frame, estimate in zip(frames, estimates, strict=True)]
@@ -148,7 +166,7 @@ def _check_maximum(frames: list[pd.DataFrame], estimates: list[Estimate]) -> Non
     estimate = estimates[np.argmax(gains)]
     is_linearised = estimate.kind is Likelihood.LINEARISED
     allowed = _ROUGH_GAIN if is_linearised or estimate.seed is not None else _GAIN
-    if max(gains) > 4 * estimate.llf_error + allowed:
+    if max(gains) > _SURE_ERRORS * estimate.llf_error + allowed:
         best = frame.loc[frame["llf"].idxmax()]
         remedy = "Use method='laplace' or 'agq'" if is_linearised else "Refit from there"
         warn(
@@ -182,7 +200,7 @@ def _on_grid(refit: Refitter, k: int, grid: Any, alpha: float, n_jobs: int | Non
     n_failed = count_failures(outcomes, "are left out of the profile")
     found = [(value, llf) for value, llf in zip(values, outcomes, strict=True) if not isinstance(llf, str)]
     centre, top = max(
-        [(refit.compiled.space.reported(estimate.x, estimate.held)[k], estimate.llf), *found],
+        [(space.reported(estimate.x, estimate.held)[k], estimate.llf), *found],
         key=lambda point: point[1],
     )
     rows = [(space.names[k], v, llf, np.sign(v - centre) * math.sqrt(2 * (top - llf))) for v, llf in found]
@@ -213,7 +231,7 @@ class _Walk:
         self.sign = sign
         space = refit.compiled.space
         estimate = refit.estimate
-        self.points = [_Point(refit.compiled.space.reported(estimate.x, estimate.held)[k], estimate.llf, 0.0, refit)]
+        self.points = [_Point(space.reported(estimate.x, estimate.held)[k], estimate.llf, 0.0, refit)]
         self.failures: list[str] = []
         self.floor = self._floor(cutoff)
         self.end = float(space.upper[k] if sign > 0 else space.lower[k])
@@ -268,22 +286,25 @@ class _Walk:
     def first_step(self) -> float:
         space = self.refit.compiled.space
         estimate = self.refit.estimate
-        if (
-            self.k in estimate.on_bounds
-        ):  # zeta^2 = (distance / error + z)^2 - z^2, if the free estimate is z errors out
+        if self.k in estimate.on_bounds:
+            # zeta^2 = (distance / error + z)^2 - z^2, if the free estimate is z errors out
             step, error = bounded.scoring_step(self.refit.compiled, estimate, self.k)
             if error > 0:
                 return math.hypot(step, _RISE * error) - abs(step)
         moves = np.diag(np.sqrt(np.clip(np.nan_to_num(estimate.covariance.diagonal()), 0, None)))
-        moves[space.theta.stop :] = np.minimum(moves[space.theta.stop :], 0.5)
+        moves[space.theta.stop :] = np.minimum(moves[space.theta.stop :], _MOST_SCALAR_MOVE)
         value = self.points[0].value
         spread = np.abs(space.natural(estimate.x + np.vstack([moves, -moves, self.refit.start - estimate.x])) - value)
-        return _RISE * float(np.nanmax(spread[:, self.k])) or 0.1 * (abs(value) or 1)
+        return _RISE * float(np.nanmax(spread[:, self.k])) or _BLIND_STEP * (abs(value) or 1)
 
     def _is_leaving_a_bound(self) -> bool:
         """The first step from one can be far too short, as at the 0 of sqrt(a). Then zeta is small, but multiplies."""
         before, last = self.points[-2:]
         return self.k in self.refit.estimate.on_bounds and last.height > _MULTIPLIES * before.height
+
+    def _is_on_plateau(self, level_steps: int) -> bool:
+        enough = _PLATEAU_STEPS if self.points[-1].height > _LEFT_TOP else _TOP_STEPS
+        return level_steps >= enough and not self._is_leaving_a_bound()
 
     def outwards(self, cutoff: float) -> float:
         """Until zeta passes the cut-off. Returns the limit to report if it never does."""
@@ -292,20 +313,19 @@ class _Walk:
         for _ in range(_MOST_STEPS):
             last = self.points[-1]
             room = abs(self.end - last.value)
-            # An estimate that has run off along a plateau can be many orders of magnitude from where it ends.
-            is_plateau = level_steps >= (6 if last.height > _LEFT_TOP else 20) and not self._is_leaving_a_bound()
-            if last.height >= cutoff or room <= _AT_END * abs(self.end) < math.inf or is_plateau:
+            if last.height >= cutoff or room <= _AT_END * abs(self.end) < math.inf or self._is_on_plateau(level_steps):
                 return self.reported_end
             is_final = self.is_closed and step > _MOST_OF_ROOM * room
             step = room if is_final else min(step, _MOST_OF_ROOM * room)
             point = self.visit(self.end if is_final else last.value + self.sign * step)
             if point is not None:
                 level_steps = level_steps + 1 if abs(point.llf - last.llf) < _LEVEL else 0
-                step *= min(3 if level_steps < 2 else 10, _RISE / max(point.height - last.height, _LEAST_RISE))
+                most = _GROWTH if level_steps < 2 else _LEVEL_GROWTH
+                step *= min(most, _RISE / max(point.height - last.height, _LEAST_RISE))
             elif len(self.failures) == _MOST_FAILURES:
                 break
             else:
-                step *= 0.7 if is_final else 0.4
+                step *= _RETREAT_FROM_END if is_final else _RETREAT
         is_level = level_steps > 1 and self.points[-1].height > _LEFT_TOP
         return self.reported_end if is_level or not self.failures else math.nan
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import pickle
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -156,7 +157,7 @@ def repeat(
     except ValueError:  # "multiprocessing" returns all results at once, so its progress shows only at the end
         parallel = joblib.Parallel(n_jobs, batch_size=1)
     n_workers = joblib.effective_n_jobs(n_jobs)
-    size = 1 if n_workers == 1 else -(-len(items) // max(_BATCHES, 4 * n_workers))
+    size = 1 if n_workers == 1 else math.ceil(len(items) / max(_BATCHES, 4 * n_workers))
     batches = [items[first : first + size] for first in range(0, len(items), max(size, 1))]
     n_threads = threads.count() if n_workers == 1 else 1
     # A worker unpacks it within its task, since a pool hangs on an argument that fails to unpickle.
