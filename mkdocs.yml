@@ -70,6 +70,7 @@ validation:
 
 markdown_extensions:
   - tables
+  - md_in_html
   - toc:
       permalink: true
 
@@ -85,6 +86,7 @@ plugins:
               warnings: false
             extensions: [scripts/docstrings.py]
             filters: ["!^_"]
+            group_by_category: false  # so that members come in the order of their list
             allow_inspection: false
             show_bases: false
             show_root_heading: true
