@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from nlmixed.design import events
 from nlmixed.design.columns import Columns
 from nlmixed.design.design import Design
-from nlmixed.design.selection import complete, dose_rows, own_rows
+from nlmixed.design.selection import any_outcome, complete, dose_rows, own_rows
 from nlmixed.design.table import collation_key
 from nlmixed.errors import MANY, listing
 from nlmixed.specification.censoring import Events, Limits
@@ -51,7 +52,8 @@ def _missing_limits(design: Design, k: int, limits: Limits) -> Iterator[str]:
     needs = design.needs[k]
     names = design.names(limits.nodes)
     others = [name for name in needs.others if name not in names]
-    is_lost = design.selection.missing & ~complete(table, names) & complete(table, [*needs.response, *others])
+    is_visit = design.selection.missing | any_outcome(design.wanted)
+    is_lost = is_visit & ~complete(table, names) & complete(table, [*needs.response, *others])
     if is_lost.any() and (at := np.flatnonzero(is_lost & own_rows(design.spec, table, needs))).size:
         yield (
             f"The limit of {design.spec.outcomes[k].name!r} is missing in {table.rows_text(at)}. Such rows are "
@@ -69,6 +71,8 @@ def _blanks(design: Design, k: int) -> Iterator[str]:
     if not is_blank.any():
         return
     is_blank &= own_rows(spec, table, needs) & ~dose_rows(spec, table)
+    if spec.timeline:
+        is_blank &= events.Events(table, spec.timeline).kind == events.OBSERVATION
     used = design.view([k])
     blanks = np.flatnonzero(is_blank)
     if isinstance(outcome.censoring, Events):

@@ -118,6 +118,14 @@ def test_a_column_of_limits_may_be_infinite_and_warns_where_it_is_missing():
     assert model.loglike([0, 1, 1.5]) == pytest.approx(spelt_out.loglike([0, 1, 1.5]))
     with pytest.warns(nm.DataWarning, match="The limit of 'y' is missing"):
         model.update(data=data.replace(-np.inf, np.nan))
+    with pytest.warns(nm.DataWarning, match="The limit of 'y' is missing"):
+        nm.gls(["censored(y, left = limit) ~ x", "count ~ x"], data.replace(-np.inf, np.nan), resid_cov="diagonal")
+
+
+def test_a_row_that_is_no_observation_is_no_blank_under_a_limit():
+    data = EVENTS.assign(EVID=EVENTS.TIME.map({0: 1, 3: 2}).fillna(0), DV=EVENTS.DV.where(EVENTS.TIME != 3))
+    with warnings.catch_warnings(action="error"):
+        decay(data, "censored(DV, left = 0.1) ~ A / V")
 
 
 def test_a_subset_does_not_change_what_a_status_of_1_means():
