@@ -4,11 +4,13 @@ import gc
 import itertools
 import multiprocessing
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
+import scipy
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -18,6 +20,7 @@ KERNELS = Path("nlmixed", "_kernels")
 CHECKED = bool(os.environ.get("NLMIXED_CHECKED"))
 SANITIZE = ["-fsanitize=address"] if os.environ.get("NLMIXED_SANITIZE") else []
 TRANSLATED = Path("build/checked/cython" if CHECKED else "build/cython")
+DECLARATIONS = TRANSLATED / "declarations"
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 NUMPY = Path(np.get_include())
 
@@ -39,14 +42,44 @@ PLUMBING = {
 GCC_FLAGS = [
     "-fno-tree-loop-vectorize",  # see dense.pxd
     "-fno-tree-loop-distribute-patterns",
+    "-Wno-maybe-uninitialized",  # a function that raises leaves the struct that it returns unset, and nothing reads it
     "-DCYTHON_SMALL_CODE=__attribute__((cold, optimize(0)))",  # Cython's mark on the code that runs once, at import
 ]
 CLANG_FLAGS = ["-Wno-unused-function"]  # a kernel gets all the inline functions of a .pxd, and calls only some
+
+SCIPY_DECLARATIONS = ["linalg/cython_blas.pxd", "linalg/cython_lapack.pxd", "special/cython_special.pxd"]
+DECLARED_FUNCTION = re.compile(r"^cp?def [\w ]+ (\w+)\(.*\).* nogil\n", re.MULTILINE)
+INLINE_SUPPORT = re.compile(r"static CYTHON_INLINE(?=\s[^(;]*\b__Pyx_\w+\s*\()")  # a function of Cython's own
 
 
 def say(message):
     sys.stderr.write(f"{message}\n")  # in one piece, since several threads write
     sys.stderr.flush()
+
+
+def write_if_changed(path, text):
+    """A newer file would have its kernels built again."""
+    if not path.exists() or path.read_text("utf-8") != text:
+        path.write_text(text, "utf-8")
+
+
+def shorten_scipy_declarations():
+    """Copies them without the functions that no kernel names. Cython would parse all 2,000 again for each kernel."""
+    sources = [*KERNELS.glob("*.pyx"), *KERNELS.glob("*.pxd")]
+    words = {word for source in sources for word in re.findall(r"\w+", source.read_text("utf-8"))}
+    for name in SCIPY_DECLARATIONS:
+        whole = Path(scipy.__file__).parent.joinpath(name).read_text("utf-8")
+        short = DECLARED_FUNCTION.sub(lambda function: function[0] if function[1] in words else "", whole)
+        copy = DECLARATIONS / "scipy" / name
+        copy.parent.mkdir(parents=True, exist_ok=True)
+        for package in (copy.parent, copy.parent.parent):
+            write_if_changed(package / "__init__.py", "")
+        write_if_changed(copy, short)
+
+
+def outline_support(translated):
+    """Leaves it to the compiler whether to inline Cython's support code, much of which is large and cold."""
+    write_if_changed(translated, INLINE_SUPPORT.sub("static CYTHON_UNUSED", translated.read_text("utf-8")))
 
 
 class BuildKernels(build_ext):
@@ -62,6 +95,7 @@ class BuildKernels(build_ext):
             return
         kernel = extension.name.rpartition(".")[2]
         say(f"Compiling kernel {next(self.turns)} of {len(self.outdated)}: {kernel}")
+        outline_support(Path(extension.sources[0]))
         extension.extra_compile_args = self.flags(kernel)
         extension.extra_link_args = SANITIZE
         super().build_extension(extension)
@@ -105,11 +139,13 @@ extensions.append(Extension(SHARED, []))
 gc.set_threshold(200_000)  # at Python's default, Cython spends a fifth of its time in collecting garbage
 if not TRANSLATED.exists():
     say(f"Translating {len(extensions)} kernels to C. This and their compilation take a few minutes, once.")
+shorten_scipy_declarations()
 setup(
     cmdclass={"build_ext": BuildKernels},
     ext_modules=cythonize(
         extensions,
         build_dir=str(TRANSLATED),
+        include_path=[".", str(DECLARATIONS)],
         nthreads=CORES if multiprocessing.get_start_method() == "fork" else 0,  # others would run this file again
         quiet=True,
         shared_utility_qualified_name=SHARED,
@@ -120,6 +156,7 @@ setup(
             "wraparound": False,
             "cdivision": True,
             "auto_pickle": False,
+            "binding": False,  # nothing inspects a kernel's signature
             "show_performance_hints": not CHECKED,
         },
     ),
