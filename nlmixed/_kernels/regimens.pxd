@@ -31,7 +31,8 @@ cdef struct Event:
 cdef inline void find_event(Event* event, Regimen* regimen, double limit) noexcept nogil:
     # Makes `event` the first start or end up to `limit`, unless it is earlier already. At `limit` itself a lagged dose
     # counts, and so does a row's own, but an additional one with no lag comes after the row.
-    cdef double tie = 1e-13 * fabs(limit) if limit < INFINITY else 0  # the rounding of a sum of times
+    cdef double rounding = 1e-13  # relative, of a sum of times
+    cdef double tie = rounding * fabs(limit) if limit < INFINITY else 0
     cdef double t
     cdef bint wins_tie
     while regimen:

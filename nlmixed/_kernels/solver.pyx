@@ -2,88 +2,25 @@
 
 A course is a run of rows that begins with a fresh start. Those of a block advance side by side in the stepper's lanes,
 and one that the block cuts off goes on in the next. A row's operands act from the row before it.
-
-An event whose time moves with the parameters by d is taken at its nominal time: the solution is shifted by d under the
-old equations, and back under the new ones. That gives the sensitivities their jumps, to any order. The crossing of a
-bend, as of pmax(y - limit, 0), is such an event too. The step across it is made very short, and it is taken at the end
-of that step.
+shifts.pxd gives the sensitivities their jumps at an event, and steady_states.pxd repeats a dose until it settles.
 """
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, NAN, fabs, isfinite, isnan
 from libc.stdlib cimport malloc
 
-from nlmixed._kernels.batch cimport BATCH
-from nlmixed._kernels.dense cimport copy, index
-from nlmixed._kernels.evaluator cimport MOST_LANES, Node
-from nlmixed._kernels.regimens cimport (
-    BOLUS, ENDLESS_INFUSION, INFUSION, NO_DOSE, Event, Regimen, Route, drop_all, drop_finished, find_event, rewind,
-)
-from nlmixed._kernels.stepper cimport (
-    BAD_DOSE, IDLE, NO_FAILURE, NO_STEADY_STATE, NOT_FINITE, PITCH, Code, Stepper, Track, code_of,
-)
-
-cdef enum:  # the first operands, in the order of RowColumns in formula/dynamics.py
-    IS_FRESH, START, TIME, ROUTE, STATE, AMOUNT, INTERVAL, N_FURTHER, STEADY, PACE, HAS_COMPARTMENTS, N_FIELDS
+from nlmixed._kernels.regimens cimport INFUSION, NO_DOSE, Event, Route, drop_all, drop_finished, find_event
+from nlmixed._kernels.shifts cimport is_moving, shift, shift_back, step_across_bends, take_sides
+from nlmixed._kernels.steady_states cimport begin_settling, end_cycle
+from nlmixed._kernels.stepper cimport BAD_DOSE, IDLE, NO_FAILURE, NOT_FINITE, code_of
 
 cdef enum:
     FAILURE = -1  # in the place of a component, among the results
     FAILURE_TIME = -2
-    ADDED = 2  # the value of SS that adds to the history
-    N_COURSES = MOST_LANES + BATCH  # one that each lane of a row carries on, and one for each of the stepper's
     STEPS_BETWEEN_SIGNALS = 1024
-
-# A steady state is reached by repeating one interval. Changes are in units of the tolerance.
-cdef double SETTLED = 0.1  # what all later intervals may still change, if the change goes on shrinking as it did
-cdef index MOST_CYCLES = 5000  # enough for a half-life of 150 intervals
-cdef index MOST_DOUBLINGS = 80  # of the time for which an endless infusion has run
-cdef index FEWEST_DOUBLINGS = 20  # so that a slow change is seen, whatever the unit of time
-cdef double MOST_OVERLAP = 1e6  # intervals that one dose may span
-# A step across a bend.
-cdef double ACROSS = 10  # its longest, as a share of the stretch and in units of rtol
-cdef double SHORT_OF = 0.99  # a longer one is done again, for this share of the way to the bend
-
-
-cdef struct Course:
-    Track track
-    double* y  # between rounds
-    double largest  # amount so far, which can lower the absolute tolerance
-    Regimen* regimens
-    index row, end_row, d  # it reads lane d of rows [row, end_row)
-    bint is_open, is_dosed  # whether its row's operands are loaded, and its dose is listed
-    # On the way to a steady state.
-    bint is_settling
-    index n_cycles
-    double cycle_end, last_change
-    double* before  # this cycle
-    double* history  # to be added at the end, with the regimens that wait till then
-    Regimen* waiting
 
 
 cdef class Solver(Node):
     """`operands` and `results` name the evaluator's registers. A result is a row (component, register)."""
-
-    cdef Stepper stepper
-    cdef const int[::1] operands
-    cdef const int[:, ::1] results, marks
-    cdef index n_parameters, n_switches, n_bends
-    cdef index initial_at, dose_at, switch_at  # among the operands, where the parameters follow the fields
-    cdef index rate_at, delay_at, lead_at, side_at, bend_at, parameter_at  # among the stepper's registers
-    cdef Code shift, gaps, crossings
-    cdef double atol
-    cdef Course courses[N_COURSES]
-    cdef Course* carried[MOST_LANES]  # by lane of a row
-    cdef Course* spare[N_COURSES]
-    cdef Course* running[BATCH]  # by lane of the stepper
-    cdef index n_spare, n_running
-    cdef readonly index n_steps  # so far, each of a whole batch
-    cdef double* jet
-    cdef double* outputs  # of `shift` or `crossings`, in the stepper's lanes
-    cdef double* y_before  # the last step, as are the gaps between the two sides of each bend's comparison
-    cdef double* gaps_before
-    cdef double* gaps_after
-    # Of the block.
-    cdef double* outer
-    cdef index n_rows, m
 
     def __init__(self, routine, operands, results):
         cdef Stepper stepper = Stepper(routine)
@@ -118,11 +55,7 @@ cdef class Solver(Node):
             self.courses[k].y = room + 3 * k * stepper.size
             self.courses[k].before = self.courses[k].y + stepper.size
             self.courses[k].history = self.courses[k].before + stepper.size
-        for k in range(MOST_LANES):
-            self.carried[k] = &self.courses[k]
-        for k in range(BATCH):
-            self.spare[k] = &self.courses[MOST_LANES + k]
-        self.n_spare = BATCH
+        deal_courses(self)
 
     def __dealloc__(self):
         cdef index k
@@ -137,13 +70,16 @@ cdef class Solver(Node):
         self.outer = registers
         self.n_rows = n_rows
         self.m = m
-        self.n_running = 0
+        if self.n_running:  # an interrupt has cut the last call short
+            deal_courses(self)
         for d in range(m):
             row = 0
             while row < n_rows:
-                if row:
+                if row == 0:
+                    course = self.carried[d]
+                else:
                     self.n_spare -= 1
-                course = self.spare[self.n_spare] if row else self.carried[d]
+                    course = self.spare[self.n_spare]
                 course.d = d
                 course.row = row
                 row += 1
@@ -155,6 +91,16 @@ cdef class Solver(Node):
                 if self.n_running == BATCH:
                     run_round(self)
         return run_round(self)
+
+
+cdef void deal_courses(Solver solver) noexcept nogil:
+    cdef index k
+    for k in range(MOST_LANES):
+        solver.carried[k] = &solver.courses[k]
+    for k in range(BATCH):
+        solver.spare[k] = &solver.courses[MOST_LANES + k]
+    solver.n_spare = BATCH
+    solver.n_running = 0
 
 
 cdef int run_round(Solver solver) except -1 nogil:
@@ -194,24 +140,6 @@ cdef int run_round(Solver solver) except -1 nogil:
             solver.n_spare += 1
     solver.n_running = 0
     return 0
-
-
-cdef inline double operand(Solver solver, const Course* course, index k) noexcept nogil:
-    return solver.outer[solver.operands[k] * <index> PITCH + course.row * solver.m + course.d]
-
-
-cdef inline double* pinned(Solver solver, index register, index lane) noexcept nogil:
-    return solver.stepper.registers + register * BATCH + lane
-
-
-cdef inline double* component(Solver solver, index i, index lane) noexcept nogil:
-    return solver.stepper.y + i * BATCH + lane
-
-
-cdef void save(Solver solver, index lane, double* out) noexcept nogil:
-    cdef index i
-    for i in range(solver.stepper.size):
-        out[i] = component(solver, i, lane)[0]
 
 
 cdef int proceed(Solver solver, index lane) except -1 nogil:
@@ -346,103 +274,6 @@ cdef void take_event(Solver solver, index lane, const Event* event) noexcept nog
         drop_finished(&course.regimens)
 
 
-cdef inline bint is_moving(Solver solver, const double* time) noexcept nogil:
-    cdef index block
-    for block in range(1, solver.stepper.n_blocks):
-        if time[block] != 0:
-            return True
-    return False
-
-
-cdef void shift(Solver solver, index lane, const double* delay) noexcept nogil:
-    # Moves a lane along its solution by a jet whose value counts as 0, which changes only its sensitivities.
-    # Its lead is the sum of these.
-    cdef index block, i
-    for block in range(1, solver.stepper.n_blocks):
-        pinned(solver, solver.delay_at + block, lane)[0] = delay[block]
-    solver.stepper.evaluate(solver.shift, solver.outputs)
-    for i in range(solver.stepper.size):
-        component(solver, i, lane)[0] += solver.outputs[i * BATCH + lane]
-    for block in range(1, solver.stepper.n_blocks):
-        pinned(solver, solver.lead_at + block, lane)[0] += delay[block]
-
-
-cdef void shift_back(Solver solver, index lane) noexcept nogil:
-    cdef index block
-    for block in range(solver.stepper.n_blocks):
-        solver.jet[block] = -pinned(solver, solver.lead_at + block, lane)[0]
-    shift(solver, lane, solver.jet)
-    for block in range(solver.stepper.n_blocks):  # even if it was not finite
-        pinned(solver, solver.lead_at + block, lane)[0] = 0
-
-
-cdef void take_sides(Solver solver, index lane) noexcept nogil:
-    # A shift keeps to the sides of the bends that it is given.
-    cdef index k
-    if solver.n_bends:
-        solver.stepper.evaluate(solver.gaps, solver.gaps_after)
-    for k in range(solver.n_bends):
-        pinned(solver, solver.bend_at + k, lane)[0] = solver.gaps_after[k * BATCH + lane] < 0
-
-
-cdef void step_across_bends(Solver solver) noexcept nogil:
-    cdef double starts[BATCH]
-    cdef double before, after
-    cdef index lane, k
-    for lane in range(solver.n_running):
-        starts[lane] = solver.running[lane].track.t
-    copy(solver.y_before, solver.stepper.y, solver.stepper.size * BATCH)
-    solver.stepper.evaluate(solver.gaps, solver.gaps_before)
-    solver.stepper.step()
-    solver.stepper.evaluate(solver.gaps, solver.gaps_after)
-    for lane in range(solver.n_running):
-        if takes_back(solver, lane, starts[lane]) or not solver.crossings.n:
-            continue
-        for k in range(solver.n_bends):
-            before = solver.gaps_before[k * BATCH + lane]
-            after = solver.gaps_after[k * BATCH + lane]
-            pinned(solver, solver.bend_at + k, lane)[0] = (before if before else after) < 0
-        for k in range(solver.n_bends):
-            if solver.gaps_before[k * BATCH + lane] * solver.gaps_after[k * BATCH + lane] < 0:
-                cross(solver, lane, k)
-
-
-cdef bint takes_back(Solver solver, index lane, double start) noexcept nogil:
-    # The estimates of the error cannot be trusted across a bend. Gaps within the tolerance are only noise.
-    cdef Track* track = &solver.running[lane].track
-    cdef double longest = ACROSS * solver.stepper.rtol * track.span, share = INFINITY, before, after
-    cdef index k
-    for k in range(solver.n_bends):
-        before = solver.gaps_before[k * BATCH + lane]
-        after = solver.gaps_after[k * BATCH + lane]
-        if before * after < 0 and fabs(before - after) > track.atol:
-            share = min(share, before / (before - after))
-    if share == INFINITY or track.t - start <= longest or track.failure:
-        return False
-    track.h = max(SHORT_OF * share * (track.t - start), longest / 2)
-    track.t = start
-    solver.stepper.methods[lane] = track.method
-    for k in range(solver.stepper.size):
-        component(solver, k, lane)[0] = solver.y_before[k * BATCH + lane]
-    return True
-
-
-cdef void cross(Solver solver, index lane, index bend) noexcept nogil:
-    # Each of Newton's steps towards the bend mends one more order of its time's derivatives. The last order is not
-    # needed, since the slopes are the same on both sides.
-    cdef index n_blocks = solver.stepper.n_blocks, block
-    cdef double* side = pinned(solver, solver.bend_at + bend, lane)
-    for _ in range(solver.stepper.orders.shape[0] - 2):
-        solver.stepper.evaluate(solver.crossings, solver.outputs)
-        for block in range(n_blocks):
-            solver.jet[block] = solver.outputs[(bend * n_blocks + block) * BATCH + lane]
-            if not isfinite(solver.jet[block]):  # the solution only touches it
-                solver.jet[block] = 0
-        shift(solver, lane, solver.jet)
-    side[0] = 1 - side[0]
-    shift_back(solver, lane)
-
-
 cdef void give(Solver solver, index lane, const Regimen* regimen) noexcept nogil:
     # A mark is a row (state, the state whose doses set it or -1 for all, whether it holds their amount or their age).
     cdef index block, k, i
@@ -454,23 +285,6 @@ cdef void give(Solver solver, index lane, const Regimen* regimen) noexcept nogil
             i = solver.stepper.slots[block, solver.marks[k, 0]]
             if i >= 0 and solver.marks[k, 1] in (-1, regimen.state):
                 component(solver, i, lane)[0] = regimen.amount if solver.marks[k, 2] and block == 0 else 0
-
-
-cdef void set_rates(Solver solver, index lane) noexcept nogil:
-    # They are summed anew, since taking an ended infusion away would leave its rounding error running.
-    cdef const Regimen* regimen = solver.running[lane].regimens
-    cdef index block, i
-    for i in range(solver.stepper.size):
-        pinned(solver, solver.rate_at + i, lane)[0] = 0
-    while regimen:
-        if regimen.route != BOLUS and regimen.next_start > regimen.next_end:
-            for block in range(solver.stepper.n_blocks):
-                i = solver.stepper.slots[block, regimen.state]
-                if i >= 0:
-                    pinned(solver, solver.rate_at + i, lane)[0] += (
-                        (regimen.next_start - regimen.next_end) * regimen.size[block]
-                    )
-        regimen = regimen.next
 
 
 cdef inline void read_jet(Solver solver, const Course* course, index first, double* out) noexcept nogil:
@@ -511,66 +325,3 @@ cdef int add_dose(Solver solver, index lane) except -1 nogil:
     if operand(solver, course, STEADY):
         begin_settling(solver, lane)
     return 0
-
-
-cdef void begin_settling(Solver solver, index lane) noexcept nogil:
-    # The newest regimen runs alone until it repeats itself.
-    cdef Course* course = solver.running[lane]
-    cdef Regimen* regimen = course.regimens
-    cdef index i
-    if regimen.route != ENDLESS_INFUSION and regimen.end[0] > MOST_OVERLAP * regimen.interval:
-        course.track.failure = BAD_DOSE
-        return
-    course.waiting = regimen.next
-    regimen.next = NULL
-    for i in range(solver.stepper.size):
-        course.history[i] = 0
-        if operand(solver, course, STEADY) == ADDED:
-            course.history[i] = component(solver, i, lane)[0]
-            component(solver, i, lane)[0] = 0
-    course.is_settling = True
-    course.n_cycles = 0
-    course.last_change = INFINITY
-    begin_cycle(solver, lane)
-
-
-cdef void begin_cycle(Solver solver, index lane) noexcept nogil:
-    cdef Course* course = solver.running[lane]
-    cdef Regimen* regimen = course.regimens
-    if regimen.route == ENDLESS_INFUSION:
-        regimen.next_start = regimen.last_start + 1
-        regimen.interval = 2 * regimen.interval if course.n_cycles else 1
-    else:
-        rewind(regimen)
-    set_rates(solver, lane)
-    save(solver, lane, course.before)
-    course.track.t = regimen.t
-    course.track.h = 0
-    course.cycle_end = regimen.t + regimen.interval
-
-
-cdef void end_cycle(Solver solver, index lane) noexcept nogil:
-    cdef Course* course = solver.running[lane]
-    cdef Regimen* regimen = course.regimens
-    cdef bint is_endless = regimen.route == ENDLESS_INFUSION
-    cdef double change = solver.stepper.distance(lane, course.before)
-    cdef double ratio = change / course.last_change
-    # A change within the tolerance that no longer shrinks is the steps' own error.
-    cdef bint is_settled = change == 0 or change < 1 and (change < SETTLED * (1 - ratio) or ratio >= 1)
-    cdef index i
-    course.last_change = change
-    course.n_cycles += 1
-    begin_cycle(solver, lane)
-    if not is_settled or is_endless and course.n_cycles < FEWEST_DOUBLINGS:
-        if not isfinite(change) or course.n_cycles == (MOST_DOUBLINGS if is_endless else MOST_CYCLES):
-            course.track.failure = NO_STEADY_STATE
-        return
-    course.is_settling = False
-    for i in range(solver.stepper.size):
-        component(solver, i, lane)[0] += course.history[i]
-    regimen.next = course.waiting
-    course.waiting = NULL
-    if not is_endless:
-        regimen.last_start = regimen.last_end = <index> operand(solver, course, N_FURTHER)
-    drop_finished(&course.regimens)
-    set_rates(solver, lane)

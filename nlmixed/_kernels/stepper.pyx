@@ -94,14 +94,14 @@ cdef double SERIES_STRETCH = 1000  # past it the implicit method is several time
 cdef double LAST_TERM = 1e-17
 
 
-cdef double basis_slope(index own, index at) noexcept:
-    # At one of POINTS, of the polynomial that is 1 at its `own` and 0 at the others.
-    cdef double slope = 0 if at == own else 1 / (POINTS[own] - POINTS[at])
+cdef double basis_slope(index point, index at) noexcept:
+    # At one of POINTS, of the polynomial that is 1 at that `point` and 0 at the others.
+    cdef double slope = 0 if at == point else 1 / (POINTS[point] - POINTS[at])
     for other in range(N_POINTS + 1):
-        if other != own and at == own:
-            slope += 1 / (POINTS[own] - POINTS[other])
-        elif other != own and other != at:
-            slope *= (POINTS[at] - POINTS[other]) / (POINTS[own] - POINTS[other])
+        if other != point and at == point:
+            slope += 1 / (POINTS[point] - POINTS[other])
+        elif other != point and other != at:
+            slope *= (POINTS[at] - POINTS[other]) / (POINTS[point] - POINTS[other])
     return slope
 
 
@@ -118,8 +118,8 @@ cdef index count_terms(double x) noexcept:
 # From the changes over a step of 1 at Radau's points, to the slopes at its start and at those points.
 cdef double[N_POINTS + 1][N_POINTS] SLOPES
 for _at in range(N_POINTS + 1):
-    for _own in range(N_POINTS):
-        SLOPES[_at][_own] = basis_slope(_own + 1, _at)
+    for _point in range(N_POINTS):
+        SLOPES[_at][_point] = basis_slope(_point + 1, _at)
 cdef index[LARGEST_ROOT * SERIES_GRID + 1] N_TERMS
 for _at in range(LARGEST_ROOT * SERIES_GRID + 1):
     N_TERMS[_at] = count_terms(((_at + 1.0) / SERIES_GRID) ** 2)
@@ -455,7 +455,9 @@ cdef inline bint conclude(Stepper s, index lane) noexcept nogil:
     cdef Track* track = s.tracks[lane]
     cdef double h = s.h[lane]
     cdef bint is_accepted = track.is_exact or s.errors[lane] <= 1
-    if is_accepted:
+    if track.is_exact and track.t + h == track.t:  # the rest of the stretch is only rounding, and would never end
+        track.t = track.stop
+    elif is_accepted:
         track.t = track.stop if h >= track.stop - track.t else min(track.t + h, track.stop)
     if not track.is_exact:
         adapt(track, h, s.errors[lane])

@@ -206,9 +206,7 @@ def inputs_of(
         inner = tuple(map(hoisted, slopes))
     else:
         pace = _pace(jacobian, downstream)
-        homogeneous = tuple(total(hoisted(a) * y for a, y in zip(row, states, strict=True)) for row in jacobian)
-        offsets = [hoisted(substitute(slope, dict.fromkeys(states, ZERO))) for slope in slopes]
-        inner = tuple(product + offset for product, offset in zip(homogeneous, offsets, strict=True))
+        homogeneous, inner = _linear_slopes(slopes, jacobian, hoisted)
     scaled = frozenset([*dosing.bioavailability, *dosing.duration, *dosing.rate] if dosing else ())
     sizes = len(hoisted.parameters), len(switches)
     system = _system(inner, homogeneous, tuple(marks), *sizes, dosing is not None, scaled, downstream, limits)
@@ -219,6 +217,16 @@ def inputs_of(
 
 
 _system = lru_cache(maxsize=64)(System)  # so that a model that is built again finds its programs compiled
+
+
+def _linear_slopes(
+    slopes: Sequence[Expr], matrix: Sequence[Sequence[Expr]], hoisted: _Hoisted
+) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """A y, and A y + c."""
+    states = [state_variable(k) for k in range(len(slopes))]
+    products = tuple(total(hoisted(a) * y for a, y in zip(row, states, strict=True)) for row in matrix)
+    offsets = [hoisted(substitute(slope, dict.fromkeys(states, ZERO))) for slope in slopes]
+    return products, tuple(product + offset for product, offset in zip(products, offsets, strict=True))
 
 
 def without_doses(inputs: Expr) -> Expr:
@@ -273,9 +281,11 @@ def _with_sides(slopes: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
         gap = node.args[0] - node.args[1]
         (slope,) = gradient(gap, [TIME])
         if not leaves([slope], "variable") and not any(part.op in _JUMPS for part in _flowing([gap])):
-            time = -substitute(gap, {TIME: ZERO}) / slope
+            is_flat = slope == 0  # as in dose * time < limit for a placebo: the comparison then never changes
+            time = select(is_flat, 0, -substitute(gap, {TIME: ZERO}) / slope)
             side = times.setdefault(time, variable(Variable("side", len(times))))
-            replacements[node] = select(slope > 0, 1 - side, side)
+            switched = select(slope > 0, 1 - side, side)
+            replacements[node] = select(is_flat, substitute(node, {TIME: ZERO}), switched)
     return [substitute(slope, replacements) for slope in slopes], list(times)
 
 
@@ -323,10 +333,10 @@ def _pace(matrix: Sequence[Sequence[Expr]], downstream: Sequence[frozenset[int]]
     """
     maximum = TRACED["maximum"]
     losses = [-matrix[j][j] for j in range(len(matrix))]
-    gains = [[matrix[i][j] for i in sorted(own - {j}) if j in downstream[i]] for j, own in enumerate(downstream)]
     are_compartments = ONE
     sums = []
-    for loss, passed_on in zip(losses, gains, strict=True):
+    for j, loss in enumerate(losses):
+        passed_on = [matrix[i][j] for i in sorted(downstream[j] - {j}) if j in downstream[i]]
         sums.append(abs(loss) + total(map(abs, passed_on)))
         for condition in (total(passed_on) <= _WITH_ROUNDING * loss, *(gain >= 0 for gain in passed_on)):
             are_compartments = are_compartments * condition
