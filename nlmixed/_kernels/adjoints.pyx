@@ -142,6 +142,7 @@ cdef class Adjoints(Draws):
         cdef double* step = direction + size * w
         cdef double* product = step + size * w
         cdef double left[BATCH]
+        cdef double next_left[BATCH]
         cdef double ratio[BATCH]
         cdef double length[BATCH]
         cdef double slope[BATCH]
@@ -172,9 +173,10 @@ cdef class Adjoints(Draws):
                     clear_lane(self.other_score, s, self.places.size, w)
             add_scaled_each(score, -1, length, self.other_score, self.places.size, w)
             add_scaled_each(residual, -1, length, product, size, w)
-            dot_each(ratio, residual, residual, size, w)
+            dot_each(next_left, residual, residual, size, w)
             for s in range(w):
-                left[s], ratio[s] = ratio[s], ratio[s] / left[s]
+                ratio[s] = next_left[s] / left[s]
+                left[s] = next_left[s]
             rescale_each(direction, size, ratio, w)
             add_multiple(direction, 1, residual, size, w)
         return 0

@@ -38,8 +38,14 @@ cdef class Density:
     """Everything that is the same for all subjects at one value of the parameters."""
 
     def __init__(self, BoundProgram slopes, slots, Whitener whitener, x, factor, stratum, tuple tails, is_skewed=False):
-        self.layout, self.slopes, self.slots, self.whitener = slopes.layout, slopes, slots, whitener
-        self.x, self.factor, self.stratum, self.tails = x, factor, stratum, read_tails(tails)
+        self.layout = slopes.layout
+        self.slopes = slopes
+        self.slots = slots
+        self.whitener = whitener
+        self.x = x
+        self.factor = factor
+        self.stratum = stratum
+        self.tails = read_tails(tails)
         self.is_skewed = is_skewed
         self.centre = half_mean(&self.tails) if is_skewed else 0
 
@@ -62,7 +68,10 @@ cdef class Batches:
     """
 
     def __init__(self, Density density, index first, index last, subjects=None, bint are_wanted=True):
-        self.density, self.subjects, self.place, self.last = density, subjects, first, last
+        self.density = density
+        self.subjects = subjects
+        self.place = first
+        self.last = last
         if are_wanted:
             density.layout.find_shapes()
             self.n_bins = (1 if is_ragged(density) else density.layout.n_shapes) * density.factor.shape[0]
@@ -102,15 +111,15 @@ cdef class Batches:
 
     cdef void empty_bin(self, index bin) noexcept nogil:
         cdef const index* entry_start = &self.density.layout.entry_start[0]
-        cdef index* own = self.bins + bin * BATCH
+        cdef index* held = self.bins + bin * BATCH
         cdef index s
         self.count = self.filled[bin]
         self.w = BATCH
         for s in range(self.count if is_ragged(self.density) else 0):  # the first must have the most entries
-            if entry_start[own[s] + 1] - entry_start[own[s]] > entry_start[own[0] + 1] - entry_start[own[0]]:
-                own[0], own[s] = own[s], own[0]
+            if entry_start[held[s] + 1] - entry_start[held[s]] > entry_start[held[0] + 1] - entry_start[held[0]]:
+                held[0], held[s] = held[s], held[0]
         for s in range(BATCH):
-            self.members[s] = own[min(s, self.count - 1)]
+            self.members[s] = held[min(s, self.count - 1)]
         self.filled[bin] = 0
 
     cdef void gather(self, double* side_by_side, const double* by_effect) noexcept nogil:
@@ -143,9 +152,14 @@ cdef class Subject:
 
     def __init__(self, Density density, Batches batches=None):
         cdef Layout layout = density.layout
-        self.density, self.layout, self.tails, self.q = density, layout, density.tails, layout.q
+        self.density = density
+        self.layout = layout
+        self.tails = density.tails
+        self.q = layout.q
         self.slopes = Evaluator(density.slopes, density.x)
-        self.most_members, self.effect_room, self.entry_room = 1, layout.most_effects, layout.most_entries
+        self.most_members = 1
+        self.effect_room = layout.most_effects
+        self.entry_room = layout.most_entries
         if batches is not None and batches.n_bins:
             self.most_members = BATCH
             self.effect_room = max(self.effect_room, layout.most_batch_effects * BATCH)
@@ -155,7 +169,8 @@ cdef class Subject:
                 self.entry_room = layout.most_entries * BATCH
             self.slopes.allow_batches()
         self.memory = Scratch()
-        self.gradient, self.b = self.memory.take(self.effect_room), self.memory.take(self.effect_room)
+        self.gradient = self.memory.take(self.effect_room)
+        self.b = self.memory.take(self.effect_room)
         self.precision = self.memory.take(self.effect_room * layout.q)
         self.outputs = self.memory.take(self.entry_room * density.slopes.n_outputs)
         self.whitened = self.memory.take(layout.most_entries * density.slots.n_correlated)
@@ -169,14 +184,18 @@ cdef class Subject:
 
     cdef void select_batch(self, const index* members, index w) noexcept nogil:
         cdef index subject = members[0], first_effect = self.layout.effect_start[subject], s
-        self.first_leaf, self.last_leaf = self.layout.leaf_start[subject], self.layout.leaf_start[subject + 1]
+        self.first_leaf = self.layout.leaf_start[subject]
+        self.last_leaf = self.layout.leaf_start[subject + 1]
         self.first_entry = self.layout.entry_start[self.first_leaf]
         self.n = self.layout.entry_start[self.last_leaf] - self.first_entry
         self.tree.size = self.layout.effect_start[subject + 1] - first_effect
-        self.tree.q, self.tree.w, self.tree.first_effect = self.q, w, first_effect
+        self.tree.q = self.q
+        self.tree.w = w
+        self.tree.first_effect = first_effect
         if self.q:
             self.tree.path = &self.layout.path[0, 0]
-            self.tree.owner, self.tree.depth = &self.layout.owner[first_effect], &self.layout.depth[first_effect]
+            self.tree.owner = &self.layout.owner[first_effect]
+            self.tree.depth = &self.layout.depth[first_effect]
             self.factor = &self.density.factor[0 if self.density.stratum is None else self.density.stratum[subject], 0, 0]
         prepare(&self.tails, self.n, self.tree.size)
         for s in range(w):
@@ -426,7 +445,7 @@ cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
                 continue
             any_is_rejected = True
             length[s] *= SHORTENING
-            if length[s] < shortest[s]:
+            if not length[s] > shortest[s]:  # both are 0 if the step is infinite
                 clear_lane(search.step, s, size, w)
                 search.is_running[s] = False
                 subject.has_mode[s] = search.decrement[s] < STALLED_DECREMENT

@@ -1,5 +1,6 @@
 # Small dense linear algebra, inlined into each kernel. Most lengths are under ten, where the set-up of a loop that
 # the compiler has vectorised costs more than it saves. So setup.py turns that off, and long loops go four at a time.
+# One statement reads all four before it writes any, which lets the compiler put them in one vector.
 from libc.math cimport copysign, sqrt
 
 ctypedef Py_ssize_t index

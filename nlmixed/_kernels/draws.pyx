@@ -21,7 +21,8 @@ cdef class Terms:
     """
 
     def __init__(self, BoundProgram program, table):
-        self.program, self.table = program, table
+        self.program = program
+        self.table = table
 
 
 cdef class Places:
@@ -29,8 +30,12 @@ cdef class Places:
 
     def __init__(self, index size, index correlation, basis_entries, basis_values, tail_places, tails, double step):
         """A row of `basis_entries` is (place in x, stratum, cell of the factor). `tails` are those at x +- step."""
-        self.size, self.correlation, self.tail_places, self.tail_step = size, correlation, tail_places, step
-        self.basis_entries, self.basis_values = basis_entries, basis_values
+        self.size = size
+        self.correlation = correlation
+        self.tail_places = tail_places
+        self.tail_step = step
+        self.basis_entries = basis_entries
+        self.basis_values = basis_values
         for k, description in enumerate(tails[:8]):
             self.moved_tails[k] = read_tails(description)
         for k in range(len(tails[:8]) // 2):
@@ -44,7 +49,9 @@ cdef class Draws(Subject):
         Subject.__init__(self, density, batches)
         cdef index plane = max(self.layout.most_entries * MOST_DRAWS, self.entry_room * (MOST_LANES // BATCH))
         self.draws_room = max(self.layout.most_effects * MOST_DRAWS, self.effect_room * (MOST_LANES // BATCH))
-        self.terms, self.places, self.evaluator = terms, places, Evaluator(terms.program, density.x)
+        self.terms = terms
+        self.places = places
+        self.evaluator = Evaluator(terms.program, density.x)
         if self.most_members > 1:
             self.evaluator.allow_batches()
         self.planes = self.memory.take(plane * (terms.program.n_outputs + 3))

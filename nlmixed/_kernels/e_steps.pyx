@@ -16,6 +16,9 @@ from nlmixed._kernels.streams cimport Stream, exponential, gamma, gamma_below_on
 from nlmixed._kernels.tree cimport ancestor, tree_multiply, tree_solve
 
 cdef double JOINT_ACCEPTANCE = 0.3, SINGLE_ACCEPTANCE = 0.44  # the rates that the random walks adapt to
+cdef double MODE_TOLERANCE = 1e-3  # in posterior sds: the mode only centres the proposals, so it need not be exact
+cdef int MODE_STEPS = 50
+cdef index BURN_IN = 5  # steps of MCEM's chains, which start near their target
 
 
 cdef double draw_weight(const Mixture* mixture, double distance, Stream* stream) noexcept nogil:
@@ -47,9 +50,8 @@ cdef class Sampler(Draws):
     def __init__(self, Density density, Terms terms, index m):
         Draws.__init__(self, density, terms)
         self.m = m
-        self.proposal, self.offsets = (
-            self.memory.take(self.layout.most_effects * m), self.memory.take(self.layout.most_effects * m)
-        )
+        self.proposal = self.memory.take(self.layout.most_effects * m)
+        self.offsets = self.memory.take(self.layout.most_effects * m)
 
     cdef void reflect(self, double* u) noexcept nogil:
         # Draws from the normal prior become draws from the skewed one.
@@ -102,7 +104,9 @@ cdef class Sampler(Draws):
                 rise += self.effect_weights[d] * (self.effects[d] - self.own_effects[d]) + self.hastings[d]
             if self.values[d] < INFINITY and rise < 2 * exponential(&self.stream):
                 accepted += 1
-                self.own_errors[d], self.own_effects[d], self.own_rests[d] = self.errors[d], self.effects[d], self.rests[d]
+                self.own_errors[d] = self.errors[d]
+                self.own_effects[d] = self.effects[d]
+                self.own_rests[d] = self.rests[d]
                 for e in range(self.tree.size):
                     self.u[e * self.m + d] = self.proposal[e * self.m + d]
         return <double> accepted / self.m
@@ -113,7 +117,8 @@ cdef class Sampler(Draws):
         cdef double spread
         copy(self.proposal, self.u, self.tree.size * self.m)
         for d in range(self.m):
-            spread, self.hastings[d] = scale / sqrt(self.effect_weights[d]), 0
+            spread = scale / sqrt(self.effect_weights[d])
+            self.hastings[d] = 0
             for e in range(first, last):
                 self.proposal[e * self.m + d] = spread * normal(&self.stream) + (0 if is_from_prior else self.u[e * self.m + d])
         if is_from_prior:
@@ -213,11 +218,13 @@ def metropolis(
     with nogil:
         for i in range(first, last):
             sampler.select(i)
-            start, size, sampler.stream = sampler.tree.first_effect, sampler.tree.size, open_stream(&states[i, 0])
-            sampler.find_mode(&modes[start], 1e-3, 50)
+            start = sampler.tree.first_effect
+            size = sampler.tree.size
+            sampler.stream = open_stream(&states[i, 0])
+            sampler.find_mode(&modes[start], MODE_TOLERANCE, MODE_STEPS)
             sampler.draw_near(&modes[start], u, sampler.hastings)
             sampler.begin(u, &modes[start])
-            for block in range(-5, sample.shape[0]):
+            for block in range(-BURN_IN, sample.shape[0]):
                 sampler.draw_weights()
                 sampler.jump(&modes[start])
                 sampler.walk(0, size, 1, True)
@@ -240,13 +247,15 @@ def envelope(
     cdef index m = sample.shape[2], i, block, start, size, d, e
     cdef Sampler sampler = Sampler(density, terms, m)
     cdef double squares[MOST_DRAWS]
-    cdef double log_root, far, near
+    cdef double log_root, of_prior, of_mode, log_envelope
     cdef double* u
     with nogil:
         for i in range(first, last):
             sampler.select(i)
-            start, size, sampler.stream = sampler.tree.first_effect, sampler.tree.size, open_stream(&states[i, 0])
-            sampler.find_mode(&modes[start], 1e-3, 50)
+            start = sampler.tree.first_effect
+            size = sampler.tree.size
+            sampler.stream = open_stream(&states[i, 0])
+            sampler.find_mode(&modes[start], MODE_TOLERANCE, MODE_STEPS)
             log_root = -sampler.cut(&modes[start]).log_mass - (M_LN2 if density.is_skewed else 0)  # over the prior's
             for e in range(size):
                 log_root += log(sampler.precision[e * sampler.q + sampler.tree.depth[e]])
@@ -261,9 +270,10 @@ def envelope(
                 sampler.square_distances(u, &modes[start], squares)
                 sampler.evaluate(u, m)
                 for d in range(m):
-                    far, near = log(mixing) - sampler.effects[d] / 2, log(1 - mixing) + log_root - squares[d] / 2
-                    far, near = max(far, near), min(far, near)
-                    log_weights[block, i, d] = -sampler.values[d] / 2 - far - log(1 + exp(near - far))
+                    of_prior = log(mixing) - sampler.effects[d] / 2
+                    of_mode = log(1 - mixing) + log_root - squares[d] / 2
+                    log_envelope = max(of_prior, of_mode) + log(1 + exp(-fabs(of_prior - of_mode)))
+                    log_weights[block, i, d] = -sampler.values[d] / 2 - log_envelope
 
 
 def expect(

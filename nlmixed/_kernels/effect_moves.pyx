@@ -326,7 +326,8 @@ cdef class Effects:
         cdef bitgen_t* state = state_of(generator)
         cdef index _
         with nogil:
-            self.carry(source)
+            if source is not self:  # or the effects and their approximation are in place
+                self.carry(source)
             for _ in range(n_sweeps):
                 self.update(state, &strides[0], gain)
         return self.spherical() if self.total() > -INFINITY else None

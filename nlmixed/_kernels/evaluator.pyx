@@ -79,10 +79,14 @@ cdef class BoundProgram:
     def __init__(self, program, arrays, Layout layout, int width=0):
         """`width` limits the lanes in a vector. By default it suits the number of rows."""
         cdef const double[::1] array
-        self.layout, self.arrays, self.functions = layout, tuple(arrays), program.functions
-        self.code, self.constants = program.code, program.constants
+        self.layout = layout
+        self.arrays = tuple(arrays)
+        self.functions = program.functions
+        self.code = program.code
+        self.constants = program.constants
         self.call_end, self.group_end, end = program.stage_ends
-        self.n_registers, self.n_outputs = program.n_registers, program.n_outputs
+        self.n_registers = program.n_registers
+        self.n_outputs = program.n_outputs
         self.cost = 2 + 0.4 * (end - self.group_end) + 100 * len(self.functions)
         self.nodes = program.nodes or None
         self.cost += sum([node.cost for node in program.nodes])

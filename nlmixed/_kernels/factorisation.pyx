@@ -50,7 +50,9 @@ cdef class VarianceObjective(Objective):
     cdef double[::1] slopes
 
     def __init__(self, Factorisation factorisation, Coordinates chart, index n_in_d, bint profile, record=None):
-        self.factorisation, self.chart, self.record = factorisation, chart, record
+        self.factorisation = factorisation
+        self.chart = chart
+        self.record = record
         self.size = chart.size
         self.profile = profile
         self.has_errors = chart.size > n_in_d

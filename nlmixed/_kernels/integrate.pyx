@@ -101,8 +101,8 @@ cdef class Integrator(Quadrature):
 
     cdef int over_grid(self, index subject, double* mode, double tolerance, double* summary, double* score) except -1 nogil:
         # Walks each line of the weights' grid outwards from its middle, until the nodes no longer count.
-        cdef Tails own = self.tails
-        cdef Tails own_moved[8]
+        cdef Tails separate = self.tails
+        cdef Tails moved[8]
         cdef double node[SUMMARY_WIDTH]
         cdef double least = INFINITY, total = 0, previous, middle, reach
         cdef index n_moved = 0 if self.places is None else 2 * self.places.tail_places.shape[0]
@@ -110,23 +110,25 @@ cdef class Integrator(Quadrature):
         cdef index size = self.tree.size, line, side, step, k
         cdef bint is_minor, is_rising
         for k in range(n_moved):
-            own_moved[k] = self.moved_tails[k]
+            moved[k] = self.moved_tails[k]
         fill(summary, SUMMARY_WIDTH, 0)
         summary[HAS_MODE] = self.find_mode(mode, tolerance, MODE_STEPS)
         reach = (self.error_distances[0] + self.effect_distances[0]) / (self.n + size)
         reach = 2 * log1p(reach) if reach > OUTLYING else 0  # in the log ratio
-        for line in range(count_lines(&own) if self.value < INFINITY else 0):
+        for line in range(count_lines(&separate) if self.value < INFINITY else 0):
             copy(self.node_mode, mode, size)
             middle = INFINITY
-            for side in range(2 if has_steps(&own) else 1):
-                previous, is_minor, self.last_log_ratio = middle, False, INFINITY
-                for k in range(side, MOST_STEPS if has_steps(&own) else 1):
+            for side in range(2 if has_steps(&separate) else 1):
+                previous = middle
+                is_minor = False
+                self.last_log_ratio = INFINITY
+                for k in range(side, MOST_STEPS if has_steps(&separate) else 1):
                     step = -k if side else k
-                    self.move_to_node(&own, own_moved, n_moved, line, step + self.rule.grid)
+                    self.move_to_node(&separate, moved, n_moved, line, step + self.rule.grid)
                     self.choose_nodes(subject, 1 + line + 4 * (step + MOST_STEPS))
                     if is_minor:
                         self.count = 1
-                    elif self.rule.states is not None and has_steps(&own):
+                    elif self.rule.states is not None and has_steps(&separate):
                         self.count = portion_of(self.count, GRID_PORTION)
                     if score:
                         fill(self.node_score, self.places.size, 0)
@@ -144,7 +146,7 @@ cdef class Integrator(Quadrature):
                         break
                     previous = node[DEVIANCE]
                 copy(self.node_mode, self.first_mode, size)
-        self.tails = own
+        self.tails = separate
         close_sums(summary, score, total, least, n_scores)
         return 0
 
@@ -155,10 +157,10 @@ cdef class Integrator(Quadrature):
         self.last_log_ratio = log_ratio
         return fabs(log_ratio) >= reach or has_ended
 
-    cdef void move_to_node(self, const Tails* own, const Tails* moved, index n_moved, index line, double step) noexcept nogil:
+    cdef void move_to_node(self, const Tails* separate, const Tails* moved, index n_moved, index line, double step) noexcept nogil:
         # The nodes follow the tail parameters, so the differences in those are of the rule itself.
         cdef index k
-        self.tails = tails_at_node(own, line, step, self.n, self.tree.size)
+        self.tails = tails_at_node(separate, line, step, self.n, self.tree.size)
         for k in range(n_moved):
             self.moved_tails[k] = tails_at_node(moved + k, line, step, self.n, self.tree.size)
 

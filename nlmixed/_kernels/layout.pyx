@@ -14,9 +14,14 @@ cdef double BATCH_COST = 0.4  # of a subject in a batch, over that of one alone
 
 cdef class Layout:
     def __init__(self, row_start, entry_start, entry_of_row, leaf_start, effect_start, path, owner, depth):
-        self.row_start, self.entry_start, self.entry_of_row = row_start, entry_start, entry_of_row
-        self.leaf_start, self.effect_start = leaf_start, effect_start
-        self.path, self.owner, self.depth = path, owner, depth
+        self.row_start = row_start
+        self.entry_start = entry_start
+        self.entry_of_row = entry_of_row
+        self.leaf_start = leaf_start
+        self.effect_start = effect_start
+        self.path = path
+        self.owner = owner
+        self.depth = depth
         self.q = self.path.shape[1]
         cdef index i
         for i in range(self.entry_start.shape[0] - 1):

@@ -5,25 +5,40 @@ from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, index
 from nlmixed._kernels.evaluator cimport BoundProgram, Evaluator
 from nlmixed._kernels.layout cimport Layout, Scratch
 
+# The damping is relative to each parameter's curvature, and changes by Nielsen's rule.
+cdef double UNDAMPED = 1e-10  # with it the promised fall is that of a full Gauss-Newton step
+cdef double STALLED_DAMPING = 1e10  # past it the steps are lost in rounding, and the search ends
+cdef double LEAST_DAMPING = 1e-13, MOST_DAMPING = 1e30  # so that it neither vanishes nor overflows
+cdef double DAMPING_AFTER_REFUSAL = 1e-7  # the least from which it grows, so that few refusals make it count
+cdef double LEAST_EASING = 0.1  # the factor on it after a step that falls as promised
+# A promised fall is relative to the sum of squares.
+cdef double FULL_STEP_ALLOWANCE = 100  # times the tolerance, since a full step promises more than a damped one
+cdef double NEAR_ENOUGH = 1e-8  # counts as converged where the search has stalled
+
 
 cdef class Solver:
     cdef Evaluator evaluator
     cdef Scratch memory
     cdef index p, n, first_leaf, last_leaf, first_effect
-    cdef double *outputs
-    cdef double *gram
-    cdef double *slope
-    cdef double *factor
-    cdef double *step
-    cdef double *trial
-    cdef double *scale
+    cdef double* outputs
+    cdef double* gram
+    cdef double* slope
+    cdef double* factor
+    cdef double* step
+    cdef double* trial
+    cdef double* scale
 
     def __init__(self, BoundProgram program, const double[::1] x):
-        self.evaluator, self.memory, self.p = Evaluator(program, x), Scratch(), program.layout.q
+        self.evaluator = Evaluator(program, x)
+        self.memory = Scratch()
+        self.p = program.layout.q
         self.outputs = self.memory.take(program.layout.most_entries * (self.p + 1))
-        self.gram, self.factor = self.memory.take(self.p * self.p), self.memory.take(self.p * self.p)
-        self.slope, self.step = self.memory.take(self.p), self.memory.take(self.p)
-        self.trial, self.scale = self.memory.take(self.p), self.memory.take(self.p)
+        self.gram = self.memory.take(self.p * self.p)
+        self.factor = self.memory.take(self.p * self.p)
+        self.slope = self.memory.take(self.p)
+        self.step = self.memory.take(self.p)
+        self.trial = self.memory.take(self.p)
+        self.scale = self.memory.take(self.p)
 
     cdef double squares(self, const double* values) except? -1 nogil:
         # The residual sum of squares, or infinity if it or a derivative is not finite.
@@ -74,10 +89,10 @@ cdef class Solver:
         while True:
             promised = self.propose(damping)
             if 0 <= promised <= tolerance * current:
-                if damping > 1e-10:
-                    promised = self.propose(1e-10)
-                if promised <= 100 * tolerance * current or damping > 1e10:
-                    return promised <= max(100 * tolerance, 1e-8) * current
+                if damping > UNDAMPED:
+                    promised = self.propose(UNDAMPED)
+                if promised <= FULL_STEP_ALLOWANCE * tolerance * current or damping > STALLED_DAMPING:
+                    return promised <= max(FULL_STEP_ALLOWANCE * tolerance, NEAR_ENOUGH) * current
                 promised = self.propose(damping)
             if steps == most_steps:
                 return False
@@ -87,12 +102,14 @@ cdef class Solver:
             reached = self.squares(self.trial) if promised > 0 else INFINITY
             if reached < current:
                 ratio = 2 * (current - reached) / promised - 1
-                damping, growth = max(damping * max(0.1, 1 - ratio * ratio * ratio), 1e-13), 2
+                damping = max(damping * max(LEAST_EASING, 1 - ratio * ratio * ratio), LEAST_DAMPING)
+                growth = 2
                 found[0] = current = reached
                 copy(values, self.trial, self.p)
                 self.linearise(is_free)
             else:
-                damping, growth = min(max(damping, 1e-7) * growth, 1e30), 2 * growth
+                damping = min(max(damping, DAMPING_AFTER_REFUSAL) * growth, MOST_DAMPING)
+                growth = 2 * growth
 
 
 def minimise(
@@ -115,7 +132,8 @@ def minimise(
     with nogil:
         for task in range(first, last):
             i = subject[task]
-            solver.first_leaf, solver.last_leaf = layout.leaf_start[i], layout.leaf_start[i + 1]
+            solver.first_leaf = layout.leaf_start[i]
+            solver.last_leaf = layout.leaf_start[i + 1]
             solver.first_effect = layout.effect_start[i]
             solver.n = layout.entry_start[solver.last_leaf] - layout.entry_start[solver.first_leaf]
             converged[task] = solver.minimise(&values[task, 0], &is_free[0], damping, most_steps, tolerance, &squares[task])

@@ -53,10 +53,15 @@ cdef class Level:
     cdef double[:, :, ::1] second_order  # (chunks, strata, q^4 + q used q m), or None: see `curve_in_d`
 
     def __init__(self, plan, index k, index used, index n_strata):
-        self.first, self.q = plan.span.start, plan.span.stop - plan.span.start
-        self.k, self.used = k, used
-        self.child_start, self.chunk_start = plan.child_start, plan.chunk_start
-        self.parent, self.stratum, self.places = plan.parent, plan.stratum, plan.places
+        self.first = plan.span.start
+        self.q = plan.span.stop - plan.span.start
+        self.k = k
+        self.used = used
+        self.child_start = plan.child_start
+        self.chunk_start = plan.chunk_start
+        self.parent = plan.parent
+        self.stratum = plan.stratum
+        self.places = plan.places
         self.n_nodes = self.places.shape[0]
         self.most_lanes = BATCH if wide_is_on() and k <= MOST_BATCH_COLUMNS and self.stratum is None else 1
         self.factor = np.empty((n_strata, self.q, self.q))
@@ -190,8 +195,11 @@ cdef class NestedFactorisation(Factorisation):
 
     def __init__(self, plan, whitener_at):
         self.reduction = Reduction(plan, whitener_at)
-        self.size, self.p, self.reml = plan.size, plan.p, plan.reml
-        self.n_effective, self.first_theta = plan.n_effective, plan.first_theta
+        self.size = plan.size
+        self.p = plan.p
+        self.reml = plan.reml
+        self.n_effective = plan.n_effective
+        self.first_theta = plan.first_theta
         self.has_analytic_hessian = plan.has_analytic_hessian
         self.n_strata, self.q = plan.basis.shape[1:3]
         cdef index cells = self.n_strata * self.q * self.q, k = self.p + 1, used = 1 + self.p * self.reml
@@ -200,10 +208,10 @@ cdef class NestedFactorisation(Factorisation):
         for level in plan.levels:
             self.levels.append(Level(level, k + level.span.stop, used + level.span.start, self.n_strata))
         cdef const double[:, :, ::1] top = self.reduction.top
-        cdef Level own
-        for own in reversed(self.levels):
-            own.top = top
-            top = own.outer
+        cdef Level stage
+        for stage in reversed(self.levels):
+            stage.top = top
+            top = stage.outer
         if self.levels:
             (<Level> self.levels[len(self.levels) - 1]).rest = self.reduction.rest
         self.u = np.empty(plan.n_effects)
@@ -287,7 +295,9 @@ cdef class NestedFactorisation(Factorisation):
                         add_scaled(self.observed + i, 1, &level.first_order[chunk, s, (level.q + a) * level.q], level.q)
             given = level.inner
         self.leaves = given
-        self.has_descended, self.has_leaves, self.has_second_order = True, to_leaves, second_order
+        self.has_descended = True
+        self.has_leaves = to_leaves
+        self.has_second_order = second_order
         return 0
 
     cdef void invert_root(self, double* out, int ld) noexcept:
@@ -333,24 +343,27 @@ cdef class NestedFactorisation(Factorisation):
         cdef double* weighted = e + n * width
         cdef double* small = weighted + width
         cdef double on_scale = <double> self.profile / self.n_effective
-        cdef const double* own
+        cdef const double* of_stratum
+        cdef const double* crossed
         for chunk in range(level.second_order.shape[0]):
             add_scaled(sums, 1, &level.second_order[chunk, 0, 0], self.n_strata * size)
         for i in range(n):
             for t in range(self.basis.shape[0]):
                 add_scaled(moves + i * cells, axes[self.first_theta + t, i], &self.basis[t, 0], cells)
             for s in range(self.n_strata):
-                j, own = i * cells + s * qq, sums + s * size
+                j = i * cells + s * qq
+                of_stratum = sums + s * size
                 multiply(small, q, q, q, moves + j, q, 1, self.factor + s * qq, 1, q)
                 for a in range(q):
                     for b in range(q):
                         changes[j + a * q + b] = small[a * q + b] + small[b * q + a]
                 for a in range(q):
                     for b in range(qq):  # the sums are G[a, b] (S - G / 2)[c, d], and this b runs over (b, c)
-                        applied[j + b] += 2 * dot(own + (a * qq + b) * q, changes + j + a * q, q)
+                        applied[j + b] += 2 * dot(of_stratum + (a * qq + b) * q, changes + j + a * q, q)
                     for c in range(level.used):
                         for b in range(q):
-                            add_scaled(e + i * width + c * w, changes[j + a * q + b], own + qq * qq + ((a * level.used + c) * q + b) * w, w)
+                            crossed = of_stratum + qq * qq + ((a * level.used + c) * q + b) * w
+                            add_scaled(e + i * width + c * w, changes[j + a * q + b], crossed, w)
                 copy(small, self.expected + s * qq, qq)
                 add_scaled(small, -1, self.observed + s * qq, qq)
                 multiply(curved + j, q, q, q, small, q, 1, moves + j, q, 1)

@@ -9,7 +9,8 @@ from nlmixed._kernels.layout cimport Scratch
 
 cdef extern from *:
     """
-    /* Calls step(q, w, ...) in a copy compiled for that width, and for one node for that number of effects. */
+    /* Calls step(q, w, ...) in a copy compiled for that width, and for one node for that number of effects.
+     * The copies are made by forcing all inline functions into their callers. */
     #define BY_SIZE(step, q, w, ...) \\
         (w == BATCH ? step(q, BATCH, __VA_ARGS__) : q == 1 ? step(1, 1, __VA_ARGS__) : \\
          q == 2 ? step(2, 1, __VA_ARGS__) : q == 3 ? step(3, 1, __VA_ARGS__) : step(q, 1, __VA_ARGS__))

@@ -37,9 +37,14 @@ cdef class Rule:
     """
 
     def __init__(self, index count, nodes=None, log_weights=None, states=None, counts=None, widths=None, grid=None):
-        self.count, self.nodes, self.log_weights, self.states = count, nodes, log_weights, states
-        self.counts, self.widths = counts, widths
-        self.has_grid, self.grid = grid is not None, grid or 0
+        self.count = count
+        self.nodes = nodes
+        self.log_weights = log_weights
+        self.states = states
+        self.counts = counts
+        self.widths = widths
+        self.has_grid = grid is not None
+        self.grid = grid or 0
         self.mode_places = None
 
     def at_modes(self, places, starts, portions):
@@ -98,7 +103,8 @@ cdef class Quadrature(Adjoints):
             elif self.rule.states is None:
                 rest = first + d
                 for e in range(size):
-                    digit, rest = rest % self.rule.nodes.shape[0], rest // self.rule.nodes.shape[0]
+                    digit = rest % self.rule.nodes.shape[0]
+                    rest = rest // self.rule.nodes.shape[0]
                     fill(self.nodes + (e * m + d) * w, w, self.rule.nodes[digit])
                     self.log_weights[first + d] += self.rule.log_weights[digit]
             else:

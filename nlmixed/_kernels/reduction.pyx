@@ -47,8 +47,11 @@ cdef class Source:
     """
 
     def __init__(self, columns, BoundProgram program, x, b, BoundProgram scales):
-        self.columns, self.program, self.scales = columns, program, scales
-        self.x, self.b = x, b
+        self.columns = columns
+        self.program = program
+        self.scales = scales
+        self.x = x
+        self.b = b
 
 
 cdef class Reader:
@@ -138,13 +141,18 @@ cdef class Reduction:
     """`plan` is a `Nesting`. `whitener_at(x)` gives the errors' correlation."""
 
     def __init__(self, plan, whitener_at):
-        self.layout, self.whitener_at = plan.layout, whitener_at
-        self.child_start, self.chunks = plan.leaves_by_parent, plan.chunks
-        self.sigmas, self.variance_places = plan.sigmas, plan.variance_places
-        self.first_error, self.first_tail = plan.errors.start, plan.errors.stop
+        self.layout = plan.layout
+        self.whitener_at = whitener_at
+        self.child_start = plan.leaves_by_parent
+        self.chunks = plan.chunks
+        self.sigmas = plan.sigmas
+        self.variance_places = plan.variance_places
+        self.first_error = plan.errors.start
+        self.first_tail = plan.errors.stop
         self.first_correlation = plan.first_correlation
         self.has_one_scale = plan.has_one_scale
-        self.k, self.q = plan.width, plan.leaf_effects
+        self.k = plan.width
+        self.q = plan.leaf_effects
         cdef index n_leaves = self.layout.entry_start.shape[0] - 1
         self.n = self.layout.entry_start[n_leaves]
         self.x = np.zeros(plan.size)
@@ -171,7 +179,8 @@ cdef class Reduction:
                 copy(&self.x[0], x, self.x.shape[0])
             return True
         self.is_current = False
-        self.source, self.log_sigma = source, log_sigma
+        self.source = source
+        self.log_sigma = log_sigma
         copy(&self.x[0], x, self.x.shape[0])
         self.whitener = self.whitener_at(np.array(self.x))
         if not (self.whitener.is_valid and (source.scales is not None or fabs(log_sigma) < MOST_LOG_SD)):

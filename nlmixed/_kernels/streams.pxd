@@ -11,7 +11,10 @@ ctypedef bitgen_t Stream
 cdef inline uint64_t next_word(void* state) noexcept nogil:
     cdef uint64_t* s = <uint64_t*> state
     cdef uint64_t word = s[0] + s[1] + s[3]
-    s[0], s[1], s[2], s[3] = s[1] ^ (s[1] >> 11), s[2] + (s[2] << 3), ((s[2] << 24) | (s[2] >> 40)) + word, s[3] + 1
+    s[0] = s[1] ^ (s[1] >> 11)
+    s[1] = s[2] + (s[2] << 3)
+    s[2] = ((s[2] << 24) | (s[2] >> 40)) + word
+    s[3] += 1
     return word
 
 
@@ -20,14 +23,17 @@ cdef inline uint32_t next_half_word(void* state) noexcept nogil:
 
 
 cdef inline double next_fraction(void* state) noexcept nogil:
-    return (next_word(state) >> 11) * (1.0 / 9007199254740992.0)
+    return (next_word(state) >> 11) * (1.0 / 9007199254740992.0)  # 53 bits over 2^53
 
 
 cdef inline Stream open_stream(uint64_t* state) noexcept nogil:
     # Each draw advances `state` in place.
     cdef Stream stream
-    stream.state, stream.next_uint64, stream.next_raw = state, next_word, next_word
-    stream.next_uint32, stream.next_double = next_half_word, next_fraction
+    stream.state = state
+    stream.next_uint64 = next_word
+    stream.next_raw = next_word
+    stream.next_uint32 = next_half_word
+    stream.next_double = next_fraction
     return stream
 
 

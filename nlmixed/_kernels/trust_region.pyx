@@ -129,7 +129,8 @@ cdef class PythonObjective(Objective):
     cdef readonly object point
 
     def __init__(self, objective, index size, first_point, record):
-        self.objective, self.record = objective, record
+        self.objective = objective
+        self.record = record
         self.size = size
         self.has_cheap_hessian = objective.has_cheap_hessian
         self.known = first_point
@@ -264,8 +265,11 @@ cdef class TrustRegion:
         self, Objective objective, index most_steps, double tolerance, guess=None, bint confirm=True, index patience=0
     ):
         cdef index n = objective.size, i
-        self.objective, self.size = objective, n
-        self.most_steps, self.tolerance, self.confirm = most_steps, tolerance, confirm
+        self.objective = objective
+        self.size = n
+        self.most_steps = most_steps
+        self.tolerance = tolerance
+        self.confirm = confirm
         self.patience = patience
         self.model = QuadraticModel(n)
         self.memory = Scratch()

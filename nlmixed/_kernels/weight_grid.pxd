@@ -92,12 +92,14 @@ cdef inline void two_weights(
     log_mass[0] += errors.log_constant + effects.log_constant + effects.shape * log_ratio
     if caps_errors or caps_effects:
         node.error_scale = 1 / ratio if caps_effects and (not caps_errors or line == 0) else 1  # the largest w
-        node.errors.kind, node.errors.first = SLASH, shape
+        node.errors.kind = SLASH
+        node.errors.first = shape
         node.shift = 2 * node.error_scale * rate
         log_mass[0] += shape * log(node.error_scale) - log(shape)
     else:
         node.error_scale = shape / rate  # the mean of w
-        node.errors.kind, node.errors.first = STUDENT, 2 * shape
+        node.errors.kind = STUDENT
+        node.errors.first = 2 * shape
         log_mass[0] += gammaln(shape) - shape * log(rate)
     node.effect_scale = ratio * node.error_scale
 

@@ -10,54 +10,21 @@ so that a distance that occurs many times is evaluated once.
 import numpy as np
 
 from cpython.bytearray cimport PyByteArray_AS_STRING, PyByteArray_FromStringAndSize
-from libc.math cimport NAN, fabs, isfinite, log, sqrt
+from libc.math cimport fabs, isfinite, log, sqrt
 from libc.stdint cimport uint64_t
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcmp
-from scipy.linalg.cython_blas cimport dtrsm
-from scipy.linalg.cython_lapack cimport dpotrf, dpotri
 
 from nlmixed._kernels.batch cimport BATCH, add_scaled_each, dot_each, rescale_each
+from nlmixed._kernels.block_factors cimport factor_diagonal, factorise, solve
 from nlmixed._kernels.correlation cimport Dual, constrain, read_range
-from nlmixed._kernels.dense cimport add_scaled, cholesky, copy, dot, fill, rescale, solve_lower, solve_upper
+from nlmixed._kernels.dense cimport add_scaled, copy, dot, fill, rescale
 
 from nlmixed._kernels import threads
-
-cdef enum:
-    LARGE = 48  # rows from which a block goes to LAPACK
-    FEW_COLUMNS = 4  # under which they are solved one by one, since the loops of dense.pxd take four at a time
 
 cdef double BRIEF = 1e5  # nanoseconds of work, under which no thread could help and Ctrl-C can wait
 cdef uint64_t GOLDEN = 0x9E3779B97F4A7C15ULL  # 2^64 over the golden ratio: the top bits of a product with it are a hash
 cdef double NEAR_OVERFLOW = 1e200  # a running product of gains, from which its logarithm is taken
-
-
-cdef inline void solve_column(const double* factor, index n, double* x, index ld) noexcept nogil:
-    # `solve_lower` for one column, with each sum kept in a register.
-    cdef index i, j
-    cdef double rest
-    for i in range(n):
-        rest = x[i * ld]
-        for j in range(i):
-            rest -= factor[i * n + j] * x[j * ld]
-        x[i * ld] = rest * factor[i * n + i]
-
-
-cdef inline void solve_batch(const double* factor, index n, double* x) noexcept nogil:
-    # The same for BATCH columns. The compiler unrolls the loops over them, and keeps `rest` in vector registers.
-    cdef double rest[BATCH]
-    cdef double weight
-    cdef index i, j, s
-    for i in range(n):
-        for s in range(BATCH):
-            rest[s] = x[i * BATCH + s]
-        for j in range(i):
-            weight = factor[i * n + j]
-            for s in range(BATCH):
-                rest[s] -= weight * x[j * BATCH + s]
-        weight = factor[i * n + i]
-        for s in range(BATCH):
-            x[i * BATCH + s] = rest[s] * weight
 
 
 cdef inline void step_batch(double* row, const double* earlier, const double* rho, const double* gain) noexcept nogil:
@@ -68,46 +35,6 @@ cdef inline void step_batch(double* row, const double* earlier, const double* rh
         white[s] = (row[s] - rho[s] * earlier[s]) * gain[s]
     for s in range(BATCH):
         row[s] = white[s]
-
-
-cdef inline void solve(const double* factor, int n, double* x, int m, int ld, bint transposed) noexcept nogil:
-    cdef double one = 1
-    cdef index column
-    if n >= LARGE:  # to LAPACK, which reads by columns, the factor is upper triangular and x is transposed
-        dtrsm("R", "U", "T" if transposed else "N", "N", &m, &n, &one, <double*> factor, &n, x, &ld)
-    elif transposed:
-        solve_upper(factor, n, x, m, ld)
-    elif m == BATCH and ld == BATCH:
-        solve_batch(factor, n, x)
-    elif m < FEW_COLUMNS:
-        for column in range(m):
-            solve_column(factor, n, x + column, ld)
-    else:
-        solve_lower(factor, n, x, m, ld)
-
-
-cdef double factorise(double* a, int n, double* inverse) noexcept nogil:
-    # Factors a in place, fills the lower triangle of `inverse` unless it is NULL, and returns log |a|.
-    cdef int info = 0, i
-    cdef double total = 0
-    if n >= LARGE:
-        dpotrf("U", &n, a, &n, &info)
-    else:
-        info = not cholesky(a, n)
-    if info:
-        return NAN
-    for i in range(n):
-        total += log(a[<index> i * n + i])
-    if inverse and n >= LARGE:
-        copy(inverse, a, <index> n * n)
-        dpotri("U", &n, inverse, &n, &info)
-    elif inverse:
-        fill(inverse, n * n, 0)
-        for i in range(n):
-            inverse[i * n + i] = 1
-        solve_lower(a, n, inverse, n, n)
-        solve_upper(a, n, inverse, n, n)
-    return 2 * total if n >= LARGE else -2 * total
 
 
 cdef class Plan:
@@ -517,7 +444,7 @@ cdef class Whitener:
             n = plan.size[plan.pattern[block]]
             factor = self.factors + plan.cell_start[plan.pattern[block]]
             for i in range(n - 1, -1, -1):
-                rescale(&rows[at + i, 0], m, factor[i * n + i] if n >= LARGE else 1 / factor[i * n + i])
+                rescale(&rows[at + i, 0], m, factor_diagonal(factor, n, i))
                 for j in range(i):
                     add_scaled(&rows[at + i, 0], factor[i * n + j], &rows[at + j, 0], m)
         for j in range(rows.shape[0] if plan.lag else 0):
