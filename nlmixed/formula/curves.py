@@ -13,6 +13,13 @@ from nlmixed.formula.expression import Expr, apply, exp, select
 Array = NDArray[np.float64]
 Guesses = list[tuple[float, ...]]
 
+# A guess is only where a search begins, so these need no precision.
+_TIME_CONSTANTS = (1.0, 4.0, 16.0)  # of an exponential, over the range of the data
+_SIGMOID_SCALES = 8  # over that range: a logistic curve goes from 2% to 98% in so many
+_SIGMOID_PLATEAU = 1.1  # over the highest responses
+_HYPERBOLA_PLATEAU = 1.2  # a hyperbola nears its own more slowly
+_WEIBULL_POWERS = (1.0, 2.5, 6.0)  # from an exponential to nearly a step
+
 
 class Convention(NamedTuple):
     """Of two solutions that give one curve, the usual one makes an expression in the parameters `positive`."""
@@ -41,7 +48,8 @@ def exprel(x: Expr) -> Expr:
 def decay_difference(first: Expr, second: Expr, t: Expr) -> Expr:
     """(exp(-first t) - exp(-second t)) / (second - first), right at equal rates and at large t."""
     in_order = first < second
-    slow, gap = select(in_order, first, second), select(in_order, first - second, second - first)
+    slow = select(in_order, first, second)
+    gap = select(in_order, first - second, second - first)
     return t * exp(-slow * t) * exprel(gap * t)
 
 
@@ -50,14 +58,18 @@ class _Outline:
 
     def __init__(self, y: Array, x: Array) -> None:
         order = np.argsort(x, kind="stable")
-        x, y = x[order], y[order]
-        edge = max(1, len(x) // 10)
-        self.first_x, self.width = x[0], (x[-1] - x[0]) or 1.0
-        self.first_y, self.last_y = y[:edge].mean(), y[-edge:].mean()
+        x = x[order]
+        y = y[order]
+        edge = max(1, len(x) // 10)  # a landmark is the mean of a tenth of the points
+        self.first_x = x[0]
+        self.width = (x[-1] - x[0]) or 1.0
+        self.first_y = y[:edge].mean()
+        self.last_y = y[-edge:].mean()
         peak = np.argsort(np.abs(y))[-edge:]
-        self.peak_x, self.peak_y = x[peak].mean(), y[peak].mean()
+        self.peak_x = x[peak].mean()
+        self.peak_y = y[peak].mean()
         self.quartiles = x[[len(x) // 4, len(x) // 2, 3 * len(x) // 4]]
-        self.rates = np.array([1.0, 4.0, 16.0]) / self.width
+        self.rates = np.array(_TIME_CONSTANTS) / self.width
 
 
 def _asymp(y: Array, x: Array) -> Guesses:
@@ -77,6 +89,7 @@ def _asymp_orig(y: Array, x: Array) -> Guesses:
 
 
 def _biexp(y: Array, x: Array) -> Guesses:
+    """A fast phase that holds most of the first response, and one that is twelve times slower."""
     seen = _Outline(y, x)
     return [(seen.first_y, np.log(6 * rate), seen.first_y / 4, np.log(rate / 2)) for rate in seen.rates]
 
@@ -94,34 +107,34 @@ def _fol(y: Array, dose: Array, t: Array) -> Guesses:
 
 def _fpl(y: Array, x: Array) -> Guesses:
     seen = _Outline(y, x)
-    return [(seen.first_y, seen.last_y, middle, seen.width / 8) for middle in seen.quartiles]
+    return [(seen.first_y, seen.last_y, middle, seen.width / _SIGMOID_SCALES) for middle in seen.quartiles]
 
 
 def _rise(seen: _Outline) -> float:
     """The scale of a sigmoid from 0: negative if it falls towards 0."""
-    return float(seen.width / 8 * (1 if abs(seen.last_y) >= abs(seen.first_y) else -1))
+    return float(seen.width / _SIGMOID_SCALES * (1 if abs(seen.last_y) >= abs(seen.first_y) else -1))
 
 
 def _gompertz(y: Array, x: Array) -> Guesses:
     seen = _Outline(y, x)
     scale = 2 * _rise(seen)
-    return [(1.1 * seen.peak_y, np.exp(middle / scale), np.exp(-1 / scale)) for middle in seen.quartiles]
+    return [(_SIGMOID_PLATEAU * seen.peak_y, np.exp(middle / scale), np.exp(-1 / scale)) for middle in seen.quartiles]
 
 
 def _logis(y: Array, x: Array) -> Guesses:
     seen = _Outline(y, x)
-    return [(1.1 * seen.peak_y, middle, _rise(seen)) for middle in seen.quartiles]
+    return [(_SIGMOID_PLATEAU * seen.peak_y, middle, _rise(seen)) for middle in seen.quartiles]
 
 
 def _micmen(y: Array, x: Array) -> Guesses:
     seen = _Outline(y, x)
-    return [(1.2 * seen.peak_y, 1 / rate) for rate in seen.rates]
+    return [(_HYPERBOLA_PLATEAU * seen.peak_y, 1 / rate) for rate in seen.rates]
 
 
 def _weibull(y: Array, x: Array) -> Guesses:
     seen = _Outline(y, x)
     middle = np.log(seen.first_x + seen.width / 2)
-    return [(seen.last_y, seen.last_y - seen.first_y, -power * middle, power) for power in (1.0, 2.5, 6.0)]
+    return [(seen.last_y, seen.last_y - seen.first_y, -power * middle, power) for power in _WEIBULL_POWERS]
 
 
 def _first_order(dose: Expr, t: Expr, lke: Expr, lka: Expr, lcl: Expr) -> Expr:

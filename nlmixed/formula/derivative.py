@@ -26,11 +26,15 @@ from nlmixed.formula.gamma import trigamma
 from nlmixed.formula.operations import ROW_TO_ROW
 
 _STEP = 1e-5  # relative, of a central difference
+_LEAST_SCALE = 1e-100  # an argument under it counts as 0, and gives the step no scale
+_LOST = 1e-8  # a relative difference under it has lost half of its digits to rounding
+_WIDENING = 300  # of such a step: about the root of 1 / _STEP, so that few rounds are needed
 
 
 def times(a: Value, b: Value) -> Expr:
     """A product of the chain rule. A zero factor wins, which settles 0 * log(0) and unused branches."""
-    a, b = constant(a), constant(b)
+    a = constant(a)
+    b = constant(b)
     if a.op == "neg":
         return -times(a.args[0], b)
     return -times(a, b.args[0]) if b.op == "neg" else apply("zmul", a, b)
@@ -46,12 +50,12 @@ class _Difference:
     def __call__(self, *args: Any) -> Any:
         arrays = [np.array(a, float, ndmin=1) for a in np.broadcast_arrays(*args)]
         size = np.abs(arrays[self.k])
-        step = _STEP * np.where(size > 1e-100, size, 1)
+        step = _STEP * np.where(size > _LEAST_SCALE, size, 1)
         with np.errstate(all="ignore"):
             slope, is_lost = self._slope(arrays, step)
             # An argument that is only passing near 0 gives no scale: widen the step until it clears the rounding.
             while len(rows := np.flatnonzero(is_lost & (step < _STEP))):
-                step[rows] = np.minimum(300 * step[rows], _STEP)
+                step[rows] = np.minimum(_WIDENING * step[rows], _STEP)
                 wider, is_lost[rows] = self._slope([a[rows] for a in arrays], step[rows])
                 slope[rows] = np.where(np.isfinite(wider), wider, slope[rows])
         return slope
@@ -59,7 +63,7 @@ class _Difference:
     def _slope(self, arrays: list[Any], step: Any) -> tuple[Any, Any]:
         k = self.k
         up, down = (self.function(*arrays[:k], arrays[k] + move, *arrays[k + 1 :]) for move in (step, -step))
-        return (up - down) / (2 * step), np.abs(up - down) < 1e-8 * np.abs(up)
+        return (up - down) / (2 * step), np.abs(up - down) < _LOST * np.abs(up)
 
 
 def _log_dnorm(x: Expr) -> Expr:
@@ -93,7 +97,8 @@ _SLOPES: dict[str, Callable[[Expr, Expr], Value]] = {
 
 def _pass_back(node: Expr, k: int, adjoint: Expr) -> Expr:
     """adjoint * d node / d (argument k)."""
-    op, args = node.op, node.args
+    op = node.op
+    args = node.args
     if op in ("add", "sub"):
         return -adjoint if op == "sub" and k else adjoint
     if op in ("mul", "zmul"):

@@ -30,8 +30,8 @@ class Expansion:
     """For programs that read these states. The `columns` hold the values of `solved`: the `origins`, then the jets."""
 
     def __init__(self, states: tuple[Expr, ...]) -> None:
-        groups = [group for inputs in dict.fromkeys(state.args[0] for state in states) for group in _groups(inputs)]
-        jets = list(dict.fromkeys(lower for state in states if directions(state.args[0]) for lower in _lower(state)))
+        groups = _all_groups(states)
+        jets = _all_jets(states)
         self.origins = [total(leaves) for _, leaves in groups]
         self.solved = [*self.origins, *jets]
         self.columns = [column(("supplied", "expansion", k)) for k in range(len(self.solved))]  # so never hoisted
@@ -49,8 +49,8 @@ class Expansion:
 
     def _known_slopes(self, jet: Expr, groups: list[tuple[Expr, list[Expr]]]) -> dict[int, Expr]:
         """By direction."""
-        own = {k: leaves[0] for k, (inputs, leaves) in enumerate(groups) if inputs is jet.args[0]}
-        slopes = zip(own, gradient(jet, list(own.values())), strict=True)
+        moving = {k: leaves[0] for k, (inputs, leaves) in enumerate(groups) if inputs is jet.args[0]}
+        slopes = zip(moving, gradient(jet, list(moving.values())), strict=True)
         return {k: slope for k, slope in slopes if slope in self._places}
 
     def _at_origin(self, jet: Expr) -> Expr:
@@ -80,6 +80,17 @@ class Expansion:
 @lru_cache(maxsize=32)
 def expansion_of(outputs: tuple[Expr, ...]) -> Expansion:
     return Expansion(nodes_of(outputs, ("state",)))
+
+
+def _all_groups(states: tuple[Expr, ...]) -> list[tuple[Expr, list[Expr]]]:
+    solutions = dict.fromkeys(state.args[0] for state in states)
+    return [group for inputs in solutions for group in _groups(inputs)]
+
+
+def _all_jets(states: tuple[Expr, ...]) -> list[Expr]:
+    """A solution that nothing moves has none."""
+    moving = [state for state in states if directions(state.args[0])]
+    return list(dict.fromkeys(lower for state in moving for lower in _lower(state)))
 
 
 def _groups(inputs: Expr) -> list[tuple[Expr, list[Expr]]]:

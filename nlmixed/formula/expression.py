@@ -13,7 +13,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 
-from nlmixed.formula.operations import ANY_ARITY, OPERATIONS, ROW_TO_ROW
+from nlmixed.formula.operations import OPERATIONS, ROW_TO_ROW
 
 Value: TypeAlias = "Expr | float"
 
@@ -151,7 +151,8 @@ def _leaf(op: str, value: Hashable) -> Expr:
     return Expr(op, (), value)
 
 
-ZERO, ONE = constant(0), constant(1)
+ZERO = constant(0)
+ONE = constant(1)
 
 
 def column(key: Hashable) -> Expr:
@@ -180,35 +181,61 @@ def _applied(op: str, args: tuple[Expr, ...], value: Hashable) -> Expr:
     if args[0].op == "constant" and op not in ROW_TO_ROW and all(a.op == "constant" for a in args):
         with np.errstate(all="ignore"):
             return constant(np.ravel(_compute(op, [np.float64(a.value) for a in args], value))[0])
-    simpler = _simplified(op, *args) if op not in ANY_ARITY else None
+    simpler = _IDENTITIES[op](*args) if op in _IDENTITIES else None
     return Expr(op, args, value) if simpler is None else simpler
 
 
-def _simplified(op: str, a: Expr, b: Expr = ZERO, c: Expr = ZERO) -> Expr | None:
-    if op == "add":
-        if a is ZERO or b is ZERO:
-            return b if a is ZERO else a
-        return a - b.args[0] if b.op == "neg" else b - a.args[0] if a.op == "neg" else None
-    if op == "sub":
-        return a if b is ZERO else -b if a is ZERO else a + b.args[0] if b.op == "neg" else None
-    if op in ("mul", "zmul"):
-        if b.op == "constant":
-            a, b = b, a
-        if a.op == "constant":
-            return ZERO if a is ZERO else b if a is ONE else -b if a.value == -1 else Expr("mul", (a, b))
-    elif op == "div":
-        return a if b is ONE or a is ZERO else None
-    elif op == "neg":
-        return a.args[0] if a.op == "neg" else None
-    elif op == "log":
-        return a.args[0] if a.op == "exp" else None
-    elif op == "pow" and b.op == "constant":
-        return _constant_power(a, b.value)
-    elif op == "select":
-        return b if b is c else (c if a is ZERO else b) if a.op == "constant" else None
-    elif op == "scan" and b is ZERO or op == "lag" and a is ZERO:
+def _simpler_sum(a: Expr, b: Expr) -> Expr | None:
+    if a is ZERO:
+        return b
+    if b is ZERO:
+        return a
+    if b.op == "neg":
+        return a - b.args[0]
+    return b - a.args[0] if a.op == "neg" else None
+
+
+def _simpler_difference(a: Expr, b: Expr) -> Expr | None:
+    if b is ZERO:
+        return a
+    if a is ZERO:
+        return -b
+    return a + b.args[0] if b.op == "neg" else None
+
+
+def _simpler_product(a: Expr, b: Expr) -> Expr | None:
+    """A constant factor comes first, so that both orders give one node."""
+    if b.op == "constant":
+        a, b = b, a
+    if a.op != "constant":
+        return None
+    if a is ZERO:
         return ZERO
-    return None
+    if a is ONE:
+        return b
+    return -b if a.value == -1 else Expr("mul", (a, b))
+
+
+def _simpler_choice(condition: Expr, if_true: Expr, if_false: Expr) -> Expr | None:
+    if condition is ZERO:
+        return if_false
+    return if_true if condition.op == "constant" or if_true is if_false else None
+
+
+# By operation: a simpler node with the same value, or None.
+_IDENTITIES: dict[str, Callable[..., Expr | None]] = {
+    "add": _simpler_sum,
+    "sub": _simpler_difference,
+    "mul": _simpler_product,
+    "zmul": _simpler_product,
+    "select": _simpler_choice,
+    "div": lambda a, b: a if b is ONE or a is ZERO else None,
+    "neg": lambda a: a.args[0] if a.op == "neg" else None,
+    "log": lambda a: a.args[0] if a.op == "exp" else None,
+    "pow": lambda base, power: _constant_power(base, power.value) if power.op == "constant" else None,
+    "scan": lambda factor, term: ZERO if term is ZERO else None,
+    "lag": lambda x, keep: ZERO if x is ZERO else None,
+}
 
 
 def _constant_power(base: Expr, power: float) -> Expr | None:

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlmixed._kernels.evaluator import OPCODES
 from nlmixed.formula.expression import ONE, Expr, nodes_in_order
+from nlmixed.formula.program import instruction_words
 
 _PRODUCTS = ("mul", "zmul")
 _SUMMED = ("add", "sub", "neg", *_PRODUCTS)
@@ -110,7 +110,7 @@ class _Writer:
         self.words += [instruction.kind, target]
         if instruction.kind is Kind.OTHER:
             self.words += [*operands, 0, 0][:3]
-            self.words += [OPCODES[node.op], 0, *range(1, 1 + len(operands)), node.value or 0, 0][:5]
+            self.words += instruction_words(node.op, 0, *range(1, 1 + len(operands)), node.value or 0)
             self.cost += _FUNCTION_COST
         elif instruction.kind is Kind.QUOTIENT:
             self.words += operands

@@ -11,6 +11,8 @@ from scipy import special
 
 STIRLING_SHIFT = 8  # from there on, these terms of Stirling's series give 15 digits
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_EXPREL_RADIUS = 0.2  # within it the recurrence cancels, and the series takes its place
+_EXPREL_TERMS = 12  # which reach the rounding there
 
 
 def _zero_wins(a: Any, b: Any) -> Any:
@@ -23,8 +25,8 @@ def _exprel(x: Any, exp_x: Any, order: int) -> Any:
     value = (exp_x - 1) / x
     for n in range(1, order + 1):
         value = (exp_x - n * value) / x
-    series = sum(x**k / (math.factorial(k) * (order + k + 1)) for k in range(12))
-    return np.where(np.abs(x) < 0.2, series, value)
+    series = sum(x**k / (math.factorial(k) * (order + k + 1)) for k in range(_EXPREL_TERMS))
+    return np.where(np.abs(x) < _EXPREL_RADIUS, series, value)
 
 
 def _stirling(x: Any, order: int) -> Any:
@@ -96,4 +98,3 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
 }
 
 ROW_TO_ROW = ("scan", "lag", "state", "solve")  # these look at the rows before; see dynamics.py for the last two
-ANY_ARITY = ("call", "inputs", "state", "solve")

@@ -33,6 +33,7 @@ _BINARY = {
     "^": 11,
 }
 _UNARY = {"~": 1, "!": 4, "+": 10, "-": 10}
+_LARGEST_NUMBER = 1e308  # a larger one would be infinite, and its text "inf" would be read back as a name
 
 
 class _Token(NamedTuple):
@@ -108,7 +109,7 @@ class _Parser:
             raise self.unexpected("a name, a number or '('")
         self.take()
         if token.kind == "number":
-            return self.node("number", token, min(float(token.text.removesuffix("L")), 1e308))
+            return self.node("number", token, min(float(token.text.removesuffix("L")), _LARGEST_NUMBER))
         if token.kind == "string":
             return self.node("string", token, re.sub(r"\\(.)", r"\1", token.text[1:-1]))
         if token.kind == "name":

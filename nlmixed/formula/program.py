@@ -22,6 +22,7 @@ from nlmixed.formula.guards import guards
 from nlmixed.formula.operations import ROW_TO_ROW
 
 CALL_STAGE, GROUP_STAGE, ROW_STAGE = range(3)
+STEP_SIZE = 5  # words in an instruction, as in instructions.h
 _LEAF_STAGES = {"effect": GROUP_STAGE, "variable": ROW_STAGE}
 _CHEAP = frozenset(("constant", "column", "add", "sub", "mul", "zmul", "neg", "equal", "select"))
 
@@ -52,6 +53,11 @@ class Program:
     nodes: tuple[Any, ...] = ()  # each has a `cost`, and a `start` that gives a Node of the evaluator
 
 
+def instruction_words(op: str, target: int, *operands: int) -> tuple[int, ...]:
+    """An operand that is not given is 0."""
+    return (OPCODES[op], target, *operands, 0, 0, 0)[:STEP_SIZE]
+
+
 @lru_cache(maxsize=256)
 def compile_program(outputs: tuple[Expr, ...], group_columns: frozenset[Expr] = frozenset()) -> Program:
     """The program that stores `outputs`. `group_columns` are constant within each group."""
@@ -71,8 +77,8 @@ class Compiler:
             elif node.op in ROW_TO_ROW:
                 self.stage[node] = ROW_STAGE
             else:
-                own = _LEAF_STAGES.get(node.op, CALL_STAGE)
-                self.stage[node] = max((self.stage[arg] for arg in node.args), default=own)
+                if_leaf = _LEAF_STAGES.get(node.op, CALL_STAGE)
+                self.stage[node] = max((self.stage[arg] for arg in node.args), default=if_leaf)
         self.fused: dict[Expr, tuple[str, tuple[Expr, ...]]] = {}
         self.guard(needed)
         self.fuse()
@@ -129,7 +135,7 @@ class Compiler:
                 self.emit(ROW_STAGE, "store", k, self.fetch(node, ROW_STAGE))
                 self.release(node, ROW_STAGE)
         return Program(
-            np.array([row for stage in self.code for row in stage], np.intc).reshape(-1, 5),
+            np.array([row for stage in self.code for row in stage], np.intc).reshape(-1, STEP_SIZE),
             tuple(np.cumsum([len(stage) for stage in self.code]).tolist()),
             self.n_registers,
             len(self.outputs),
@@ -140,7 +146,7 @@ class Compiler:
         )
 
     def emit(self, stage: int, op: str, target: int, *operands: int) -> None:
-        self.code[stage].append((OPCODES[op], target, *operands, 0, 0, 0)[:5])
+        self.code[stage].append(instruction_words(op, target, *operands))
 
     def allocate(self, stage: int | None) -> int:
         """A register that a stage has finished with, or a new one."""
@@ -182,11 +188,13 @@ class Compiler:
             self.release(arg, ROW_STAGE)
 
     def compute(self, node: Expr) -> None:
-        stage, op = self.stage[node], node.op
+        stage = self.stage[node]
+        op = node.op
         operands = [self.fetch(arg, stage) for arg in self.operands(node)]
         target = self.register[node, stage] = self.allocate(stage)
         if node in self.arrays:
-            op, operands = "column" if stage == ROW_STAGE else "group_column", [len(self.columns)]
+            op = "column" if stage == ROW_STAGE else "group_column"
+            operands = [len(self.columns)]
             self.columns.append(node)
         elif node in self.fused:
             op = self.fused[node][0]

@@ -184,11 +184,22 @@ class Routine:
             steps += [times(part, over) for part in self._by_block(substitute(gap, {TIME: TIME + _LEAD}))]
         return _unshifted(steps)
 
+    def _with_infusions(self) -> list[Expr]:
+        """The slopes, of which all but the marks' can have a dose's rate added."""
+        slopes = list(self.system.slopes)
+        if self.system.has_events:
+            for state in range(len(slopes) - len(self.system.marks)):
+                slopes[state] += variable(Variable("rate", state))
+        return slopes
+
+    def _pin_constants(self, programs: Sequence[Sequence[Expr]]) -> None:
+        constants = nodes_of((ONE, *(output for outputs in programs for output in outputs)), ("constant",))
+        self.pins |= {node: register for register, node in enumerate(constants, len(self.pins))}
+        self.constants = [(self.pins[node], node.value) for node in constants]
+
     def _compile(self) -> None:
         system = self.system
-        slopes = list(system.slopes)
-        for state in range(len(slopes) - len(system.marks) if system.has_events else 0):
-            slopes[state] += variable(Variable("rate", state))
+        slopes = self._with_infusions()
         states = list(map(state_variable, range(len(slopes))))
         jacobian = [entry for slope in slopes for entry in gradient(slope, states)]
         gaps = [bend.args[0] - bend.args[1] for bend in self.bends]
@@ -200,9 +211,7 @@ class Routine:
             gaps,
             self._crossings(gaps, slopes) if self.bends_move else [],
         )
-        constants = nodes_of((ONE, *(output for outputs in programs for output in outputs)), ("constant",))
-        self.pins |= {node: register for register, node in enumerate(constants, len(self.pins))}
-        self.constants = [(self.pins[node], node.value) for node in constants]
+        self._pin_constants(programs)
         codes = [lane_code(outputs, self.pins) for outputs in programs]
         self.slopes, self.homogeneous, self.jacobian, self.shift, self.gaps, self.crossings = codes
         self.n_registers = max(code.n_registers for code in codes)
@@ -218,7 +227,10 @@ class Routine:
         return sum(len(block) <= order for block in self.parts), n_components, self.slopes.ends[n_components - 1]
 
     def _explicit_products(self) -> float:
-        """What a step costs: seven slopes, their sums, and the control of the step in each lane."""
+        """What a step costs: seven slopes, their sums, and the control of the step in each lane.
+
+        The numbers here and below are rough counts of the products in stage_loops.h. They only choose the method.
+        """
         return 7 * self.slopes.costs[-1] + 45 * len(self.states) + 200
 
     def _implicit_products(self) -> float:

@@ -36,20 +36,25 @@ def snapshot(value: Any, copies: dict[int, Any] | None = None) -> Any:
         return MethodType(snapshot(value.__func__, copies), snapshot(value.__self__, copies))
     if type(value) is partial:
         return partial(snapshot(value.func, copies), *snapshot(value.args, copies), **snapshot(value.keywords, copies))
+    if type(value) in (tuple, list, dict):
+        return _container(value, copies)
+    with suppress(Exception):  # a lock, an open file and the like
+        is_users_callable = callable(value) and _is_users(type(value).__call__)
+        return _callable_instance(value, copies) if is_users_callable else copy.deepcopy(value)
+    return value
+
+
+def _container(value: Any, copies: dict[int, Any]) -> Any:
+    """A list or a dict is made first and filled after, since it may hold itself."""
     if type(value) is tuple:
         return tuple(snapshot(item, copies) for item in value)
     if type(value) is list:
         items = copies[id(value)] = []
         items += (snapshot(item, copies) for item in value)
         return items
-    if type(value) is dict:
-        entries = copies[id(value)] = {}
-        entries.update((key, snapshot(item, copies)) for key, item in value.items())
-        return entries
-    with suppress(Exception):  # a lock, an open file and the like
-        is_users_callable = callable(value) and _is_users(type(value).__call__)
-        return _callable_instance(value, copies) if is_users_callable else copy.deepcopy(value)
-    return value
+    entries = copies[id(value)] = {}
+    entries.update((key, snapshot(item, copies)) for key, item in value.items())
+    return entries
 
 
 def _is_users(function: Any) -> bool:

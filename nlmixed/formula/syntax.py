@@ -14,6 +14,9 @@ Kind = Literal["name", "number", "string", "call", "operator", "sum", "group"]
 
 PLAIN_NAME = re.compile(r"(?:[^\W\d]|\.(?!\d))[\w.\u0300-\u036f]*")  # an accent may be a mark of its own
 CONSTANTS = {"TRUE": True, "True": True, "FALSE": False, "False": False, "NULL": None, "None": None}
+# The characters around a fault that an error shows, on one line.
+_SHOWN_BEFORE = 60
+_SHOWN_AFTER = 40
 
 
 @dataclass(frozen=True)
@@ -135,6 +138,6 @@ def error_at(source: str, position: int, message: str) -> FormulaError:
     """An error that shows the text, with a caret under the token at fault."""
     if not source:
         return FormulaError(message)
-    first = max(0, position - 60)
-    shown = re.sub(r"\s", " ", source[first : position + 40])
+    first = max(0, position - _SHOWN_BEFORE)
+    shown = re.sub(r"\s", " ", source[first : position + _SHOWN_AFTER])
     return FormulaError(f"{message}\n    {shown}\n    {' ' * (position - first)}^")

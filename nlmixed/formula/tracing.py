@@ -63,6 +63,7 @@ def _probes(args: Sequence[Expr], values: Values) -> Array:
     n = max(len(combinations), _LEAST_PROBES)
     rng = np.random.default_rng(0)
     shape = (len(args), n)
+    # Trial values are of three kinds in turn. Whole numbers meet a function's branches, as in `if n == 0`.
     moderate = rng.uniform(0.1, 3, shape)
     whole = rng.integers(-1, 5, shape)
     any_size = rng.choice([-1, 1, 1], shape) * 10 ** rng.uniform(-3, 4, shape)

@@ -197,21 +197,36 @@ class Translator:
             return -operand if symbol == "-" else operand == 0 if symbol == "!" else operand
         if symbol in _COMPARISONS and node.args[0].is_operator(*_COMPARISONS) and not self.as_version_1:
             return self._chain(node, inner)
-        if symbol in ("==", "!=", "%in%"):
-            left, right = sorted(node.args, key=lambda arg: arg.kind == "string" and symbol != "%in%")
-            choices = _listed(right) if symbol == "%in%" else (right,)
-            if any(choice.kind == "string" for choice in choices):
-                labels = tuple(c.value if c.kind == "string" else spelling(inner(c).value) for c in choices)
-                member = column(Membership(self.column(_without_conversion(self.unaliased(left))), labels))
-                return 1 - member if symbol == "!=" else member
-            if symbol == "%in%":
-                self._refuse_columns_as_choices(node, choices, inner)
-                return total(inner(left) == inner(choice) for choice in choices) > 0
+        if symbol in ("==", "!=", "%in%") and (member := self._membership(node, inner)) is not None:
+            return 1 - member if symbol == "!=" else member
         if symbol == "%*%":
             return self._spline(node, inner)
         if symbol not in OPERATORS:
             raise node.error(f"`{symbol}` has no meaning in an arithmetic expression.")
         return OPERATORS[symbol](inner(node.args[0]), inner(node.args[1]))
+
+    def _membership(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr | None:
+        """Whether one side is among the values on the other. None for a plain comparison of two numbers."""
+        left, right = node.args
+        is_list = node.value == "%in%"
+        if left.kind == "string" and right.kind != "string" and not is_list:
+            left, right = right, left
+        choices = _listed(right) if is_list else (right,)
+        if any(choice.kind == "string" for choice in choices):
+            labels = tuple(self._label(choice, inner) for choice in choices)
+            return column(Membership(self.column(_without_conversion(self.unaliased(left))), labels))
+        if not is_list:
+            return None
+        self._refuse_columns_as_choices(node, choices, inner)
+        return total(inner(left) == inner(choice) for choice in choices) > 0
+
+    def _label(self, choice: Syntax, inner: Callable[[Syntax], Expr]) -> str:
+        if choice.kind == "string":
+            return str(choice.value)
+        number = inner(choice)
+        if number.op != "constant" and not self.as_version_1:
+            raise choice.error(f"A list of labels can hold only text and numbers. If {choice} is a label, quote it.")
+        return spelling(number.value)
 
     def _spline(self, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
         """`ns(x, ...) %*% c(s1, s2, ...)`, where x may hold parameters."""
@@ -269,11 +284,8 @@ class Translator:
             function = ArrayFunction(node.value, self.env[node.value], node.keys)
             return self.user_call(function, [inner(arg) for arg in node.args])
         name = node.value.removeprefix("np.").removeprefix("numpy.")
-        if name in _TO_NUMBER and len(node.args) == 1 and not self.as_version_1:
-            if (position := self._position(self.unaliased(node.args[0]).bare())) is not None:
-                return position
-            if node.args[0].is_call("as.character"):
-                return FUNCTIONS[name].build(x=inner(_without_conversion(node.args[0])))
+        if name in _TO_NUMBER and (number := self._labels_as_numbers(name, node, inner)) is not None:
+            return number
         if name in FUNCTIONS:
             builtin = (FUNCTIONS_OF_VERSION_1 if self.as_version_1 else FUNCTIONS)[name]
             bound = node.bind(builtin.arguments, builtin.required)
@@ -283,19 +295,33 @@ class Translator:
                 raise node.error(f"{name} takes one or more arguments, with no names.")
             return FOLDS[name](*map(inner, node.args))
         if name in CURVES:
-            curve = CURVES[name]
-            names = curve.inputs + curve.parameters
-            bound = node.bind(names, len(names))
-            args = tuple(inner(bound[key]) for key in names)
-            self.self_starts.append(SelfStart(curve, args[: len(curve.inputs)], args[len(curve.inputs) :]))
-            if curve.convention:
-                self.conventions.append(curve.convention(*args[len(curve.inputs) :]))
-            return curve.build(*args)
+            return self._self_starting(CURVES[name], node, inner)
         if name in COMPARTMENTS:
             return self._dosing(node, inner)
         if name in ("tad", "podo") and self.states:
             return self._last_dose(node)
         raise node.error(f"{node.value!r} is not a function that can be used here. {self._function_remedy(name)}")
+
+    def _labels_as_numbers(self, name: str, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr | None:
+        """as.numeric of a factor, or of its text. None if the argument is neither."""
+        if len(node.args) != 1 or self.as_version_1:
+            return None
+        (argument,) = node.args
+        if (position := self._position(self.unaliased(argument).bare())) is not None:
+            return position
+        if argument.is_call("as.character"):
+            return FUNCTIONS[name].build(x=inner(_without_conversion(argument)))
+        return None
+
+    def _self_starting(self, curve: Curve, node: Syntax, inner: Callable[[Syntax], Expr]) -> Expr:
+        names = curve.inputs + curve.parameters
+        bound = node.bind(names, len(names))
+        inputs = tuple(inner(bound[key]) for key in curve.inputs)
+        parameters = tuple(inner(bound[key]) for key in curve.parameters)
+        self.self_starts.append(SelfStart(curve, inputs, parameters))
+        if curve.convention:
+            self.conventions.append(curve.convention(*parameters))
+        return curve.build(*inputs, *parameters)
 
     def _function_remedy(self, name: str) -> str:
         if name in _WHOLE_COLUMN:
