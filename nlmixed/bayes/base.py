@@ -17,7 +17,7 @@ from nlmixed.core.space import Array
 from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.formula.expression import evaluate
 from nlmixed.results.common import CommonResults, inflations, sds_without_sigma
-from nlmixed.results.expressions import read_expression
+from nlmixed.results.expressions import by_label, read_expression
 
 MOST_RHAT = 1.02  # above it, the chains disagree
 LEAST_BULK = 400  # effective draws: a mean's Monte Carlo error is then a twentieth of the posterior's sd
@@ -148,9 +148,7 @@ class PosteriorBase(CommonResults):
             With the columns estimate (the mean), std_error (the standard deviation), median, conf_low and conf_high.
         """
         tail = require_alpha(alpha) / 2
-        if not isinstance(expression, Mapping):
-            texts: Any = expression if isinstance(expression, list | tuple) else [expression]
-            expression = {str(text): text for text in texts}
+        expression = by_label(expression)
         translator = self._compiled.spec.translator
         flat = self._flat
         rows = []

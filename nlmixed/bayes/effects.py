@@ -23,6 +23,16 @@ _STATES_AT_MODES = 400  # each costs a search, but varies only with the paramete
 _MODE_TOLERANCE = 1e-4  # posterior sds of the effects
 
 
+class DrawnEvidence(Evidence):
+    """At one draw, whose effects are known and not to be integrated out."""
+
+    @cached_property
+    def weights(self) -> Weights:
+        if not self.model.spec.tails.is_heavy:
+            return Weights.prior(self.model, self.x, self.rows.grouping.n_subjects)
+        return self.weights_given_effects(self.distances)
+
+
 class PosteriorEffects(PosteriorBase, DiagnosticMethods):
     @cached_property
     def _subject_index(self) -> pd.Index:
@@ -30,7 +40,7 @@ class PosteriorEffects(PosteriorBase, DiagnosticMethods):
 
     def _states(self, count: int | None = None) -> Iterator[Evidence]:
         for x, u in self._joint_draws(count or min(self._n_joint_draws, _STATES)):
-            yield Evidence(self._compiled, x, u)
+            yield DrawnEvidence(self._compiled, x, u)
 
     def _states_at_modes(self) -> Iterable[Evidence]:
         model = self._compiled
@@ -42,14 +52,9 @@ class PosteriorEffects(PosteriorBase, DiagnosticMethods):
                 u = find_modes(density, model.rows, model.spherical(x, self._b), _MODE_TOLERANCE).u
             yield Evidence(model, x, u)
 
-    def _weights_in(self, state: Evidence) -> Weights:
-        if not self._compiled.spec.tails.is_heavy:
-            return Weights.prior(state.model, state.x, state.rows.grouping.n_subjects)
-        return state.weights_given_effects(state.distances)
-
     @cached_property
     def _subject_moments(self) -> Array:
-        return self._averaged(lambda state: moments_in(state, self._weights_in(state)))
+        return self._averaged(lambda state: moments_in(state, state.weights))
 
     @cached_property
     def _effect_draws(self) -> Array:

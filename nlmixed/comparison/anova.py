@@ -74,9 +74,7 @@ def anova(
         if names is not None or n_boot is not None:
             raise ModelError("`names` and `n_boot` are for comparing two or more fits.")
         return fits[0].anova()
-    labels = list(range(1, len(fits) + 1)) if names is None else list(names)
-    if isinstance(names, str) or len(set(labels)) != len(fits):
-        raise ModelError(f"`names` must list a different name for each of the {len(fits)} fits.")
+    labels = _labels(names, len(fits))
     seeds = [] if n_boot is None else streams(seed, require_count("n_boot", n_boot))[1]
     aligned = _aligned(fits, labels)
     _check_likelihoods(aligned, labels)
@@ -96,6 +94,13 @@ def anova(
     if seeds:
         columns += ["pvalue_boot", "n_failed"]
     return table.join(pd.DataFrame(tests, columns=columns)).set_axis(pd.Index(labels, name="model"))
+
+
+def _labels(names: Sequence[str] | None, count: int) -> list[Any]:
+    labels: list[Any] = list(range(1, count + 1)) if names is None else list(names)
+    if isinstance(names, str) or not len(set(labels)) == len(labels) == count:
+        raise ModelError(f"`names` must list a different name for each of the {count} fits.")
+    return labels
 
 
 def _test(small: Fit, large: Fit, df: int) -> dict[str, Any]:

@@ -25,7 +25,7 @@ LOG_OF_NOTHING = 40  # exp(-40) is lost in rounding beside 1
 _SAME_MEAN = 1e-7  # of the predictor's range: what an exact match leaves
 _LEAST_SPREAD = 1e-4  # of the predictor's size: stands in for the range of a constant one
 _NUDGE = (0.05, 0.1)  # standard errors, by which the estimates are moved off any coincidence
-_NUDGE_OF_ZERO = 9  # the move is kept in scale with the estimate, but is at least one such part of the usual
+_NUDGE_OF_ZERO = 9  # a small estimate caps that error at its own size plus the error over this, so 0 moves too
 
 # The least-squares solver
 _HUGE = 1e50  # stands for a residual that is not finite, and can still be squared

@@ -61,13 +61,9 @@ def marginal_means(source: Source, request: Request) -> Sheet:
     rows = model.design.view(outcomes)
     for text in _texts("cov_reduce", request.cov_reduce):
         expressions = reduced(expressions, text, model.design, rows)
-    variables = {variable.name: variable for variable in read_variables(expressions, rows, at)}
+    variables = _variables(model, request, read_variables(expressions, rows, at), outcome, at)
     if request.param is not None:
         del expressions[1:]  # it is the same in each outcome
-    elif len(model.spec.outcomes) > 1:
-        variables[outcome.name] = outcome
-    for name in at:
-        _require_variable(model, name, variables, "at")
     specs, by = _read_specs(model, request, variables)
     if len(expressions) > 1 and outcome.name not in specs + by:
         by.append(outcome.name)  # outcomes are never averaged
@@ -100,6 +96,18 @@ def marginal_means(source: Source, request: Request) -> Sheet:
     )
     sheet.method()  # refuses an adjustment now, and not when the table is shown
     return sheet
+
+
+def _variables(
+    model: CompiledModel, request: Request, read: Sequence[Variable], outcome: Variable, at: Mapping[str, Any]
+) -> dict[str, Variable]:
+    """By name: those that the expressions read, and the outcome if it is a factor of the grid."""
+    variables = {variable.name: variable for variable in read}
+    if request.param is None and len(model.spec.outcomes) > 1:
+        variables[outcome.name] = outcome
+    for name in at:
+        _require_variable(model, name, variables, "at")
+    return variables
 
 
 def _grid(variables: Mapping[str, Variable], specs: list[str], by: list[str], outcome: Variable, weights: str) -> Grid:

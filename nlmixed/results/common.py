@@ -15,7 +15,6 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.skewed import excess_loading
-from nlmixed.prediction.weights import Weights
 
 
 def inflations(model: CompiledModel, values: Array) -> tuple[float, float]:
@@ -86,10 +85,6 @@ class CommonResults:
     def _states_at_modes(self) -> Iterable[Evidence]:
         """Enough to average over, each with the effects at their modes."""
         return self._states()
-
-    def _weights_in(self, state: Evidence) -> Weights:
-        """The distribution of the tails' weights in a state."""
-        raise NotImplementedError
 
     def _averaged(self, value: Callable[[Evidence], Array], states: Iterable[Evidence] | None = None) -> Array:
         total: Array | float = 0.0

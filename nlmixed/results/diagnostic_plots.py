@@ -63,7 +63,7 @@ class DiagnosticPlots(CurveMethods, DiagnosticMethods):
             values = self._residuals(chosen, level)
             is_weighted = chosen not in ("response", "quantile") and not isinstance(model.spec.tails.errors, Normal)
             if is_weighted:  # they are normal, given the subject's weight
-                weights = self._averaged(lambda state: self._weights_in(state).errors.mean())
+                weights = self._averaged(lambda state: state.weights.errors.mean())
                 values = values * np.sqrt(weights)[model.rows.grouping.subject_of_entry]
             residuals.append(Residuals(k, chosen, values, is_weighted))
         return plot_residuals(model, residuals, fitted, axis, fig)

@@ -22,7 +22,6 @@ from nlmixed.prediction.joint_censoring import fitted_evidence
 from nlmixed.prediction.layout import new_loadings, subject_of_effect
 from nlmixed.prediction.residuals import shrunken_errors
 from nlmixed.prediction.targets import read_level
-from nlmixed.prediction.weights import Weights
 from nlmixed.results.base import ResultsBase
 from nlmixed.results.common import CommonResults
 
@@ -201,7 +200,7 @@ class EffectMethods(CommonResults):
     def _standardised(self, state: Evidence) -> Array:
         """The effects and then the errors, over their standard deviations given their subject's weights."""
         rows = state.rows
-        weights = self._weights_in(state)
+        weights = state.weights
         b = state.b + skewed.mean_from_location(state.model, state.x, rows) if state.model.space.skew else state.b
         effects = _standard(state, b) * np.sqrt(weights.effects.mean())[subject_of_effect(rows)]
         errors = shrunken_errors(state, weights.errors.mean())
@@ -224,9 +223,6 @@ class RandomEffects(ResultsBase, EffectMethods):
 
     def _states(self, count: int | None = None) -> Iterable[Evidence]:
         return repeat(self._evidence, count or 1)
-
-    def _weights_in(self, state: Evidence) -> Weights:
-        return state.weights
 
     def _effect_covariances(self) -> list[Array]:
         return effect_covariances(self._evidence)

@@ -55,6 +55,13 @@ def _quote_names(text: str, names: Sequence[str]) -> str:
     return re.sub("|".join([*patterns, _QUOTED, _UNKNOWN_LEVEL]), replace, text)
 
 
+def by_label(given: Any) -> Mapping[str, str]:
+    """From one expression, a list of them, or a dict that labels them already."""
+    if isinstance(given, Mapping):
+        return given
+    return {str(text): text for text in (given if isinstance(given, list | tuple) else [given])}
+
+
 def read_expression(
     text: str, names: Sequence[str], env: Mapping[str, Any] | None = None, define: Mapping[str, Syntax] | None = None
 ) -> Expr:

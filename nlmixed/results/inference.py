@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from nlmixed.inference import wald
 from nlmixed.inference.degrees import DF_METHODS, SMALL_SAMPLE
 from nlmixed.inference.small_sample import require_suitable
 from nlmixed.results.base import ResultsBase
-from nlmixed.results.expressions import read_expression, value_and_gradient
+from nlmixed.results.expressions import by_label, read_expression, value_and_gradient
 from nlmixed.results.wrapper import NonlinearMixedLMResultsWrapper
 
 _SCALES = {"identity": (-math.inf, math.inf), "log": (0.0, math.inf), "logit": (0.0, 1.0), "atanh": (-1.0, 1.0)}
@@ -98,9 +98,7 @@ class InferenceResults(ResultsBase):
         >>> results.delta_method({"half-life": "log(2) / exp(lKe)"}, scale="log")  # doctest: +SKIP
         """
         require_choice("scale", scale, _SCALES)
-        if not isinstance(expression, Mapping):
-            texts: Any = expression if isinstance(expression, list | tuple) else [expression]
-            expression = {str(text): text for text in texts}
+        expression = by_label(expression)
         translator = self._compiled.spec.translator
         lower, upper = _SCALES[scale]
         rows = []

@@ -54,7 +54,7 @@ class SimulationMethods(CommonResults):
         for state in self._states(count):
             if state is not last:
                 kept = target.carried(state.b)
-                weights = self._weights_in(state).of(target.subjects)
+                weights = state.weights.of(target.subjects)
                 last = state
             error_weight, effect_weight = weights.draw(rng)
             b = np.where(target.source < 0, simulation.draw_effects(model, state.x, rows, effect_weight, rng), kept)

@@ -33,3 +33,13 @@ def test_a_few_corrected_nodes_stand_in_for_many_solutions():
     assert not np.array_equal(quick, plain)
     assert_allclose(quick.sum(axis=1).mean(), plain.sum(axis=1).mean(), atol=0.05)
     assert_allclose(quick, plain, atol=0.1)
+
+
+def test_a_draws_shared_weight_counts_its_effects_as_seen():
+    """Under the t with 4 degrees of freedom its mean is (4 + n + q) / (4 + the squared distances)."""
+    rng = np.random.default_rng(0)
+    data = {"y": rng.normal(size=30), "g": np.arange(30) // 3}
+    with pytest.warns(nm.ConvergenceWarning):
+        posterior = nm.lme("y ~ 1 + (1 | g)", data, dist="t(4)").sample(10, warmup=0, chains=1, seed=1)
+    (state,) = posterior._states(1)
+    assert_allclose(state.weights.errors.mean(), (4 + 3 + 1) / (4 + state.distances.sum(axis=0)))
