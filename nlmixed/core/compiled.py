@@ -13,9 +13,10 @@ import numpy as np
 
 from nlmixed._kernels.conditional import Density
 from nlmixed.core.correlated_rows import CorrelatedRows
-from nlmixed.core.equations import Equations, Joint
+from nlmixed.core.equations import Equations
 from nlmixed.core.error_correlation import ErrorCorrelation
 from nlmixed.core.fixed_bounds import set_bounds
+from nlmixed.core.joint import Joint, slope_outputs
 from nlmixed.core.space import Array, ParameterSpace, Role, ScalarBlock
 from nlmixed.design.design import Design, design_of
 from nlmixed.design.doubts import doubts_about
@@ -23,8 +24,7 @@ from nlmixed.design.rows import Rows, supplied_column
 from nlmixed.design.table import Index, Table
 from nlmixed.errors import DataError, DataWarning, ModelError, UnsupportedError, warn
 from nlmixed.formula.array_function import are_same, changed
-from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ZERO, Expr, column, leaves
+from nlmixed.formula.expression import Expr, column, leaves
 from nlmixed.formula.labels import level_text
 from nlmixed.formula.syntax import quoted
 from nlmixed.specification.specification import used_env
@@ -257,10 +257,13 @@ class CompiledModel:
                     )
 
     def tails(self, x: Array) -> tuple[Any, ...]:
-        """The description that mixtures.pyx reads."""
+        """As mixtures.pyx reads them: whether they share a weight, then the errors' and the effects' mixtures."""
         spec = self.spec.tails
-        pairs = zip((spec.errors, spec.effects), self.tail_blocks, strict=True)
-        return spec.is_shared, *((d._kind, *block.working(x), 0.0, 0.0)[:3] for d, block in pairs)
+        mixtures = []
+        for distribution, block in zip((spec.errors, spec.effects), self.tail_blocks, strict=True):
+            first, second, *_ = *block.working(x), 0.0, 0.0  # it has up to two parameters
+            mixtures.append((distribution._kind, first, second))
+        return spec.is_shared, *mixtures
 
     def effects(self, x: Array, u: Array, rows: Rows | None = None) -> Array:
         """b = L u, from spherical effects."""
@@ -325,28 +328,3 @@ class CompiledModel:
             self._outputs[id(joint)] = joint, *slope_outputs(joint, self.equations.effects)
         _, outputs, slots = self._outputs[id(joint)]
         return Density(over.rows.bind(outputs, supplied), slots, whitener, x, self.space.factor(x), stratum, tails)
-
-
-def slope_outputs(joint: Joint, effects: tuple[Expr, ...]) -> tuple[list[Expr], dict[str, int]]:
-    """The outputs of conditional.pyx's `slopes` program, and where each block begins."""
-    outputs: list[Expr] = []
-    slots = dict.fromkeys(("dz", "f1", "c", "dc", "f2", "h"), -1)
-
-    def add(name: str, block: Any) -> None:
-        if any(member is not ZERO for member in block):
-            slots[name] = len(outputs)
-            outputs.extend(block)
-
-    if joint.z is not ZERO:
-        outputs.append(joint.z)
-        add("dz", dz := gradient(joint.z, effects))
-        if all(a is b for a, b in zip(dz, joint.f1, strict=True)):
-            slots["f1"] = slots["dz"]
-        else:
-            add("f1", joint.f1)
-    slots["n_correlated"] = len(outputs)
-    add("c", [joint.c])
-    add("dc", gradient(joint.c, effects))
-    add("f2", joint.f2)
-    add("h", joint.h)
-    return outputs, slots

@@ -22,6 +22,8 @@ from nlmixed.structures.visits import VisitCovariance
 _MANY_VALUES = 100_000  # from which a sample first shows whether a search for repeats would pay
 _SAMPLE = 50_000
 _NEARLY_ALL = 0.9  # the share of the sample that is distinct, from which it would not
+_TRIANGLES = 5  # about so many are kept for each pattern of dense blocks, and one more for each parameter
+_GIGABYTE = 1e9
 _SAME_VISIT = -1  # in place of a row of the table: the serial correlation is 1
 
 
@@ -173,9 +175,10 @@ class CorrelatedRows:
         features = np.column_stack([visits.coordinates * spans_block[:, None], rows.outcome, since_first, *arm])
         pattern, examples = equal_runs(features, starts)
         size = sizes[examples]
-        if float(size @ size) * (5 + self.plan.n_parameters) / 2 > limits.DENSE_CELLS:
+        if float(size @ size) / 2 * (_TRIANGLES + self.plan.n_parameters) > limits.DENSE_CELLS:
+            gigabytes = limits.DENSE_CELLS * np.dtype(float).itemsize / _GIGABYTE
             raise ModelError(
-                f"The groups' correlation matrices would take over {8 * limits.DENSE_CELLS / 1e9:.1f} GB. Use corAR1, "
+                f"The groups' correlation matrices would take over {gigabytes:.1f} GB. Use corAR1, "
                 "corCAR1 or corExp with no nugget, or round the times so that groups share them."
             )
         return _Patterns(starts, pattern, starts[examples], size)

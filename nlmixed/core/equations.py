@@ -7,16 +7,14 @@ density for their working mean and a residual of 1, so that their information is
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable
 from functools import cached_property, lru_cache
-from itertools import zip_longest
-from typing import NamedTuple
 
 import numpy as np
 
+from nlmixed.core import joint as joints
 from nlmixed.core.error_variance import Fitted, VarianceTerm
+from nlmixed.core.joint import Joint as Joint
 from nlmixed.core.observation import NOTHING, Observation
 from nlmixed.core.space import Array, Held, ParameterSpace, Role
 from nlmixed.core.visit_sds import add_sds
@@ -36,31 +34,15 @@ from nlmixed.formula.expression import (
     leaves,
     log,
     parameter,
-    select,
     substitute,
     total,
 )
 from nlmixed.specification.observation import has_independent_errors, is_jointly_censored
 from nlmixed.structures.families import WrittenOut
-from nlmixed.structures.family import LINKS, Gaussian
+from nlmixed.structures.family import Gaussian
 
 _Terms = tuple[tuple[str, Expr], ...]  # for each coefficient, its parameter and its column
 WEIGHT = supplied_column("weight")  # 1 / sd, held still
-_LEAST_BEND = 1e-100  # so that its root has a derivative where the density has none left
-
-
-class Joint(NamedTuple):
-    """The terms of conditional.pyx. f1 and f2 have a member for each random effect.
-
-    The curvature is f1'f1 + f2'f2 + h, where h has the lower triangle of a symmetric matrix by rows, or nothing.
-    """
-
-    z: Expr
-    c: Expr
-    f1: Sequence[Expr]
-    f2: Sequence[Expr]
-    is_exact: bool = False  # whether the curvature is known to be the true Hessian in those effects
-    h: Sequence[Expr] = ()
 
 
 @lru_cache(maxsize=256)
@@ -72,11 +54,6 @@ def _sums_of_terms(names: tuple[str, ...], fixed: _Terms, random: _Terms) -> tup
         if name in by_name:  # a threshold belongs to no predictor
             by_name[name].append(multiplier * data)
     return tuple(map(total, by_name.values()))
-
-
-def _root(bend: Expr) -> Expr:
-    """Of the curvature of a concave term, from its second derivative."""
-    return (abs(bend) + _LEAST_BEND) ** 0.5
 
 
 class Equations:
@@ -122,16 +99,19 @@ class Equations:
         starts: Held = {}
         for k, outcome in enumerate(outcomes):
             for weighting in outcome.weights:
-                self.variance_terms.append(VarianceTerm(weighting, k, self.design, space))
-                starts |= self.variance_terms[-1].starts
-                if self.variance_terms[-1].replaces_sigma and k in self.sigma_of:
+                term = VarianceTerm(weighting, k, self.design, space)
+                self.variance_terms.append(term)
+                starts |= term.starts
+                if term.replaces_sigma and k in self.sigma_of:
                     space.held[self.sigma_of[k]] = 1.0
             self.shapes.append(ONE)
-            if outcome.dispersion is None and (shape := outcome.family._shape()):
-                name = f"{outcome.family._name()}.{shape[0].name}" + (f"[{outcome.name}]" if len(outcomes) > 1 else "")
-                place = space.add([shape[0]], [name], Role.SHAPE).where.start
-                self.shapes[k] = shape[0]._constrain(coefficient(place))
-                space.held |= {} if shape[1] is None else {place: shape[1]}
+            if outcome.dispersion is None and (declared := outcome.family._shape()):
+                shape, given = declared
+                name = f"{outcome.family._name()}.{shape.name}" + (f"[{outcome.name}]" if len(outcomes) > 1 else "")
+                place = space.add([shape], [name], Role.SHAPE).where.start
+                self.shapes[k] = shape._constrain(coefficient(place))
+                if given is not None:
+                    space.held[place] = given
         return starts
 
     def pick(self, by_outcome: Iterable[Expr]) -> Expr:
@@ -359,14 +339,22 @@ class Equations:
     def _least_squares(self, weight: Expr) -> Joint:
         if self.is_scored:  # it has no residuals to square
             return self.joint
-        z = (self.mean() - self.y) * weight
-        return Joint(z, ZERO, gradient(z, self.effects), [ZERO] * len(self.effects))
+        return joints.of_least_squares((self.mean() - self.y) * weight, self.effects)
 
     @cached_property
     def joint(self) -> Joint:
         """The model itself. Its curvature in the effects is the expected one where that is known, else the observed."""
         self.require_separate_rows("This is")
-        return self._picked([self._joint(k) for k in range(len(self.families))])
+        return joints.of_outcomes([self._joint(k) for k in range(len(self.families))])
+
+    def _joint(self, k: int) -> Joint:
+        outcome = self.outcomes[k]
+        observation = self.observation(k)
+        if isinstance(outcome.family, Gaussian) and outcome.is_linked:
+            return joints.of_normal(observation, self.effects)
+        if outcome.is_glm:
+            return joints.of_glm(observation, self._log_sd(k, self._own_curve(k)), self.effects)
+        return joints.of_density(observation, self.effects)
 
     @property
     def row_deviance(self) -> Expr:
@@ -386,20 +374,11 @@ class Equations:
 
     @cached_property
     def _observed_joint(self) -> Joint:
-        return self._picked([self._observed(k) for k in range(len(self.families))])
-
-    def _picked(self, parts: Sequence[Joint]) -> Joint:
-        def members(by_outcome: Iterable[Sequence[Expr]]) -> list[Expr]:
-            return [self.pick(member) for member in zip_longest(*by_outcome, fillvalue=ZERO)]
-
-        return Joint(
-            self.pick(part.z for part in parts),
-            self.pick(part.c for part in parts),
-            members(part.f1 for part in parts),
-            members(part.f2 for part in parts),
-            all(part.is_exact for part in parts),
-            members(part.h for part in parts),
-        )
+        parts = [
+            joints.observed(self._joint(k), self.observation(k), self.effects, self.has_independent_errors)
+            for k in range(len(self.families))
+        ]
+        return joints.of_outcomes(parts)
 
     @property
     def has_independent_errors(self) -> bool:
@@ -422,71 +401,6 @@ class Equations:
         left, right, floor = (rows.values(self.pick(part)) for part in zip(*ends, strict=True))
         is_left = rows.values(self.y) <= left
         return np.where(is_left, floor, right), np.where(is_left, left, np.inf)
-
-    def _observed(self, k: int) -> Joint:
-        """With the true Hessian. For a linear predictor and a concave log density that is still a sum of squares."""
-        family = self.families[k]
-        joint = self._joint(k)
-        if joint.is_exact:
-            return joint
-        slopes = gradient(self.curves()[k], self.effects)
-        if family.link in family._concave_links and not leaves(slopes, "effect"):
-            root = _root(self._slopes_in_predictor(k, lambda own: own.response.weight * own.log_density)[1])
-            return joint._replace(f2=[times(root, slope) for slope in slopes], is_exact=True)
-        if joint.z is not ZERO and not self.has_independent_errors:
-            raise UnsupportedError(
-                "With correlated or heavy-tailed errors, curvature='observed' needs a curve that is linear in the "
-                "random effects, and a variance that does not depend on them. Leave it out."
-            )
-        return self._with_hessian(joint.z, joint.c)
-
-    def _with_hessian(self, z: Expr, c: Expr) -> Joint:
-        slopes = gradient(0.5 * (z * z + c), self.effects)
-        h = [entry for a, slope in enumerate(slopes) for entry in gradient(slope, self.effects)[: a + 1]]
-        return Joint(z, c, [ZERO] * len(slopes), [ZERO] * len(slopes), True, h)
-
-    def _slopes_in_predictor(self, k: int, term: Callable[[Observation], Expr]) -> tuple[Expr, Expr]:
-        """A term's first and second derivatives."""
-        eta = effect(len(self.effects))
-        slope = gradient(term(replace(self.observation(k), eta=eta)), [eta])[0]
-        curve = {eta: self.curves()[k]}
-        return substitute(slope, curve), substitute(gradient(slope, [eta])[0], curve)
-
-    def slopes_of_censoring(self, k: int) -> tuple[Expr, Expr]:
-        return self._slopes_in_predictor(k, lambda own: own.log_probability_of_censoring)
-
-    def _joint(self, k: int) -> Joint:
-        family = self.families[k]
-        observation = self.observation(k)
-        if isinstance(family, Gaussian) and self.outcomes[k].is_linked:
-            return self._normal_joint(k)
-        c = -2 * observation.response.weight * observation.log_density
-        if not self.outcomes[k].is_glm:
-            return self._with_hessian(ZERO, c)
-        slopes = gradient(observation.eta, self.effects)
-        root_information = exp(LINKS[family.link].log_slope(observation.eta) - self._log_sd(k, self._own_curve(k)))
-        f2 = [times(root_information, slope) for slope in slopes]
-        is_exact = not leaves(slopes, "effect") and family.link == family._canonical_link
-        return Joint(ZERO, c, [ZERO] * len(slopes), f2, is_exact)
-
-    def _normal_joint(self, k: int) -> Joint:
-        """A censored row has no z. Its curvature is that of its probability, along the curve's tangent."""
-        observation = self.observation(k)
-        log_sd = observation.log_sigma
-        slopes = gradient(observation.eta, self.effects)
-        weight = exp(-log_sd)
-        spread = gradient(log_sd, self.effects)
-        is_censored = observation.response.is_censored
-        z = select(is_censored, 0, (observation.eta - observation.response.y) * weight)
-        c = 2 * log_sd + math.log(2 * math.pi)
-        is_steady = all(slope is ZERO for slope in spread)
-        f1 = gradient(z, self.effects) if is_steady else [select(is_censored, 0, times(weight, s)) for s in slopes]
-        f2 = [math.sqrt(2) * slope for slope in spread]
-        if is_censored is not ZERO:
-            c = select(is_censored, -2 * observation.log_probability_of_censoring, c)
-            root = _root(self.slopes_of_censoring(k)[1])
-            f2 = [select(is_censored, times(root, slope), other) for slope, other in zip(slopes, f2, strict=True)]
-        return Joint(z, c, f1, f2, is_steady and not leaves(slopes, "effect"))
 
     def hessian_rows(self, outcomes: Iterable[int]) -> list[Expr]:
         """(effects, fixed effects and effects), flat: minus the log density's second derivatives. 0 for the others."""

@@ -109,25 +109,25 @@ class ErrorCorrelation:
         if structure._is_discrete:
             _require_whole(name, self.visits.coordinates[:, 0], self.spacing.positions, rows)
         self.unit = self.spacing.typical if structure._is_rescaled else 1.0
-        own = list(structure._parameters(self.spacing))
+        declared = list(structure._parameters(self.spacing))
         nugget = [_NUGGET] if structure.nugget else []
-        self.n_own = len(own)
+        self.n_own = len(declared)
 
         def change_unit(values: Sequence[float], factor: float) -> list[float]:
-            by_arm = (values[arm * len(own) :][: len(own)] for arm in range(self.n_arms))
+            by_arm = (values[arm * len(declared) :][: len(declared)] for arm in range(self.n_arms))
             changed = [value for in_arm in by_arm for value in structure._change_unit(in_arm, factor)]
             return [*changed, *values[len(changed) :]]
 
         if self.term:
-            names = self.factors.parameter_names("cor", [p.name for p in own])
+            names = self.factors.parameter_names("cor", [p.name for p in declared])
         else:
-            names = [f"{name}.{p.name}" for p in own + nugget]
-        self.within = space.add(own * self.n_arms + nugget, names, change_unit=change_unit, unit=self.unit)
+            names = [f"{name}.{p.name}" for p in declared + nugget]
+        self.within = space.add(declared * self.n_arms + nugget, names, change_unit=change_unit, unit=self.unit)
         if structure._is_built_in():
-            self.kernel = Serial(structure._formula(len(own)), own + nugget, self.n_arms)
+            self.kernel = Serial(structure._formula(len(declared)), declared + nugget, self.n_arms)
         else:
-            formula = Callback(_UsersFormula(structure, own), len(own))
-            self.kernel = Serial(formula, [_UNCONSTRAINED] * len(own) + nugget)
+            formula = Callback(_UsersFormula(structure, declared), len(declared))
+            self.kernel = Serial(formula, [_UNCONSTRAINED] * len(declared) + nugget)
         if self.serial.start is not None:
             self._take_start(structure, self.serial.start, space)
 
@@ -253,7 +253,8 @@ def _require_whole(name: str, times: Array, distinct: Array, rows: Rows) -> None
 def _nearest_distances(points: Array, visits: Visits) -> Array:
     from scipy.spatial import KDTree
 
-    apart = visits.block[:, None] * (1 + 4 * np.ptp(points))  # keeps the blocks from being neighbours
+    farthest = 2 * np.ptp(points)  # that two points can be, in up to four dimensions
+    apart = visits.block[:, None] * (1 + 2 * farthest)  # a further coordinate keeps the blocks from being neighbours
     placed = np.unique(np.column_stack([points, apart]), axis=0)
     distances = KDTree(placed).query(placed, 2)[0][:, 1]
-    return distances[distances <= 2 * np.ptp(points)]
+    return distances[distances <= farthest]

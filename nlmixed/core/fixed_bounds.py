@@ -47,13 +47,13 @@ def _meant(design: Design, name: str) -> list[Coefficient]:
         return []
     if plain := [c for c in kept if c.column is ONE and name == f"{c.name}.Intercept"]:
         return plain
-    own = [c for c in kept if c.parameter == name]
-    return own if own and _are_cell_means(design, own) else []
+    summed = [c for c in kept if c.parameter == name]
+    return summed if summed and _are_cell_means(design, summed) else []
 
 
-def _are_cell_means(design: Design, own: Sequence[Coefficient]) -> bool:
-    rows = design.view(k for k, names in enumerate(design.uses) if own[0].parameter in names)
-    columns = np.array([rows.array(c.column) for c in own])
+def _are_cell_means(design: Design, summed: Sequence[Coefficient]) -> bool:
+    rows = design.view(k for k, names in enumerate(design.uses) if summed[0].parameter in names)
+    columns = np.array([rows.array(c.column) for c in summed])
     return bool(np.isin(columns, (0, 1)).all() and columns.sum(axis=0).max() == 1)
 
 
@@ -62,9 +62,9 @@ def _refuse(design: Design, space: ParameterSpace, name: str) -> list[Coefficien
         raise ModelError(f"{name!r} in `bounds` was dropped as aliased. Leave it out.")
     if name in space.names or name == "sigma":
         raise UnsupportedError(f"`bounds` is for fixed effects, and {name!r} is none. To fix it, use fit(hold=...).")
-    if not design.spec.is_linear and (own := [c.name for c in design.fixed if c.parameter == name]):
+    if not design.spec.is_linear and (names := [c.name for c in design.fixed if c.parameter == name]):
         raise UnsupportedError(
-            f"{name!r} in `bounds` is a sum of the coefficients {listing(own)}, and only single ones can be bounded. "
+            f"{name!r} in `bounds` is a sum of the coefficients {listing(names)}, and only single ones can be bounded. "
             f"Name those, or give each level its own, as in '{name} ~ 0 + group', or write the parameter as exp(...)."
         )
     known = space.names[: space.n_fixed]

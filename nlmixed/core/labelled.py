@@ -26,6 +26,7 @@ class LabelledData(PandasData):
 
     def __init__(self, model: CompiledModel) -> None:
         self._model = model
+        self._design = model.design
         self._cache: dict[str, Any] = {}  # statsmodels' properties read it
         self.formula = model.spec.formula
         names = model.spec.outcome_names
@@ -39,20 +40,20 @@ class LabelledData(PandasData):
     @cached_property
     def frame(self) -> pd.DataFrame:
         """A copy, so that a change to it does not reach the model."""
-        return as_frame(self._model.design.table.frame)
+        return as_frame(self._design.table.frame)
 
     @cached_property
     def row_labels(self) -> pd.Index:
-        return self._model.design.table.index[self._model.design.used.positions]
+        return self._design.table.index[self._design.used.positions]
 
     @cached_property
     def _row_of_entry(self) -> Index:
-        return np.searchsorted(self._model.design.used.positions, self._model.rows.visit)
+        return np.searchsorted(self._design.used.positions, self._model.rows.visit)
 
     def _by_visit(self, values: Array) -> Array:
         """From values by entry. Several outcomes have a column each, with NaN where one is missing."""
         rows = self._model.rows
-        table = np.full((self._model.design.used.size, rows.n_outcomes), np.nan)
+        table = np.full((self._design.used.size, rows.n_outcomes), np.nan)
         table[self._row_of_entry, rows.outcome] = values
         return table if rows.n_outcomes > 1 else table[:, 0]
 
@@ -62,8 +63,8 @@ class LabelledData(PandasData):
 
     @cached_property
     def exog(self) -> Array:
-        table = np.empty((self._model.design.used.size, len(self.xnames)))
-        for k, coefficient in enumerate(self._model.design.fixed):
+        table = np.empty((self._design.used.size, len(self.xnames)))
+        for k, coefficient in enumerate(self._design.fixed):
             table[self._row_of_entry, k] = self._model.rows.values(coefficient.column)
         return table
 
@@ -79,7 +80,7 @@ class LabelledData(PandasData):
 
     @property
     def const_idx(self) -> int | None:
-        return next((k for k, c in enumerate(self._model.design.fixed) if c.column is ONE), None)
+        return next((k for k, c in enumerate(self._design.fixed) if c.column is ONE), None)
 
     @property
     def k_constant(self) -> int:

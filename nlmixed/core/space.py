@@ -25,6 +25,7 @@ from nlmixed.structures.text import number, numbers
 
 Array = NDArray[np.float64]
 Held = dict[int, float]  # reported values, by place
+_NAMED = 12  # parameters in a message
 
 
 class Role(Enum):
@@ -41,6 +42,11 @@ class Role(Enum):
     SKEWNESS = auto()
 
 
+def _within(where: slice, values: Held) -> Held:
+    """Those of a block, by their places in it."""
+    return {k - where.start: value for k, value in values.items() if where.start <= k < where.stop}
+
+
 @dataclass(frozen=True)
 class ScalarBlock:
     """Parameters with a range each. `change_unit(values, factor)` takes them to the data's unit of time."""
@@ -52,8 +58,9 @@ class ScalarBlock:
     unit: float = 1.0
 
     def working(self, x: Array) -> list[Any]:
-        own = x[..., self.where].transpose(-1, *range(x.ndim - 1))
-        return [p._constrain(value) for p, value in zip(self.parameters, own, strict=True)]
+        """Each one's value in the working unit of time, for one x or a stack of them."""
+        coordinates = x[..., self.where].transpose(-1, *range(x.ndim - 1))
+        return [p._constrain(value) for p, value in zip(self.parameters, coordinates, strict=True)]
 
     def natural(self, x: Array) -> Array:
         values = np.array(self.change_unit(self.working(x), self.unit), float)
@@ -61,14 +68,15 @@ class ScalarBlock:
 
     def impose(self, x: Array, values: Held) -> None:
         """Moves the coordinates of the given parameters, and no others, to those reported values."""
-        own = {k - self.where.start: v for k, v in values.items() if self.where.start <= k < self.where.stop}
-        if own:
-            for k, value in own.items():
-                self.parameters[k]._unconstrain(value, self.names[k])
-            wanted = [own.get(k, value) for k, value in enumerate(self.natural(x))]
-            working = self.change_unit(wanted, 1 / self.unit)
-            for k in own:
-                x[self.where.start + k] = self.parameters[k]._unconstrain(working[k], self.names[k])
+        given = _within(self.where, values)
+        if not given:
+            return
+        for k, value in given.items():
+            self.parameters[k]._unconstrain(value, self.names[k])  # refuses a value out of range, in the user's unit
+        wanted = [given.get(k, value) for k, value in enumerate(self.natural(x))]
+        working = self.change_unit(wanted, 1 / self.unit)
+        for k in given:
+            x[self.where.start + k] = self.parameters[k]._unconstrain(working[k], self.names[k])
 
 
 @dataclass(frozen=True)
@@ -100,15 +108,15 @@ class CovarianceBlock:
         return np.asarray(by_stratum[self.strata, self.span, self.span].mean(axis=0))
 
     def own(self, held: Held) -> Held:
-        return {k - self.where.start: v for k, v in held.items() if self.where.start <= k < self.where.stop}
+        return _within(self.where, held)
 
     def impose(self, x: Array, values: Held) -> None:
-        if own := self.own(values):
+        if given := self.own(values):
             polar = self.pattern._to_polar(self.natural(x))
-            x[self.where] = self.pattern._from_polar(polar, own, len(self.effects))
+            x[self.where] = self.pattern._from_polar(polar, given, len(self.effects))
             if np.isnan(x[self.where]).any():  # the free correlations leave no room: start them from 0
                 polar[len(self.effects) :] = 0
-                x[self.where] = self.pattern._from_polar(polar, own, len(self.effects))
+                x[self.where] = self.pattern._from_polar(polar, given, len(self.effects))
             if np.isnan(x[self.where]).any():
                 raise ModelError(f"No covariance matrix for {self.group} has the held correlations. Change them.")
 
@@ -119,8 +127,11 @@ class ParameterSpace:
     def __init__(self, fixed_names: Sequence[str], n_effects: int, n_strata: int) -> None:
         self.names = list(fixed_names)
         self.roles = [Role.FIXED] * len(fixed_names)
-        self.n_fixed, self.q, self.n_strata = len(fixed_names), n_effects, n_strata
-        self.lower, self.upper = [-math.inf] * self.n_fixed, [math.inf] * self.n_fixed
+        self.n_fixed = len(fixed_names)
+        self.q = n_effects  # that one row sees, over all levels
+        self.n_strata = n_strata  # of subjects, each with its own D
+        self.lower = [-math.inf] * self.n_fixed  # of the reported parameters
+        self.upper = [math.inf] * self.n_fixed
         self.covariances: list[CovarianceBlock] = []
         self.theta = slice(self.n_fixed, self.n_fixed)  # the places of all their parameters
         self.scalars: list[ScalarBlock] = []
@@ -170,7 +181,8 @@ class ParameterSpace:
         names = [f"{kind}({label} | {group})" for kind, label in zip(kinds, labels, strict=True)]
         roles = [Role.EFFECT_SD if kind == "sd" else Role.EFFECT_CORRELATION for kind in kinds]
         where = self._append(names, roles, lower, upper)
-        basis, self.theta = pattern._basis(len(effects)), slice(self.n_fixed, where.stop)
+        self.theta = slice(self.n_fixed, where.stop)
+        basis = pattern._basis(len(effects))
         self.covariances.append(CovarianceBlock(where, pattern, basis, effects=effects, group=group, **placement))
 
     def add(
@@ -193,8 +205,8 @@ class ParameterSpace:
         """(theta, stratum, q, q): the derivative of `factor`."""
         basis = np.zeros((self.theta.stop - self.n_fixed, self.n_strata, self.q, self.q))
         for block in self.covariances:
-            own = slice(block.where.start - self.n_fixed, block.where.stop - self.n_fixed)
-            basis[own, block.strata, block.span, block.span] = block.basis[:, None]
+            in_theta = slice(block.where.start - self.n_fixed, block.where.stop - self.n_fixed)
+            basis[in_theta, block.strata, block.span, block.span] = block.basis[:, None]
         return basis
 
     @cached_property
@@ -269,7 +281,7 @@ class ParameterSpace:
             params = [(self.held | given)[k] for k in range(self.size)]
         values = numbers(params, "`params`")
         if len(values) != self.size:
-            raise ModelError(f"`params` has {len(values)} values for {self.size}: {listing(self.names, 12)}.")
+            raise ModelError(f"`params` has {len(values)} values for {self.size}: {listing(self.names, _NAMED)}.")
         for k, value in enumerate(values):
             self.check_range(k, value)
         x = self.impose(self.default(), dict(enumerate(values)))

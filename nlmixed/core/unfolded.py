@@ -14,9 +14,9 @@ import numpy as np
 
 from nlmixed._kernels.conditional import Density
 from nlmixed._kernels.halves import mean_of_half
-from nlmixed.core.compiled import CompiledModel, slope_outputs
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.correlated_rows import CorrelatedRows
-from nlmixed.core.equations import Joint
+from nlmixed.core.joint import Joint, slope_outputs
 from nlmixed.core.skewness import SkewBlock
 from nlmixed.core.space import Array
 from nlmixed.design.table import Index
@@ -66,8 +66,8 @@ class UnfoldedEffects(KernelEffects):
         super().__init__(model, over, joint)
         self.skew = skew
         self.folded_rows = self.rows
-        own, *inner = model.design.sizes
-        self.rows = self.rows.with_effects([1 + own, *inner])
+        of_subject, *inner = model.design.sizes
+        self.rows = self.rows.with_effects([1 + of_subject, *inner])
         self.effects = tuple(map(effect, range(1 + model.space.q)))
         self.joint = _after_one_effect(joint, dict(zip(self.effects, self.effects[1:], strict=False)))
 
@@ -104,19 +104,19 @@ class UnfoldedEffects(KernelEffects):
 
     def unfold(self, x: Array, u: Array) -> Array:
         loadings = self.skew.loadings(x)
-        own = u[self.folded_rows.places[0]] + half_mean(self.model, x) * loadings[:, 0]
+        located = u[self.folded_rows.places[0]] + half_mean(self.model, x) * loadings[:, 0]
         v = np.empty(self.rows.n_effects)
-        v[self.rows.places[0]] = own @ np.linalg.solve(loadings @ loadings.T, loadings)
+        v[self.rows.places[0]] = located @ np.linalg.solve(loadings @ loadings.T, loadings)
         for places, folded in zip(self.rows.places[1:], self.folded_rows.places[1:], strict=True):
             v[places] = u[folded]
         return v
 
     def fold(self, x: Array, v: Array) -> Array:
         """For one v or a stack of them."""
-        own = v[..., self.rows.places[0]]
-        own[..., 0] -= half_mean(self.model, x)
+        centred = v[..., self.rows.places[0]]
+        centred[..., 0] -= half_mean(self.model, x)
         u = np.empty((*v.shape[:-1], self.folded_rows.n_effects))
-        u[..., self.folded_rows.places[0]] = own @ self.skew.loadings(x).T
+        u[..., self.folded_rows.places[0]] = centred @ self.skew.loadings(x).T
         for places, folded in zip(self.rows.places[1:], self.folded_rows.places[1:], strict=True):
             u[..., folded] = v[..., places]
         return u

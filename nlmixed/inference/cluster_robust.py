@@ -24,9 +24,9 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.errors import UnsupportedError
+from nlmixed.estimation.checks.information import linearised_model
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.linear_model import LinearModel, error_scales
-from nlmixed.estimation.linear.nesting import Nesting
 
 _FULL_LEVERAGE = 1e-10  # the rounding of 0 in one less a leverage: that residual is 0 whatever the data
 _BATCH_CELLS = 4_000_000  # of the subjects' matrices that are decomposed at once
@@ -102,8 +102,7 @@ def _spread_of_pairs(shared: Array) -> float:
 
 
 def cluster_robust(model: CompiledModel, estimate: Estimate) -> ClusterRobust:
-    b = None if estimate.traits.at_zero else model.effects(estimate.x, estimate.u)
-    linear_model = LinearModel.at(Nesting(model, estimate.held, estimate.reml), estimate.x, b)
+    linear_model = linearised_model(model, estimate)
     free = linear_model.nesting.free
     whitened = linear_model.columns[:, model.space.q :].copy()  # X, and the residuals from the fixed effects
     eigenvalues = np.empty(model.rows.n)

@@ -66,9 +66,9 @@ def _on_sparse_matrices(
         return phi, phi, np.empty((0, *phi.shape))
     y = whitened.solved_design
     p = np.array([y.T @ product for product in moved])
-    axes = (
-        np.eye(len(moved)) if observed is not None else axes_of(whitened.twice_information(effects, errors, True) / 2)
-    )
+    axes = np.eye(len(moved))
+    if observed is None:
+        axes = axes_of(whitened.twice_information(effects, errors, is_restricted=True) / 2)
     slopes = phi @ np.tensordot(axes, p, 1) @ phi
     bias = np.zeros_like(phi)  # Phi (sum of W_ab (Q_ab - P_a Phi P_b)) Phi
     for axis, slope in zip(axes, slopes, strict=True):

@@ -18,9 +18,9 @@ from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.blas import suited_threads
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear import by_pattern
-from nlmixed.estimation.linear.linear_model import LinearModel
+from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
-from nlmixed.inference import wald
+from nlmixed.inference.satterthwaite import degrees_of_freedom, lost_information
 from nlmixed.inference.variance_axes import observed_axes
 
 _STEP = 1e-4  # in standard errors
@@ -36,6 +36,7 @@ class Satterthwaite:
     covariance: Array  # for the test statistics
     phi: Array
     slopes: Array  # (axes, p, p)
+    n_rows: int
 
     def test(self, contrasts: Array) -> tuple[float, float]:
         """The denominator degrees of freedom, and the factor for F.
@@ -45,11 +46,13 @@ class Satterthwaite:
         """
         variances, turn = np.linalg.eigh(contrasts @ self.phi @ contrasts.T)
         rows = turn.T @ contrasts
-        with np.errstate(divide="ignore"):
-            df = 2 * variances**2 / np.square(np.einsum("kmi,mi->km", rows @ self.slopes, rows)).sum(axis=0)
+        log_slopes = np.einsum("kmi,mi->km", rows @ self.slopes, rows) / variances
+        df = degrees_of_freedom(np.square(log_slopes).sum(axis=0), self.n_rows)
         if np.allclose(df, df[0], rtol=_SAME_DF):
             return float(df.mean()), 1.0
-        return 2.0 if df.min() <= 2 else float(2 + 1 / np.mean(1 / (df - 2))), 1.0
+        if df.min() <= 2:  # F then has no mean
+            return 2.0, 1.0
+        return float(2 + 1 / np.mean(1 / (df - 2))), 1.0
 
 
 class KenwardRoger(Satterthwaite):
@@ -64,10 +67,9 @@ class KenwardRoger(Satterthwaite):
         a2 = float(np.square(changes).sum())
         if a2 < _NO_CHANGE:
             return math.inf, 1.0
-        if a1 > q * a2 * (
-            1 - _ROUNDING
-        ):  # one mean square is the denominator, and the formulas below are 0 / 0 at 2 df
+        if a1 > q * a2 * (1 - _ROUNDING):  # one mean square is the denominator, and what follows is 0 / 0 at 2 df
             return 2 * q / a2, 1.0
+        # The letters and the numbers are the paper's.
         b = (a1 + 6 * a2) / (2 * q)
         g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
         c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
@@ -108,44 +110,48 @@ def approximation(model: CompiledModel, estimate: Estimate, name: str) -> Satter
     if name == "kenward-roger":
         from nlmixed.inference.kenward_roger import adjustment
 
-        return KenwardRoger(*map(widened, adjustment(linear_model, estimate)))
+        adjusted, phi, slopes = map(widened, adjustment(linear_model, estimate))
+        return KenwardRoger(adjusted, phi, slopes, model.rows.n)
     with suited_threads(model):
-        lost = _lost(linear_model, estimate)
-        phi = widened(_phi(linear_model, estimate.x, lost))
-        return Satterthwaite(phi, phi, widened(_slopes(linear_model, estimate, lost)))
+        solution = linear_model.solve(estimate.x)
+        lost = _lost(solution, estimate)
+        phi = _phi(solution, lost, nesting.p)
+        slopes = _slopes(linear_model, estimate, phi, lost)
+    return Satterthwaite(widened(phi), widened(phi), widened(slopes), model.rows.n)
 
 
-def _lost(linear_model: LinearModel, estimate: Estimate) -> Array | None:
+def _lost(solution: Solution | None, estimate: Estimate) -> Array | None:
     """The information that linearising loses, if any."""
-    if linear_model.model.equations.is_linear or (solution := linear_model.solve(estimate.x)) is None:
+    if solution is None or solution.model.equations.is_linear:
         return None
-    free = linear_model.nesting.free
-    lost = wald.lost_information(solution.fixed_root.T @ solution.fixed_root, estimate.covariance[np.ix_(free, free)])
+    observed = estimate.covariance[np.ix_(solution.free, solution.free)]
+    lost = lost_information(solution.fixed_root.T @ solution.fixed_root, observed)
     return lost if lost.any() else None
 
 
-def _phi(linear_model: LinearModel, x: Array, lost: Array | None) -> Array:
-    solution = linear_model.solve(x)
+def _phi(solution: Solution | None, lost: Array | None, p: int) -> Array:
     if solution is None:
-        return np.full((linear_model.nesting.p,) * 2, np.nan)
+        return np.full((p, p), np.nan)
     if lost is not None:
         return np.asarray(np.linalg.inv(solution.fixed_root.T @ solution.fixed_root + lost), float)
     return solution.inverse_root @ solution.inverse_root.T
 
 
-def _slopes(linear_model: LinearModel, estimate: Estimate, lost: Array | None) -> Array:
+def _slopes(linear_model: LinearModel, estimate: Estimate, phi: Array, lost: Array | None) -> Array:
     """From the observed information, as in lmerTest."""
     model = linear_model.model
     axes = observed_axes(model, estimate, "satterthwaite")
-    if point := by_pattern.point_at(linear_model, estimate.x):
+    if lost is None and (point := by_pattern.point_at(linear_model, estimate.x)):
         return point.covariance_slopes(axes)
     p = linear_model.nesting.p
     steps = np.zeros((len(axes), len(estimate.x)))
     steps[:, model.space.n_fixed :] = _STEP * axes
-    if model.is_crossed:  # a factorisation is too costly to difference
-        phi = _phi(linear_model, estimate.x, lost)
+    if model.is_crossed:  # a factorisation is too costly to difference, and the last was that of phi
         return -phi @ linear_model.factorisation().information_slopes(steps / _STEP) @ phi
-    x = estimate.x
-    changes = [_phi(linear_model, x + step, lost) - _phi(linear_model, x - step, lost) for step in steps]
+
+    def phi_after(step: Array) -> Array:
+        return _phi(linear_model.solve(estimate.x + step), lost, p)
+
+    changes = [phi_after(step) - phi_after(-step) for step in steps]
     # A correlation that is a step from the limit of its range counts as known, like any parameter on a boundary.
     return np.nan_to_num(np.reshape(changes, (len(steps), p, p))) / (2 * _STEP)

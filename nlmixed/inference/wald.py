@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from scipy.linalg.lapack import dpotrf
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, ParameterSpace
@@ -15,8 +14,7 @@ from nlmixed.errors import ModelError, listing, require_alpha
 from nlmixed.structures.correlation import CorARMA
 
 STEP = 1e-6  # of a parameter's scale: near the cube root of the rounding error, as suits central differences
-_ALIKE = 1e-6  # the least eigenvalue of an information scaled to a unit diagonal, under which two slopes coincide
-_LOST = 1e-3  # a linearised information over the observed one. Elsewhere they agree within a small factor
+_NAMED = 12  # parameters in a message
 
 
 def quantile(alpha: float, df: Any) -> Array:
@@ -96,22 +94,5 @@ def in_order(matrix: Any, names: list[str], option: str) -> Any:
         return matrix
     wanted = names[: len(matrix)]
     if set(matrix.index) != set(wanted) or set(matrix.columns) != set(wanted):
-        raise ModelError(f"The rows and columns of `{option}` must be labelled {listing(wanted, 12)}.")
+        raise ModelError(f"The rows and columns of `{option}` must be labelled {listing(wanted, _NAMED)}.")
     return matrix.loc[wanted, wanted]
-
-
-def lost_information(information: Array, observed: Array) -> Array:
-    """What a linearised model's `information` lacks, along a direction that only the `observed` covariance determines.
-
-    It is 0 but where two slopes coincide, as those of two rates that may be swapped do when the rates are equal.
-    Without it the inverse is huge there, and its differences, from which degrees of freedom come, are rounding.
-    """
-    if not (len(observed) and np.isfinite(information).all() and np.isfinite(observed).all()):
-        return np.zeros_like(information)
-    is_regular = not dpotrf(information - np.diag(_ALIKE * information.diagonal()))[1]
-    root, failure = dpotrf(observed, lower=True)
-    if is_regular or failure:
-        return np.zeros_like(information)
-    ratios, directions = np.linalg.eigh(root.T @ information @ root)
-    lost = np.linalg.solve(root.T, directions[:, ratios < _LOST])
-    return np.asarray(lost @ lost.T)

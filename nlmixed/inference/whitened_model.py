@@ -53,7 +53,8 @@ class WhitenedModel:
 
     def moved(self, effects: list[Sparse], errors: list[Sparse]) -> list[Array]:
         """dV V^-1 X for each A and then for each E."""
-        z, y = self.z, self.solved_design
+        z = self.z
+        y = self.solved_design
         return [z @ (a @ (z.T @ y)) for a in effects] + [e @ y for e in errors]
 
     def twice_information(self, effects: list[Sparse], errors: list[Sparse], is_restricted: bool) -> Array:

@@ -18,10 +18,13 @@ from nlmixed.design.table import Table
 from nlmixed.errors import listing
 from nlmixed.formula.expression import ONE
 from nlmixed.inference import wald
+from nlmixed.inference.satterthwaite import degrees_of_freedom, lost_information
 from nlmixed.prediction.evidence import Evidence, variance_steps
 from nlmixed.prediction.predictive import Predictive
 
 _ROUNDING = 1e-9  # so that a whole number of draws is not rounded up
+_LEAST_SUBJECT_DF = 3  # since a variance near 0 takes those of a subject's own curve towards 0
+_STRAY = 0.1  # of the draws in a tail: so many may be undefined
 
 
 class SmallSample(NamedTuple):
@@ -39,9 +42,10 @@ def small_sample(
     space = predictive.model.space
     steps = variance_steps(predictive.model, covariance)
     among_free = np.ix_(free, free)
-    lost = wald.lost_information(fitted.spread.information[among_free], covariance[among_free])
+    lost = lost_information(fitted.spread.information[among_free], covariance[among_free])
 
     def at(x: Array) -> Array:
+        """(2, entries): the log of the variance, and the centre."""
         evidence = fitted.with_variances(x)
         fixed = np.zeros((space.n_fixed,) * 2)
         information = evidence.spread.information[among_free] + lost
@@ -57,9 +61,10 @@ def small_sample(
         for j, (k, step) in enumerate(steps.items()):
             slopes[..., j] = np.nan_to_num((at(predictive.x + step) - centre) / step[k], posinf=0, neginf=0)
         weighted = slopes @ covariance[np.ix_(list(steps), list(steps))]
-        spread = np.maximum((weighted * slopes).sum(axis=2), 0)
-        least = 3 if predictive.level else 1  # a variance near 0 takes a subject's df towards 0
-        return SmallSample(np.maximum(2 / spread[0], least), 2 * spread[1], (2 * weighted[1], slopes[1]))
+        of_log_variance, of_centre = np.maximum((weighted * slopes).sum(axis=2), 0)
+    df = degrees_of_freedom(of_log_variance, fitted.rows.n)
+    least = _LEAST_SUBJECT_DF if predictive.level else 1
+    return SmallSample(np.maximum(df, least), 2 * of_centre, (2 * weighted[1], slopes[1]))
 
 
 def quantiles(batches: Iterable[Array], n_entries: int, tail: float, n_draws: int) -> Array:
@@ -72,7 +77,7 @@ def quantiles(batches: Iterable[Array], n_entries: int, tail: float, n_draws: in
         for end, sign in zip(ends, (1, -1), strict=True):
             end[:] = np.partition(np.vstack([end, sign * draws]), count - 1, axis=0)[:count]
     # Where the curve is undefined for more than a stray draw, a limit would describe only a part of the population.
-    return np.where(failures > count / 10, np.nan, ends.max(axis=1) * [[1], [-1]])
+    return np.where(failures > _STRAY * count, np.nan, ends.max(axis=1) * [[1], [-1]])
 
 
 def widened(

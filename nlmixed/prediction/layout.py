@@ -38,8 +38,8 @@ def new_loadings(model: CompiledModel, x: Array, rows: Rows) -> Array:
     for level, relation in enumerate(model.rows.order.relations):
         if relation and isinstance(rows.grouping, Crossing):
             is_labelled = level < len(rows.order.relations) and rows.order.relations[level]
-            own = np.minimum(rows.grouping.originals(level), len(relation.root)) if is_labelled else [-1]
-            found[rows.places[level]] *= np.sqrt(relation.variances[own])[:, None, None]
+            members = np.minimum(rows.grouping.originals(level), len(relation.root)) if is_labelled else [-1]
+            found[rows.places[level]] *= np.sqrt(relation.variances[members])[:, None, None]
     return found
 
 

@@ -51,12 +51,12 @@ def single(model: CompiledModel, which: str, level: int) -> Expr:
         return equations.mean(level)
     observations = _observations(model, level)
     if which in ("linear", "conditional"):
-        return equations.pick(_of_main_formula(own, which) for own in observations)
+        return equations.pick(_of_main_formula(observation, which) for observation in observations)
     if which == "zero":
-        parts = [NOTHING if own.zero is None else own.zero_probability for own in observations]
+        parts = [NOTHING if each.zero is None else each.zero_probability for each in observations]
     else:
         predictors = [outcome.dispersion for outcome in model.spec.outcomes]
-        parts = [NOTHING if own is None else exp(equations.at_level(own, level)) for own in predictors]
+        parts = [NOTHING if eta is None else exp(equations.at_level(eta, level)) for eta in predictors]
     if all(part is NOTHING for part in parts):
         raise _lacking(which)
     return equations.pick(parts)
@@ -103,11 +103,12 @@ def check_times(which: str, times: Any) -> None:
 def table(model: CompiledModel, which: str, level: int, times: Any) -> Table:
     """With several outcomes, the columns are those that any of them has."""
     observations = _observations(model, level)
-    by_outcome = [_probabilities(own) if which == "probabilities" else _survival(own, times) for own in observations]
+    by_outcome = [_probabilities(each) if which == "probabilities" else _survival(each, times) for each in observations]
     labels = list(dict.fromkeys(label for columns in by_outcome for label in columns))
     if not labels:
         raise _lacking(which)
-    return Table([model.equations.pick(own.get(label, NOTHING) for own in by_outcome) for label in labels], labels)
+    picked = [model.equations.pick(columns.get(label, NOTHING) for columns in by_outcome) for label in labels]
+    return Table(picked, labels)
 
 
 def _probabilities(observation: Observation) -> dict[Hashable, Expr]:

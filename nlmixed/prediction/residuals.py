@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from nlmixed.core.joint import slopes_of_censoring
 from nlmixed.core.observation import NO_MEAN, NOTHING
 from nlmixed.core.space import Array
 from nlmixed.design.grouping import changes, run_starts
@@ -18,11 +19,13 @@ from nlmixed.prediction.evidence import Evidence
 from nlmixed.prediction.joint_censoring import CensoredEvidence
 from nlmixed.prediction.laws import Law, law_terms
 from nlmixed.prediction.simulation import family_parameters
+from nlmixed.prediction.weights import Weights
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Gaussian
 
 KINDS = ("response", "pearson", "normalized", "deviance", "quantile")
 MOST_PAIRS = 20_000_000
+_LAGS_BY_DIGIT = 10  # the default is this times log10 of the longest series, as in R's acf
 
 
 def residuals(evidence: Evidence, kind: str, level: int, seed: int = 0) -> Array:
@@ -73,14 +76,16 @@ def _moment_residuals(evidence: Evidence, kind: str, level: int) -> Array:
         if isinstance(outcome.family, WrittenOut) or outcome.censoring and not is_normal:
             parts.append(NOTHING)
             continue
-        own = equations.observation(k)
+        given_all = equations.observation(k)
         at_level = equations.observation(k, level)
-        mean = at_level.mean
-        y = own.response.y
-        if outcome.censoring:
-            y = select(own.response.is_censored, own.eta + own.variance * equations.slopes_of_censoring(k)[0], y)
-        variance = own.variance if is_normal else at_level.variance
-        parts.append(y - mean if kind == "response" else (y - mean) * (own.response.weight / variance) ** 0.5)
+        response = given_all.response
+        y = response.y
+        if outcome.censoring:  # a normal's mean within limits is eta + variance d log P / d eta
+            slope, _ = slopes_of_censoring(given_all, equations.effects)
+            y = select(response.is_censored, given_all.eta + given_all.variance * slope, y)
+        variance = given_all.variance if is_normal else at_level.variance
+        residual = y - at_level.mean
+        parts.append(residual if kind == "response" else residual * (response.weight / variance) ** 0.5)
     if all(part is NOTHING for part in parts):
         raise UnsupportedError(f"Censored lifetimes have no {kind} residuals. Use kind='quantile'.")
     values = evidence.rows.evaluate([equations.pick(parts)], evidence.x, evidence.b)[0]
@@ -105,7 +110,7 @@ def _quantile_residuals(evidence: Evidence, level: int, seed: int) -> Array:
         return evidence.drawn_errors(rng)
     rows = evidence.rows
     uniforms = rng.random(rows.n)
-    weights = evidence.weights.errors.draw(rng)[rows.grouping.subject_of_entry]  # given which the errors are normal
+    weights = _drawn_error_weights(evidence, rng)[rows.grouping.subject_of_entry]
     terms = rows.evaluate(law_terms(model), evidence.x, evidence.b)
     values = np.full(rows.n, np.nan)
     for k, outcome in enumerate(model.spec.outcomes):
@@ -118,6 +123,13 @@ def _quantile_residuals(evidence: Evidence, level: int, seed: int) -> Array:
             density = rows.evaluate([exp(law.observation.log_density)], evidence.x, evidence.b)[0]
             values[entries] = law.quantile_residuals(density[entries], uniforms[entries])
     return _decorrelated(evidence, values)
+
+
+def _drawn_error_weights(evidence: Evidence, rng: np.random.Generator) -> Array:
+    """By subject: those given which the errors are normal."""
+    if Weights.prior(evidence.model, evidence.x).errors.is_normal:  # `weights` needs a curvature, as at a mode
+        return np.ones(evidence.rows.grouping.n_subjects)
+    return evidence.weights.errors.draw(rng)
 
 
 def shrunken_errors(evidence: Evidence, weights: Array) -> Array:
@@ -148,7 +160,9 @@ def _lagged(group: Index, most: int) -> Iterator[tuple[Index, Index]]:
 def autocorrelation(values: Array, group: Index, max_lag: int | None) -> pd.DataFrame:
     """The mean product of residuals a number of rows apart in one group, over their mean square."""
     longest = int(np.diff(run_starts(changes(group))).max())
-    max_lag = min(longest - 1, int(10 * math.log10(longest))) if max_lag is None else min(max_lag, longest - 1)
+    if max_lag is None:
+        max_lag = int(_LAGS_BY_DIGIT * math.log10(longest))
+    max_lag = min(max_lag, longest - 1)
     found = [(values @ values, len(values))]
     found += [(values[first] @ values[second], len(first)) for first, second in _lagged(group, max_lag)]
     sums, counts = map(np.array, zip(*found, strict=True))

@@ -21,7 +21,8 @@ from nlmixed.prediction.layout import subject_of_effect
 _MODE_TOLERANCE = 1e-6  # posterior standard deviations
 _MOST_MODE_STEPS = 200
 _PROPOSAL_MODES = 0.1  # posterior standard deviations: a chain's mode only centres its proposals
-_WARM_UP, _GAIN = 200, 0.1  # the sweeps that tune each subject's stride, and how quickly
+_WARM_UP = 200  # sweeps that tune each subject's stride
+_GAIN = 0.1  # of that tuning
 _SWEEPS = 3  # between two draws: each takes an independent proposal more often than not
 _MOST_CELLS = 10_000_000  # draws times effects, past which there are fewer draws
 _LEAST_DRAWS = 250
@@ -38,9 +39,9 @@ def mixed(model: CompiledModel, x: Array, half: Array, normal: Array) -> Array:
     `half` has values of |z0|. `normal` has one more axis, with the first effects of a path or all of them.
     """
     loadings = _loadings(model, x)
-    own = len(loadings)
+    size = len(loadings)
     found = normal.copy()
-    found[..., :own] = half[..., None] * loadings[:, 0] + normal[..., :own] @ loadings[:, 1:].T
+    found[..., :size] = half[..., None] * loadings[:, 0] + normal[..., :size] @ loadings[:, 1:].T
     return found
 
 
@@ -56,9 +57,9 @@ def mean_along_path(model: CompiledModel, x: Array) -> Array:
 
 def mean_from_location(model: CompiledModel, x: Array, rows: Rows) -> Array:
     """By effect: how far the mean of b lies from the point about which the weight scales it."""
-    own = rows.places[0]
+    places = rows.places[0]
     found = np.zeros(rows.n_effects)
-    found[own] = (model.space.factor(x)[0] @ mean_along_path(model, x))[: own.shape[1]]
+    found[places] = (model.space.factor(x)[0] @ mean_along_path(model, x))[: places.shape[1]]
     return found
 
 
@@ -85,10 +86,10 @@ def effect_distances(model: CompiledModel, x: Array, rows: Rows, u: Array) -> Ar
     They have the same distribution as without skewness.
     """
     loadings = _loadings(model, x)
-    own = rows.places[0]
-    located = u[..., own] + half_mean(model, x) * loadings[:, 0]
+    places = rows.places[0]
+    located = u[..., places] + half_mean(model, x) * loadings[:, 0]
     squares = u**2
-    squares[..., own] = located * (located @ np.linalg.inv(loadings @ loadings.T))
+    squares[..., places] = located * (located @ np.linalg.inv(loadings @ loadings.T))
     return np.add.reduceat(squares.T, rows.effect_start[:-1])
 
 

@@ -29,6 +29,7 @@ from nlmixed.specification.differential import EVENT_COLUMNS
 
 Mask = NDArray[np.bool_]
 UNSEEN = ("raise", "population", "nan")
+_NAMED = 10  # columns in a message
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +129,8 @@ def read_kept(model: CompiledModel, level: Any) -> tuple[int, list[int]]:
 
 def fitted_target(model: CompiledModel, level: int, left_out: Sequence[int] = ()) -> Target:
     """The rows of the fit itself."""
-    rows, positions = model.rows, model.design.used.positions
+    rows = model.rows
+    positions = model.design.used.positions
     counts = enumerate(rows.grouping.counts[:level])
     nodes = [np.full(count, -1) if k in left_out else np.arange(count) for k, count in counts]
     return Target(rows, rows, nodes, positions, rows.table.index[positions], left_out=left_out)
@@ -200,7 +202,7 @@ def usable(
         wanted[is_undefined] = False
     if not wanted.any():
         needed = list(dict.fromkeys(name for of_outcome in names for name in of_outcome))
-        raise DataError(f"No row of the new data has a value for each of {listing(needed, 10)}. Fill them in.")
+        raise DataError(f"No row of the new data has a value for each of {listing(needed, _NAMED)}. Fill them in.")
     return estimable_rows(design, table, wanted)
 
 
@@ -241,8 +243,8 @@ def with_fitted_doses(model: CompiledModel, table: Table) -> tuple[Table, int]:
     A row at the very time of a dose is taken before it, unless the fit had such a row after that dose.
     """
     if timeline := model.spec.timeline:
-        history, own = histories.with_fitted_history(model.design, timeline, table)
-        return (Table(stacked(model, history, own)), len(history)) if len(history) else (table, 0)
+        history, new = histories.with_fitted_history(model.design, timeline, table)
+        return (Table(stacked(model, history, new)), len(history)) if len(history) else (table, 0)
     schedule = model.design.order.schedule
     fitted = model.design.table
     if schedule is None:

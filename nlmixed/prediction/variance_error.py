@@ -59,9 +59,8 @@ def _effect_slopes(evidence: Evidence, covariance: Array) -> Array:
     for k in variance_steps(evidence.model, covariance):
         length = _STEP * min(math.sqrt(covariance[k, k]), math.inf if k < space.theta.stop else 1)
         step = length * np.eye(space.size)[k]
-        slopes[:, k] = (
-            (_effects_at(evidence, evidence.x + step) - _effects_at(evidence, evidence.x - step)) / length / 2
-        )
+        change = _effects_at(evidence, evidence.x + step) - _effects_at(evidence, evidence.x - step)
+        slopes[:, k] = change / (2 * length)
     return slopes[:, space.n_fixed :]
 
 

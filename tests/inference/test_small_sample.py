@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from dense import same
 from numpy.testing import assert_allclose
@@ -149,3 +150,13 @@ def test_what_has_no_such_approximation_is_refused():
         curve.summary(df="kenward-roger")
     with pytest.raises(nm.UnsupportedError, match="REML"):
         nm.lme("distance ~ age + (1 | Subject)", data).fit(reml=False).summary(df="kenward-roger")
+
+
+def test_degrees_of_freedom_that_are_only_rounding_are_infinite():
+    """With sigma known, a balanced effect within subjects has a known variance."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.arange(10).repeat(4), "x": np.tile([-3, -1, 1, 3], 10)})
+    data["y"] = rng.normal(size=10)[data["id"]] * 2 + rng.normal(size=40)
+    fit = nm.lme("y ~ x + (1 | id)", data).fit(hold={"sigma": 1}).with_inference(df="satterthwaite")
+    assert fit._fixed_df.tolist() == [pytest.approx(9, rel=1e-3), np.inf]
+    assert "inf" in str(fit.summary())

@@ -16,7 +16,7 @@ import numpy as np
 
 from nlmixed._kernels.sparse_rows import band_times
 from nlmixed.core.compiled import CompiledModel, Supplied
-from nlmixed.core.equations import Joint
+from nlmixed.core.joint import Joint
 from nlmixed.core.space import Array
 from nlmixed.estimation.crossed.precision import Precision, sparsity_of
 from nlmixed.formula.derivative import gradient

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from nlmixed._kernels.sparse_rows import band_times
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.equations import Joint
+from nlmixed.core.joint import Joint
 from nlmixed.core.space import Array
 from nlmixed.design.rows import supplied_column
 from nlmixed.estimation.crossed.conditional import Conditional, Point, Root
@@ -25,7 +25,8 @@ from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves, total
 
 _MODE_TOL = 3e-8  # in posterior standard deviations, as the gradient's differences need
 _STEP = 1e-3  # in those too, of the central differences that give H times a vector
-_SOLVED, _SOLVER_STEPS = 1e-7, 100  # the relative residual for H^-1 s, which is over those differences' error
+_SOLVED = 1e-7  # the relative residual for H^-1 s, which is over those differences' error
+_SOLVER_STEPS = 100  # of conjugate gradients, which start close since C is near H
 
 
 def laplace(model: CompiledModel, joint: Joint, x: Array, u: Array, guess: Precision | None = None) -> Laplace | None:

@@ -80,16 +80,16 @@ class Sparsity:
 
     def whitened(self, u: Array) -> Array:
         """Effects whose squares sum to u' P u. This and the next take a vector or an array (effects, columns)."""
-        return self._by_relation(u, lambda relation, own: linalg.solve_triangular(relation.root, own, lower=True))
+        return self._by_relation(u, lambda relation, part: linalg.solve_triangular(relation.root, part, lower=True))
 
     def prior_times(self, u: Array) -> Array:
-        return self._by_relation(u, lambda relation, own: relation.inverse @ own)
+        return self._by_relation(u, lambda relation, part: relation.inverse @ part)
 
     def _by_relation(self, u: Array, apply: Any) -> Array:
         result = u.copy() if self.related else u
         for places, relation in self.related:
-            own = u[places]
-            result[places] = apply(relation, own.reshape(len(own), -1)).reshape(own.shape)
+            of_level = u[places]
+            result[places] = apply(relation, of_level.reshape(len(of_level), -1)).reshape(of_level.shape)
         return result
 
     def factored(self, parts: Sequence[Array], signed: Sequence[Array] | None = None) -> Precision | None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from nlmixed._kernels.integrate import Rule
 from nlmixed.core import variants
-from nlmixed.core.compiled import slope_outputs
+from nlmixed.core.joint import slope_outputs
 from nlmixed.core.space import Array, Held
 from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
@@ -32,9 +32,11 @@ _LOST = 1.0  # one so far off shows that the polynomials are no guide
 _MOST_ORIGINS = 4  # for one integral: each squares the move that is left, unless the curve has a kink there
 _NEAR = 0.05  # a `_bend` under which the polynomials find a mode sooner than a search with the solver does
 # The searches that come before an origin is chosen. Tolerances are in posterior standard deviations.
-_FORECAST_TOLERANCE, _FORECAST_STEPS = 1e-5, 20
+_FORECAST_TOLERANCE = 1e-5  # on the last polynomials
+_FORECAST_STEPS = 20
 _NEARBY_TOLERANCE = 2e-8  # a difference of gradients divides it by 1e-4
-_ROUGH_TOLERANCE, _ROUGH_STEPS = 1e-2, 40
+_ROUGH_TOLERANCE = 1e-2  # with the solver: the polynomials finish from there
+_ROUGH_STEPS = 40
 _STEP = 1e-3  # of a difference of jets, in moderate moves: their noise is some 1e-7
 _JUMP = 0.02  # a change over that step, beside the jet's largest value
 
