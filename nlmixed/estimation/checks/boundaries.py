@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import compress
 
 import numpy as np
 from scipy.linalg.lapack import dgeev
@@ -26,7 +27,8 @@ _DRIFTING = 0.05  # its share in a flat direction, from which it is taken to be 
 _LEAST_LENGTH = 1e-2  # of such a direction among the scalars: one that hardly moves them says nothing of them
 _HUGE_VARIANCE = 1e4
 _STOPPED_SHORT = 0.02  # of an end, in standard errors, as an optimiser may
-_AT_THE_END, _NEAR_THE_END = 2e-3, 0.1  # the gap that always counts as none, and the most that can
+_AT_THE_END = 2e-3  # a gap that always counts as none
+_NEAR_THE_END = 0.1  # the widest that can
 _AT_A_CORNER = 2e-5  # relative: twice the width over which the kernel rounds one off
 _SAME_SKEWNESS = 0.05  # standard errors from a boundary, within which it gains under 0.002 in log-likelihood
 _FAINT_SKEWNESS = 0.2  # a correlation with the half-normal part, for a skewness of 0.008
@@ -40,7 +42,10 @@ def flag(estimate: Estimate, solution: Curvature, flat: Array) -> None:
     space = solution.model.space
     for block in space.covariances:
         information = block_information(solution.information / solution.multiplier**2, block)
-        _flag_covariance(estimate, block, information, space)
+        is_zero = block.matrix(estimate.x).diagonal() * information.diagonal() < _NEGLIGIBLE
+        if is_zero.any():
+            _flag_variances(estimate, block, is_zero)
+        _flag_correlations(estimate, space, block, information, ~is_zero)
     _flag_scalars(solution.model, estimate, flat)
     flag_corner(solution.model, estimate)
     if space.skew:
@@ -66,30 +71,35 @@ def flag_corner(model: CompiledModel, estimate: Estimate) -> None:
         )
 
 
-def _flag_covariance(estimate: Estimate, block: CovarianceBlock, information: Array, space: ParameterSpace) -> None:
-    d, q, first = block.matrix(estimate.x), len(block.effects), block.where.start
+def _flag_variances(estimate: Estimate, block: CovarianceBlock, is_zero: Mask) -> None:
+    """Sets those of some effects to 0, and flags the parameters that vanish with them."""
+    probe = (np.eye(len(is_zero)) + 1) * np.outer(~is_zero, ~is_zero)  # it has no zeros but in their rows and columns
+    vanishing = block.where.start + np.flatnonzero(block.pattern._natural(probe) == 0)
+    if not block.own(estimate.held):
+        estimate.x[block.where] *= np.abs(block.basis[:, ~is_zero]).sum(axis=(1, 2)) > 0
+    if flagged := [k for k in vanishing.tolist() if k not in estimate.held]:
+        effects = listing([name for name, zero in zip(block.effects, is_zero, strict=True) if zero])
+        estimate.notes.append(f"The variance of {effects} by {block.group} is 0. Dropping it leaves the fit unchanged.")
+        estimate.boundary += flagged
+
+
+def _flag_correlations(
+    estimate: Estimate, space: ParameterSpace, block: CovarianceBlock, information: Array, is_kept: Mask
+) -> None:
+    """Among the effects that keep a variance."""
+    first = block.where.start
     places = range(first, block.where.stop)
-    is_zero = d.diagonal() * information.diagonal() < _NEGLIGIBLE
-    flagged: list[int] = []
-    if is_zero.any():
-        probe = (np.eye(q) + 1) * np.outer(~is_zero, ~is_zero)
-        flagged = [k for k, value in zip(places, block.pattern._natural(probe), strict=True) if value == 0]
-        if not block.own(estimate.held):
-            estimate.x[block.where] *= np.abs(block.basis[:, ~is_zero]).sum(axis=(1, 2)) > 0
-        if any(k not in estimate.held for k in flagged):
-            effects = listing([name for name, zero in zip(block.effects, is_zero, strict=True) if zero])
-            estimate.notes.append(
-                f"The variance of {effects} by {block.group} is 0. Dropping it leaves the fit unchanged."
-            )
-    free = [k for k in places if k not in flagged and k not in estimate.held]
-    correlations = [k for k in free if space.roles[k] is Role.EFFECT_CORRELATION]
-    if correlations and _is_singular(d, information, ~is_zero):
-        values = block.natural(estimate.x)
-        extreme = [k for k in correlations if abs(values[k - first]) > _PERFECT]
-        flagged += extreme or (correlations if len(places) == 2 else [])
-        named = [(space.names[k], k - first) for k in extreme]
-        estimate.notes.append(_singular_note(block, d, information, ~is_zero, named, values))
-    estimate.boundary += [k for k in flagged if k not in estimate.held]
+    known = {*estimate.held, *estimate.boundary}
+    correlations = [k for k in places if space.roles[k] is Role.EFFECT_CORRELATION and k not in known]
+    d = block.matrix(estimate.x)
+    if not correlations or not _is_singular(d, information, is_kept):
+        return
+    values = block.natural(estimate.x)
+    extreme = [k for k in correlations if abs(values[k - first]) > _PERFECT]
+    is_compound = len(places) == 2  # one sd and one correlation, whose lower end is above -1
+    estimate.boundary += extreme or (correlations if is_compound else [])
+    named = [(space.names[k], k - first) for k in extreme]
+    estimate.notes.append(_singular_note(block, d, information, is_kept, named, values))
 
 
 def _is_singular(d: Array, information: Array, is_kept: Mask) -> bool:
@@ -121,7 +131,8 @@ def _singular_note(
 
 
 def _flag_scalars(model: CompiledModel, estimate: Estimate, flat: Array) -> None:
-    space, x = model.space, estimate.x
+    space = model.space
+    x = estimate.x
     is_drifting = estimate.covariance.diagonal() > _HUGE_VARIANCE
     if flat.shape[1]:
         lengths = np.linalg.norm(flat[space.theta.stop :], axis=0)
@@ -147,7 +158,7 @@ def _is_at_a_closed_end(parameter: Parameter, coordinate: float, variance: float
 
 def _scalar_note(name: str, role: Role, parameter: Parameter, coordinate: float, is_closed_end: bool) -> str:
     value = parameter._constrain(coordinate)
-    is_high = value**2 > parameter.lower * parameter.upper
+    is_high = value**2 > parameter.lower * parameter.upper  # over the geometric middle of its range
     if role is Role.TAIL and (not is_high if parameter.name == "fraction" else is_high):
         return f"{name} runs off towards the normal distribution: the data show no heavy tail there."
     if role is Role.SHAPE and parameter.name == "theta" and value > _NO_OVERDISPERSION:
@@ -162,9 +173,9 @@ def _flag_skewness(space: ParameterSpace, skew: SkewBlock, estimate: Estimate, f
     x = estimate.x
     has_variance = skew.factor(x).any(axis=1)
     is_free = np.array([k not in estimate.held for k in skew.places])
-    estimate.boundary += [k for k, lost in zip(skew.places, is_free & ~has_variance, strict=True) if lost]
+    estimate.boundary += compress(skew.places, is_free & ~has_variance)
     is_free &= has_variance
-    free = [k for k, own in zip(skew.places, is_free, strict=True) if own]
+    free = list(compress(skew.places, is_free))
     if not free:
         return
     correlations = skew.correlations(x)[is_free]

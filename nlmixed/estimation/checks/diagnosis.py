@@ -22,7 +22,9 @@ _SHOWN = 12  # fixed effects in a message
 _LARGEST_LOG_SD = 300  # past which the variance overflows
 _IN_A_FLAT_DIRECTION = 0.3  # a fixed effect's move, in its standard errors, for a moderate step along one
 _RIDGE = 5e-4  # the least eigenvalue of the estimates' correlations: that of a pair at 0.9995
-_VANISHED, _VANISHING = 1e-6, 0.01  # a mean, over the usual one
+_LEAST_INFLATION = 0.1  # of a variance by the other effects: 1, but for the gap between two kinds of information
+_VANISHED = 1e-6  # a mean over the usual one, at which a fit that converged has ended on the edge of its link's range
+_VANISHING = 0.01  # the same, to explain one that did not converge
 _STEP = 1e-7  # of a difference in x
 
 
@@ -40,7 +42,9 @@ def solved(nesting: Nesting, x: Array, b: Array | None, profile: bool = False) -
 
 def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
     """Names the rows in which the curve, a derivative or the variance cannot be computed."""
-    rows, equations, space = model.rows, model.equations, model.space
+    rows = model.rows
+    equations = model.equations
+    space = model.space
     start = ", ".join(
         f"{name} = {value:.4g}" for name, value in zip(space.names[: min(space.n_fixed, _SHOWN)], x, strict=False)
     )
@@ -80,7 +84,8 @@ def not_finite(model: CompiledModel, x: Array, b: Array | None) -> ModelError:
 
 def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     """The estimate with its faults and boundaries named. `flat` has the directions in x in which llf does not curve."""
-    model, p = solution.model, solution.model.space.n_fixed
+    model = solution.model
+    p = model.space.n_fixed
     if unbounded := collapse.examine(model, estimate):
         return estimate.ended(unbounded)
     separated = separation.examine(model, estimate)
@@ -98,18 +103,23 @@ def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     return estimate
 
 
-def _is_a_clear_peak(model: CompiledModel, estimate: Estimate, flat: Array) -> bool:
+def _is_a_clear_peak(estimate: Estimate, solution: Solution, flat: Array) -> bool:
     """Where two rates that may be swapped are equal, their slopes are the same, yet an integral can still curve.
 
-    Only the charts of differential equations have moderate axes there, so that what is not flat in them is determined.
+    Each variance is then a moderate multiple of what it would be if the other effects were known. On a ridge it is far
+    larger, and where the curve has lost a parameter the multiple is 0.
     """
-    return estimate.converged and estimate.traits.integrates and model.spec.timeline is not None and not flat.shape[1]
+    if not (estimate.converged and estimate.traits.integrates) or flat.shape[1]:
+        return False
+    information = np.square(solution.fixed_root / solution.multiplier).sum(axis=0)
+    inflations = estimate.covariance.diagonal()[solution.free] * information
+    return bool(np.all((inflations > _LEAST_INFLATION) & (inflations < 1 / _RIDGE)))
 
 
 def _lost_places(estimate: Estimate, solution: Solution, flat: Array) -> list[int]:
     """Those whose standard errors mean nothing, because the fixed effects are not determined."""
     p = solution.model.space.n_fixed
-    if solution.is_singular and not _is_a_clear_peak(solution.model, estimate, flat):
+    if solution.is_singular and not _is_a_clear_peak(estimate, solution, flat):
         return list(range(len(estimate.x)))
     if not flat.shape[1]:
         return []
@@ -165,13 +175,15 @@ def _likely_cause(model: CompiledModel, estimate: Estimate) -> str:
 
 def _make_canonical(model: CompiledModel, estimate: Estimate) -> None:
     """Among equivalent parameters of the correlation, reports the conventional ones."""
-    block, serial = model.correlation.within, model.spec.serial
+    block = model.correlation.within
+    serial = model.spec.serial
     if block is None or serial is None or any(k in estimate.held for k in range(len(estimate.x))[block.where]):
         return
     n = model.correlation.n_own
 
     def mapped(x: Array) -> Array:
-        x, values = x.copy(), block.working(x)[:n]
+        x = x.copy()
+        values = block.working(x)[:n]
         if (canonical := serial.structure._canonical(values)) is not values:
             block.impose(x, dict(enumerate(canonical, block.where.start)))
         return x
@@ -181,3 +193,7 @@ def _make_canonical(model: CompiledModel, estimate: Estimate) -> None:
         jacobian = np.array([mapped(estimate.x + h) - x for h in _STEP * np.eye(len(x))]).T / _STEP
         estimate.x = x
         estimate.covariance = jacobian @ estimate.covariance @ jacobian.T
+        if estimate.scores is not None:  # only the correlation's own places change
+            back = np.linalg.pinv(jacobian[block.where, block.where])
+            estimate.scores = estimate.scores.copy()
+            estimate.scores[:, block.where] = estimate.scores[:, block.where] @ back

@@ -6,6 +6,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held, Role
+from nlmixed.design.matrix import Coefficient
 from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.linear import by_pattern
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution, error_scales
@@ -17,10 +18,13 @@ from nlmixed.estimation.optimise.curvature import Curvature, block_information
 _ALIASED = 1e-7  # the share of a column that must be left once the earlier ones are taken out, as in R
 _INVOLVED = 1e-3  # a parameter's weight in a combination that vanishes, above rounding
 _NAMED = 8  # parameters in a message
-_DEGENERATE, _DEGENERATED = 1e-3, 0.05  # a `separability` that is low both by itself and beside the start's
+_DEGENERATE = 1e-3  # a `separability` that is low by itself
+_DEGENERATED = 0.05  # and one that is low beside the start's
 _ABSORBED = 1e-9  # the share of an effect's information that REML leaves
 _SPARE_PROBES = 3  # random responses beyond one for each parameter, so that no rank is lost by chance
 _NO_INFORMATION = 1e-11  # an eigenvalue, over the largest, that is the rounding of 0
+_GENERIC_RIDGE = 0.1  # of the information's diagonal: it keeps a generic D's correlations away from 1
+_GENERIC_MOVES = (0.02, 0.1)  # of the errors' coordinates from their starts, which are often special, as 0 is
 _STEP = 1e-5  # of a central difference, in a chart's units
 
 
@@ -66,33 +70,43 @@ def check_aliasing(model: CompiledModel, held: Held) -> None:
     """Refuses design columns of one parameter that are combinations of each other."""
     design = model.design
     for parameter in design.spec.fixed:
-        own = [c for k, c in enumerate(design.fixed) if c.parameter == parameter and k not in held]
+        free = [c for k, c in enumerate(design.fixed) if c.parameter == parameter and k not in held]
+        if not free:
+            continue
         rows = design.view(k for k, names in enumerate(design.uses) if parameter in names)
-        root = triangle(np.column_stack([rows.array(c.column) for c in own])) if own else np.eye(0)
+        root = triangle(np.column_stack([rows.array(c.column) for c in free]))
         if np.any(np.abs(root.diagonal()) <= _ALIASED * np.linalg.norm(root, axis=0)):
-            flat, tied = dependent_columns(root, [c.name for c in own])
-            is_cell = any(":" in c.term and c.name in (flat or tied[-1:]) for c in own)
-            hold = {model.space.names[k]: value for k, value in held.items() if k < len(design.fixed)}
-            hold |= dict.fromkeys(flat or tied[-1:], 0)
-            by_holding = f"For an empty cell, keep the rest of the term with fit(hold={hold}). " if is_cell else ""
-            if flat:
-                raise ModelError(
-                    f"The column {listing(flat)} is 0 in every row used. {by_holding}Drop the term, or merge levels."
-                )
-            raise ModelError(
-                f"The columns {listing(tied, _NAMED)} are aliased: {tied[-1]!r} is a combination of the others in "
-                f"the rows used. {by_holding}"
-                "Drop one of these terms, or centre a covariate whose values are far from 0."
-            )
+            raise _aliasing_error(model, held, free, root)
+
+
+def _aliasing_error(model: CompiledModel, held: Held, coefficients: list[Coefficient], root: Array) -> ModelError:
+    """`root` is the triangle of their columns."""
+    flat, tied = dependent_columns(root, [c.name for c in coefficients])
+    needless = flat or tied[-1:]
+    by_holding = ""
+    if any(":" in c.term and c.name in needless for c in coefficients):
+        hold = {model.space.names[k]: value for k, value in held.items() if k < model.space.n_fixed}
+        hold |= dict.fromkeys(needless, 0)
+        by_holding = f"For an empty cell, keep the rest of the term with fit(hold={hold}). "
+    if flat:
+        return ModelError(
+            f"The column {listing(flat)} is 0 in every row used. {by_holding}Drop the term, or merge levels."
+        )
+    return ModelError(
+        f"The columns {listing(tied, _NAMED)} are aliased: {tied[-1]!r} is a combination of the others in the rows "
+        f"used. {by_holding}Drop one of these terms, or centre a covariate whose values are far from 0."
+    )
 
 
 def check_absorbed(solution: Solution, held: Held) -> None:
     """Refuses a random effect whose columns lie among the fixed effects', which REML projects away."""
-    model, nesting = solution.model, solution.nesting
+    model = solution.model
+    nesting = solution.nesting
     if not nesting.reml or not nesting.levels or nesting.p < min(model.rows.grouping.counts):
         return
-    columns, fitted = solution.linear_model.columns, solution.linear_model.fitted
-    unrestricted = LinearModel.of(Nesting(model, held, False), columns, fitted).solve(solution.x) or solution
+    restricted = solution.linear_model
+    by_ml = LinearModel.of(Nesting(model, held, reml=False), restricted.columns, restricted.fitted)
+    unrestricted = by_ml.solve(solution.x) or solution
     left, whole = (np.einsum("sii->i", s.posterior.expected) for s in (solution, unrestricted))
     for block in model.space.covariances:
         for name, is_absorbed in zip(block.effects, (left < _ABSORBED * whole)[block.span], strict=True):
@@ -122,7 +136,8 @@ def check_identified(solution: Solution, held: Held) -> None:
 
     Along such a direction the deviance is flat whatever the response, so gradients for random responses reveal it.
     """
-    model, space = solution.model, solution.model.space
+    model = solution.model
+    space = model.space
     # A scored outcome's sigma and shape are not in its working model.
     last = space.theta.stop if model.equations.is_scored else model.tail_blocks[0].where.start
     places = free_places(range(space.n_fixed, last), held)
@@ -143,33 +158,39 @@ def check_identified(solution: Solution, held: Held) -> None:
     raise ModelError(f"The variance structure cannot be identified: with this design no data can {problem}. {remedy}")
 
 
-def _generic_point(solution: Solution, information: Array, held: Held, rng: np.random.Generator) -> Array:
-    """Variances of a moderate size with no two alike and none on a boundary, where no rank is lost by accident."""
-    model, space = solution.model, solution.model.space
+def _generic_errors(solution: Solution, held: Held, rng: np.random.Generator) -> Array:
+    """x with a D of 0, and errors of the solution's size whose parameters are all unlike and none on a boundary."""
+    model = solution.model
+    space = model.space
     x = space.impose(space.default(), model.given_starts)
     x[: space.n_fixed] = solution.x[: space.n_fixed]
+    x[space.theta] = 0
     scales = [k for k, role in enumerate(space.roles) if k in space.sigmas or role is Role.SHAPE]
     x[scales] = solution.x[scales]
-    for block in space.covariances:
-        of_block = block_information(information, block)
-        spread = np.linalg.inv(of_block + 0.1 * np.diag(of_block.diagonal()))
-        x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
-    x[space.theta.stop :] += rng.uniform(0.02, 0.1, space.size - space.theta.stop)
+    x[space.theta.stop :] += rng.uniform(*_GENERIC_MOVES, space.size - space.theta.stop)
     x = space.impose(x, {k: v for k, v in held.items() if k >= space.theta.stop})
     excess = error_scales(model, x, solution.linear_model.fitted)[0] - solution.error_scales[0]
-    for outcome, k in model.equations.sigma_of.items():  # the errors keep their size
+    for outcome, k in model.equations.sigma_of.items():
         x[k] -= excess[model.rows.outcome == outcome].mean()
     return x
 
 
 def _random_gradients(solution: Solution, held: Held, count: int) -> Array | None:
-    """(count, x): of the deviance for random responses, in the reported parameters, each in moderate changes."""
+    """(count, x): of the deviance for random responses, in the reported parameters, each in moderate changes.
+
+    They are taken at a generic point, where no rank is lost by accident. Its D is moderate beside its own errors:
+    beside a D that dwarfs those all responses would look alike, and one that they dwarf would not be seen.
+    """
     space = solution.model.space
     rng = np.random.default_rng(0)
-    without_effects = solution.x.copy()  # beside a D that dwarfs the errors, all these responses would look alike
-    without_effects[space.theta] = 0
-    information = (solution.linear_model.solve(without_effects) or solution).information
-    x = _generic_point(solution, information, held, rng)
+    x = _generic_errors(solution, held, rng)
+    if (without_effects := solution.linear_model.solve(x.copy())) is None:
+        return None
+    information = without_effects.information
+    for block in space.covariances:
+        of_block = block_information(information, block)
+        spread = np.linalg.inv(of_block + _GENERIC_RIDGE * np.diag(of_block.diagonal()))
+        x[block.where] = block.pattern._project(spread * rng.uniform(0.5, 1))
     axes = np.hstack([covariance_axes(space, information, {}), np.eye(space.size)[:, space.theta.stop :]])
     is_quicker = by_pattern.is_quicker(solution)
     gradients = _typical_gradients(solution, x) if is_quicker else _drawn_gradients(solution, x, count, rng)

@@ -41,7 +41,8 @@ def remedy(model: CompiledModel, is_idle: Mask) -> str:
 def notes(model: CompiledModel, estimate: Estimate) -> Iterator[str]:
     if model.spec.is_linear or model.equations.is_scored or not estimate.converged:
         return
-    rows, b = model.rows, model.effects(estimate.x, estimate.u)
+    rows = model.rows
+    b = model.effects(estimate.x, estimate.u)
     is_idle = _are_idle(model, estimate.x, b)
     if not is_idle.any():
         return

@@ -33,33 +33,43 @@ def check_cov_type(model: CompiledModel, method: str, cov_type: str | None) -> N
     if cov_type is None:
         return
     require_choice("cov_type", cov_type, COV_TYPES)
-    tails = model.spec.tails
     if METHODS[method].is_two_stage and cov_type != "sandwich":
         raise UnsupportedError(
             f"method={method!r} has standard errors of its own. Leave cov_type out, or use 'sandwich'."
         )
+    tails = model.spec.tails
     if cov_type == "fisher" and not (model.equations.is_gaussian and tails.is_normal):
         raise UnsupportedError(
             "cov_type='fisher' needs normal errors and random effects, with no censoring. Use 'observed'."
         )
     if tails.is_skewed and cov_type not in ("observed", "sandwich"):
         raise UnsupportedError(f"cov_type={cov_type!r} is not known for skewed effects. Use 'observed' or 'sandwich'.")
-    if cov_type == "expected" and not model.equations.is_glm:
+    if cov_type == "expected":
+        _check_expected(model)
+    elif cov_type in ("sandwich", "CR2"):
+        _check_clustered(model, method, cov_type)
+
+
+def _check_expected(model: CompiledModel) -> None:
+    tails = model.spec.tails
+    if not model.equations.is_glm:
         raise UnsupportedError(
             f"The expected information is not known for {model.equations.peculiarity}. Use 'observed'."
         )
-    if cov_type == "expected" and not (tails.is_normal or tails.is_shared or not model.space.q):
+    if not (tails.is_normal or tails.is_shared or not model.space.q):
         raise UnsupportedError("With resid_dist or re_dist the expected information is not known. Use 'observed'.")
-    if cov_type in ("sandwich", "CR2"):
-        model.require_subjects(f"cov_type={cov_type!r}", "Use cov_type='expected', or the parametric bootstrap.")
-    if cov_type == "CR2" and not tails.is_normal:
+
+
+def _check_clustered(model: CompiledModel, method: str, cov_type: str) -> None:
+    model.require_subjects(f"cov_type={cov_type!r}", "Use cov_type='expected', or the parametric bootstrap.")
+    if cov_type == "CR2" and not model.spec.tails.is_normal:
         raise UnsupportedError("cov_type='CR2' corrects least squares, and so is not for heavy tails. Use 'sandwich'.")
     if cov_type == "CR2" and (METHODS[method].integrates or METHODS[method].is_first_order):
         raise UnsupportedError(
             f"cov_type='CR2' corrects least squares, which method={method!r} is not. Use 'sandwich', or refit by "
             "'newton', 'lb' or 'pql'."
         )
-    if cov_type in ("sandwich", "CR2") and model.rows.grouping.n_subjects < 2:
+    if model.rows.grouping.n_subjects < 2:
         raise UnsupportedError("The sandwich needs independent subjects, and these data are one series.")
 
 
@@ -97,17 +107,17 @@ def linearised_model(model: CompiledModel, estimate: Estimate) -> LinearModel:
 
 def _expected(model: CompiledModel, estimate: Estimate) -> Array:
     """(X' V^-1 X)^-1 of the linearised model for the fixed effects. The other parameters keep their block."""
-    linear_model, p = linearised_model(model, estimate), model.space.n_fixed
+    linear_model = linearised_model(model, estimate)
     if not model.spec.tails.is_normal:
         linear_model = linear_model.weighted(_tail_efficiency(model, estimate.x))
     solution = linear_model.solve(estimate.x)
-    free = np.ix_(linear_model.nesting.free, linear_model.nesting.free)
-    result = estimate.covariance.copy()
-    result[:p] = result[:, :p] = 0
-    result[free] = (
-        np.nan if solution is None or solution.is_singular else solution.inverse_root @ solution.inverse_root.T
-    )
-    return result
+    free = linear_model.nesting.free
+    block = np.zeros((model.space.n_fixed,) * 2)
+    if solution is None or solution.is_singular:
+        block[np.ix_(free, free)] = np.nan
+    else:
+        block[np.ix_(free, free)] = solution.inverse_root @ solution.inverse_root.T
+    return with_fixed_block(estimate, block)
 
 
 def _tail_efficiency(model: CompiledModel, x: Array) -> Array:
@@ -169,14 +179,16 @@ def _terms(model: CompiledModel, estimate: Estimate, follow_curve: bool) -> Term
     if estimate.llfobs is not None:
         raise UnsupportedError(f"method={estimate.method!r} gives only cov_type={estimate.cov_type!r} for this model.")
     frozen = linearised_model(model, estimate)
-    nesting, follow_curve = frozen.nesting, follow_curve and not model.equations.is_linear
+    nesting = frozen.nesting
+    follow_curve = follow_curve and not model.equations.is_linear
 
     def terms(x: Array) -> Array:
         x = model.space.impose(x, estimate.held)
         solution = (LinearModel.at(nesting, x, None) if follow_curve else frozen).solve(x)
         if solution is None:
             return np.full(model.rows.grouping.n_subjects, np.nan)
-        at_x = solution.with_step((x - estimate.x)[nesting.free] * (not follow_curve))
+        linearised_at = x if follow_curve else estimate.x
+        at_x = solution.with_step((x - linearised_at)[nesting.free])
         deviances = shared_weight.subject_deviances(model, x, *at_x.subject_terms())
         return -(deviances + solution.restriction / len(deviances)) / 2
 
@@ -188,8 +200,10 @@ def _axes(model: CompiledModel, covariance: Array) -> Array:
 
     The least certain scalar parameter comes first, so that the later axes leave it alone.
     """
-    left, first = np.nan_to_num(covariance, nan=0.0), model.space.theta.stop
-    variances, columns = left.diagonal().copy(), []
+    first = model.space.theta.stop
+    left = np.nan_to_num(covariance, nan=0.0)  # by Cholesky's method, once the columns so far are taken out
+    variances = left.diagonal().copy()
+    columns = []
     for k in (*(first + np.argsort(-variances[first:])), *range(first)):
         if left[k, k] > _DEPENDENT * variances[k]:
             columns.append(left[k] / math.sqrt(left[k, k]))

@@ -19,10 +19,12 @@ def notes(model: CompiledModel, estimate: Estimate) -> list[str]:
 
 
 def _unit_of_time(model: CompiledModel, estimate: Estimate) -> Iterator[str]:
-    serial, within = model.spec.serial, model.correlation.within
+    serial = model.spec.serial
+    within = model.correlation.within
     if serial is None or within is None or not isinstance(serial.structure, CorCAR1 | CorDEC):
         return
-    per_unit, of_neighbours = within.natural(estimate.x)[0], within.working(estimate.x)[0]
+    per_unit = within.natural(estimate.x)[0]
+    of_neighbours = within.working(estimate.x)[0]
     if min(per_unit, 1 - per_unit) < _UNREADABLE and min(of_neighbours, 1 - of_neighbours) > _READABLE:
         yield (
             f"{within.names[0]} is the correlation one unit of time apart. Neighbouring rows are {within.unit:.3g} "

@@ -12,11 +12,13 @@ from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.linear.triangles import triangle
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ZERO, Expr, coefficient, constant, leaves, total
+from nlmixed.formula.expression import ONE, ZERO, Expr, coefficient, constant, leaves, total
 from nlmixed.formula.unknown import Mask
 from nlmixed.structures.family import Binomial, Poisson
 
-_WIDE, _CERTAIN = 3.0, 4.0  # a predictor's standard error, and its value, that raise the question
+_WIDE = 3.0  # a predictor's standard error that raises the question
+_CERTAIN = 4.0  # and a value that does: log odds for a probability of 98%
+_NAMED = 8  # coefficients in a message
 _ROUNDING = 1e-6  # relative, in the solution of the linear programme
 _NO_ODDS = -10.0  # log odds that no data set can tell from those of a probability of 0
 _NO_EXCESS = 1e-3  # a share of the variance that no data set can tell from no overdispersion
@@ -69,9 +71,9 @@ def _of_overdispersion(model: CompiledModel, estimate: Estimate) -> str:
         family = outcome.family
         if outcome.dispersion is None or not family._is_discrete:
             continue
-        own = equations.observation(k)
-        shapes = own.shape, constant(family._plain_shape)
-        log_variances = [family._log_variance(own.eta, own.response.trials, shape) for shape in shapes]
+        observation = equations.observation(k)
+        shapes = observation.shape, constant(family._plain_shape)
+        log_variances = [family._log_variance(observation.eta, observation.response.trials, shape) for shape in shapes]
         fitted, plain = model.rows.evaluate(log_variances, estimate.x)
         entries = model.rows.outcome == k
         is_nil = entries & (fitted - plain < _NO_EXCESS)
@@ -95,20 +97,24 @@ def _leaves_a_direction(model: CompiledModel, predictor: Expr, estimate: Estimat
 
 def _sides(model: CompiledModel) -> Array:
     """By entry: 1 or -1 if its likelihood rises all the way as its predictor goes to that infinity, and else 0."""
-    y, sides = model.rows.values(model.equations.y), np.zeros(model.rows.n)
+    y = model.rows.values(model.equations.y)
+    sides = np.zeros(model.rows.n)
     for k, family in enumerate(model.equations.families):
-        own = model.rows.outcome == k
-        if isinstance(family, Binomial) or isinstance(family, Poisson) and family.link == "log":
-            sides[own & (y == 0)] = -1
-            sides[own & (y == 1)] = 1 if isinstance(family, Binomial) else 0 if family._has_zeros else -1
+        entries = model.rows.outcome == k
+        if isinstance(family, Binomial):
+            sides[entries & (y == 0)] = -1
+            sides[entries & (y == 1)] = 1
+        elif isinstance(family, Poisson) and family.link == "log":
+            least_count = 0 if family._has_zeros else 1
+            sides[entries & (y <= least_count)] = -1
         response = model.design.responses[k]
         ends = response.ends
         if response.categories:
-            sides[own & (y == response.scores[0])] = -1
-            sides[own & (y == response.scores[-1])] = 1
+            sides[entries & (y == response.scores[0])] = -1
+            sides[entries & (y == response.scores[-1])] = 1
         elif model.spec.outcomes[k].censoring:
             side = ends.is_right(response.y) - ends.is_left(response.y) + ends.is_between
-            sides[own] = model.rows.values(side)[own]
+            sides[entries] = model.rows.values(side)[entries]
     return sides
 
 
@@ -118,7 +124,8 @@ def _by_coefficients(model: CompiledModel, estimate: Estimate, curve: Expr, side
     if not (places := [k for k in places if slopes[k].is_data and slopes[k] is not ZERO]):
         return ""
     values = model.rows.evaluate([*(slopes[k] for k in places), curve], estimate.x, by_entry=True)
-    columns, predictor = values[:, :-1], values[:, -1]
+    columns = values[:, :-1]
+    predictor = values[:, -1]
     variances = np.einsum("np,np->n", columns @ estimate.covariance[np.ix_(places, places)], columns)
     if estimate.converged and variances.max() < _WIDE**2 and (sides * predictor).max() < _CERTAIN:
         return ""
@@ -129,8 +136,8 @@ def _by_coefficients(model: CompiledModel, estimate: Estimate, curve: Expr, side
     names = [model.space.names[k] for k, share in zip(places, np.abs(direction), strict=True) if share > _ROUNDING]
     return (
         f"the responses in {model.rows.rows_text(margins > _ROUNDING * margins.max())} are predicted perfectly as "
-        f"{listing(names, 8)} {'runs' if len(names) == 1 else 'run'} off to infinity. Drop the term, merge levels, "
-        "or use `sample` with informative priors"
+        f"{listing(names, _NAMED)} {'runs' if len(names) == 1 else 'run'} off to infinity. Drop the term, merge "
+        "levels, or use `sample` with informative priors"
     )
 
 
@@ -167,7 +174,8 @@ def _by_groups(model: CompiledModel, estimate: Estimate, sides: Array) -> str:
         sizes = model.rows.grouping.sizes(block.level)
         totals = np.bincount(model.rows.grouping.nodes(block.level), sides, len(sizes))
         is_constant = sizes.max() > 1 and np.array_equal(np.abs(totals), sizes)
-        if is_constant and not block.own(estimate.held) and any(e.endswith("Intercept") for e in block.effects):
+        has_intercept = any(effect.column is ONE for effect in model.design.effects[block.span])
+        if is_constant and has_intercept and not block.own(estimate.held):
             return (
                 f"the response never varies within a {block.group}, so the variance by {block.group} runs off to "
                 f"infinity. Analyse one row for each {block.group}"
