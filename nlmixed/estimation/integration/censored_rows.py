@@ -52,6 +52,11 @@ def _padded(values: Array, slots: Index, filler: float = 0.0) -> Array:
     return np.concatenate([values, np.full((1, *values.shape[1:]), filler)])[slots]
 
 
+def _squares(draws: Array) -> Array:
+    """(subjects, draws): summed over the variables."""
+    return np.einsum("svm,svm->sm", draws, draws)
+
+
 class CensoredRows:
     """Each subject's variables stand in the order: observed rows, censored rows, effects.
 
@@ -93,6 +98,7 @@ class CensoredRows:
             _padded(end, self.censored[self.drawn]) for end in equations.ranges_of_censoring(rows)
         )
         self.uniforms = self._uniforms(n_draws, seed)
+        self._effect_draws = self._widened_normals() if self.draws_effects else None
         self._gammas: dict[float, Array] = {}  # for the last degrees of freedom, which most differences leave alone
 
     def _uniforms(self, n_draws: int, seed: int) -> Array:
@@ -104,6 +110,13 @@ class CensoredRows:
         points = qmc.Sobol(width, seed=rng).random_base2(math.ceil(math.log2(n_draws)))
         shifted = (points.T[:, None] + rng.random((width, len(self.drawn), 1))) % 1
         return np.asarray(1 - np.abs(2 * shifted - 1))
+
+    def _widened_normals(self) -> tuple[Array, Array]:
+        """The steps of the effects, and by draw the log of their standard density over the widened one."""
+        is_effect = self.effects[self.drawn, :, None] >= 0
+        normal = special.ndtri(self.uniforms[1 + self.censored.shape[1] :]).swapaxes(0, 1) * is_effect
+        log_ratios = is_effect * math.log(_WIDENING) - (_WIDENING**2 - 1) * normal**2 / 2
+        return _WIDENING * normal, log_ratios.sum(axis=1)
 
     def _loadings(self, x: Array, slopes: Array) -> Array:
         """(entries, a subject's effects): Z L."""
@@ -188,14 +201,16 @@ class CensoredRows:
         rest = root[self.drawn, first:, first:]
         scales = self._scales(x, distances)
         steps, log_weights = self._draw_censored(rest, centre[self.drawn, :n_censored], scales)
-        if self.draws_effects:
-            is_effect = self.effects[self.drawn, :, None] >= 0
-            normal = special.ndtri(self.uniforms[1 + n_censored :]).swapaxes(0, 1) * is_effect
-            steps = np.concatenate([steps, _WIDENING * normal], axis=1)
-            log_weights += (is_effect * math.log(_WIDENING) - (_WIDENING**2 - 1) * normal**2 / 2).sum(axis=1)
+        if self._effect_draws is not None:
+            effect_steps, log_ratios = self._effect_draws
+            steps = np.concatenate([steps, effect_steps], axis=1)
+            log_weights += log_ratios
         draws = centre[self.drawn, :, None] + rest[:, :, : steps.shape[1]] @ steps * scales[:, None]
         if not self.is_linear:
-            log_weights -= self._excess(x, draws, mean, loadings, sd)[self.drawn] / scales**2 / 2
+            # The squared distance of all variables is the errors' from the tangent, plus the effects' own.
+            whole = distances[self.drawn, None] + _squares(steps) * scales**2
+            from_tangent = whole - _squares(draws[:, n_censored:])
+            log_weights -= (self._from_curve(x, draws, sd)[self.drawn] - from_tangent) / scales**2 / 2
         log_weights[np.isnan(log_weights)] = -math.inf  # the curve is undefined at such a draw
         totals = special.logsumexp(log_weights, axis=1, keepdims=True)
         deviances[self.drawn] -= 2 * (totals[:, 0] - math.log(log_weights.shape[1]))
@@ -210,8 +225,8 @@ class CensoredRows:
         """From (drawn subjects, `slots`, draws) to a row for each entry or effect that the slots hold."""
         return np.nan_to_num(draws[np.argsort(self.drawn)][slots[np.sort(self.drawn)] >= 0])
 
-    def _excess(self, x: Array, draws: Array, mean: Array, loadings: Array, sd: Array) -> Array:
-        """(subjects, draws): the errors' squared distance from the curve, less that from its tangent."""
+    def _from_curve(self, x: Array, draws: Array, sd: Array) -> Array:
+        """(subjects, draws): the errors' squared distance from the curve."""
         model = self.model
         rows = model.rows
         by_subject = draws[np.argsort(self.drawn)]
@@ -219,12 +234,12 @@ class CensoredRows:
         y = np.repeat(self.y[:, None], draws.shape[2], axis=1)
         y[self.censored[self.censored >= 0]] = by_subject[:, :n_censored][self.censored >= 0]
         u = by_subject[:, n_censored:]
-        tangent = mean[:, None] + np.einsum("ne,nem->nm", loadings, u[self.subject])
         b = np.empty((rows.n_effects, draws.shape[2]))
         factor = model.space.factor(x)
         for level, (places, span) in enumerate(zip(rows.places, model.design.spans, strict=True)):
             b[places] = factor[model.strata_at(level), span, span] @ u[self.effects >= 0][places]
         curve = at_draws(rows, [model.equations.mean()], x, b)[0]
-        whitener = model.correlated.whitener(x, False)
-        true, linear = (whitener.whitened((y - fitted) / sd[:, None]) for fitted in (curve, tangent))
-        return np.add.reduceat(true**2 - linear**2, rows.grouping.entry_starts[0][:-1])
+        y -= curve
+        y /= sd[:, None]
+        white = model.correlated.whitener(x, False).whitened(y)
+        return np.add.reduceat(np.square(white, out=white), rows.grouping.entry_starts[0][:-1])

@@ -27,6 +27,7 @@ _WIDTHS = (1.5, 2.25)  # of the envelope, tried where it does not suit
 _MOST_MULTIPLE = 8  # of the draws, for one subject
 _FIRST_OWN_STREAM = 2  # 0 is the first sample's, and 1 the EM iterations'
 _CONFIRMED = 0.25  # the squared distance, in standard errors, between two samples' maxima: half of one
+_NOISE_ERRORS = 4  # Monte Carlo errors, by which their log-likelihoods may differ
 _SAME_ERRORS = 1.25  # the ratio within which two samples' standard errors must lie
 
 
@@ -58,7 +59,7 @@ class Design:
         """With `n_draws`, that of the first so many."""
         n_draws = n_draws or self.n_draws
         counts = np.minimum(self.multiples * (n_draws + n_draws % 2), limits.QUADRATURE_NODES)
-        stream = self.serial and _FIRST_OWN_STREAM + self.serial
+        stream = _FIRST_OWN_STREAM + self.serial if self.serial else 0
         states = stream_states(len(counts), self.seed, stream)
         rule = Rule(counts.max(), states=states, counts=counts, widths=self.widths, grid=marginal.grid_of(self.model))
         return marginal.at_modes(rule, self.modes)
@@ -72,7 +73,8 @@ def adapted(design: Design, joint: JointDensity, x: Array, u: Array) -> Design:
         rule = replace(plain, widths=plain.widths * width).rule()
         return np.nan_to_num(marginal.integral(joint, rule, x, u, False).effective_shares, posinf=0)
 
-    best, widths = shares(1.0), plain.widths
+    best = shares(1.0)
+    widths = plain.widths
     is_poor = best < _GOOD_SHARE
     if not is_poor.any():
         return plain
@@ -90,7 +92,7 @@ def is_confirmed(estimate: Estimate, other: marginal.Integral) -> bool:
         return False
     score = np.where(np.isin(np.arange(len(estimate.x)), estimate.boundary), 0, other.score) / 2
     noise = math.hypot(estimate.llf_error, other.error)
-    is_level = abs(estimate.llf + other.deviance / 2) < 4 * noise + _CONFIRMED / 2
+    is_level = abs(estimate.llf + other.deviance / 2) < _NOISE_ERRORS * noise + _CONFIRMED / 2
     return bool(is_level and score @ np.nan_to_num(estimate.covariance) @ score < _CONFIRMED)
 
 

@@ -17,7 +17,8 @@ from nlmixed.core.unfolded import kernel_effects
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
 
-_TAIL_STEP = 1e-4
+_TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
+_SUBJECT_COST = 50  # nanoseconds a draw, whatever the rows
 
 
 class JointDensity:
@@ -45,7 +46,8 @@ class JointDensity:
 
     def at(self, x: Array) -> Density | None:
         """None if x is not admissible."""
-        key, last = x.tobytes(), self._last
+        key = x.tobytes()
+        last = self._last  # read once, since another thread may replace it
         if last[0] != key:
             density = self.effects.density(x.copy(), self._tails(x)) if np.isfinite(x).all() else None
             self._last = last = key, density
@@ -78,7 +80,8 @@ class JointDensity:
         return self._terms([*self.joint.f1, *self.joint.f2, *self.joint.h])
 
     def places(self, x: Array) -> Places:
-        model, moved = self.model, []
+        model = self.model
+        moved = []
         for k in self.tail_places:
             for step in (_TAIL_STEP, -_TAIL_STEP):
                 moved.append(model.tails(x + step * (np.arange(len(x)) == k)))
@@ -87,5 +90,5 @@ class JointDensity:
 
     def cost(self, terms: Terms, n_draws: float) -> float:
         """Of one pass over the data, roughly, in nanoseconds."""
-        rows, program = self.rows, terms.program
-        return n_draws * (rows.columns.size * (program.cost + program.n_outputs) + 50 * rows.grouping.n_subjects)
+        row_cost = terms.program.cost + terms.program.n_outputs
+        return n_draws * (self.rows.columns.size * row_cost + _SUBJECT_COST * self.rows.grouping.n_subjects)

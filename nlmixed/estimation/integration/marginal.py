@@ -25,6 +25,13 @@ from nlmixed.estimation.method import lacks_likelihood
 MOST_POINTS = 100
 _LEAST_PORTION = 0.05  # of a subject's draws, for one mode: its height tells its mass only roughly
 _GRID_NODES = 10  # about so many nodes of the weights' grid are worth a whole rule
+_SEARCH_NODES = 20  # a search for the mode costs about as much as so many nodes
+_POINTS = {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}  # by a subject's effects. With more of those, draws are the default
+_POINTS_WITH_GRID = {1: 15, 2: 9, 3: 5}  # fewer, as each of the weights' nodes takes a whole rule
+_FEWEST_POINTS = 3  # for still more effects
+_USUAL_CELLS = 1_000_000  # draws times rows, which the default number of draws aims at
+_USUAL_DRAWS = (500, 4000)  # the least and the most of that default
+_LEAST_DRAWS = 20  # that a user may ask for
 
 
 @dataclass
@@ -55,15 +62,16 @@ class Integral:
 def default_points(model: CompiledModel, dimensions: int | None = None) -> int:
     """As many as keep a subject's grid to a few thousand nodes."""
     dimensions = max(dimensions or model.n_dimensions, 1)
-    if grid_of(model) is not None:  # about ten of the weights' nodes take a grid each
-        return {1: 15, 2: 9, 3: 5}.get(dimensions, 3)
-    if model.space.skew and dimensions == 6:  # quadrature is its default, and three points are too rough for that
-        return 4
-    return {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}.get(dimensions, 3)
+    if grid_of(model) is not None:
+        return _POINTS_WITH_GRID.get(dimensions, _FEWEST_POINTS)
+    if model.space.skew and dimensions == max(_POINTS) + 1:  # quadrature is its default, and the fewest are too rough
+        return _FEWEST_POINTS + 1
+    return _POINTS.get(dimensions, _FEWEST_POINTS)
 
 
 def default_draws(model: CompiledModel) -> int:
-    return min(max(1_000_000 // model.rows.n, 500), 4000)
+    least, most = _USUAL_DRAWS
+    return min(max(_USUAL_CELLS // model.rows.n, least), most)
 
 
 def grid_of(model: CompiledModel) -> float | None:
@@ -141,12 +149,15 @@ def whole_integral(joint: JointDensity, rule: Rule, x: Array, u: Array) -> Integ
 
 def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: bool, tol: float = 3e-8) -> Integral:
     """The modes are sought from u, to within `tol` posterior standard deviations."""
-    n_subjects, density, u = joint.model.rows.grouping.n_subjects, joint.at(x), joint.effects.unfold(x, u)
-    summary, scores = np.full((n_subjects, integrate.N_COLUMNS), math.inf), np.zeros((n_subjects * with_scores, len(x)))
+    n_subjects = joint.rows.grouping.n_subjects
+    density = joint.at(x)
+    u = joint.effects.unfold(x, u)
+    summary = np.full((n_subjects, integrate.N_COLUMNS), math.inf)
+    scores = np.zeros((n_subjects if with_scores else 0, len(x)))
     if density is not None:
         parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
         arguments = density, *parts, rule, tol, u, summary, scores if with_scores else None
-        n_nodes = (rule.count + 20) * (_GRID_NODES if rule.has_grid else 1)
+        n_nodes = (rule.count + _SEARCH_NODES) * (_GRID_NODES if rule.has_grid else 1)
         cost = joint.cost(parts[0], n_nodes)
         if integrate.suits_batches(density, rule):
             cost *= density.layout.batched_cost()
@@ -174,20 +185,25 @@ def chosen_rule(
     if reason := lacks_likelihood(model):
         raise UnsupportedError(f"This {reason}. Fit the binomial, Poisson or negative binomial family without those.")
     if method is None:
-        draws = n_draws is not None or seed is not None or n_points is None and model.n_dimensions > 5
-        method = "importance" if draws else "quadrature"
+        method = _default_method(model, n_points is not None, n_draws is not None or seed is not None)
     require_choice("method", method, ("quadrature", "importance", "laplace"))
     given = {"n_points": n_points, "n_draws": n_draws, "seed": seed}
     for option, owner in (("n_points", "quadrature"), ("n_draws", "importance"), ("seed", "importance")):
         if given[option] is not None and method != owner:
             raise ModelError(f"`{option}` belongs to method={owner!r}, not {method!r}. Leave it out.")
     if method == "importance":
-        n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, 20)
+        n_draws = default_draws(model) if n_draws is None else require_count("n_draws", n_draws, _LEAST_DRAWS)
         rule = importance_rule(model, n_draws, require_seed(seed))
         return ChosenRule(rule, Likelihood.EXACT if is_exact(model) else Likelihood.IMPORTANCE, None)
-    n_points = 1 if method == "laplace" else default_points(model) if n_points is None else n_points
+    if n_points is None:
+        n_points = 1 if method == "laplace" else default_points(model)
     kind = Likelihood.LAPLACE if require_count("n_points", n_points) == 1 else Likelihood.QUADRATURE
     return ChosenRule(quadrature_rule(model, n_points), Likelihood.EXACT if is_exact(model) else kind, n_points)
+
+
+def _default_method(model: CompiledModel, asks_for_points: bool, asks_for_draws: bool) -> str:
+    has_small_grid = model.n_dimensions <= max(_POINTS)
+    return "quadrature" if not asks_for_draws and (asks_for_points or has_small_grid) else "importance"
 
 
 def is_exact(model: CompiledModel) -> bool:

@@ -18,7 +18,8 @@ _ALWAYS_SOLVED = 16  # the same for differential equations: one batch
 _POOR_FIT = 2.5  # standard deviations of a subject's penalised sum of squares, which about 2% exceed by chance
 _HIGHER = 0.02  # the fall in the value from which another mode counts as higher: twice what a rough search leaves
 _LEFT_OUT = 0.002  # in log-likelihood: about the most that the unlisted modes of all subjects can add up to
-_NEAR_RINGS, _ALL_RINGS = 1, 2  # of starting points: a higher mode is seldom far out in the prior, but a lower one is
+_NEAR_RINGS = 1  # of starting points, in a search for a higher mode, which is seldom far out in the prior
+_ALL_RINGS = 2  # in one for the lower modes too
 _USUAL_PASSES = 3  # over a subject's rows, in a search from near its mode
 _EXACT_COST = 10  # of listing a subject's modes, over that of the rough searches
 _SUBJECT_COST = 400  # nanoseconds a pass, whatever the rows
@@ -61,8 +62,8 @@ class SeveralModes:
         u = u.copy()
         starts = self.rows.effect_start
         for subject, centres, values in zip(self.subjects, self.centres, self.values, strict=True):
-            own = u[starts[subject] : starts[subject + 1]]
-            own[:] = centres[values.argmin(), : len(own)]
+            first, last = starts[subject : subject + 2]
+            u[first:last] = centres[values.argmin(), : last - first]
         return u
 
 
@@ -84,14 +85,14 @@ def higher_modes(density: conditional.Density, rows: Rows, u: Array, squares: co
 
     A second mode needs few rows, or a poor fit at the first, which the density of least `squares` shows.
     """
-    n_subjects, q = rows.grouping.n_subjects, rows.layout.q
+    n_subjects = rows.grouping.n_subjects
     subjects = np.arange(n_subjects)
     n_probed = _ALWAYS_PROBED if rows.order.timeline is None else _ALWAYS_SOLVED
     if n_subjects > n_probed:
         sizes = np.diff(rows.grouping.entry_starts[0])
         misfit = (find_modes(squares, rows, u, 0.0, 0).value - sizes) / np.sqrt(2 * sizes)
         least = min(_POOR_FIT, np.partition(misfit, -n_probed)[-n_probed])
-        subjects = np.flatnonzero((misfit >= least) | (sizes <= q + 1))
+        subjects = np.flatnonzero((misfit >= least) | (sizes <= rows.layout.q + 1))
     found = _several_modes(density, rows, u, subjects, _NEAR_RINGS, -_HIGHER)
     return None if found is None else found.at_highest(u)
 

@@ -57,9 +57,9 @@ def effect_moments(model: CompiledModel, x: Array, u: Array, over: CorrelatedRow
         threads.run(integrate.effect_moments, n_subjects, joint.cost(joint.values, rule.count), *arguments)
     moments[np.repeat(deviances == math.inf, np.diff(rows.effect_start))] = np.nan
 
-    own = moments[rows.places[0]]
-    means = own[:, :, 0]
-    lower = own[:, :, 1 : 2 + skew.size]
+    of_subjects = moments[rows.places[0]]  # each effect has its mean, then its row of a triangle of second moments
+    means = of_subjects[:, :, 0]
+    lower = of_subjects[:, :, 1 : 2 + skew.size]
     squares = lower + np.tril(lower, -1).swapaxes(1, 2)
     loadings = skew.loadings(x)
     covariance = loadings @ (squares - means[:, :, None] * means[:, None, :]) @ loadings.T

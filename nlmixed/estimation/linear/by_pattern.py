@@ -145,7 +145,7 @@ def point_at(linear_model: LinearModel, x: Array, profile: bool = False) -> Patt
     if panels is None or (found := whitened(panels, x)) is None:
         return None
     white, log_det = found
-    root = triangle(np.concatenate([own.rows.reshape(-1, nesting.p + 1) for own in white]))
+    root = triangle(np.concatenate([arm.rows.reshape(-1, nesting.p + 1) for arm in white]))
     fields = solution_fields(root, log_det, nesting.n_effective, nesting.reml, profile)
     return None if fields is None else PatternPoint(Solution(linear_model, x, profile, *fields), panels, white)
 

@@ -17,13 +17,15 @@ from nlmixed.estimation.optimise.curvature import block_information
 _MOST_MEMORY = 8  # steps behind an extrapolation; more are nearly dependent
 _FIRST_CHECK = 1e-2  # a step's gain in deviance, from which it is worth asking how much is left
 _MOST_SKIP = 0.01  # the gain may fall by this factor before that is asked again
-_PLAIN_PATIENCE, _AITKEN_PATIENCE = 100, 25  # steps in which what is left must fall by _CRAWL
-_CRAWL = 0.2
+_CRAWL = 0.2  # the factor by which what is left must fall, or EM is crawling
+_PLAIN_PATIENCE = 100  # the steps that it has for that
+_AITKEN_PATIENCE = 25  # and with extrapolation
 
 
 def covariance_step(solution: Solution) -> Array:
     """x with D at the mean of E[b b'], which is D + D (observed - expected) D / groups, in its own pattern."""
-    space, nesting = solution.model.space, solution.nesting
+    space = solution.model.space
+    nesting = solution.nesting
     x = solution.x.copy()
     gap = solution.posterior.observed - solution.posterior.expected
     for block in space.covariances:
@@ -36,7 +38,8 @@ def covariance_step(solution: Solution) -> Array:
 
 def update(solution: Solution, held: Held) -> Array:
     """One step for D and sigma, from a solution that is not profiled."""
-    space, nesting = solution.model.space, solution.nesting
+    space = solution.model.space
+    nesting = solution.nesting
     x = covariance_step(solution)
     if nesting.has_one_scale and not any(k in held for k in space.sigmas):
         # The derivative in log sigma is that in a common scale, less the part that goes through D.
@@ -83,7 +86,8 @@ def iterate(
     Unless it `may_crawl` it also stops, and says so, once it does, as on the way to a boundary that it never reaches.
     Aitken's extrapolation, from the last few steps, is kept only where it beats the plain step.
     """
-    linear_model, space = first.linear_model, first.model.space
+    linear_model = first.linear_model
+    space = first.model.space
     solution = linear_model.solve(first.best(move_fixed=False)) or first
     metric = _metric(solution)
     extrapolation = Extrapolation(min(space.size - space.n_fixed, _MOST_MEMORY), space.size)

@@ -63,7 +63,8 @@ class ErrorMoments:
     @cached_property
     def root(self) -> Array:
         """F."""
-        model, columns = self.model, self.linear_model.columns
+        model = self.model
+        columns = self.linear_model.columns
         errors = columns[:, -1] - columns[:, model.space.q : -1] @ self.solution.step - self.effects_part
         if not model.space.q:
             return np.asarray(errors[:, None])
@@ -83,7 +84,8 @@ class ErrorMoments:
 
     def best_outcome_covariance(self) -> Array:
         """x with the Sigma that minimises that: the mean over visits of the products of errors whitened by C alone."""
-        model, space = self.model, self.model.space
+        model = self.model
+        space = model.space
         pairs = model.correlation.outcome_pairs
         first = model.correlation.between.where.start
         x = space.impose(self.solution.x, {first + k: 0.0 for k in range(len(pairs))})
@@ -102,25 +104,26 @@ class ErrorMoments:
 def _effect_roots(model: CompiledModel, white: Array) -> Array:
     """(leaves, q, q): a factor of Var(u | y) for the effects along each leaf's path, from the whitened Z L.
 
-    From the innermost level out, a group's effects given the outer ones are -gain outer + own_root noise.
+    From the innermost level out, a group's effects given the outer ones are -gain outer + noise_root z.
     """
-    grouping, spans = model.rows.grouping, model.design.spans
+    grouping = model.rows.grouping
+    spans = model.design.spans
     firsts = grouping.first_entries(-1)
     gram = np.stack([np.add.reduceat(white * column[:, None], firsts) for column in white.T], axis=1)
     stages = []
-    for level, own in reversed(list(enumerate(spans))):
-        outer = slice(own.start)
-        lower = np.linalg.cholesky(gram[:, own, own] + np.eye(own.stop - own.start))
-        own_root = np.linalg.inv(lower).transpose(0, 2, 1)
-        gain = own_root @ own_root.transpose(0, 2, 1) @ gram[:, own, outer]
-        stages.append((level, own_root, gain))
+    for level, span in reversed(list(enumerate(spans))):
+        outer = slice(span.start)
+        lower = np.linalg.cholesky(gram[:, span, span] + np.eye(span.stop - span.start))
+        noise_root = np.linalg.inv(lower).transpose(0, 2, 1)
+        gain = noise_root @ noise_root.transpose(0, 2, 1) @ gram[:, span, outer]
+        stages.append((level, noise_root, gain))
         if level:
-            left = gram[:, outer, outer] - gram[:, outer, own] @ gain
+            left = gram[:, outer, outer] - gram[:, outer, span] @ gain
             gram = np.add.reduceat(left, grouping.children(level - 1, level)[:-1])
     roots = np.zeros((grouping.n_leaves, model.space.q, model.space.q))
-    for level, own_root, gain in reversed(stages):
-        own = spans[level]
+    for level, noise_root, gain in reversed(stages):
+        span = spans[level]
         node = grouping.ancestors(level, len(spans) - 1)
-        roots[:, own] = -gain[node] @ roots[:, : own.start]
-        roots[:, own, own] = own_root[node]
+        roots[:, span] = -gain[node] @ roots[:, : span.start]
+        roots[:, span, span] = noise_root[node]
     return roots

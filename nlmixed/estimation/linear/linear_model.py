@@ -69,13 +69,15 @@ class LinearModel:
     @classmethod
     def at(cls, nesting: Nesting, x: Array, b: Array | None, fitted: Supplied | None = None) -> LinearModel:
         """Where the errors have only a scale, the rows are read once, and so need not be kept."""
-        model, x = nesting.model, x.copy()
+        model = nesting.model
+        x = x.copy()
         fitted = model.fitted_columns(x, b) if fitted is None else fitted
 
         def find_columns() -> Array:
             return model.rows.evaluate(nesting.outputs, x, b, by_entry=True)
 
-        if len(nesting.errors) > nesting.has_one_scale:
+        n_scales = 1 if nesting.has_one_scale else 0
+        if len(nesting.errors) > n_scales:
             return cls.of(nesting, find_columns(), fitted)
         effects = np.zeros(model.rows.n_effects) if b is None else b
         source = reduction.Source(None, model.rows.bind(nesting.outputs), x, effects, _scales_program(model, fitted))
@@ -224,8 +226,10 @@ class Solution:
         if self.model.is_crossed:  # all rows are one subject
             distance = np.square(self.root @ np.append(-self.step, 1)).sum(keepdims=True)
             return np.array([self._factorisation().factored.log_det]), distance
-        model, columns = self.model, self.linear_model.columns
-        grouping, whitener = model.rows.grouping, model.correlated.whitener(self.x)
+        model = self.model
+        columns = self.linear_model.columns
+        grouping = model.rows.grouping
+        whitener = model.correlated.whitener(self.x)
         log_sd = self.error_scales[0]
         u = self.posterior.u * self.multiplier
         b = model.effects(self.x, u)

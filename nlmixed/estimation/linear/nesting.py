@@ -41,7 +41,8 @@ class Nesting:
     """
 
     def __init__(self, model: CompiledModel, held: Held, reml: bool) -> None:
-        space, equations = model.space, model.equations
+        space = model.space
+        equations = model.equations
         self.model = model
         self.reml = reml
         self.free = free_places(range(space.n_fixed), held)
@@ -63,7 +64,8 @@ class Nesting:
         return cls(model, dict.fromkeys(range(model.space.n_fixed), 0.0), False)
 
     def _level(self, k: int) -> _Level:
-        model, grouping = self.model, self.model.rows.grouping
+        model = self.model
+        grouping = model.rows.grouping
         is_inner = k > 0 and not model.is_crossed
         chunk_start = grouping.children(0, k)[self.chunks] if is_inner else self.chunks
         return _Level(
@@ -96,7 +98,8 @@ class Nesting:
     @cached_property
     def factorisation(self) -> Any:
         """The workspace, which is allocated once. See `Factorisation` in _kernels/factorisation.pxd."""
-        model, space = self.model, self.model.space
+        model = self.model
+        space = model.space
         if model.is_crossed:
             from nlmixed.estimation.crossed.factorisation import CrossedFactorisation
 

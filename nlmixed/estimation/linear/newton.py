@@ -61,7 +61,8 @@ class Maximum:
 
     def covariance(self) -> tuple[Array, Array]:
         """That of x, and the directions in x along which the likelihood is flat."""
-        solution, space = self.solution, self.chart.space
+        solution = self.solution
+        space = self.chart.space
         if not np.isfinite(self.minimum.hessian).all():
             return np.full((space.size, space.size), np.nan), np.empty((space.size, 0))
         in_chart, flat = trust_region.inverse_curvature(self.minimum.hessian)
@@ -73,9 +74,8 @@ class Maximum:
             jacobian[space.theta] *= solution.multiplier
             jacobian += along_scale[:, None] * self.scale_slopes
         # The multiplier's own error is independent of z's, with the variance 1 / (2 N) in its log.
-        result = jacobian @ in_chart @ jacobian.T + along_scale[:, None] * (
-            along_scale / (2 * solution.nesting.n_effective)
-        )
+        of_scale = along_scale[:, None] * along_scale / (2 * solution.nesting.n_effective)
+        result = jacobian @ in_chart @ jacobian.T + of_scale
         fixed = solution.multiplier * solution.inverse_root
         free = np.array(solution.free, np.intp)
         result[free[:, None], free] = fixed @ fixed.T
@@ -155,7 +155,8 @@ def _by_pattern(
         return _by_hessian(solution, chart, profile, maxiter, tol, None, True, record)
     near = first
     steps_left = maxiter
-    if solution.model.spec.serial and solution.model.spec.serial.structure._is_free_form:
+    serial = solution.model.spec.serial
+    if serial and serial.structure._is_free_form:
         for near in islice(scoring.approach(first, chart.held), maxiter):
             record_at(near)
             steps_left -= 1

@@ -102,8 +102,8 @@ def _panel(
     starts = run_starts(changes(as_bits[order]))
     rows = np.zeros((*is_seen.shape, columns.shape[1]))
     rows[np.argsort(order)[subject], occasion] = columns
-    by_pattern = [_stand_ins(own) for own in np.split(rows, starts[1:-1])]
-    pattern = np.repeat(np.arange(len(by_pattern)), [len(own) for own in by_pattern])
+    by_pattern = [_stand_ins(alike) for alike in np.split(rows, starts[1:-1])]
+    pattern = np.repeat(np.arange(len(by_pattern)), [len(stand_ins) for stand_ins in by_pattern])
     return Panel(covariance, is_seen[order[starts[:-1]]], np.diff(starts), np.concatenate(by_pattern), pattern)
 
 
