@@ -7,7 +7,7 @@ let go in turn, and stays only if no better fit lies inside. So a bound that is 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.checks.identifiability import UnidentifiedError
 from nlmixed.estimation.ending import Ending
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
-from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.starts import search, start
 from nlmixed.estimation.starts.restarts import merit
 from nlmixed.estimation.starts.start import Start
@@ -28,7 +28,6 @@ from nlmixed.estimation.starts.start import Start
 Runner = Callable[[Start, Settings], Estimate]
 
 _GAPS = (0, 1e-12, 1e-8, 1e-4)  # relative: the first at which the curve can be computed stands for the bound
-_GUESSES = (1, 0.01, 100)  # distances from a bound to start at, where nothing shows the parameter's size
 _ROUNDS_BY_BOUND = 4  # of letting go: an active set seldom needs more than one for each bound
 
 # The walk inwards from a bound.
@@ -45,14 +44,10 @@ _FAR_INSIDE = 0.5  # standard errors, of a scoring step
 _NOISE_ERRORS = 4  # Monte Carlo errors that a log-likelihood may be off by
 
 
-def places(model: CompiledModel, held: Held) -> list[int]:
-    """Of the fixed effects that have a bound, and are to be estimated."""
-    return [k for k in model.space.bounded if k not in held]
-
-
 def run(runner: Runner, first: Start, settings: Settings) -> Estimate:
     """What the runner gives, within the bounds."""
-    if not places(first.solution.model, settings.held):
+    space = first.solution.model.space
+    if not free_places(space.bounded, settings.held):
         return runner(first, settings)
     return _ActiveSet(runner, first, settings).estimate()
 
@@ -62,7 +57,7 @@ def edge(model: CompiledModel, x: Array, k: int, bound: float, size: float) -> f
     space = model.space
     inwards = 1 if bound == space.lower[k] else -1
     size = min(max(size, abs(bound)) or 1.0, space.upper[k] - space.lower[k])
-    unit = 10.0 ** math.floor(math.log10(size))
+    unit = 10.0 ** math.floor(math.log10(size))  # so that the value is a round number
     outputs = [model.equations.working_mean(), *model.equations.fixed_slopes]
     for gap in _GAPS:
         value = bound + inwards * gap * unit
@@ -82,38 +77,6 @@ def scoring_step(model: CompiledModel, estimate: Estimate, k: int) -> tuple[floa
     return math.nan, math.nan
 
 
-def inner_starts(nesting: Nesting, given: Held, held: Held, outside: Array | None) -> Iterator[Start]:
-    """Pooled fits with the bounded effects held inside, for when a search that knows no bounds ends `outside`.
-
-    The first has each effect mirrored in the bound that it crossed: a bound often picks one of two mirrored solutions.
-    """
-    model = nesting.model
-    space = model.space
-    own = places(model, held)
-    guesses = [
-        {k: _guess(space.lower[k], space.upper[k], distance) for k in own if k not in given} for distance in _GUESSES
-    ]
-    if outside is not None:
-        nearest = space.clipped(outside)
-        crossed = [k for k in own if nearest[k] != outside[k]]
-        mirrored = {k: 2 * nearest[k] - outside[k] for k in crossed}
-        fallback = {k: _guess(space.lower[k], space.upper[k], 1) for k in crossed}
-        guesses.insert(0, fallback | {k: v for k, v in mirrored.items() if space.lower[k] < v < space.upper[k]})
-    for number, guess in enumerate(guesses):
-        if guess and guess not in guesses[:number]:
-            with suppress(ModelError):
-                beta = search.pooled_optima(model, given, held | guess).best
-                yield start.from_fixed_effects(nesting, beta, given, held)
-
-
-def _guess(lower: float, upper: float, distance: float) -> float:
-    if math.isinf(lower):
-        return upper - distance * max(abs(upper), 1)
-    if math.isinf(upper):
-        return lower + distance * max(abs(lower), 1)
-    return lower + (upper - lower) * distance / (1 + distance)
-
-
 class _ActiveSet:
     """`active` is always the values at which some bounded effects are held, by place."""
 
@@ -123,13 +86,12 @@ class _ActiveSet:
         self.settings = settings
         self.model = first.solution.model
         self.space = self.model.space
-        self.places = places(self.model, settings.held)
+        self.places = free_places(self.space.bounded, settings.held)
         self.runs: dict[frozenset[tuple[int, float]], Estimate | ModelError] = {}
         self.sizes = np.abs(first.x)  # the largest values seen
         self.edges: dict[tuple[int, float], float] = {}
-        is_convex = self.model.spec.is_linear or self.model.equations.is_linear
         traits = settings.traits
-        self.can_walk = traits.maximises and not traits.draws and not is_convex
+        self.can_walk = traits.maximises and not traits.draws and search.is_needed(self.model)  # else it is convex
 
     def estimate(self) -> Estimate:
         free = self._run({}, None)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import ModelError
 from nlmixed.estimation import bounded, run
@@ -38,7 +39,8 @@ def fit(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | No
 
 def _is_least_squares(nesting: Nesting, settings: Settings) -> bool:
     traits = settings.traits
-    return traits.approach is Approach.LINEARISED and traits.maximises and nesting.model.spec.tails.is_normal
+    tails = nesting.model.spec.tails
+    return traits.approach is Approach.LINEARISED and traits.maximises and tails.is_normal
 
 
 def _at_a_distance(nesting: Nesting, settings: Settings, failed: Estimate) -> Estimate | None:
@@ -47,7 +49,7 @@ def _at_a_distance(nesting: Nesting, settings: Settings, failed: Estimate) -> Es
     if within is None or (place := within.where.start) in settings.held:
         return None
     reached = within.natural(failed.x)[0]
-    best = _peak(nesting, settings, failed.x, place, reached * (1 - _RANGE_REACH), reached * (1 + _RANGE_REACH))
+    best = _peak(model, settings, failed.x, place, reached * (1 - _RANGE_REACH), reached * (1 + _RANGE_REACH))
     if best is not None:
         boundaries.flag_corner(model, best)
     return best if best is not None and place in best.boundary else None
@@ -72,12 +74,18 @@ def between(nesting: Nesting, settings: Settings, x: Array, place: int, low: flo
     model = nesting.model
     if not _is_least_squares(nesting, settings) or settings.traits.at_zero:
         return None
-    if (best := _peak(nesting, settings, x, place, low, high)) is None:
+    # The bend is placed by ML: a restricted likelihood with it held grows without end as the design degenerates.
+    best = _peak(model, replace(settings, reml=False), x, place, low, high)
+    if best is not None and settings.reml:
+        best = _fit_at(model, settings, x, place, float(best.x[place]))
+    if best is None:
         return None
     nesting = Nesting(model, best.held, settings.reml)
     solution = diagnosis.solved(nesting, best.x, model.effects(best.x, best.u))
     if solution.is_singular:
         return None
+    if settings.reml:  # while the bend was held, it was not among the fixed effects that REML allows for
+        best.llf = -(solution.deviance + solution.offset) / 2
     correction = linearised.degrees_factor(nesting)
     best.covariance[np.ix_(nesting.free, nesting.free)] = correction * solution.inverse_root @ solution.inverse_root.T
     best.notes.append(
@@ -87,18 +95,25 @@ def between(nesting: Nesting, settings: Settings, x: Array, place: int, low: flo
     return best
 
 
-def _peak(nesting: Nesting, settings: Settings, x: Array, place: int, low: float, high: float) -> Estimate | None:
+def _fit_at(model: CompiledModel, settings: Settings, x: Array, place: int, value: float) -> Estimate | None:
+    """With the parameter held at the value, but recorded as estimated. None unless it converges."""
+    held = settings.held | {place: value}
+    with suppress(ModelError):
+        first = start.resume(Nesting(model, held, settings.reml), x, np.zeros(model.rows.n_effects), held)
+        if (estimate := bounded.run(run.plain, first, replace(settings, held=held))).converged:
+            return replace(estimate, held={k: other for k, other in estimate.held.items() if k != place})
+    return None
+
+
+def _peak(model: CompiledModel, settings: Settings, x: Array, place: int, low: float, high: float) -> Estimate | None:
+    """A golden-section search around the best value of a grid. None if that is at an end."""
     fits: dict[float, Estimate] = {}
 
     def llf(value: float) -> float:
-        held = settings.held | {place: value}
-        with suppress(ModelError):
-            own = Nesting(nesting.model, held, settings.reml)
-            first = start.resume(own, x, np.zeros(nesting.model.rows.n_effects), held)
-            if (estimate := bounded.run(run.plain, first, replace(settings, held=held))).converged:
-                fits[value] = estimate
-                return estimate.llf
-        return -math.inf
+        if (estimate := _fit_at(model, settings, x, place, value)) is None:
+            return -math.inf
+        fits[value] = estimate
+        return estimate.llf
 
     grid = np.linspace(low, high, _FIRST_TRIALS).tolist()
     k = int(np.argmax([llf(value) for value in grid]))
@@ -110,7 +125,8 @@ def _peak(nesting: Nesting, settings: Settings, x: Array, place: int, low: float
             near, far = far, near
         trial = best + _GOLDEN * (far - best)
         if llf(trial) > fits[best].llf:
-            near, best = best, trial
+            near = best
+            best = trial
         else:
             far = trial
-    return replace(fits[best], held={k: value for k, value in fits[best].held.items() if k != place})
+    return fits[best]

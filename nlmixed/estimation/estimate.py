@@ -58,6 +58,7 @@ class Settings:
     n_starts: int = 1
     tick: Callable[[], object] = lambda: None  # called once an iteration, for a progress bar
     start: Held | None = None  # in place of the model's own
+    may_fall_back: bool = True  # on the method's `alternative`
 
     @property
     def traits(self) -> Method:
@@ -67,6 +68,11 @@ class Settings:
     def refines(self) -> bool:
         """Whether Newton's method may finish what an EM algorithm began."""
         return bool(self.options.get("refine", True))
+
+
+def default_settings(method: str, held: Held, **others: Any) -> Settings:
+    """For maximum likelihood by a method that the user did not ask for."""
+    return Settings(method, False, held, METHODS[method].maxiter, METHODS[method].tol, **others)
 
 
 def in_stages(first: str, n_iter: int, then: str) -> str:
@@ -125,6 +131,10 @@ class Estimate:
     def held_on_request(self) -> Held:
         """The parameters that were not estimated."""
         return {k: value for k, value in self.held.items() if k not in self.boundary}
+
+    def warn(self, text: str) -> None:
+        """Puts it before any earlier warning."""
+        self.warning = f"{text} {self.warning}".rstrip()
 
     def ended(self, stop: Stop) -> Estimate:
         """Records how it ended, and returns itself."""

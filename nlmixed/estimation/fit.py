@@ -18,10 +18,10 @@ from nlmixed.estimation.blas import suited_threads
 from nlmixed.estimation.checks import idle_rows
 from nlmixed.estimation.checks.identifiability import UnidentifiedError
 from nlmixed.estimation.ending import NO_MAXIMUM, UNSETTLED
-from nlmixed.estimation.estimate import Estimate, Settings
+from nlmixed.estimation.estimate import Estimate, Settings, default_settings
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import METHODS
-from nlmixed.estimation.starts import given_start, orientation, rescue, restarts, search, staged, start
+from nlmixed.estimation.starts import given_start, orientation, rescue, restarts, search, staged, start, within_bounds
 from nlmixed.estimation.starts.start import Start
 
 _plain = partial(bounded.run, run.plain)
@@ -35,18 +35,19 @@ def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | N
     other method is tried.
     """
     is_rescaled = restricted.is_rescaled_ml(model, settings)
-    used = replace(settings, reml=False) if is_rescaled else settings
+    # Only a linearised fit can be rescaled, so no other method may finish it.
+    used = replace(settings, reml=False, may_fall_back=False) if is_rescaled else settings
     nesting = Nesting(model, used.held, used.reml)
     with np.errstate(all="ignore"), suited_threads(model):
         if origin is None:
-            estimate = _from_given_start(nesting, used)
+            estimate = _from_own_start(nesting, used)
         else:
             u = np.zeros(model.rows.n_effects) if origin[1] is None else origin[1]
             estimate = _plain(start.resume(nesting, origin[0], u, used.held), used)
         if not estimate.converged and not _was_cut_short(estimate, used):
             estimate = corner.fit(nesting, used, estimate) or estimate
         if origin is None:
-            if not estimate.converged and not settings.reml:
+            if not estimate.converged:
                 estimate = _by_alternative(nesting, used, estimate) or estimate
             estimate = kinks.on_the_highest_peak(nesting, used, estimate)
             estimate.notes = [*estimate.notes, *orientation.notes(model, estimate.x), *idle_rows.notes(model, estimate)]
@@ -57,9 +58,10 @@ def fit(model: CompiledModel, settings: Settings, origin: tuple[Array, Array | N
         return restricted.rescaled(model, estimate) if is_rescaled else estimate
 
 
-def _from_given_start(nesting: Nesting, settings: Settings) -> Estimate:
+def _from_own_start(nesting: Nesting, settings: Settings) -> Estimate:
     """A search is for when the user gave none, or it fails."""
-    model, held = nesting.model, settings.held
+    model = nesting.model
+    held = settings.held
     given = given_values.of_model(model) if settings.start is None else settings.start
     if model.equations.is_scored:
         return _from_scored_start(nesting, settings, given)
@@ -67,11 +69,15 @@ def _from_given_start(nesting: Nesting, settings: Settings) -> Estimate:
         if (first := _spline_start(nesting, settings, given, completed)) is not None:
             return _improved(_checked(first, settings), first, settings, completed)
         given = completed
-    beta = None if model.equations.is_linear or model.spec.is_linear else search.as_given(model, given, held)
-    if beta is None:
-        return _from_search(nesting, settings, given)
+    if search.is_needed(model) and (beta := search.as_given(model, given, held)) is not None:
+        return _from_given_start(nesting, settings, given, beta)
+    return _from_search(nesting, settings, given)
+
+
+def _from_given_start(nesting: Nesting, settings: Settings, given: Held, beta: Array) -> Estimate:
+    """`beta` has the user's value of each of the curve's parameters."""
     try:
-        first = given_start.opening(nesting, beta, given, held)
+        first = given_start.opening(nesting, beta, given, settings.held)
         estimate = _checked(first, settings)
     except UnidentifiedError:
         raise
@@ -82,7 +88,7 @@ def _from_given_start(nesting: Nesting, settings: Settings) -> Estimate:
             estimate = given_start.reviewed(estimate, nesting, given, partial(_checked, settings=settings))
         if estimate.converged or estimate.ending in NO_MAXIMUM or _was_cut_short(estimate, settings):
             return _improved(estimate, first, settings, given)
-        if first.is_warm and not settings.reml and (finished := _by_alternative(nesting, settings, estimate, first)):
+        if first.is_warm and (finished := _by_alternative(nesting, settings, estimate, first)):
             return finished  # for differential equations that costs far less than other starts
         failure = "the fit did not converge"
     found = _from_search(nesting, settings, given)
@@ -108,7 +114,7 @@ def _spline_start(nesting: Nesting, settings: Settings, given: Held, completed: 
     name = next((name for name in ("lb", "ecm") if not METHODS[name].objection(model)), None)
     if name is None:
         return None
-    quick = Settings(name, False, settings.held, METHODS[name].maxiter, METHODS[name].tol, start=completed)
+    quick = default_settings(name, settings.held, start=completed)
     inside = given_values.in_splines(model)
     at_first = {k: completed[k] for k in nesting.free if k in inside and k not in given}
     found = []
@@ -123,14 +129,15 @@ def _spline_start(nesting: Nesting, settings: Settings, given: Held, completed: 
 
 
 def _from_search(nesting: Nesting, settings: Settings, given: Held) -> Estimate:
-    model, held = nesting.model, settings.held
+    model = nesting.model
+    held = settings.held
     try:
         first = staged.first_start(nesting, given, held)
         estimate = _checked(first, settings)
     except UnidentifiedError:
         raise
     except ModelError:
-        if model.equations.is_linear or model.spec.is_linear or search.is_undefined(model, given, held):
+        if not search.is_needed(model) or search.is_undefined(model, given, held):
             raise
         others = _other_fits(nesting, settings, given, None, max(rescue.MOST_STARTS, settings.n_starts))
         found = [other for other in chain(_inner_fits(nesting, settings, given, None), others) if other.converged]
@@ -143,8 +150,8 @@ def _from_search(nesting: Nesting, settings: Settings, given: Held) -> Estimate:
 
 
 def _inner_fits(nesting: Nesting, settings: Settings, given: Held, outside: Array | None) -> Iterator[Estimate]:
-    if not (nesting.model.equations.is_linear or nesting.model.spec.is_linear):
-        for other in bounded.inner_starts(nesting, given, settings.held, outside):
+    if search.is_needed(nesting.model):
+        for other in within_bounds.starts(nesting, given, settings.held, outside):
             with suppress(ModelError):
                 yield _checked(other, settings)
 
@@ -203,18 +210,18 @@ def _by_alternative(
 ) -> Estimate | None:
     """Laplace's method climbs one function, so it cannot cycle. From a `warm` start it does not run off either."""
     name = settings.traits.alternative
-    if name is None or not settings.traits.falls_back or METHODS[name].objection(nesting.model):
+    is_allowed = settings.traits.falls_back and settings.may_fall_back and not settings.reml
+    if name is None or not is_allowed or METHODS[name].objection(nesting.model):
         return None
     if failed.ending not in UNSETTLED and warm is None or _was_cut_short(failed, settings):
         return None
-    used = Settings(name, False, settings.held, METHODS[name].maxiter, METHODS[name].tol, tick=settings.tick)
+    used = default_settings(name, settings.held, tick=settings.tick)
     with suppress(ModelError):
         estimate = _plain(warm or start.resume(nesting, failed.x, failed.u, used.held), used)
         if estimate.converged:
-            estimate.warning = (
+            estimate.warn(
                 f"method={settings.method!r} did not converge: {failed.failure}. The fit was finished by "
-                f"method={name!r}, and its log-likelihood compares only with those of other such fits. "
-                f"{estimate.warning}"
-            ).rstrip()
+                f"method={name!r}, and its log-likelihood compares only with those of other such fits."
+            )
             return estimate
     return None

@@ -16,6 +16,7 @@ from nlmixed.formula.expression import leaves
 from nlmixed.structures.text import numbers
 
 _AMONG_THE_KNOTS = 0.5  # the share of the rows that a start must put there
+_MOST_LISTED = 12  # names in a message
 
 
 def of_model(model: CompiledModel) -> Held:
@@ -102,7 +103,7 @@ def read(model: CompiledModel, start_params: Any) -> Held | None:
         if len(values) not in (space.n_fixed, space.size):
             raise ModelError(
                 f"`start_params` has {len(values)} values. Give the {space.n_fixed} fixed effects, or all "
-                f"{space.size} parameters: {listing(space.names, 12)}."
+                f"{space.size} parameters: {listing(space.names, _MOST_LISTED)}."
             )
         start_params = dict(zip(space.names, values, strict=False))
     given = _checked(model, start_params, "start_params")

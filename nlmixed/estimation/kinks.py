@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Held
 from nlmixed.design.rows import supplied_column
 from nlmixed.errors import ModelError
 from nlmixed.estimation import bounded, corner, run
@@ -61,29 +61,28 @@ def on_the_highest_peak(nesting: Nesting, settings: Settings, estimate: Estimate
 
 
 def _moved(nesting: Nesting, settings: Settings, estimate: Estimate, k: int) -> Estimate:
-    """Runs that are free leap from gap to gap, so the peaks are compared with the effect held."""
+    """Runs that are free leap from gap to gap, so the peaks are compared with the effect held.
+
+    They are compared by ML: restricted likelihoods of different designs are not comparable.
+    """
     model = nesting.model
+    by_ml = replace(settings, reml=False)
     fits = []
     for peak in _peaks(model, estimate, k)[: 1 if settings.traits.draws else _MOST_PEAKS]:
-        held = settings.held | {k: peak.value}
-        if (
-            found := _run_from(Nesting(model, held, settings.reml), replace(settings, held=held), estimate.x)
-        ) is not None:
+        if (found := _run_from(model, by_ml, estimate.x, {k: peak.value})) is not None:
             fits.append((found, peak))
     if not fits:
         return estimate
     highest, peak = max(fits, key=lambda pair: pair[0].llf)
-    # To hold an effect changes the restricted likelihood, so the estimate's own place is held too.
-    own = settings.held | {k: estimate.x[k]}
-    base = _run_from(Nesting(model, own, True), replace(settings, held=own), estimate.x) if settings.reml else estimate
+    base = _run_from(model, by_ml, estimate.x, {k: estimate.x[k]}) if settings.reml else estimate
     if base is None or not _is_higher(highest, base):
         return estimate
     name = model.space.names[k]
-    best = _run_from(nesting, settings, highest.x)
+    best = _run_from(model, settings, highest.x, {})
     if best is None or not peak.low <= best.x[k] <= peak.high or not settings.reml and _is_higher(highest, best):
         best = corner.between(nesting, settings, highest.x, k, peak.low, peak.high)
     if best is None:
-        estimate.warning = (
+        estimate.warn(
             f"This is a local optimum. With the curve's kink at {name} = {peak.value:.6g} the log-likelihood is higher "
             f"by {highest.llf - base.llf:.2g}: for that fit give hold={{{name!r}: {peak.value:.6g}}}."
         )
@@ -100,11 +99,12 @@ def _is_higher(a: Estimate, b: Estimate) -> bool:
     return a.llf > b.llf + _HIGHER + _NOISE_ERRORS * (a.llf_error + b.llf_error)
 
 
-def _run_from(nesting: Nesting, settings: Settings, x: Array) -> Estimate | None:
+def _run_from(model: CompiledModel, settings: Settings, x: Array, also_held: Held) -> Estimate | None:
     """From the fixed effects of x. None unless it converges."""
+    held = settings.held | also_held
     with suppress(ModelError):
-        first = start.from_fixed_effects(nesting, x[: nesting.model.space.n_fixed], {}, settings.held)
-        if (estimate := bounded.run(run.plain, first, settings)).converged:
+        first = start.from_fixed_effects(Nesting(model, held, settings.reml), x[: model.space.n_fixed], {}, held)
+        if (estimate := bounded.run(run.plain, first, replace(settings, held=held))).converged:
             return estimate
     return None
 
@@ -140,9 +140,10 @@ def _trials(model: CompiledModel, x: Array, k: int) -> Array:
     corners = found[np.unique(np.round((found - found.min()) / np.ptp(found), _DIGITS), return_index=True)[1]]
     values = np.union1d(corners, (corners[:-1] + corners[1:]) / 2)
     values = values[np.abs(values - x[k]) > _AT_THE_ESTIMATE * np.ptp(found)]
-    own = np.searchsorted(values, x[k])
+    here = np.searchsorted(values, x[k])
+    nearby = values[max(here - _NEAR_TRIALS, 0) : here + _NEAR_TRIALS]
     spread = np.linspace(0, len(values) - 1, _SPREAD_TRIALS).round().astype(int)
-    return np.unique([*values[spread], *values[max(own - _NEAR_TRIALS, 0) : own + _NEAR_TRIALS], x[k]])
+    return np.unique([*values[spread], *nearby, x[k]])
 
 
 def _corners(model: CompiledModel, kink: Expr, x: Array, k: int) -> Array:

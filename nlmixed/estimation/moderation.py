@@ -19,8 +19,15 @@ from nlmixed.estimation.linear.linear_model import Solution
 from nlmixed.estimation.linear.triangles import triangle
 from nlmixed.formula.log_scale import is_logarithm
 
-_NARROWEST, _WIDEST = 0.3, 1.0  # first sds of a logarithm: a factor of 2, or of 7, each way holds 95%
+# A first sd of a logarithm.
+_NARROWEST = 0.3  # a factor of 2 each way holds 95%
+_WIDEST = 1.0  # and here one of 7
 _LEAST_FITTED = 0.25  # of the response: under it a fitted value is no guide to the error's size
+
+
+def solves_by_subject(model: CompiledModel) -> bool:
+    """Whether it has differential equations and random effects, so that each search for the modes is costly."""
+    return model.spec.timeline is not None and model.space.q > 0
 
 
 def log_units(model: CompiledModel, coefficients: Sequence[Coefficient]) -> Array:
@@ -32,14 +39,15 @@ def log_units(model: CompiledModel, coefficients: Sequence[Coefficient]) -> Arra
 
 def with_moderate_spreads(model: CompiledModel, x: Array) -> Array:
     """For a start. Its correlations go too: they are those of the misfit, which all subjects share."""
-    if model.spec.timeline is None or not model.space.q:
+    if not solves_by_subject(model):
         return x
     x = x.copy()
     units = log_units(model, model.design.effects)
     for block in model.space.covariances:
-        own = units[block.span]
+        unit = units[block.span]
+        is_log = unit > 0
         spreads = np.sqrt(block.matrix(x).diagonal())
-        spreads[own > 0] = np.clip(spreads * own, _NARROWEST, _WIDEST)[own > 0] / own[own > 0]
+        spreads[is_log] = np.clip(spreads * unit, _NARROWEST, _WIDEST)[is_log] / unit[is_log]
         x[block.where] = block.pattern._project(np.diag(spreads**2))
     return x
 

@@ -16,16 +16,18 @@ from nlmixed.core.space import Array
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate, Settings
 from nlmixed.estimation.linear import newton
-from nlmixed.estimation.linear.nesting import Nesting
+from nlmixed.estimation.linear.nesting import Nesting, free_places
 
 
 def reported_point(model: CompiledModel, estimate: Estimate) -> Array:
     """The x that results describe. As in nlme, gnls reports sigma^2 over N - p, beside the likelihood's maximum."""
-    space, n = model.space, model.rows.n
+    space = model.space
     is_gnls = model.spec.kind == "gnls" and estimate.traits.is_gnls and not estimate.reml
     if not is_gnls or len(space.sigmas) != 1 or space.sigmas[0] in estimate.held:
         return estimate.x
-    return space.scaled(estimate.x, (n / (n - sum(k not in estimate.held for k in range(space.n_fixed)))) ** 0.5)
+    n = model.rows.n
+    p = len(free_places(range(space.n_fixed), estimate.held))
+    return space.scaled(estimate.x, (n / (n - p)) ** 0.5)
 
 
 def is_rescaled_ml(model: CompiledModel, settings: Settings) -> bool:
@@ -45,7 +47,8 @@ def unrestricted_llf(model: CompiledModel, estimate: Estimate) -> float:
 
 
 def rescaled(model: CompiledModel, ml: Estimate) -> Estimate:
-    space, nesting = model.space, Nesting(model, ml.held, True)
+    space = model.space
+    nesting = Nesting(model, ml.held, True)
     profile = newton.can_profile(nesting, ml.held)
     solution = diagnosis.solved(nesting, ml.x, model.effects(ml.x, ml.u), profile)
     multiplier = (model.rows.n / nesting.n_effective) ** 0.5 if profile else 1.0

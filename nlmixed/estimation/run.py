@@ -17,7 +17,9 @@ from nlmixed.estimation.starts.start import Start
 
 _MODE_ROUNDS = 3  # of moving subjects to higher modes; two that trade places with the estimates would never end
 _MANY_VARIANCES = 20  # parameters, past which a search along a ridge takes far longer than a check that there is none
-_DRIFT, _DRIFT_BY_SUBJECT = 3.0, 0.1  # a fall in log-likelihood that linearising at other points cannot explain
+# A fall in log-likelihood that linearising at other points cannot explain.
+_DRIFT = 3.0
+_DRIFT_BY_SUBJECT = 0.1
 
 
 def _fitter(settings: Settings, is_crossed: bool) -> Callable[[Start, Settings], Estimate]:
@@ -60,7 +62,9 @@ def plain(first: Start, settings: Settings) -> Estimate:
 
 
 def checked(first: Start, settings: Settings) -> Estimate:
-    model, traits = first.solution.model, settings.traits
+    """With a check beforehand where a ridge would be missed, and a second look at the modes and the path."""
+    model = first.solution.model
+    traits = settings.traits
     # The observed information of an integrated likelihood is too rough to show every ridge.
     has_several_sources = len(model.design.sizes) > 1 or model.spec.serial is not None
     is_hard_to_tell = traits.draws or traits.integrates and has_several_sources and not model.is_crossed

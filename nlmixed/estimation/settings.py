@@ -26,6 +26,7 @@ from nlmixed.estimation.linear import em
 from nlmixed.estimation.method import METHODS, Method, default_method
 
 _COMMON_OPTIONS = ("maxiter", "tol", "seed", "hold", "n_starts", "n_threads", "progress", "cov_type", "start_params")
+_MOST_LISTED = 8  # names in a message
 _ELSEWHERE = {
     "start": "Give the model its `start`, as in model.update(start=...).fit(), or use `start_params`.",
     "bounds": "Give the model its `bounds`, as in model.update(bounds=...).fit().",
@@ -57,13 +58,7 @@ def settings_for(
         from nlmixed.estimation.integration.marginal import default_points, quadrature_rule
 
         quadrature_rule(model, options.get("n_points", default_points(model)))  # refuses a grid that is too large
-    is_full = isinstance(reml, str) and reml == "full"
-    if not isinstance(reml, bool | np.bool_ | None) and not is_full:
-        raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
-    if reml:
-        _require_reml(model, name)
-    if tol is not None and not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
-        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    is_restricted = _is_restricted(model, name, reml)
     if traits.is_two_stage and model.space.bounded:
         raise UnsupportedError(
             f"method={name!r} fits each subject by itself, and does not take `bounds`. Use method='lb' or 'laplace'."
@@ -79,11 +74,11 @@ def settings_for(
         raise ModelError(f"method={name!r} draws no random numbers, so it takes no seed. Leave it out.")
     return Settings(
         method=name,
-        reml=model.spec.is_linear and traits.has_reml and not traits.integrates if reml is None else bool(reml),
+        reml=is_restricted,
         held=held,
         maxiter=_default_maxiter(traits, options) if maxiter is None else require_count("maxiter", maxiter),
-        tol=traits.tol if tol is None else float(tol),
-        options=options | ({"reml": "full"} if is_full else {}),
+        tol=traits.tol if tol is None else _checked_tol(tol),
+        options=options | ({"reml": "full"} if reml == "full" else {}),
         seed=require_seed(seed) if seed is not None or traits.draws else None,
         n_starts=n_starts,
     )
@@ -96,9 +91,8 @@ def read_hold(model: CompiledModel, hold: Mapping[str, float] | None) -> Held:
         return model.space.read_held(hold)
     for name, value in hold.items():
         if name in dropped and value != 0:
-            raise ModelError(
-                f"{name!r} was dropped as aliased, so it cannot be held at {value}. Hold all of {listing(dropped, 8)}."
-            )
+            listed = listing(dropped, _MOST_LISTED)
+            raise ModelError(f"{name!r} was dropped as aliased, so it cannot be held at {value}. Hold all of {listed}.")
     return model.space.read_held({name: value for name, value in hold.items() if name not in dropped})
 
 
@@ -125,6 +119,18 @@ def _suitable(model: CompiledModel, name: str) -> Method:
     return METHODS[name]
 
 
+def _is_restricted(model: CompiledModel, name: str, reml: bool | str | None) -> bool:
+    """As in nlme, REML is the default only for a linear formula."""
+    traits = METHODS[name]
+    if reml is None:
+        return model.spec.is_linear and traits.has_reml and not traits.integrates
+    if not (isinstance(reml, bool | np.bool_) or isinstance(reml, str) and reml == "full"):
+        raise ModelError(f"reml must be True, False or 'full', not {reml!r}.")
+    if reml:
+        _require_reml(model, name)
+    return bool(reml)
+
+
 def _require_reml(model: CompiledModel, name: str) -> None:
     def objection(traits: Method) -> str | None:
         if not traits.has_reml:
@@ -141,6 +147,12 @@ def _require_reml(model: CompiledModel, name: str) -> None:
         others = [other for other, traits in METHODS.items() if not objection(traits)]
         choice = f", or choose from {', '.join(others)}" if others else ""
         raise UnsupportedError(f"method={name!r} {reason}. Leave `reml` out{choice}.")
+
+
+def _checked_tol(tol: Any) -> float:
+    if not (isinstance(tol, Real) and 0 < float(tol) < math.inf):
+        raise ModelError(f"tol must be a positive number, not {tol!r}.")
+    return float(tol)
 
 
 def _checked_option(name: str, option: str, value: Any) -> Any:

@@ -13,7 +13,7 @@ Those that fit each subject first: sts, gts
 
 Those that integrate: laplace, agq, gq, mcem, isem, saem, px-saem
     first_integral  where they begin
-    marginal_objective  the integral as an objective; solved has that of differential equations, which plateau watches
+    marginal_objective  the integral as an objective
     ascent          the record of their Newton steps, and the estimate
     integrated      maximises the integral
     solved          does so for differential equations, and plateau stops a logarithm that runs to infinity

@@ -23,7 +23,8 @@ from nlmixed.estimation.starts.start import Start
 
 # How exactly a round is done: no more so than the last change calls for.
 _MODE_SHARE = 0.03  # the modes' error, over their last move
-_COARSEST_MODES, _FINEST_MODES = 1e-2, 1e-7  # in their standard deviations
+_COARSEST_MODES = 1e-2  # in their standard deviations
+_FINEST_MODES = 1e-7
 _REFIT_SHARE = 1e-3  # the variances' tolerance, over the last change
 _COARSEST_REFIT = 0.01
 _FINAL_SHARE = 0.1  # that tolerance at its finest, over the fit's own
@@ -71,21 +72,22 @@ def first_state(start: Start) -> State:
 
 def step(working: WorkingModel, state: State, first: Solution) -> State:
     """One round, or a retreat to a better point for one. `first` is the solution at the start."""
-    model, tol = working.model, working.settings.tol
+    model = working.model
+    tol = working.settings.tol
     last_move = math.sqrt(state.change / model.rows.grouping.n_subjects)
-    found = working.settle(*state.point, min(max(_MODE_SHARE * last_move, _FINEST_MODES), _COARSEST_MODES))
+    mode_tol = min(max(_MODE_SHARE * last_move, _FINEST_MODES), _COARSEST_MODES)
+    found = working.settle(*state.point, mode_tol)
     if found is None:
         return _halfway_back(working, state)
-    maximum = working.refit(
-        found.solution, max(_FINAL_SHARE * tol, min(_REFIT_SHARE * state.change, _COARSEST_REFIT)), False
-    )
+    refit_tol = max(_FINAL_SHARE * tol, min(_REFIT_SHARE * state.change, _COARSEST_REFIT))
+    maximum = working.refit(found.solution, refit_tol, is_last=False)
     solution = maximum.solution
     best = working.record(solution, found.mixture_deviance)
     is_trusted = working.takes_whole_step(solution)
     u = found.unweighted(solution.posterior.u) if is_trusted else found.modes / solution.multiplier
     image = Iterate(best if is_trusted else solution.best(move_fixed=False), u)
     change = found.fall + maximum.minimum.fall + _squared_move(solution, image.u - state.point.u)
-    refitted = Linearisation(solution, *found[1:])
+    refitted = found._replace(solution=solution)
     stalls = 0 if change < _PROGRESS * state.least_change else state.stalls + 1
     is_doubted = stalls >= _STALLS_TO_DOUBT or not is_trusted
     is_lost = (
@@ -134,7 +136,7 @@ def alternate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Line
     """The same after a last, exact fit of the variances, which comes first."""
     settings = working.settings
     kept, ended = rounds(working, start)
-    maximum = working.refit(kept.solution, _FINAL_SHARE * settings.tol, True, afresh=not ended.converged)
+    maximum = working.refit(kept.solution, _FINAL_SHARE * settings.tol, is_last=True, afresh=not ended.converged)
     if ended.converged and not kept.modes_converged:
         ended = Ending.MODES_NOT_FOUND.stop()
     elif ended.converged and not (maximum.converged and maximum.minimum.fall < _SETTLED):
@@ -159,7 +161,8 @@ def _squared_move(solution: Solution, of_effects: Array) -> float:
 
 def _moved_on(working: WorkingModel, state: State, image: Iterate, settled: Array) -> State:
     """With the next point chosen. `settled` is x after any safe steps, which the map leaves out."""
-    model, free = working.model, working.nesting.free_index
+    model = working.model
+    free = working.nesting.free_index
     damps = state.stalls > 0 and state.stalls % _STALLS_TO_DAMP == 0
     damping = state.damping / 2 if damps else state.damping
     extrapolation = state.extrapolation

@@ -100,7 +100,8 @@ class Cycles:
 
     def __iter__(self) -> Iterator[Iterate]:
         """The start, and then one for each cycle. They end only where the model can no longer be computed."""
-        model, start = self.model, self.start
+        model = self.model
+        start = self.start
         u = start.u
         if model.space.q and not model.equations.is_linear:
             modes = penalised.weighted_modes(model, start.x, u, start.solution.linear_model.fitted, _FIRST_MODES)
@@ -174,7 +175,8 @@ def _fixed_step(solution: Solution) -> Array:
     """Least squares of w - Z E[b] on X, in the metric of R alone."""
     if not solution.free:
         return np.empty(0)
-    model, linear_model = solution.model, solution.linear_model
+    model = solution.model
+    linear_model = solution.linear_model
     columns = linear_model.columns[:, model.space.q :].copy()
     columns[:, -1] -= ErrorMoments(solution).effects_part
     white = whitened(linear_model, solution.x, columns)

@@ -80,7 +80,8 @@ def _record(working: WorkingModel, iterate: ecm.Iterate) -> None:
 
 def first_cycles(working: WorkingModel, start: Start) -> Start:
     """Where ECM has got to when it slows down. A cycle that loses ground is not kept."""
-    model, settings = working.model, working.settings
+    model = working.model
+    settings = working.settings
     then = NEWTON if model.equations.is_linear else f"{METHODS['lb'].title} with {NEWTON}"
     working.algorithm = then
     if not em.can_step(model.space, settings.held):

@@ -11,6 +11,7 @@ from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.methods import linearised
+from nlmixed.estimation.moderation import solves_by_subject
 from nlmixed.estimation.starts.start import Start
 
 ROUGH_MODES = 1e-2  # in their standard deviations: enough to compare two starts
@@ -18,8 +19,8 @@ ROUGH_MODES = 1e-2  # in their standard deviations: enough to compare two starts
 
 def first_integral(joint: JointDensity, start: Start, settings: Settings) -> Integral:
     model = joint.model
-    is_solved = model.spec.timeline is not None and model.space.q
-    best = (_after_warm_up if is_solved else _after_linearising)(joint, start, settings.held)
+    approach = _after_warm_up if solves_by_subject(model) else _after_linearising
+    best = approach(joint, start, settings.held)
     if best.deviance == math.inf:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))
     if model.space.skew:

@@ -35,7 +35,8 @@ class FixedWalk:
 
     def renew(self) -> None:
         """The axes and the shifts, at the run's present point. If they cannot be found, the last ones stay."""
-        run, joint = self.run, self.run.joint
+        run = self.run
+        joint = run.joint
         rule = marginal.quadrature_rule(run.model, 1)
         here = marginal.integral(joint, rule, run.x, self.modes, False)
         if here.deviance == math.inf:

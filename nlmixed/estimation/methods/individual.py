@@ -14,6 +14,7 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array, Held
 from nlmixed.core.variants import with_effects
+from nlmixed.design.matrix import Coefficient
 from nlmixed.design.rows import supplied_column
 from nlmixed.errors import DataError, listing
 from nlmixed.estimation.linear.linear_model import error_scales
@@ -22,15 +23,18 @@ from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.chart import Chart
 from nlmixed.estimation.optimise.differences import DifferencedObjective
 from nlmixed.formula.derivative import gradient
-from nlmixed.formula.expression import ONE, effect, parameter, substitute, total
+from nlmixed.formula.expression import ONE, Expr, effect, parameter, substitute, total
 
 _OTHERWISE = "Leave them out, or use method='lb', which needs no fit to each subject."
 _DEPENDENT = 1e-13  # a relative eigenvalue of the columns' products that is all rounding
 _SPANNED = 1e-7  # the share of a column that is left by a basis that spans it
 # Levenberg-Marquardt.
 _MOST_STEPS = 300
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e-14, 1e12  # relative to the curvature
-_AFTER_SUCCESS, _AFTER_FAILURE = 0.2, 8.0  # factors of the damping
+_FIRST_DAMPING = 1e-3  # relative to the curvature
+_LEAST_DAMPING = 1e-14
+_MOST_DAMPING = 1e12
+_AFTER_SUCCESS = 0.2  # a factor of the damping
+_AFTER_FAILURE = 8.0
 _SETTLED = 1e-12  # the relative fall in the squares that is left
 _SHORT = 1e-6  # and the absolute one, past which a subject has stopped short
 _PLATEAU = 1e-10  # a curvature, over its largest so far: a parameter has run off
@@ -50,40 +54,62 @@ def _scales(grams: Array) -> Array:
 
 def _coordinates(model: CompiledModel, basis: list[Array], values: Array) -> Array | None:
     """(subjects, basis), if within every subject the values are a combination of the basis."""
-    grams = _grams(model, columns := np.column_stack([*basis, values]))
+    columns = np.column_stack([*basis, values])
+    grams = _grams(model, columns)
     scales = _scales(grams)[:, :-1, :-1]
     found = np.einsum("sij,sj->si", np.linalg.pinv(grams[:, :-1, :-1] / scales, _DEPENDENT) / scales, grams[:, :-1, -1])
     left = values - np.einsum("nk,nk->n", columns[:, :-1], found[model.rows.grouping.subject_of_entry])
     return found if np.abs(left).max() <= _SPANNED * np.abs(values).max() else None
 
 
+def _spanning_columns(model: CompiledModel, name: str, coefficients: list[Coefficient]) -> tuple[list[Expr], Array]:
+    """The fewest columns that span all of a parameter's within every subject.
+
+    With them come the coordinates of the coefficients' own columns, as (subjects, spanning columns, coefficients).
+    """
+    rows = model.rows
+    is_used = np.array([name in names for names in model.design.uses])[rows.outcome]
+    columns = {
+        j: np.where(is_used, rows.values(c.column), 0) for j, c in enumerate(coefficients) if c.parameter == name
+    }
+    ones = is_used.astype(float)
+    has_level = any(_coordinates(model, [ones], column) is not None for column in columns.values())
+    chosen = [ONE] if has_level else []
+    basis = [ones] if has_level else []
+    maps = np.zeros((rows.grouping.n_subjects, len(columns) + 1, len(coefficients)))
+    for j, column in columns.items():
+        found = _coordinates(model, basis, column) if basis else None
+        if found is None:
+            chosen.append(coefficients[j].column)
+            basis.append(column)
+            found = np.eye(len(basis))[-1]
+        maps[:, : len(basis), j] = found
+    return chosen, maps[:, : len(basis)]
+
+
 class Individuals:
+    """Each subject has `k` unknowns, and `a` and `b` are the stacks of A_i and B_i."""
+
     def __init__(self, model: CompiledModel, x: Array, held: Held) -> None:
-        self.model, self.reference, self.held = model, x, held
-        design, self.free = model.design, free_places(range(model.space.n_fixed), held)
-        coefficients = [*design.effects, *(design.fixed[k] for k in self.free)]
-        population, values = model.equations.parameters(0), {}
-        self.unknowns: list[Any] = []
-        maps = np.zeros((model.rows.grouping.n_subjects, len(coefficients) + len(population), len(coefficients)))
-        for name in population:  # the fewest columns that span all of this parameter's, within every subject
-            is_used = np.array([name in names for names in design.uses])[model.rows.outcome]
-            own = {
-                j: np.where(is_used, model.rows.values(c.column), 0)
-                for j, c in enumerate(coefficients)
-                if c.parameter == name
-            }
-            has_level = any(_coordinates(model, [is_used * 1.0], column) is not None for column in own.values())
-            chosen, basis, first = [ONE] * has_level, [is_used * 1.0] * has_level, len(self.unknowns)
-            for j, column in own.items():
-                if (found := _coordinates(model, basis, column) if basis else None) is None:
-                    chosen, basis = [*chosen, coefficients[j].column], [*basis, column]
-                    found = np.eye(len(basis))[-1]
-                maps[:, first : first + len(basis), j] = found
-            self.unknowns += [effect(first + j) for j in range(len(chosen))]
-            terms = (unknown * column for unknown, column in zip(self.unknowns[first:], chosen, strict=True))
-            values[parameter(name)] = population[name] + total(terms)
+        self.model = model
+        self.reference = x
+        self.held = held
+        self.free = free_places(range(model.space.n_fixed), held)
+        coefficients = [*model.design.effects, *(model.design.fixed[k] for k in self.free)]
+        self.unknowns: list[Expr] = []
+        values = {}
+        by_parameter = []
+        for name, of_population in model.equations.parameters(0).items():
+            columns, how = _spanning_columns(model, name, coefficients)
+            unknowns = [effect(len(self.unknowns) + j) for j in range(len(columns))]
+            terms = (unknown * column for unknown, column in zip(unknowns, columns, strict=True))
+            values[parameter(name)] = of_population + total(terms)
+            self.unknowns += unknowns
+            by_parameter.append(how)
+        maps = np.concatenate(by_parameter, axis=1)
+        self.b = maps[:, :, : model.space.q]
+        self.a = maps[:, :, model.space.q :]
         self.k = k = len(self.unknowns)
-        self.b, self.a = maps[:, :k, : model.space.q], maps[:, :k, model.space.q :]
         curve = model.equations.pick(substitute(outcome.curve, values) for outcome in model.spec.outcomes)
         self.outputs = (*gradient(curve, self.unknowns), model.equations.y - curve)
         self.rows = with_effects(model.rows, [k])
@@ -111,7 +137,8 @@ class Individuals:
 
     def whitened_grams(self, x: Array, columns: Array, fitted: Supplied) -> tuple[Array, float]:
         """Of the columns, in the metric of the errors' covariance at x, and the log determinant of that."""
-        log_sd, whitener = error_scales(self.model, x, fitted)[0], self.model.correlated.whitener(x)
+        log_sd = error_scales(self.model, x, fitted)[0]
+        whitener = self.model.correlated.whitener(x)
         if not whitener.is_valid:
             return np.full((len(self.a), self.k + 1, self.k + 1), np.nan), math.nan
         white = whitener.whitened(columns * np.exp(-log_sd)[:, None])

@@ -20,20 +20,24 @@ from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods.ascent import Ascent, linearised_at
 from nlmixed.estimation.methods.first_integral import first_integral
 from nlmixed.estimation.methods.marginal_objective import MarginalObjective
+from nlmixed.estimation.moderation import solves_by_subject
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.curvature import block_information, strengths
 from nlmixed.estimation.starts.start import Start
 
 _COSTLY_NODES = 50  # a rule with more is approached by Laplace's method
-_APPROACH_STEPS, _APPROACH_TOL = 100, 1e-5
+_APPROACH_STEPS = 100
+_APPROACH_TOL = 1e-5  # so near that the Hessian there serves the costly rule
 _MODE_ROUNDS = 3  # of listing the modes and maximising over them; the list seldom changes after the first
 _SAME_INTEGRAL = 0.01  # in deviance, between two lists of modes
-_NOISE_BY_DRAW, _MOST_NOISE = 4.0, 0.01  # the strength of an effect that Monte Carlo noise alone can give
+# The strength of an effect that Monte Carlo noise alone can give.
+_NOISE_BY_DRAW = 4.0  # over the number of draws
+_MOST_NOISE = 0.01
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
     model = start.solution.model
-    if model.spec.timeline is None or model.space.skew or not model.space.q:
+    if not solves_by_subject(model) or model.space.skew:
         return fit_by(MarginalObjective, start, settings)
     from nlmixed.estimation.methods import solved
 
@@ -41,7 +45,8 @@ def fit(start: Start, settings: Settings) -> Estimate:
 
 
 def fit_by(objective_of: Callable[..., MarginalObjective], start: Start, settings: Settings) -> Estimate:
-    nesting, model = start.solution.nesting, start.solution.model
+    nesting = start.solution.nesting
+    model = nesting.model
     has_points = "n_points" in settings.traits.options
     n_points = settings.options.get("n_points", marginal.default_points(model)) if has_points else 1
     rule, kind, _ = marginal.chosen_rule(model, n_points=n_points)
@@ -104,7 +109,8 @@ def mode_notes(modes: SeveralModes | None) -> list[str]:
 
 def _approach(objective: MarginalObjective, settings: Settings) -> Array | None:
     """Moves the objective's origin to the maximum under one point, which costs far less. Gives the Hessian there."""
-    rule, u = objective.rule, objective.u
+    rule = objective.rule
+    u = objective.u
     objective.rule = marginal.quadrature_rule(objective.model, 1, marginal.grid_of(objective.model))
     most_steps = min(settings.maxiter, _APPROACH_STEPS)
     size = objective.chart.size
@@ -161,7 +167,9 @@ def _on_the_boundary(objective: MarginalObjective, nesting: Nesting, point: Inte
             is_weak = strengths(information, block, x) < noise
             by_entry = np.einsum("kii,i->k", block.basis, block_information(information, block).diagonal())
             shares = x[block.where] ** 2 * by_entry  # of the factor's diagonal
-            x[block.where] *= block.basis[:, ~is_weak].any(axis=(1, 2)) & ~((shares > 0) & (shares < noise))
+            moves_a_strong_effect = block.basis[:, ~is_weak].any(axis=(1, 2))
+            is_noise = (shares > 0) & (shares < noise)
+            x[block.where] *= moves_a_strong_effect & ~is_noise
     if np.array_equal(x, point.x):
         return point
     there = objective.at_x(x, point.u)

@@ -29,9 +29,11 @@ from nlmixed.estimation.methods.first_order import FirstOrderObjective
 from nlmixed.estimation.methods.working_model import Linearisation, WorkingModel
 from nlmixed.estimation.starts.start import Start
 
-_ROUGH_ROUNDS, _ROUGH_TOL = 15, 0.05  # enough to rank starts, or to bring another method near
+_ROUGH_ROUNDS = 15
+_ROUGH_TOL = 0.05  # enough to rank starts, or to bring another method near
 _START_TOL_BY_SUBJECT = 0.05  # a start need only be near beside what one subject's own data can tell
-_FIRST_ORDER_ROUNDS, _FIRST_ORDER_TOL = 10, 0.1  # of generalised least squares, before that likelihood itself
+_FIRST_ORDER_ROUNDS = 10  # of generalised least squares, before that likelihood itself
+_FIRST_ORDER_TOL = 0.1
 
 
 class Reached(NamedTuple):
@@ -41,7 +43,8 @@ class Reached(NamedTuple):
 
 
 def fit(start: Start, settings: Settings) -> Estimate:
-    model, traits = start.solution.model, settings.traits
+    model = start.solution.model
+    traits = settings.traits
     working = WorkingModel(start.solution.nesting, settings)
     if traits.is_first_order and not working.is_direct:
         estimate, solution, flat = _first_order(working, start)
@@ -69,7 +72,8 @@ def _by_rounds(working: WorkingModel, start: Start) -> tuple[Estimate, Solution,
 
 def _as_em_left_it(working: WorkingModel, end: em_runs.End) -> tuple[Estimate, Solution, Array]:
     """Newton's method takes no step, and gives only the covariance."""
-    solution, held = end.solution, working.settings.held
+    solution = end.solution
+    held = working.settings.held
     if working.has_tails:
         _, covariance, flat = shared_weight.MixtureObjective(solution, held).maximise(0, working.settings.tol)
     else:
@@ -100,7 +104,7 @@ def _iterate(working: WorkingModel, start: Start) -> tuple[newton.Maximum, Linea
         return alternate(working, start)
     if not working.history:
         working.record(start.solution)
-    maximum = working.refit(start.solution, working.settings.tol, True)
+    maximum = working.refit(start.solution, working.settings.tol, is_last=True)
     stop = ending.after_steps(maximum.converged, len(working.history) - 1, working.settings.maxiter)
     return maximum, Linearisation(maximum.solution, maximum.solution.posterior.u), stop
 
@@ -152,7 +156,9 @@ def _first_order(working: WorkingModel, start: Start) -> tuple[Estimate, Solutio
 
 def _jointly(working: WorkingModel, reached: Reached, so_far: Stop) -> tuple[Estimate, Solution, Array]:
     """The last steps and the observed information, for the first-order likelihood or that with heavy tails."""
-    model, settings, history = working.model, working.settings, working.history
+    model = working.model
+    settings = working.settings
+    history = working.history
     b = None if working.at_zero else model.effects(reached.x, reached.u)
     solution = diagnosis.solved(working.nesting, reached.x, b)
 
@@ -172,7 +178,8 @@ def _jointly(working: WorkingModel, reached: Reached, so_far: Stop) -> tuple[Est
 
 
 def _estimate(working: WorkingModel, reached: Reached, covariance: Array) -> Estimate:
-    equations, settings = working.model.equations, working.settings
+    equations = working.model.equations
+    settings = working.settings
     if equations.is_linear_in_effects and (not equations.frozen_levels or settings.traits.is_first_order):
         kind = Likelihood.EXACT
     else:

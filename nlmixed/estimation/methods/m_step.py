@@ -31,6 +31,7 @@ BLOCK = 16  # draws that the kernels evaluate together
 _STEP = 1e-5  # of a difference of scores, in a chart's units
 _LEAST_CURVATURE = 0.05  # by subject, so that a flat direction takes no huge step
 _LONGEST_STEP = 0.5  # along any axis
+_MOST_HALVINGS = 60  # of a step, after which nothing is left of it
 _COOLING = 0.05  # the most by which a variance falls in an iteration of annealing
 
 
@@ -57,16 +58,19 @@ class Step(NamedTuple):
 def _moment_cells(model: CompiledModel, block: CovarianceBlock, nodes: Index) -> Index:
     """(nodes, q, q): where the block's second moments lie in the flat `moments`."""
     depths = np.arange(block.span.start, block.span.stop)
-    later, earlier = np.maximum.outer(depths, depths), np.minimum.outer(depths, depths)
+    later = np.maximum.outer(depths, depths)
+    earlier = np.minimum.outer(depths, depths)
     effects = model.rows.places[block.level][nodes][:, later - sum(model.design.sizes[: block.level])]
     return effects * (1 + model.space.q) + 1 + earlier
 
 
 def _shifts(model: CompiledModel, is_free: NDArray[np.bool_], free: list[int]) -> tuple[list[int], Array]:
     """The fixed effects that act as a shift of a subject's random effects, and (subjects, effects, those) how."""
-    design, rows = model.design, model.rows
+    design = model.design
+    rows = model.rows
     firsts = rows.grouping.entry_starts[0][:-1]
-    places, columns = [], []
+    places = []
+    columns = []
     for k, fixed in enumerate(design.fixed):
         for j, effect in enumerate(design.effects[: design.sizes[0]]):
             if k not in free or k in places or effect.parameter != fixed.parameter or not is_free[:, j, j].all():
@@ -86,7 +90,8 @@ class MStep:
         self.model = model = joint.model
         self.held = held
         self.expand = expand
-        space, free = model.space, solution.free
+        space = model.space
+        free = solution.free
         grouping = model.rows.grouping
         self.blocks = [block for block in space.covariances if not (block.own(held) or space.skew)]
         self.identity = np.eye(space.q)
@@ -122,15 +127,20 @@ class MStep:
         return Expectation(*(np.mean(parts, axis=0) for parts in zip(*by_block, strict=True)))
 
     def _expectation(self, x: Array, u: Array, weights: Array | None) -> Expectation | None:
-        joint, rows, density = self.joint, self.joint.rows, self.joint.at(x)
+        joint = self.joint
+        rows = joint.rows
+        density = joint.at(x)
         if density is None:
             return None
         n = rows.grouping.n_subjects
-        out = np.zeros((n, len(x))), np.zeros((n, 2)), np.zeros((rows.n_effects, 1 + rows.layout.q))
+        scores = np.zeros((n, len(x)))
+        tail_weights = np.zeros((n, 2))
+        moments = np.zeros((rows.n_effects, 1 + rows.layout.q))
         cost = joint.cost(joint.slopes, u.size / rows.n_effects)
-        threads.run(e_steps.expect, n, cost, density, joint.slopes, joint.places(x), u, weights, *out)
-        score = out[0].sum(axis=0)
-        return Expectation(score, *out[1:]) if np.isfinite(score).all() else None
+        arguments = density, joint.slopes, joint.places(x), u, weights, scores, tail_weights, moments
+        threads.run(e_steps.expect, n, cost, *arguments)
+        score = scores.sum(axis=0)
+        return Expectation(score, tail_weights, moments) if np.isfinite(score).all() else None
 
     def renew_curvature(self, x: Array, sample: Sample) -> None:
         """The complete-data Hessian changes slowly, so it is found only now and then."""
@@ -150,38 +160,49 @@ class MStep:
 
     def __call__(self, x: Array, sample: Sample, gain: float = 1.0, is_annealing: bool = False) -> Step:
         """Moves x by the share `gain` of the step."""
-        space, found = self.model.space, self.expectation(x, sample)
+        space = self.model.space
+        found = self.expectation(x, sample)
+        no_shift = np.zeros(self.shifts.shape[:2])
         if found is None:
-            return Step(x, space.factor(x), 0 * self.shifts.sum(axis=2))
+            return Step(x, space.factor(x), no_shift)
         chart = self.chart.moved(x)
         step = self.inverse @ (found.score @ chart.jacobian(np.zeros(chart.size)))
         step *= -gain / max([1.0, *(abs(part) / _LONGEST_STEP for part in step.tolist())])
         if is_annealing:
             step[self.sigma_axes] = np.maximum(step[self.sigma_axes], -_COOLING / 2)
-        following = chart.point(step)
-        while not (np.isfinite(following).all() and self.model.correlated.whitener(following).is_valid):
-            step /= 2
-            following = chart.point(step)
+        following = self._admissible(chart, step)
+        if following is None:
+            return Step(x, space.factor(x), no_shift)
         factor = space.factor(following)
         if space.skew:
-            return Step(following, factor, 0 * self.shifts.sum(axis=2))
+            return Step(following, factor, no_shift)
         shift = self._centred_step(following, factor, found, gain, _COOLING if is_annealing else gain)
         if self.expand:
             self._rescale_weights(following, found.tail_weights.mean(axis=0) ** (-gain / 2))
         return Step(following, factor, shift)
 
+    def _admissible(self, chart: Chart, step: Array) -> Array | None:
+        """The x that the step reaches, once it is short enough for the errors to have a correlation matrix."""
+        for _ in range(_MOST_HALVINGS):
+            x = chart.point(step)
+            if np.isfinite(x).all() and self.model.correlated.whitener(x).is_valid:
+                return x
+            step = step / 2
+        return None
+
     def _inverse_factor(self, factor: Array) -> Array:
         """Of the blocks that are free, with the identity for the others."""
         invertible = np.where(self.is_free, factor, self.identity)
-        for own in invertible:
-            *_, inverse, is_singular = dgesv(own, self.identity)  # far quicker than NumPy's at this size
-            own[:] = np.linalg.pinv(own) if is_singular else inverse
+        for matrix in invertible:
+            *_, inverse, is_singular = dgesv(matrix, self.identity)  # far quicker than NumPy's at this size
+            matrix[:] = np.linalg.pinv(matrix) if is_singular else inverse
         return invertible
 
     def _centred_step(self, x: Array, factor: Array, found: Expectation, gain: float, variance_gain: float) -> Array:
         """Regresses the draws on the shifts, and fits D to what is left. Changes x, and returns u's shift."""
         q = self.shifts.shape[1]
-        means, weight = found.moments[:, 0].take(self.model.rows.places[0]), found.tail_weights[:, 1:]
+        means = found.moments[:, 0].take(self.model.rows.places[0])
+        weight = found.tail_weights[:, 1:]
         shift = np.zeros(means.shape)
         if self.shifted:
             design = self._inverse_factor(factor)[:, :q, :q].take(self.stratum, axis=0) @ self.shifts
@@ -203,7 +224,8 @@ class MStep:
         return shift
 
     def _rescale_weights(self, x: Array, multipliers: Array) -> None:
-        space, tails = self.model.space, self.model.spec.tails
+        space = self.model.space
+        tails = self.model.spec.tails
         is_d_free = len(self.blocks) == len(space.covariances)
         is_sigma_free = not any(k in self.held for k in space.sigmas)
         if isinstance(tails.errors, StudentT) and is_sigma_free and (is_d_free or not tails.is_shared):
@@ -216,10 +238,11 @@ class MStep:
         """Changes a sample so that it gives the curve the same parameters after a step as before."""
         if self.model.space.skew:  # its draws are held still
             return
-        after, first = self.model.space.factor(step.x), 0
+        after = self.model.space.factor(step.x)
         change = self.identity + self._inverse_factor(after) @ (step.factor - after)
+        first = 0
         for level, places in enumerate(self.model.rows.places):
             span = slice(first, first + places.shape[1])
-            own = u.take(places, axis=1) - (0 if level else step.shift[:, :, None])
-            u[:, places] = change[:, span, span].take(self.node_strata[level], axis=0) @ own
+            effects = u.take(places, axis=1) - (0 if level else step.shift[:, :, None])
+            u[:, places] = change[:, span, span].take(self.node_strata[level], axis=0) @ effects
             first = span.stop

@@ -19,7 +19,8 @@ from nlmixed.estimation.starts.start import Start
 
 _MOST_NUMBERS = 30_000_000  # in half a sample
 _MOST_ITERATIONS = 150
-_FIRST_BLOCKS, _CURVATURE_BLOCKS = 2, 4
+_FIRST_BLOCKS = 2  # of draws, in each half
+_CURVATURE_BLOCKS = 4
 _RENEWALS = (0, 3, 10, 30)  # of the M step's curvature, which changes ever less
 _MIXING = 0.1  # the prior's share in the envelope, which bounds the weights
 _SWAMPED = 3.0  # a squared step under so many times its squared error may be all noise
@@ -29,7 +30,8 @@ _QUIET_ITERATIONS = 3  # in a row, since one may be so by chance
 
 
 def draw(run: StochasticRun, n_blocks: int) -> Sample:
-    joint, rows = run.joint, run.joint.rows
+    joint = run.joint
+    rows = joint.rows
     n = rows.grouping.n_subjects
     u = np.empty((n_blocks, rows.n_effects, BLOCK))
     density = joint.at(run.x)
@@ -57,7 +59,8 @@ def fit(start: Start, settings: Settings) -> Estimate:
         error = run.distance((first - second) / 2)
         run.move_to(following)
         is_swamped = step < _SWAMPED * error
-        quiet = quiet + 1 if step + error < _STILL or is_swamped and n_blocks == most_blocks else 0
+        is_quiet = step + error < _STILL or is_swamped and n_blocks == most_blocks
+        quiet = quiet + 1 if is_quiet else 0
         if is_swamped:
             n_blocks = min(math.ceil(_GROWTH * n_blocks), most_blocks)
     return run.finish()

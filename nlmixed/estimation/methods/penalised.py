@@ -21,20 +21,22 @@ from nlmixed.estimation.starts import orientation
 
 # The modes, whose tolerances are in their own standard deviations.
 _MODE_STEPS = 30  # a subject that needs more goes on in the next round
-TRIAL_MODES, _FINAL_MODES = 1e-3, 1e-7
-_REWEIGHTINGS, _REWEIGHTED = (
-    50,
-    1e-6,
-)  # the most rounds for variances that follow the modes, and the move that ends them
+TRIAL_MODES = 1e-3
+_FINAL_MODES = 1e-7
+_REWEIGHTINGS = 50  # the most rounds for variances that follow the modes
+_REWEIGHTED = 1e-6  # the move that ends them
 _HIGHER = 0.02  # the fall in the value from which a mode counts as another, and higher
 # A squared step in the fixed effects, in standard errors, that the curve's bends cannot spoil.
-_NEAR_BY_ROW, _NEAR_BY_SUBJECT = 0.002, 0.2  # it moves a row by 0.05 of its error, or a subject by half its spread
+_NEAR_BY_ROW = 0.002  # it moves a row by 0.05 of its error
+_NEAR_BY_SUBJECT = 0.2  # or a subject by half its spread
 _COLLINEAR = 1e-3  # the share of a column under which a step that is short in standard errors can be huge
-_NO_STEP = 1e-7
+_NO_STEP = 1e-7  # a squared step that is all rounding
 # Levenberg-Marquardt.
 _DESCENT_STEPS = 30
 _DESCENDED = 1e-9  # a squared step at which there is nothing to gain
-_FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING = 1e-4, 1e-7, 1e8  # relative to the curvature
+_FIRST_DAMPING = 1e-4  # relative to the curvature
+_LEAST_DAMPING = 1e-7
+_MOST_DAMPING = 1e8
 _DAMPING_FACTOR = 10.0
 _LIGHT_DAMPING = 0.01  # under it the step is near the linear model's, whose random effects are then the better start
 
@@ -95,9 +97,9 @@ def higher_subject_modes(model: CompiledModel, x: Array, u: Array, density: Dens
 
 def _where_higher(density: Density, rows: Rows, u: Array, others: Array) -> Array | None:
     """u, with the modes near the `others` for the subjects whose density is higher there. None if there are none."""
-    own = find_modes(density, rows, u, TRIAL_MODES)
+    present = find_modes(density, rows, u, TRIAL_MODES)
     other = find_modes(density, rows, others, TRIAL_MODES)
-    is_higher = other.value < own.value - _HIGHER
+    is_higher = other.value < present.value - _HIGHER
     return np.where(np.repeat(is_higher, np.diff(rows.effect_start)), other.u, u) if is_higher.any() else None
 
 

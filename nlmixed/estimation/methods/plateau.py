@@ -54,12 +54,12 @@ class OnPlateau(Exception):
         estimate.history = [*self.history, *estimate.history]
         estimate.boundary += [k for k in self.held if k != self.place]
         without = ", and drop its random effect" if len(self.held) > 1 else ""
-        estimate.warning = (
-            f"{estimate.warning} {name!r} has no finite estimate: the likelihood rises, by under "
+        estimate.warn(
+            f"{name!r} has no finite estimate: the likelihood rises, by under "
             f"{_STILL_NEGLIGIBLE / 2:g} more, as it goes on to {'' if self.outwards > 0 else 'minus '}infinity. Its "
             "value, test and interval mean nothing, but the others are sound. Write that limit into the "
             f"model{without}."
-        ).lstrip()
+        )
         return estimate
 
 

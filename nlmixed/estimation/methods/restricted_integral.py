@@ -39,7 +39,8 @@ from nlmixed.structures import Binomial
 # In the fixed effects' standard errors.
 _FIRST_DIFFERENCE = 1e-3
 _SECOND_DIFFERENCE = 0.05  # its own error goes as its square, and the gradient's noise as the inverse of that
-_NEWTON_STEPS, _NEWTON_TOL = 50, 1e-9  # for the fixed effects; what is left is allowed for to first order
+_NEWTON_STEPS = 50  # for the fixed effects
+_NEWTON_TOL = 1e-9  # what is left is allowed for to first order
 _EXACT_MODES = 1e-9  # in their standard deviations, since the gradient is differenced twice
 _APPROXIMATION = (
     "The fixed effects are integrated out by Laplace's method, under a flat measure on them as they are written. "
@@ -240,7 +241,8 @@ def _laplace_hessian(objective: MarginalObjective) -> Array | None:
 
 def fit(start: Start, settings: Settings) -> Estimate:
     """For laplace and agq. It starts from the maximum likelihood fit, whose variances are moved off any boundary."""
-    nesting, model = start.solution.nesting, start.solution.model
+    nesting = start.solution.nesting
+    model = nesting.model
     ml = integrated.fit(start, replace(settings, reml=False))
     if ml.ending in NO_MAXIMUM:
         return without_peak(ml)

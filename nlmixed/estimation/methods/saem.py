@@ -31,7 +31,8 @@ _FEWEST_CHAINS = 4
 _WALK_RENEWAL = 10  # iterations after which the fixed effects' walk is fitted to the variances again
 _BURN_IN = 20  # sweeps
 _FIRST_SCALE = 0.5  # of a random walk, in the effects' own standard deviations
-_BURN_IN_ADAPTATION, _ADAPTATION = 0.5, 0.3  # of its log, for each unit by which the acceptance misses its aim
+_ADAPTATION = 0.3  # of its log, for each unit by which the acceptance misses its aim
+_BURN_IN_ADAPTATION = 0.5
 
 
 class _Chains:
@@ -47,7 +48,9 @@ class _Chains:
         self._move_effects(self.run.x, self.sample.u, sweeps, adaptation)
 
     def _move_effects(self, x: Array, u: Array, sweeps: int, adaptation: float) -> None:
-        run, joint, rows = self.run, self.run.joint, self.run.model.rows
+        run = self.run
+        joint = run.joint
+        rows = run.model.rows
         cost = joint.cost(joint.values, u.size / len(run.modes) * sweeps * (3 + rows.layout.most_effects))
         arguments = joint.at(x), joint.values, sweeps, adaptation, run.states, self.scales, u
         threads.run(e_steps.advance, rows.grouping.n_subjects, cost, *arguments)
@@ -101,7 +104,8 @@ def _has_no_drift(run: StochasticRun) -> bool:
 
 def fit(start: Start, settings: Settings) -> Estimate:
     run = StochasticRun(start, settings)
-    space, options = run.model.space, settings.options
+    space = run.model.space
+    options = settings.options
     usual = min(max(_ALL_CHAINS // run.model.rows.grouping.n_subjects, _FEWEST_CHAINS), BLOCK)
     if run.is_restricted:
         markov: _Chains = _RestrictedChains(run, options.get("n_chains", _FEWEST_CHAINS))

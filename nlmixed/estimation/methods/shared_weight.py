@@ -21,7 +21,8 @@ from nlmixed.estimation.optimise.differences import DifferencedObjective
 from nlmixed.estimation.optimise.joint import JointObjective
 
 _TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
-_TAIL_NEWTON_STEPS, _TAIL_TOL = 20, 1e-10  # they cost no pass over the data, so the tails are fitted to the full
+_TAIL_NEWTON_STEPS = 20
+_TAIL_TOL = 1e-10  # the steps cost no pass over the data, so the tails are fitted to the full
 
 
 class SolvedPoint(NamedTuple):
@@ -59,9 +60,8 @@ class _TailObjective(DifferencedObjective):
         x = self.x.copy()
         x[self.places] += TAIL_UNIT * z[: len(self.places)]
         distances = self.distances * np.exp(-2 * self.log_scale(z))
-        return trust_region.Point(
-            x, radial(self.model, x, distances)[0].sum() + 2 * self.log_scale(z) * self.model.rows.n
-        )
+        log_det = 2 * self.log_scale(z) * self.model.rows.n
+        return trust_region.Point(x, radial(self.model, x, distances)[0].sum() + log_det)
 
 
 def best_tails(

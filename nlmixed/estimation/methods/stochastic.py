@@ -34,7 +34,8 @@ _NEAR = 0.5  # the decrement within which EM's own last point counts as converge
 _MOST_NEWTON_STEPS = 30  # one to three are usual, and many more mean that the sample is too rough
 _ATTEMPTS = 3  # at the last stage, each with _GROWTH times the draws of the one before
 _GROWTH = 4
-_CURVATURE_SHARE, _CURVATURE_DRAWS = 4, 250  # the Hessian takes a quarter of the draws, but at least so many
+_CURVATURE_SHARE = 4  # the Hessian takes a quarter of the draws,
+_CURVATURE_DRAWS = 250  # but at least so many
 _GUESS_DRAWS = 100  # for the Hessian that only guides the steps
 _LAST_STAGE = "Newton-Raphson on an importance sample"
 
@@ -126,7 +127,9 @@ class StochasticRun:
         if not settings.refines:
             as_it_is = replace(settings, maxiter=self.n_iter, tol=_NEAR)
             estimate = integrated.maximise(objective, self.nesting, as_it_is, list(self.history), guess)
-            return (estimate if estimate.converged else estimate.ended(Ending.SHORT_OF_MAXIMUM.stop())), True
+            if not estimate.converged and estimate.ending not in NO_MAXIMUM:
+                estimate.ended(Ending.SHORT_OF_MAXIMUM.stop())
+            return estimate, True
         most = min(settings.maxiter, self.n_iter + _MOST_NEWTON_STEPS) if is_random else settings.maxiter
         estimate = integrated.maximise(
             objective, self.nesting, replace(settings, maxiter=most), list(self.history), guess

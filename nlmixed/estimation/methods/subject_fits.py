@@ -14,10 +14,12 @@ from nlmixed.estimation.starts.pooled import Fits, LeastSquares
 
 _ALIASED = 1e-7  # the share of a column that must be left once the earlier ones are taken out
 _RESTARTS = 12
-_FIRST_STEPS, _LATER_STEPS = 200, 100
-_TOL, _DAMPING = 1e-14, 0.1  # to full precision, since each subject's own standard errors are reported
+_FIRST_STEPS = 200
+_LATER_STEPS = 100  # of a restart
+_TOL = 1e-14  # to full precision, since each subject's own standard errors are reported
+_DAMPING = 0.1  # at first, relative to the curvature
 _EXACT_FIT = 1e-20  # squares, over the response's: the curve meets every point
-_NO_WORSE = 1 + 1e-6
+_NO_WORSE = 1 + 1e-6  # a restart's squares, over those of the fit that failed
 
 
 @dataclass
@@ -38,7 +40,8 @@ def fit_each(model: CompiledModel, start: Array) -> SubjectFits:
     A linear model drops the columns that a subject's earlier columns span, as R does. A curve that
     a subject cannot identify has not converged.
     """
-    grouping, p = model.rows.grouping, model.space.n_fixed
+    grouping = model.rows.grouping
+    p = model.space.n_fixed
     problem = LeastSquares(model, np.ones(model.rows.n), None)
     values = np.array(np.broadcast_to(start, (grouping.n_subjects, p)), order="C")
     with np.errstate(all="ignore"):
@@ -54,8 +57,10 @@ def fit_each(model: CompiledModel, start: Array) -> SubjectFits:
     if model.equations.is_linear:
         values -= np.einsum("sij,sj->si", inverse, root[:, :-1, -1])
     else:
-        converged, residual = converged & is_kept.all(axis=1), columns[0]
-    unscaled, is_known = inverse @ inverse.transpose(0, 2, 1), converged[:, None] & is_kept
+        converged &= is_kept.all(axis=1)
+        residual = columns[0]
+    unscaled = inverse @ inverse.transpose(0, 2, 1)
+    is_known = converged[:, None] & is_kept
     unscaled[~(is_known[:, :, None] & is_known[:, None, :])] = np.nan
     residual = np.where(converged[grouping.subject_of_entry], residual, np.nan)
     return SubjectFits(
@@ -100,7 +105,8 @@ def _residual_and_slopes(problem: LeastSquares, values: Array) -> Array:
 
 def _orthogonalised(model: CompiledModel, columns: Array) -> tuple[Array, NDArray[np.bool_], Array]:
     """Modified Gram-Schmidt within each subject: R, which columns count, and what is left of the last one."""
-    grouping, k = model.rows.grouping, len(columns)
+    grouping = model.rows.grouping
+    k = len(columns)
     subject = grouping.subject_of_entry
     root = np.tile(np.eye(k), (grouping.n_subjects, 1, 1))
     norms = np.sqrt(grouping.sum_by_subject(columns.T**2))

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel, Supplied
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, CovarianceBlock, Held, ParameterSpace
 from nlmixed.errors import DataError
 from nlmixed.estimation import ending
 from nlmixed.estimation.checks import diagnosis
@@ -34,7 +36,8 @@ _MOST_DIMENSIONS = 5  # for quadrature
 _ROUGH_MODES = 1e-2  # in their standard deviations: they are only a start
 _NEWTON_STEPS = 100
 _PROGRESS = 0.9  # a round that does not bring the change down by this factor shows weights that swing
-_FREE_ROUNDS, _LEAST_SHARE = 3, 0.1  # the step is halved for that only after so many rounds, and down to this share
+_FREE_ROUNDS = 3  # the step is halved for that only after so many rounds
+_LEAST_SHARE = 0.1  # and down to this share
 _NEARLY_SETTLED = 1e-4  # a change from which the Hessian is confirmed
 _STEP = 1e-4  # of a central difference, in standard errors
 _FEWEST_DEGREES = 0.5  # of freedom: none, but for rounding
@@ -69,7 +72,8 @@ class _FirstStage:
 
     def _alternate(self, axes: Array) -> tuple[Chart, trust_region.Minimum[Any]]:
         """Gives the last fit of the errors' parameters."""
-        individuals, settings = self.individuals, self.settings
+        individuals = self.individuals
+        settings = self.settings
         is_restricted = settings.options.get("pooling", "reml") == "reml"
         hessian = None
         share = 1.0
@@ -100,7 +104,8 @@ class _FirstStage:
         """Each curve linearised at its subject's own estimates. Its residuals are orthogonal to the derivatives
         there, so with the errors' parameters held this likelihood is that of Davidian's (9.69), times a constant.
         """
-        individuals, subject = self.individuals, nesting.model.rows.grouping.subject_of_entry
+        individuals = self.individuals
+        subject = nesting.model.rows.grouping.subject_of_entry
         maps = np.concatenate([individuals.b, individuals.a, self.deviations[..., None]], axis=2)
         columns: Any = sum(self.columns[:, j, None] * maps[subject, j] for j in range(individuals.k))
         columns[:, -1] += self.columns[:, -1]
@@ -146,7 +151,9 @@ def fit(start: Start, settings: Settings) -> Estimate:
 def _sandwich(first: _FirstStage, x: Array, is_global: bool) -> Array:
     """Of the estimating equations sum A' W r = 0, with the W of (9.64) or the identity, and the factor m / (m - 1)."""
     individuals = first.individuals
-    model, a, free = individuals.model, individuals.a, individuals.free
+    model = individuals.model
+    a = individuals.a
+    free = individuals.free
     weighted: Any = a
     if is_global:
         precision = individuals.whitened_grams(first.x, first.columns, first.fitted)[0][:, :-1, :-1]
@@ -158,9 +165,8 @@ def _sandwich(first: _FirstStage, x: Array, is_global: bool) -> Array:
     residuals = first.deviations - a @ (x - first.x)[free]
     bread = np.einsum("skp,skq->pq", weighted, a)
     scale = 1 / np.sqrt(bread.diagonal())
-    influence = (
-        np.einsum("skp,sk->sp", weighted, residuals) * scale @ np.linalg.pinv(bread * np.outer(scale, scale)) * scale
-    )
+    terms = np.einsum("skp,sk->sp", weighted, residuals)
+    influence = terms * scale @ np.linalg.pinv(bread * np.outer(scale, scale)) * scale
     covariance = np.zeros((model.space.n_fixed,) * 2)
     covariance[np.ix_(free, free)] = influence.T @ influence * len(a) / max(len(a) - 1, 1)
     return covariance
@@ -196,8 +202,12 @@ def _global(first: _FirstStage, solution: Solution, settings: Settings) -> tuple
 
 def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> tuple[Array, Array]:
     """Least squares on the subjects' estimates, and the covariance of what it leaves, with normal-theory errors."""
-    individuals, space, x = first.individuals, model.space, first.x.copy()
-    a, free, m = individuals.a, individuals.free, len(first.deviations)
+    individuals = first.individuals
+    space = model.space
+    x = first.x.copy()
+    a = individuals.a
+    free = individuals.free
+    m = len(first.deviations)
     rank = np.linalg.matrix_rank(individuals.b)
     individuals.refuse(rank < space.q, "has no estimate of each random effect, which 'sts' needs")
     weights = np.linalg.pinv(a.reshape(m * individuals.k, -1)).reshape(len(free), m, individuals.k)
@@ -210,24 +220,33 @@ def _standard(first: _FirstStage, model: CompiledModel, settings: Settings) -> t
     stratum = model.strata_at(0)
     covariance = first.errors @ first.errors.T
     for s in np.unique(stratum):
-        own, scaled = weights[:, stratum == s], residuals[stratum == s] * np.sqrt(m / left)
-        covariance[np.ix_(free, free)] += np.einsum("psk,qsk->pq", own @ (scaled.T @ scaled / len(scaled)), own)
+        weighted = weights[:, stratum == s]
+        scaled = residuals[stratum == s] * np.sqrt(m / left)
+        spread = scaled.T @ scaled / len(scaled)
+        covariance[np.ix_(free, free)] += np.einsum("psk,qsk->pq", weighted @ spread, weighted)
 
     effects = np.einsum("sqk,sk->sq", np.linalg.pinv(individuals.b), residuals)
     for block in space.covariances:
-        own = effects[np.isin(stratum, block.strata), block.span]
-        df = len(own) * (m - 1) / m
-
-        def estimated(matrix: Array, block: Any = block, x: Array = x) -> Array:
-            x_new = x.copy()
-            x_new[block.where] = block.pattern._project(matrix)
-            return space.impose(x_new, settings.held)
-
-        sample, (i, j) = own.T @ own / df, np.tril_indices(own.shape[1])
-        root = triangle(own) / math.sqrt(df)
-        for product in root[i, :, None] * root[j, None, :] / np.sqrt(df * (1 + (i == j)))[:, None, None]:  # Wishart's
-            step = _STEP * (product + product.T)
-            error = (estimated(sample + step) - estimated(sample - step)) / (2 * _STEP)
+        of_block = effects[np.isin(stratum, block.strata), block.span]
+        df = len(of_block) * (m - 1) / m
+        sample = of_block.T @ of_block / df
+        estimated = partial(_with_matrix, space, x, block, settings.held)
+        for move in _wishart_errors(triangle(of_block) / math.sqrt(df), df):
+            error = (estimated(sample + _STEP * move) - estimated(sample - _STEP * move)) / (2 * _STEP)
             covariance += np.outer(error, error)
         x = estimated(sample)
     return x, covariance
+
+
+def _with_matrix(space: ParameterSpace, x: Array, block: CovarianceBlock, held: Held, matrix: Array) -> Array:
+    """x with the block as near to the matrix as its pattern and the held values allow."""
+    x = x.copy()
+    x[block.where] = block.pattern._project(matrix)
+    return space.impose(x, held)
+
+
+def _wishart_errors(root: Array, df: float) -> Iterator[Array]:
+    """Independent errors of the sample covariance R' R, each of one standard error."""
+    for i, j in zip(*np.tril_indices(root.shape[1]), strict=True):
+        product = np.outer(root[i], root[j]) / math.sqrt(2 * df if i == j else df)
+        yield product + product.T

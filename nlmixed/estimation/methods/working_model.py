@@ -72,7 +72,8 @@ class WorkingModel:
 
     def linearise(self, x: Array, u: Array, precision: float) -> Linearisation | None:
         """At the modes, which are found from u to within `precision` of their standard deviations."""
-        model, equations = self.model, self.model.equations
+        model = self.model
+        equations = model.equations
         b = model.effects(x, u) if not self.at_zero and (equations.frozen_levels or equations.is_linear) else None
         if not self.has_tails and (self.at_zero or equations.is_linear):
             solution = LinearModel.at(self.nesting, x, b).solve(x, self.profile)

@@ -41,7 +41,8 @@ class Chart(Coordinates):
         super().__init__(origin, axes, not (self.polar or self.coupled or self.skew))
 
     def _hold(self, x: Array, origin: Array) -> None:
-        space, held = self.space, self.held
+        space = self.space
+        held = self.held
         for block in space.covariances:
             if block.own(held):
                 rooted = _rooted(space, block, held)
@@ -121,7 +122,8 @@ def covariance_axes(
 
 def error_axes(curvature: Curvature, held: Held, without_scale: bool = False) -> Array:
     """The columns that move the errors' parameters. A variance function's keeps the mean of log sd where it is."""
-    model, space = curvature.model, curvature.model.space
+    model = curvature.model
+    space = model.space
     equations = model.equations
     axes = np.eye(space.size)
     for term in equations.variance_terms:

@@ -9,5 +9,6 @@ start          the variances that go with given fixed effects
 skewness       probes the directions in which the random effects may be skewed, and climbs from the best
 warm_up        brings a start for differential equations near the estimate
 scored         the start of a model that has a density but no working response
+within_bounds  starts inside the fixed effects' bounds, of which the search knows nothing
 interior       a point off the boundary of the variances
 """

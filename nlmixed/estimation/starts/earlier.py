@@ -15,19 +15,30 @@ def carried_over(model: CompiledModel, earlier: CompiledModel, estimate: Estimat
 
 def matched(model: CompiledModel, earlier: CompiledModel, values: Held) -> dict[str, float]:
     """Those of another model's values that mean the same in `model`, in the form that `start` takes."""
-    space, known = model.space, {earlier.space.names[k]: value for k, value in values.items()}
+    known = {earlier.space.names[k]: value for k, value in values.items()}
     known |= {f"{name}.Intercept": known[name] for name in earlier.spec.fixed if name in known}
-    found = {name: known[name] for name in space.names[: space.n_fixed] if name in known}
-    for name in () if model.spec.is_linear else model.spec.fixed:
-        own = [c.name for c in model.design.fixed if c.parameter == name]
-        before = [known[c.name] for c in earlier.design.fixed if c.parameter == name and c.name in known]
-        if own and before and not found.keys() & own:
-            found[name] = before[0]
+    return _fixed_effects(model, earlier, known) | _structures(model, earlier, known)
 
-    # A structure's parameters have a meaning only together, and sigma's depends on the weights.
-    groups = [range(block.where.start, block.where.stop) for block in space.covariances]
-    groups.append(range(model.correlation.where.start, model.correlation.where.stop))
-    groups += [range(block.where.start, block.where.stop) for block in model.tail_blocks]
+
+def _fixed_effects(model: CompiledModel, earlier: CompiledModel, known: dict[str, float]) -> dict[str, float]:
+    """A curve's parameter that shares no coefficient with the earlier model takes its first one there as its level."""
+    found = {name: known[name] for name in model.space.names[: model.space.n_fixed] if name in known}
+    for name in () if model.spec.is_linear else model.spec.fixed:
+        now = [c.name for c in model.design.fixed if c.parameter == name]
+        before = [known[c.name] for c in earlier.design.fixed if c.parameter == name and c.name in known]
+        if now and before and not found.keys() & now:
+            found[name] = before[0]
+    return found
+
+
+def _structures(model: CompiledModel, earlier: CompiledModel, known: dict[str, float]) -> dict[str, float]:
+    """A structure's parameters have a meaning only together, and sigma's depends on the weights."""
+    space = model.space
+    found: dict[str, float] = {}
+    spans = [block.where for block in space.covariances]
+    spans.append(model.correlation.where)
+    spans += [block.where for block in model.tail_blocks]
+    groups = [range(span.start, span.stop) for span in spans]
     scales = [k for k in range(space.n_fixed, space.size) if not any(k in group for group in groups)]
     is_same = _error_scale(model) == _error_scale(earlier)
     for group in [*groups, scales] if is_same else groups:

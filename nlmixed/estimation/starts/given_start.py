@@ -12,6 +12,7 @@ from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.estimate import Estimate
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods import linearised, penalised
+from nlmixed.estimation.moderation import solves_by_subject
 from nlmixed.estimation.starts import orientation, restarts, search, staged, start, warm_up
 from nlmixed.estimation.starts.start import Start
 from nlmixed.formula.expression import leaves
@@ -26,7 +27,7 @@ def opening(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
     """
     model = nesting.model
     plain = start.from_fixed_effects(nesting, beta, given, held)
-    if model.spec.timeline is not None and model.space.q:
+    if solves_by_subject(model):
         return replace(start.resume(nesting, *warm_up.warmed(plain, held), held), is_warm=True)
     linear = model.equations.linear_places(nesting.free)
     if not model.space.q or len(linear) in (0, nesting.p) or penalised.is_near(plain.solution):
@@ -47,10 +48,11 @@ def _is_jointly_linear(model: CompiledModel, places: list[int]) -> bool:
 
 def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[Start], Estimate]) -> Estimate:
     """A converged fit from `given`, unless that start said nothing and a search leads to a clearly higher optimum."""
-    model, other = nesting.model, None
+    model = nesting.model
     # The search would take several times as long as the fit of differential equations, so only a useless start gets it.
-    if model.spec.timeline is not None and model.space.q and not search.is_useless(model, given, estimate.held):
+    if solves_by_subject(model) and not search.is_useless(model, given, estimate.held):
         return estimate
+    other = None
     with suppress(ModelError):
         if (better := staged.better_start(nesting, estimate, given)) is not None:
             other = run(better)
@@ -63,7 +65,7 @@ def reviewed(estimate: Estimate, nesting: Nesting, given: Held, run: Callable[[S
             "log-likelihood. These estimates come from a search for other starting values."
         )
         return other
-    estimate.warning = (
+    estimate.warn(
         f"`start` leads to a local optimum. Another solution is higher by {gain:.1f} in log-likelihood: for it give "
         f"start={search.values_text(model, other.x)}."
     )

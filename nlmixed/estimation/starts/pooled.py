@@ -23,7 +23,14 @@ from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import Expr, coefficient, effect, select, substitute
 from nlmixed.structures.family import LINKS
 
-TARGET, ROOT_WEIGHT = supplied_column("target"), supplied_column("root weight")
+TARGET = supplied_column("target")
+ROOT_WEIGHT = supplied_column("root weight")
+_DEPENDENT = 1e-10  # a relative singular value that is all rounding
+_LEAST_NORM = 1e-300  # so that a column of zeros can be scaled
+_SHARES = (1, 0.8, 0.6, 0.4, 0.2, 0)  # of the fit, as it is drawn towards the mean
+# For the cost that decides on threads.
+_USUAL_STEPS = 15
+_STEP_OVERHEAD = 500
 
 
 class Fits(NamedTuple):
@@ -34,14 +41,16 @@ class Fits(NamedTuple):
 
 def linked_response(model: CompiledModel) -> Array:
     """The response on the scale of the predictor."""
-    rows, equations = model.rows, model.equations
+    rows = model.rows
+    equations = model.equations
     y = rows.values(equations.y)
     if equations.is_gaussian:
         return y
-    trials, target = rows.values(equations.trials), np.empty(rows.n)
+    trials = rows.values(equations.trials)
+    target = np.empty(rows.n)
     for k, family in enumerate(equations.families):
-        own = rows.outcome == k
-        target[own] = LINKS[family.link].forward(family._inside(y[own], trials[own]))
+        entries = rows.outcome == k
+        target[entries] = LINKS[family.link].forward(family._inside(y[entries], trials[entries]))
     return target
 
 
@@ -50,15 +59,18 @@ def linked_least_squares(model: CompiledModel, held: Held) -> Array:
 
     If that puts a mean out of its range, they are drawn towards those that give every row the outcome's mean.
     """
-    rows, equations, x = model.rows, model.equations, model.space.impose(model.space.default(), held)
-    p, curve = model.space.n_fixed, equations.predictor(0)
-    free, target = free_places(range(p), held), linked_response(model)
+    rows = model.rows
+    x = model.space.impose(model.space.default(), held)
+    p = model.space.n_fixed
+    curve = model.equations.predictor(0)
+    free = free_places(range(p), held)
+    target = linked_response(model)
     columns = rows.evaluate([*gradient(curve, [coefficient(k) for k in free]), curve], x, by_entry=True)
     level = (np.bincount(rows.outcome, target) / np.bincount(rows.outcome))[rows.outcome]
     root = triangle(np.column_stack([columns[:, :-1], target - columns[:, -1], level - columns[:, -1]]))[: len(free)]
-    norms = np.linalg.norm(root[:, :-2], axis=0) + 1e-300
-    fitted, flat = np.linalg.lstsq(root[:, :-2] / norms, root[:, -2:], rcond=1e-10)[0].T / norms
-    for share in (1, 0.8, 0.6, 0.4, 0.2, 0):
+    norms = np.linalg.norm(root[:, :-2], axis=0) + _LEAST_NORM
+    fitted, flat = np.linalg.lstsq(root[:, :-2] / norms, root[:, -2:], rcond=_DEPENDENT)[0].T / norms
+    for share in _SHARES:
         x[free] = share * fitted + (1 - share) * flat
         if np.isfinite(error_scales(model, x, model.fitted_columns(x, None))[0]).all():
             break
@@ -72,7 +84,8 @@ class LeastSquares:
     """
 
     def __init__(self, model: CompiledModel, root_weights: Array, subjects: Index | None) -> None:
-        rows, p = model.rows, model.space.n_fixed
+        rows = model.rows
+        p = model.space.n_fixed
         self.p = p
         self.is_pooled = subjects is not None
         self.model = with_rough_solutions(model) if self.is_pooled else model  # a pooled fit is only a start
@@ -93,12 +106,15 @@ class LeastSquares:
 
     def fit(self, starts: Array, free: Sequence[int], maxiter: int, tol: float = 1e-8, damping: float = 1e-3) -> Fits:
         """One fit from each row of `starts`; or, if subjects are not pooled, one for each subject."""
-        values, is_free = np.array(starts, float, ndmin=2, order="C"), np.zeros(self.p, np.uint8)
+        values = np.array(starts, float, ndmin=2, order="C")
+        is_free = np.zeros(self.p, np.uint8)
         is_free[list(free)] = 1
         n = len(values)
         problem = np.zeros(n, np.intp) if self.is_pooled else np.arange(n)
-        squares, converged = np.empty(n), np.empty(n, np.uint8)
-        cost = n * min(maxiter + 1, 15) * (500 + self.layout.most_entries * (self.program.cost + self.p**2 / 4))
+        squares = np.empty(n)
+        converged = np.empty(n, np.uint8)
+        step_cost = _STEP_OVERHEAD + self.layout.most_entries * (self.program.cost + self.p**2 / 4)
+        cost = n * min(maxiter + 1, _USUAL_STEPS) * step_cost
         arguments = self.program, np.empty(0), problem, is_free, damping, maxiter, tol, values, squares, converged
         threads.run(least_squares.minimise, n, cost, *arguments)
         return Fits(values, squares, converged.astype(bool))
@@ -107,8 +123,11 @@ class LeastSquares:
 def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index | None]:
     """The layout with p effects for each problem, and the rows that it takes if not all."""
     grouping = rows.grouping
-    row_start, entry_start, entry_of_row = grouping.row_starts[-1], grouping.entry_starts[-1], grouping.entry_of_row
-    leaf_start, taken = grouping.leaf_start, None
+    row_start = grouping.row_starts[-1]
+    entry_start = grouping.entry_starts[-1]
+    entry_of_row = grouping.entry_of_row
+    leaf_start = grouping.leaf_start
+    taken = None
     if subjects is not None and len(subjects) < grouping.n_subjects:
         chosen = members(leaf_start, subjects)
         taken = members(row_start, chosen)
@@ -119,6 +138,7 @@ def _layout(rows: Rows, p: int, subjects: Index | None) -> tuple[Layout, Index |
         leaf_start = np.array([0, len(row_start) - 1])
     n = len(leaf_start) - 1
     path = owners(leaf_start)[:, None] * p + np.arange(p)
-    owner, depth = np.repeat(leaf_start[:-1], p), np.tile(np.arange(p), n)
+    owner = np.repeat(leaf_start[:-1], p)
+    depth = np.tile(np.arange(p), n)
     layout = Layout(row_start, entry_start, entry_of_row, leaf_start, np.arange(n + 1) * p, path, owner, depth)
     return layout, taken

@@ -16,25 +16,29 @@ from nlmixed.estimation.linear import newton
 from nlmixed.estimation.linear.linear_model import LinearModel, Solution
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.starts import search, start
+from nlmixed.estimation.starts.candidates import MOVED_SHARE
 from nlmixed.estimation.starts.start import Start
 from nlmixed.structures.correlation import CorLin, CorSpher
 
 _PATIENCE = 30  # starts in a row at which the model cannot be computed
 _POOLED_OPTIMA = 5  # beside the best
 _SAME_START = 0.02  # relative
-_MOVED_SHARE = 0.7  # of the fixed effects, each by a factor of up to 2
-_SHAKE, _SHAKE_IN_RANGE = 0.7, 0.3  # the sd of a move in a scalar's coordinate; one with two ends spans only pi / 2
-_CLIMB_STEPS, _CLIMB_TOL = 4, 0.05  # enough to rank the peaks
+_SHAKE = 0.7  # the sd of a move in a scalar's coordinate
+_SHAKE_IN_RANGE = 0.3  # one with two ends spans only pi / 2
+_CLIMB_STEPS = 4  # enough to rank the peaks
+_CLIMB_TOL = 0.05
 _HIGHER_PEAK = 0.1  # in deviance
 # Two runs to one optimum.
 _LEVEL = 0.005  # in log-likelihood
-_NOISE_ERRORS, _NOISE = 4.0, 0.25  # and more by Monte Carlo: so many errors, and what the two maxima's own gap costs
+_NOISE_ERRORS = 4.0  # and by so many Monte Carlo errors more
+_NOISE = 0.25  # with what the gap between two samples' own maxima costs
 _SAME_ESTIMATE = 0.5  # in standard errors
 
 
 def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None, seed: int) -> Iterator[Start]:
     """The user's own values, the optima of a wide pooled search, and then random moves from those without end."""
-    model, rng = nesting.model, np.random.default_rng(seed)
+    model = nesting.model
+    rng = np.random.default_rng(seed)
     if model.equations.is_scored:
         assert first is not None
         yield from _around(first, held, rng)
@@ -42,9 +46,9 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
     p = model.space.n_fixed
     centres = [] if first is None else [first.x[:p]]
     fresh: list[Array] = []
-    if not model.spec.is_linear and not model.equations.is_linear:
-        if (own := search.as_given(model, given, held)) is not None:
-            fresh.append(own)
+    if search.is_needed(model):
+        if (as_given := search.as_given(model, given, held)) is not None:
+            fresh.append(as_given)
         with suppress(ModelError):
             optima = search.pooled_optima(model, given, held, wide=True, seed=seed + 1)
             fresh += [optima.best, *optima.others[:_POOLED_OPTIMA]]
@@ -58,9 +62,9 @@ def other_starts(nesting: Nesting, given: Held, held: Held, first: Start | None,
     for k in count():
         if failures > _PATIENCE or not centres:
             return
-        beta = centres[k // 2 % len(centres) if k % 2 else 0]
+        beta = centres[k // 2 % len(centres) if k % 2 else 0]  # every other move is from the first
         if not model.equations.is_linear:
-            beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < _MOVED_SHARE) / (1 + failures))
+            beta = beta * 2 ** (rng.uniform(-1, 1, p) * (rng.random(p) < MOVED_SHARE) / (1 + failures))
         try:
             yield _shaken(start.from_fixed_effects(nesting, beta, given, held), held, rng)
             failures = 0
@@ -79,7 +83,7 @@ def _around(first: Start, held: Held, rng: np.random.Generator) -> Iterator[Star
     failures = 0
     while failures <= _PATIENCE:
         x = first.x.copy()
-        is_moved = is_movable & (rng.random(p) < _MOVED_SHARE)
+        is_moved = is_movable & (rng.random(p) < MOVED_SHARE)
         x[:p] *= 2 ** (rng.uniform(-1, 1, p) * is_moved / (1 + failures))
         try:
             yield _shaken(start.resume(nesting, model.space.clipped(x), np.zeros_like(first.u), held), held, rng)
@@ -93,8 +97,10 @@ def higher_peak(nesting: Nesting, estimate: Estimate, given: Held) -> Start | No
 
     So the model as linearised at the estimate climbs a few steps from each range of the grid.
     """
-    model, held = nesting.model, estimate.held
-    if model.spec.serial is None or not isinstance(model.spec.serial.structure, CorLin | CorSpher):
+    model = nesting.model
+    held = estimate.held
+    serial = model.spec.serial
+    if serial is None or not isinstance(serial.structure, CorLin | CorSpher):
         return None
     others = start.other_ranges(model, estimate.x, model.given_starts | given | held)
     linear_model = LinearModel.at(nesting, estimate.x, model.effects(estimate.x, estimate.u))
@@ -105,17 +111,18 @@ def higher_peak(nesting: Nesting, estimate: Estimate, given: Held) -> Start | No
         chart = newton.variance_chart(solution, held)
         return newton.maximise(solution, chart, _CLIMB_STEPS, _CLIMB_TOL, confirm=False).solution
 
-    if not others or (own := climbed(estimate.x)) is None:
+    if not others or (present := climbed(estimate.x)) is None:
         return None
-    best = min(filter(None, map(climbed, others)), key=lambda solution: solution.deviance, default=own)
-    if best.deviance < own.deviance - _HIGHER_PEAK:
+    best = min(filter(None, map(climbed, others)), key=lambda solution: solution.deviance, default=present)
+    if best.deviance < present.deviance - _HIGHER_PEAK:
         return start.resume(nesting, best.best(), best.posterior.u, held)
     return None
 
 
 def _shaken(origin: Start, held: Held, rng: np.random.Generator) -> Start:
     """With random variances, correlations and tails."""
-    nesting, x = origin.solution.nesting, origin.x.copy()
+    nesting = origin.solution.nesting
+    x = origin.x.copy()
     space = nesting.model.space
     for block in space.covariances:
         q = len(block.effects)

@@ -11,13 +11,13 @@ import numpy as np
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array, Held
 from nlmixed.design.response import threshold_design
-from nlmixed.errors import DataError, ModelError
+from nlmixed.errors import ModelError
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.integration.marginal import marginal_log_likelihood
 from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.starts import pooled, search, start
-from nlmixed.estimation.starts.candidates import level_places
+from nlmixed.estimation.starts.candidates import level_places, parameter_places
 from nlmixed.estimation.starts.start import Start
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import coefficient, leaves
@@ -37,8 +37,7 @@ _DIFFERENCE = 1e-4  # along an axis
 def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
     """The user's own values compete with the pooled maximum, which can lie far from that of a mixed model."""
     model = nesting.model
-    if model.rows.n <= nesting.p:
-        raise DataError(f"There are {model.rows.n} observations for {nesting.p} fixed effects. Use fewer terms.")
+    start.require_enough_rows(nesting)
     _refuse_shifts(model, held)
     known = model.given_starts | given | held
     x = _first_values(model, known)
@@ -91,7 +90,7 @@ def _first_values(model: CompiledModel, known: Held) -> Array:
     scales = [[k] for k in space.sigmas]
     for outcome in model.spec.outcomes:
         for name in leaves(() if outcome.dispersion is None else [outcome.dispersion], "parameter"):
-            scales.append(level_places(model, [k for k, c in enumerate(model.design.fixed) if c.parameter == name]))
+            scales.append(level_places(model, parameter_places(model, name)))
     for places in scales:
         if places and known.keys().isdisjoint(places):
             x = min((_with_value(x, places, value) for value in _LOG_SCALES), key=lambda x: _deviance(model, x))

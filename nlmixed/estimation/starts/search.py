@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,22 +15,30 @@ from nlmixed.errors import ModelError, suggestion
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.linear.nesting import free_places
 from nlmixed.estimation.starts import orientation
-from nlmixed.estimation.starts.candidates import WIDE, Candidates, level_places
+from nlmixed.estimation.starts.candidates import WIDE, Candidates, level_places, parameter_places
 from nlmixed.estimation.starts.pooled import Fits, LeastSquares, linked_response
 from nlmixed.structures.text import numbers
 
-_POOLED_ROWS, _ROWS_BY_COEFFICIENT = 1500, 20  # a sample of subjects with so many rows shows the curve's shape
-_NEARBY_KEPT, _WIDE_KEPT = 4, 24  # how many of the drawn candidates are refined
-_RIVALS = 3
+_POOLED_ROWS = 1500  # a sample of subjects with so many rows shows the curve's shape
+_ROWS_BY_COEFFICIENT = 20  # if it has so many for each fixed effect
+_NEARBY_KEPT = 4  # how many of the drawn candidates are refined
+_WIDE_KEPT = 24
+_RIVALS = 3  # beside the best, which the mixed model then compares
 # Levenberg-Marquardt: its tolerance and first damping, and the steps that a fit is given.
-_TOL, _DAMPING = 1e-6, 0.01
-_FEW_STEPS, _NEARBY_STEPS, _WIDE_STEPS = 8, 40, 100
+_TOL = 1e-6
+_DAMPING = 0.01
+_FEW_STEPS = 8
+_NEARBY_STEPS = 40
+_WIDE_STEPS = 100
 _UNDAMPED = 1e-10  # for the coefficients that enter linearly, which one step fits
 _GOOD_START = 0.5  # it leaves under this share of the response's squares, and its optimum over this share of its own
-_SAME, _SAME_NEAR_ZERO = 0.02, 1e-3  # relative gaps within which two fits are one optimum
+_SAME = 0.02  # a relative gap within which two fits are one optimum
+_SAME_NEAR_ZERO = 1e-3  # of the other fit's value, besides
 # In pooled deviance.
-_LEVEL, _TIED = 2.0, 0.05  # as good as the best; and equal but for where the steps stopped
-_RIVAL_GAP, _RIVAL_GAP_BY_ROW = 10.0, 0.02  # what the random effects could make up for
+_LEVEL = 2.0  # as good as the best
+_TIED = 0.05  # equal, but for where the steps stopped
+_RIVAL_GAP = 10.0  # what the random effects could make up for
+_RIVAL_GAP_BY_ROW = 0.02
 _AWKWARD = 3.0  # in deviance: enough to put a fit behind an equivalent one, and too little to hide it as a rival
 
 
@@ -49,11 +58,13 @@ def read_start(model: CompiledModel, start: Any, option: str = "start") -> Held:
     places = {name: k for k, name in enumerate(space.names)}
     given: Held = {}
     for name, value in start.items():
-        own = [k for k, c in enumerate(model.design.fixed) if c.parameter == name]
-        if name not in places and not own:
+        of_parameter = parameter_places(model, name)
+        if name not in places and not of_parameter:
             raise ModelError(f"{name!r} in `{option}` is not a fixed effect. {suggestion(str(name), space.names)}")
         values = numbers(value, f"{option}[{name!r}]")
-        targets = [places[name]] if name in places else own if len(values) > 1 else level_places(model, own)
+        if len(values) <= 1:
+            of_parameter = level_places(model, of_parameter)
+        targets = [places[name]] if name in places else of_parameter
         if len(values) not in (1, len(targets)):
             raise ModelError(f"{option}[{name!r}] has {len(values)} values for {len(targets)} coefficients.")
         given |= dict(zip(targets, values * len(targets), strict=False))
@@ -79,18 +90,23 @@ class Optima(NamedTuple):
 class _Search:
     def __init__(self, model: CompiledModel, given: Held, held: Held, seed: int = 0) -> None:
         self.model = model
-        rows, fixed = model.rows, model.design.fixed
+        rows = model.rows
+        fixed = model.design.fixed
         self.given = {k: v for k, v in (given | held).items() if k < len(fixed)}
         self.held = held
         self.is_wide = False
         self.is_plain = True
         n = rows.grouping.n_subjects
-        count = min(n, max(1, -(-n * max(_POOLED_ROWS, _ROWS_BY_COEFFICIENT * len(fixed)) // rows.n)))
+        enough_rows = max(_POOLED_ROWS, _ROWS_BY_COEFFICIENT * len(fixed))
+        count = min(n, math.ceil(n * enough_rows / rows.n))
         subjects = np.arange(n) if count == n else np.sort(np.random.default_rng(0).choice(n, count, replace=False))
         self.problem = LeastSquares(model, np.ones(rows.n), subjects)
         self.candidates = Candidates(model, self.given, held, self.problem.target, seed)
-        self.levels, self.is_known = self.candidates.levels, self.candidates.is_known
+        self.levels = self.candidates.levels
         self.n_rows = self.problem.layout.most_entries
+
+    def is_given(self, names: list[str]) -> bool:
+        return all(self.candidates.is_known[name] for name in names)
 
     def free_places(self, names: list[str]) -> list[int]:
         return free_places([k for k, c in enumerate(self.model.design.fixed) if c.parameter in names], self.held)
@@ -107,8 +123,10 @@ class _Search:
 
     def for_outcome(self, base: Array, names: list[str], outcome: int, wide: bool) -> tuple[Fits, Array]:
         """Refined fits and the candidates they came from, the preferred ones first."""
-        problem, free = self.problem, self.free_places(names)
-        if not wide and all(self.is_known[name] for name in names) and (fits := self._if_good(base, free, outcome)):
+        problem = self.problem
+        free = self.free_places(names)
+        is_given = self.is_given(names)
+        if not wide and is_given and (fits := self._if_good(base, free, outcome)):
             return fits, base[None]
         candidates, n_origins = self.candidates.around(base, names, outcome, wide)
         is_wide = len(candidates) > WIDE
@@ -116,11 +134,17 @@ class _Search:
         self.is_plain = False
         levels = [k for name in names for k in self.levels[name] if k in free]
         screened = problem.fit(candidates, self.model.equations.linear_places(levels), 1, damping=_UNDAMPED)
-        screened.values[0] = candidates[0] if all(self.is_known[name] for name in names) else screened.values[0]
+        if is_given:
+            screened.values[0] = candidates[0]
         ranked = n_origins + np.argsort(screened.squares[n_origins:], kind="stable")
         kept = np.concatenate([np.arange(n_origins), ranked[: _WIDE_KEPT if is_wide else _NEARBY_KEPT]])
         steps = _WIDE_STEPS if is_wide else _NEARBY_STEPS
         return problem.fit(screened.values[kept], free, steps, _TOL, _DAMPING), candidates[kept]
+
+
+def is_needed(model: CompiledModel) -> bool:
+    """Whether the curve is nonlinear, apart from any link, so that its fit can depend on the start."""
+    return not (model.spec.is_linear or model.equations.is_linear)
 
 
 def flat(model: CompiledModel, given: Held) -> Array:
@@ -129,7 +153,8 @@ def flat(model: CompiledModel, given: Held) -> Array:
 
 def as_given(model: CompiledModel, given: Held, held: Held) -> Array | None:
     """The user's own fixed effects, if they give every parameter a value."""
-    fixed, known = model.design.fixed, given | held
+    fixed = model.design.fixed
+    known = given | held
     if {c.parameter for k, c in enumerate(fixed) if k in known} < {c.parameter for c in fixed}:
         return None
     return flat(model, known)
@@ -164,13 +189,19 @@ def _merit(problem: LeastSquares, fits: Fits) -> Array:
     return problem.layout.most_entries * np.log(fits.squares + np.finfo(float).tiny)
 
 
+def _keep_to(problem: LeastSquares, outcome: int) -> None:
+    """Gives the other outcomes' rows no weight."""
+    model = problem.model
+    if len(model.design.uses) > 1:
+        problem.reweight((model.rows.outcome == outcome) * 1.0)
+
+
 def pooled_merit(problem: LeastSquares, beta: Array, held: Held) -> float:
     """That of the pooled fit from these fixed effects, on the scale of `Optima.merit`."""
     model = problem.model
     total = 0.0
     for outcome in range(len(model.design.uses)):
-        if len(model.design.uses) > 1:
-            problem.reweight((model.rows.outcome == outcome) * 1.0)
+        _keep_to(problem, outcome)
         fits = problem.fit(beta, free_places(range(len(beta)), held), _NEARBY_STEPS, _TOL, _DAMPING)
         total += _merit(problem, fits)[0]
     return total
@@ -182,8 +213,9 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
     A later candidate displaces an earlier one only if it is clearly better, so the user's start
     decides between equivalent solutions. Draws come from a fixed seed.
     """
-    search, rows = _Search(model, given, held, seed), model.rows
-    base, total = flat(model, search.given), 0.0
+    search = _Search(model, given, held, seed)
+    base = flat(model, search.given)
+    total = 0.0
     others: list[tuple[float, Array]] = []  # each with the deviance by which it falls behind
     done: set[str] = set()
     for outcome, uses in enumerate(model.design.uses):
@@ -191,28 +223,31 @@ def pooled_optima(model: CompiledModel, given: Held, held: Held, wide: bool = Fa
         done.update(names)
         if not names:
             continue
-        if len(model.design.uses) > 1:
-            search.problem.reweight((rows.outcome == outcome) * 1.0)
+        _keep_to(search.problem, outcome)
         fits, candidates = search.for_outcome(base, names, outcome, wide)
-        is_given = all(search.is_known[name] for name in names)
+        is_given = search.is_given(names)
         if not np.isfinite(fits.squares[0] if is_given else fits.squares.min()):
             x = model.space.default()
             x[: len(base)] = candidates[0]
             raise diagnosis.not_finite(model, x, None)
-        merit = _merit(search.problem, fits)
-        if len(merit) > 1:
-            merit += _AWKWARD * np.array([_awkwardness(model, values, not is_given) for values in fits.values])
+        merit = _merit(search.problem, fits) + _penalties(model, fits, is_given)
         first, *rest = _preferred(fits, merit, candidates[0] if is_given else None, len(candidates) > _WIDE_KEPT)
         changed = fits.values[first] != base
         others = [(gap, np.where(changed, fits.values[first], other)) for gap, other in others]
         others += [(merit[k] - merit[first], fits.values[k]) for k in rest]
         base = fits.values[first] if fits.converged[first] or not is_given else candidates[0]
         total += merit[first]
-    others.sort(key=lambda pair: round(pair[0], 2))
+    others.sort(key=lambda pair: round(pair[0], 2))  # rounded, so that equals keep their order
     rivals = [values for gap, values in others[:_RIVALS] if gap < _RIVAL_GAP + _RIVAL_GAP_BY_ROW * search.n_rows]
     return Optima(
         base, [values for _, values in others], [base, *rivals], total, search.is_wide, search.is_plain, search.problem
     )
+
+
+def _penalties(model: CompiledModel, fits: Fits, is_given: bool) -> Array:
+    if len(fits.values) == 1:
+        return np.zeros(1)
+    return _AWKWARD * np.array([_awkwardness(model, values, not is_given) for values in fits.values])
 
 
 def _awkwardness(model: CompiledModel, beta: Array, wants_convention: bool) -> int:

@@ -25,7 +25,7 @@ from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.methods.ascent import linearised_at
 from nlmixed.estimation.methods.marginal_objective import MarginalObjective
 from nlmixed.estimation.optimise import trust_region
-from nlmixed.estimation.optimise.curvature import lifted
+from nlmixed.estimation.starts.interior import off_the_boundary
 
 _LEANS = (0.7, 0.95)  # of the probes: coefficients of skewness of 0.34 and 0.85
 _MOST_PAIRED = 4  # effects, past which the diagonals between two are too many to probe
@@ -66,7 +66,8 @@ def best_start(joint: JointDensity, x: Array, u: Array, nesting: Nesting, settin
     centre = space.impose(x, without)
     if skew.allows(centre, skew.own(without)):
         symmetric = climbed(centre, u, without, _ROUGH_TOL)
-        centre, u = symmetric.x, symmetric.u
+        centre = symmetric.x
+        u = symmetric.u
     centre = _off_the_boundary(nesting, centre, u, held)
     probes = [
         (marginal.integral(joint, rule, probe, u, False, _PROBE_MODES), direction)
@@ -106,11 +107,7 @@ def _with_held_skewness(space: ParameterSpace, skew: SkewBlock, x: Array, held: 
 def _off_the_boundary(nesting: Nesting, x: Array, u: Array, held: Held) -> Array:
     """A variance of 0 is stationary too, and may not be the best once its effect can be skewed."""
     space = nesting.model.space
-    information = linearised_at(nesting, x, u).information
-    moved = x
-    for block in space.covariances:
-        if not block.own(held):
-            moved = space.with_covariance(moved, block, lifted(information, block, moved))
+    moved = off_the_boundary(nesting, x, u, held)
     return space.impose(moved, held) if space.skew and space.skew.allows(moved, space.skew.own(held)) else x
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +22,13 @@ from nlmixed.estimation.starts.start import Start, from_fixed_effects
 
 _CLEARLY_BETTER = 10.0  # in pooled deviance, which ignores that a subject's rows go together
 _RIVAL_MARGIN = 0.5  # in log-likelihood, within which a few rounds cannot rank two solutions
-_PREFERENCE, _PREFERENCE_BY_SUBJECT = 2.0, 1.0  # log-likelihood that an unconventional solution must gain
+_PREFERENCE = 2.0  # log-likelihood that an unconventional solution must gain
+_PREFERENCE_BY_SUBJECT = 1.0
 _APART = 0.3  # relative, in some fixed effect: more than a few rounds leave between two runs to one solution
 _UNEXPLAINED = 0.3  # the share of the pooled residuals' squares that a step function must explain to raise doubt
-_MOST_ROWS, _ROWS_BY_STEP, _MOST_STEPS = 2000, 8, 12  # of that function
+_MOST_ROWS = 2000  # to which that function is fitted
+_ROWS_BY_STEP = 8
+_MOST_STEPS = 12
 
 
 class _Tried(NamedTuple):
@@ -57,7 +61,8 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
 
 def better_start(nesting: Nesting, estimate: Estimate, given: Held) -> Start | None:
     """Where the pooled search leads, if that is a clearly better fit than any near the estimate."""
-    model, held = nesting.model, estimate.held
+    model = nesting.model
+    held = estimate.held
     beta = estimate.x[: model.space.n_fixed]
     residual = model.equations.y - model.equations.mean(0)
     residuals = model.rows.evaluate([residual], estimate.x)[0]
@@ -80,17 +85,17 @@ def better_start(nesting: Nesting, estimate: Estimate, given: Held) -> Start | N
 def _lacks_fit(model: CompiledModel, residuals: Array) -> bool:
     """Whether the pooled residuals still follow one of the curve's covariates."""
     for outcome in range(len(model.spec.outcomes)):
-        own = (model.rows.outcome == outcome).nonzero()[0]
-        own = own[:: 1 + len(own) // _MOST_ROWS]
-        n_bins = min(max(len(own) // _ROWS_BY_STEP, 2), _MOST_STEPS)
-        squares = residuals[own] @ residuals[own]
-        bins = np.arange(len(own)) * n_bins // len(own)
+        entries = (model.rows.outcome == outcome).nonzero()[0]
+        entries = entries[:: 1 + len(entries) // _MOST_ROWS]
+        n_bins = min(max(len(entries) // _ROWS_BY_STEP, 2), _MOST_STEPS)
+        squares = residuals[entries] @ residuals[entries]
+        bins = np.arange(len(entries)) * n_bins // len(entries)
         for covariate in covariates(model, outcome):
             if not isinstance(covariate.value, str) or model.space.q and model.rows.is_constant_within(covariate):
                 continue  # a dose or a subject's own value, with which the random effects go too
-            ordered = residuals[own[model.rows.values(covariate)[own].argsort(kind="stable")]]
+            ordered = residuals[entries[model.rows.values(covariate)[entries].argsort(kind="stable")]]
             explained = (np.bincount(bins, ordered) ** 2 / np.bincount(bins)).sum()
-            if explained > (_UNEXPLAINED + n_bins / len(own)) * squares:
+            if explained > (_UNEXPLAINED + n_bins / len(entries)) * squares:
                 return True
     return False
 
@@ -112,7 +117,7 @@ def _best_rival(nesting: Nesting, rivals: list[Array], given: Held, held: Held) 
     for other in tried[1:]:
         if _standing(model, other) > _standing(model, best) + _RIVAL_MARGIN:
             best = other
-    return replace(best.start, notes=[*_other_solutions(model, best, tried)][:1])
+    return replace(best.start, notes=list(islice(_other_solutions(model, best, tried), 1)))
 
 
 def _standing(model: CompiledModel, tried: _Tried) -> float:
@@ -123,7 +128,7 @@ def _standing(model: CompiledModel, tried: _Tried) -> float:
 
 def _other_solutions(model: CompiledModel, best: _Tried, tried: list[_Tried]) -> Iterator[str]:
     p = model.space.n_fixed
-    for other in sorted(tried, key=lambda own: -own.llf):
+    for other in sorted(tried, key=lambda one: -one.llf):
         is_apart = not np.allclose(other.x[:p], best.x[:p], rtol=_APART, atol=0)
         if is_apart and other.llf > best.llf - _RIVAL_MARGIN and model.space.is_within_bounds(other.x):
             gain = other.llf - best.llf

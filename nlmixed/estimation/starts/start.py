@@ -25,7 +25,8 @@ SCORING_STEPS = 2  # the first is from D = 0
 _EXACT_FIT = 1e-28  # residual squares, over the response's, that are all rounding
 _EXACT_WITHIN = 1e-12  # the same for the sd within groups, over the whole residual sd
 _FEWEST_DEGREES = 5  # of freedom within groups, for an sd that is better than a guess
-_GUESSED_SHARE, _LEAST_SHARE = 0.7, 1e-6  # of the whole residual sd, for that within groups
+_GUESSED_SHARE = 0.7  # of the whole residual sd, for that within groups
+_LEAST_SHARE = 1e-6
 _SPREADS = (0.1, 0.5, 1, 2)  # in log, of the moves that tell a poor start from a model that no start identifies
 
 
@@ -49,10 +50,16 @@ def resume(nesting: Nesting, x: Array, u: Array, held: Held) -> Start:
     return Start(x, u, diagnosis.solved(nesting, x, b, newton.can_profile(nesting, held)))
 
 
+def require_enough_rows(nesting: Nesting) -> None:
+    n = nesting.model.rows.n
+    if n <= nesting.p:
+        raise DataError(f"There are {n} observations for {nesting.p} fixed effects. Use fewer terms.")
+
+
 def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -> Start:
-    model, space = nesting.model, nesting.model.space
-    if model.rows.n <= nesting.p:
-        raise DataError(f"There are {model.rows.n} observations for {nesting.p} fixed effects. Use fewer terms.")
+    model = nesting.model
+    space = model.space
+    require_enough_rows(nesting)
     is_linear = model.equations.is_linear and model.equations.is_gaussian
     known = {k: v for k, v in (model.given_starts | given | held).items() if k >= space.theta.stop}
     x = space.impose(space.default(), known)
@@ -66,19 +73,26 @@ def from_fixed_effects(nesting: Nesting, beta: Array, given: Held, held: Held) -
         _refuse_if_structural(solution, held)
     identifiability.check_absorbed(solution, held)
 
-    x = _with_error_scale(solution, known)
     profile = newton.can_profile(nesting, held)
-    has_quick_newton = model.equations.is_linear and nesting.has_analytic_hessian
-    if has_quick_newton and profile and not known and all(k < space.n_fixed for k in given):
-        # Newton's method needs only D / sigma^2, which one step from the solution at hand gives well enough.
-        x = scored(solution.with_multiplier(math.exp(x[space.sigmas[0]] - solution.x[space.sigmas[0]])))
-    else:
-        for _ in range(SCORING_STEPS if space.q else 0):
-            x = scored(_solved(linear_model, x, False))
+    is_only_fixed_known = not known and all(k < space.n_fixed for k in given)
+    x = _with_variances(solution, known, profile and is_only_fixed_known)
     x = with_given_covariances(model, with_moderate_spreads(model, x))
     x = space.impose(x, {k: v for k, v in (given | held).items() if k >= space.n_fixed})
     solution = _best_correlation(_solved(linear_model, x, profile), known)
     return Start(solution.best(is_linear), None if is_linear else np.zeros(model.rows.n_effects), solution)
+
+
+def _with_variances(solution: Solution, known: Held, is_scale_free: bool) -> Array:
+    """The errors' scale, and then D by scoring. If it `is_scale_free`, no variance is held or given."""
+    model = solution.model
+    x = _with_error_scale(solution, known)
+    if is_scale_free and model.equations.is_linear and solution.nesting.has_analytic_hessian:
+        # Newton's method needs only D / sigma^2, which one step from the solution at hand gives well enough.
+        sigma = model.space.sigmas[0]
+        return scored(solution.with_multiplier(math.exp(x[sigma] - solution.x[sigma])))
+    for _ in range(SCORING_STEPS if model.space.q else 0):
+        x = scored(_solved(solution.linear_model, x, False))
+    return x
 
 
 def _solved(linear_model: LinearModel, x: Array, profile: bool) -> Solution:
@@ -110,7 +124,8 @@ def _balanced(linear_model: LinearModel, x: Array, known: Held) -> Array:
 
 
 def _with_error_scale(solution: Solution, known: Held) -> Array:
-    model, x = solution.model, solution.x.copy()
+    model = solution.model
+    x = solution.x.copy()
     multiplier = _multiplier_within(solution, known) if model.design.sizes else solution.multiplier
     for k in free_places(model.space.sigmas, known):
         x[k] += math.log(multiplier)
@@ -122,7 +137,8 @@ def _with_error_scale(solution: Solution, known: Held) -> Array:
 
 def _multiplier_within(solution: Solution, known: Held) -> float:
     """Of sigma, from the residuals within the innermost groups where there are enough of those."""
-    model, whole = solution.model, solution.multiplier
+    model = solution.model
+    whole = solution.multiplier
     if model.is_crossed:
         return _GUESSED_SHARE * whole
     starts = model.rows.grouping.entry_starts[-1]
@@ -173,7 +189,8 @@ def _best_correlation(solution: Solution, known: Held) -> Solution:
 
 def other_ranges(model: CompiledModel, x: Array, known: Held) -> list[Array]:
     """x with each range on the grid of its spatial correlation, unless that is `known`."""
-    within, serial = model.correlation.within, model.spec.serial
+    within = model.correlation.within
+    serial = model.spec.serial
     if serial is None or within is None or within.where.start in known:
         return []
     points = []
@@ -185,7 +202,8 @@ def other_ranges(model: CompiledModel, x: Array, known: Held) -> list[Array]:
 
 def _refuse_if_structural(solution: Solution, held: Held) -> None:
     """An error if the fixed effects cannot be told apart here or anywhere near."""
-    model, nesting = solution.model, solution.nesting
+    model = solution.model
+    nesting = solution.nesting
     identifiability.check_aliasing(model, held)
     rng = np.random.default_rng(0)
     for spread in () if model.equations.is_linear else _SPREADS:

@@ -24,10 +24,12 @@ _MOST_ROUNDS = 30
 _SETTLED_BY_SUBJECT = 0.1  # a round's gain in deviance from which Newton's method does better
 _SETBACK_BY_SUBJECT = 1.0  # a loss that the change of the weights cannot explain
 _MODES = 0.1  # their tolerance, in posterior standard deviations
-_EM_STEPS, _EM_TOL = 3, 1e-3  # in a round: more would fit the variances to a curve that is still far off
+_EM_STEPS = 3  # in a round: more would fit the variances to a curve that is still far off
+_EM_TOL = 1e-3
 _PRIOR_SD = 2.0  # of a logarithm
 _LONGEST_STEP = 1.0  # likewise
-_SWING, _DAMPING_FACTOR = 0.1, 10  # one that swings back by so much is damped so many times more
+_SWING = 0.1  # a step that swings back by so much
+_DAMPING_FACTOR = 10  # is damped so many times more
 
 
 class Point(NamedTuple):
