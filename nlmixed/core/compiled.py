@@ -261,8 +261,9 @@ class CompiledModel:
         spec = self.spec.tails
         mixtures = []
         for distribution, block in zip((spec.errors, spec.effects), self.tail_blocks, strict=True):
-            first, second, *_ = *block.working(x), 0.0, 0.0  # it has up to two parameters
-            mixtures.append((distribution._kind, first, second))
+            values = block.working(x)
+            padding = [0.0] * (2 - len(values))  # it has up to two parameters
+            mixtures.append((distribution._kind, *values, *padding))
         return spec.is_shared, *mixtures
 
     def effects(self, x: Array, u: Array, rows: Rows | None = None) -> Array:

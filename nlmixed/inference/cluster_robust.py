@@ -59,7 +59,7 @@ class ClusterRobust:
     def _moments(self, contrasts: Array) -> tuple[Array, Array]:
         """The covariances of the subjects' terms C T' e under the working model.
 
-        That of subject i's with its own is own[i], and with another's it is -shared[i] shared[j]'.
+        That of subject i's with its own is within[i], and with another's it is -shared[i] shared[j]'.
         """
         weights = self.adjusted @ contrasts.T
         squares = np.stack([np.add.reduceat(weights * w[:, None], self.starts) for w in weights.T], axis=1)
@@ -73,15 +73,15 @@ class ClusterRobust:
         (the HTZ test). For one row that is Satterthwaite's rule.
         """
         q = len(contrasts)
-        own, shared = self._moments(contrasts)
+        within, shared = self._moments(contrasts)
         unit = np.linalg.inv(np.linalg.cholesky(contrasts @ self.model_based @ contrasts.T))
-        shares, turn = np.linalg.eigh(unit @ own.sum(axis=0) @ unit.T)
+        shares, turn = np.linalg.eigh(unit @ within.sum(axis=0) @ unit.T)
         if shares.min() < _FULL_LEVERAGE:
             return math.nan, math.nan
         unit = (turn / np.sqrt(shares)).T @ unit  # so that the estimate's mean is I
-        own = unit @ own @ unit.T
+        within = unit @ within @ unit.T
         shared = unit @ shared
-        variance = _spread(own) + _spread_of_pairs(shared) - _spread(shared @ shared.swapaxes(1, 2))
+        variance = _spread(within) + _spread_of_pairs(shared) - _spread(shared @ shared.swapaxes(1, 2))
         wishart_df = q * (q + 1) / variance
         df = wishart_df - q + 1
         return (df, df / wishart_df) if df > 0 else (math.nan, math.nan)

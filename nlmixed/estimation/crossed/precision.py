@@ -71,7 +71,9 @@ class Sparsity:
     @cached_property
     def paths(self) -> Index:
         """(q, entries): the effects that each entry sees."""
-        return np.array(self.cells[:, : self.cells.shape[1] // self.band.n_lags].T, np.intp, order="C")
+        q = self.cells.shape[1] // self.band.n_lags
+        unlagged = self.cells[:, :q]  # the later cells are those of the earlier entries in its band
+        return np.array(unlagged.T, np.intp, order="C")
 
     def by_weights(self, slopes: Array, factor: Array, by_values: Array) -> Array:
         """A derivative in the values of A, as that in the band of W."""
