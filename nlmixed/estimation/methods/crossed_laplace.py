@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from nlmixed.core.equations import Joint
+from nlmixed.core.joint import Joint
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
 from nlmixed.estimation.checks import diagnosis

@@ -13,7 +13,6 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel, Supplied
 from nlmixed.core.space import Array, Held
-from nlmixed.core.variants import with_effects
 from nlmixed.design.matrix import Coefficient
 from nlmixed.design.rows import supplied_column
 from nlmixed.errors import DataError, listing
@@ -112,7 +111,7 @@ class Individuals:
         self.k = k = len(self.unknowns)
         curve = model.equations.pick(substitute(outcome.curve, values) for outcome in model.spec.outcomes)
         self.outputs = (*gradient(curve, self.unknowns), model.equations.y - curve)
-        self.rows = with_effects(model.rows, [k])
+        self.rows = model.rows.with_effects([k])
         sizes = np.diff(model.rows.grouping.entry_starts[0])
         self.refuse(sizes < k, f"has fewer observations than its {k} parameters")
         if sizes.max() == k:

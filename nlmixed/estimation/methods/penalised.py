@@ -10,7 +10,8 @@ import numpy as np
 from nlmixed._kernels.conditional import Density
 from nlmixed.core import variants
 from nlmixed.core.compiled import NORMAL_TAILS, CompiledModel, Supplied
-from nlmixed.core.equations import WEIGHT, Joint
+from nlmixed.core.equations import WEIGHT
+from nlmixed.core.joint import Joint
 from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.estimation.integration.modes import Modes, find_modes, has_linear_effects, higher_modes
