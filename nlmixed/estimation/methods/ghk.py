@@ -74,7 +74,8 @@ class _Objective(JointObjective):
         hessian = None if self.rows is self.rough else self._hessian_from_rough(z, point)
         if hessian is None:
             hessian = differences.second_differences(self.at, z, point.deviance, *self.hessian_steps)
-        self.curvatures = hessian.diagonal()
+        if np.isfinite(hessian).all():
+            self.curvatures = hessian.diagonal()
         return hessian
 
     def _hessian_from_rough(self, z: Array, point: _Point) -> Array | None:

@@ -13,6 +13,7 @@ from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.integration.marginal import Integral
 from nlmixed.estimation.optimise.curvature import Curvature
 from nlmixed.estimation.optimise.joint import JointObjective
+from nlmixed.estimation.optimise.trust_region import Minimum
 
 _SUBJECTS_BY_AXIS = 30  # from so many, the scores' outer product is near the Hessian
 _RIDGE = 0.01  # on that product, in a chart's units: it is singular at a variance of 0
@@ -65,6 +66,10 @@ class MarginalObjective(JointObjective):
         # Where the likelihood is nearly flat, fewer draws can show a saddle that is not there. No step would leave it.
         self.hessian_rule = None
         return super().hessian(z, point)
+
+    def last_hessian(self, minimum: Minimum[Integral]) -> Array:
+        """Under a `hessian_rule` the Monte Carlo error is far larger than that of differences taken one way."""
+        return super().last_hessian(minimum) if self.hessian_rule is None else minimum.hessian
 
     def guess(self, point: Integral) -> Array | None:
         size = self.chart.size

@@ -100,11 +100,11 @@ class JointObjective:
         minimum = trust_region.minimise(self, self.chart.size, maxiter, tol, point, hessian, record=record)
         if not np.isfinite(minimum.hessian).all():
             return Maximum(minimum, np.full((size, size), np.nan), np.empty((size, 0)))
-        in_chart, flat = trust_region.inverse_curvature(self._last_hessian(minimum))
+        in_chart, flat = trust_region.inverse_curvature(self.last_hessian(minimum))
         jacobian = self.chart.jacobian(minimum.z)
         return Maximum(minimum, jacobian @ in_chart @ jacobian.T, jacobian @ flat)
 
-    def _last_hessian(self, minimum: trust_region.Minimum[Any]) -> Array:
+    def last_hessian(self, minimum: trust_region.Minimum[Any]) -> Array:
         """In a narrow valley, differences taken one way can put a standard error off by 1%, so both are taken."""
         steps = self.hessian_steps
         if len(steps) > 1 or not minimum.converged or not _is_collinear(minimum.hessian):
