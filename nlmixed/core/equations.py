@@ -14,7 +14,7 @@ import numpy as np
 
 from nlmixed.core import joint as joints
 from nlmixed.core.error_variance import Fitted, VarianceTerm
-from nlmixed.core.joint import Joint as Joint
+from nlmixed.core.joint import Joint
 from nlmixed.core.observation import NOTHING, Observation
 from nlmixed.core.space import Array, Held, ParameterSpace, Role
 from nlmixed.core.visit_sds import add_sds

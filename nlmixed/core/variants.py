@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -72,11 +71,6 @@ class Responses:
         correlated = copy.copy(self.model.correlated)  # the times are the same, and so is its plan
         correlated.rows = rows
         return self.model.with_data(self.design.with_rows(rows), self.equations, correlated, self.model.stratum)
-
-
-def with_effects(rows: Rows, sizes: Sequence[int]) -> Rows:
-    """The same rows, with this many effects for a group at each level."""
-    return rows.with_effects(sizes)
 
 
 def members(starts: Index, chosen: Index) -> Index:

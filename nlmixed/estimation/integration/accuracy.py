@@ -21,7 +21,9 @@ _CHEAP = 1_000_000  # nodes times rows. Up to here it has the default points, wh
 _SLOW_RULE = 0.1  # an error from which the better rule may be far off too, so that random nodes get a say
 _NOISE_ERRORS = 3  # Monte Carlo errors, by which they must then exceed it
 _CHECK_DRAWS = 500
-_FAR_FINER = 3  # times the points: one such integral, with no gradient, still costs less than the fit
+_FAR_FINER = (3, 2)  # times the points, by preference: one such integral, with no gradient, costs less than the fit
+_MOST_COST = 5e9  # of that integral, roughly, in nanoseconds
+_FAR_OUT = 20  # differential equations take about so many times their nominal cost at such nodes
 _OTHER_GRID = 0.5  # a grid of weights halfway between the usual one's nodes has the opposite error
 
 
@@ -69,12 +71,26 @@ def _error_in_the_tails(model: CompiledModel, x: Array, u: Array, llf: float, n_
 
     Quadrature's error then falls only as 1 / n_points, so a far finer rule still has its share of that.
     """
-    finer = _FAR_FINER * n_points
-    if model.n_dimensions > _MOST_GRID_DIMENSIONS or not marginal.allows(model, finer):
+    joint = JointDensity(model, {})
+    if (finer := _far_finer(joint, n_points)) is None:
         return 0.0
-    found = marginal.whole_integral(JointDensity(model, {}), marginal.quadrature_rule(model, finer), x, u)
+    found = marginal.whole_integral(joint, marginal.quadrature_rule(model, finer), x, u)
     gap = abs(llf + found.deviance / 2)
     return gap * finer / (finer - n_points) if math.isfinite(gap) else 0.0
+
+
+def _far_finer(joint: JointDensity, n_points: int) -> int | None:
+    """The most points that are affordable, or None if those would show no more than the better rule has."""
+    model = joint.model
+    if model.n_dimensions > _MOST_GRID_DIMENSIONS:
+        return None
+    most_cost = _MOST_COST if model.spec.timeline is None else _MOST_COST / _FAR_OUT
+    for factor in _FAR_FINER:
+        finer = factor * n_points
+        n_nodes = finer**model.n_dimensions * marginal.GRID_NODES
+        if marginal.allows(model, finer) and joint.cost(joint.values, n_nodes) < most_cost:
+            return finer
+    return None
 
 
 def one_step(model: CompiledModel, estimate: Estimate, n_points: int) -> Array | None:

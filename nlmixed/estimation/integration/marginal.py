@@ -24,7 +24,7 @@ from nlmixed.estimation.method import lacks_likelihood
 
 MOST_POINTS = 100
 _LEAST_PORTION = 0.05  # of a subject's draws, for one mode: its height tells its mass only roughly
-_GRID_NODES = 10  # about so many nodes of the weights' grid are worth a whole rule
+GRID_NODES = 10  # about so many nodes of the weights' grid are worth a whole rule
 _SEARCH_NODES = 20  # a search for the mode costs about as much as so many nodes
 _POINTS = {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}  # by a subject's effects. With more of those, draws are the default
 _POINTS_WITH_GRID = {1: 15, 2: 9, 3: 5}  # fewer, as each of the weights' nodes takes a whole rule
@@ -157,7 +157,7 @@ def integral(joint: JointDensity, rule: Rule, x: Array, u: Array, with_scores: b
     if density is not None:
         parts = (joint.slopes, joint.curvature, joint.places(x)) if with_scores else (joint.values, None, None)
         arguments = density, *parts, rule, tol, u, summary, scores if with_scores else None
-        n_nodes = (rule.count + _SEARCH_NODES) * (_GRID_NODES if rule.has_grid else 1)
+        n_nodes = (rule.count + _SEARCH_NODES) * (GRID_NODES if rule.has_grid else 1)
         cost = joint.cost(parts[0], n_nodes)
         if integrate.suits_batches(density, rule):
             cost *= density.layout.batched_cost()
