@@ -12,11 +12,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from markup import duration, figure, table
 
 import nlmixed as nm
 from nlmixed.bayes.convergence import bulk_size
 
-CHAINS, WARMUP, DRAWS = 4, 1000, 5000
+CHAINS = 4
+WARMUP = 1000
+DRAWS = 5000
 PRIORS = {"lKe": "normal(-2, 1)", "lKa": "normal(0, 1)", "lCl": "normal(-3, 1)"}
 PRIORS |= {"sd(Subject)": "half_t(3, 1)", "var(Residual)": "inverse_gamma(2, 1)"}
 
@@ -46,17 +49,16 @@ used <- system.time({
   draws <- coda.samples(model, watched, sizes[3], progress.bar = "none")
 })
 write.table(as.matrix(draws)[, watched], arguments[1], row.names = FALSE, col.names = FALSE)
-cat(used[["elapsed"]], used[["user.self"]] + used[["sys.self"]])
+cat(used[["elapsed"]])
 """
 
 
 def with_nlmixed():
     data = nm.datasets.load("Theoph")
-    wall = time.perf_counter()
-    cpu = time.process_time()
+    begin = time.perf_counter()
     model = nm.nlme("conc ~ SSfol(Dose, Time, lKe, lKa, lCl)", data, random="pdDiag(lKa + lCl ~ 1)", groups="Subject")
     posterior = model.sample(DRAWS, WARMUP, CHAINS, PRIORS, seed=1, n_threads=1)
-    return posterior.draws.to_numpy(), time.perf_counter() - wall, time.process_time() - cpu
+    return posterior.draws.to_numpy(), time.perf_counter() - begin
 
 
 def simulated_trial(n=46, phi=0.6, df=8):
@@ -82,11 +84,10 @@ def with_tails_and_correlation():
     data = simulated_trial()
     curves = ["y1 ~ log10(exp(b1 + b2 * week) + exp(b3 * rna0))", "y2 ~ b4 / (1 + exp((b5 - week) / b6))"]
     start = {"b1": 12, "b2": -3, "b3": 1, "b4": 17, "b5": -2, "b6": 1}
-    wall = time.perf_counter()
-    cpu = time.process_time()
+    begin = time.perf_counter()
     model = nm.nlme(curves, data, random="b1 + b4 ~ 1 | id", correlation="AR1", time="week", dist="t", start=start)
     posterior = model.sample(chains=CHAINS, seed=1, n_threads=1)
-    return posterior.draws.to_numpy(), time.perf_counter() - wall, time.process_time() - cpu
+    return posterior.draws.to_numpy(), time.perf_counter() - begin
 
 
 def has_jags():
@@ -100,24 +101,26 @@ def with_jags():
         output = Path(folder, "draws.txt")
         script.write_text(JAGS)
         command = ["Rscript", script, output, *map(str, (CHAINS, WARMUP, DRAWS))]
-        times = subprocess.run(command, capture_output=True, text=True, check=True).stdout
-        return np.loadtxt(output), *map(float, times.split())
+        seconds = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+        return np.loadtxt(output), float(seconds)
 
 
-def report(name, draws, wall, cpu):
-    least = bulk_size(draws.reshape(CHAINS, -1, draws.shape[1])).min()
-    means = " ".join(f"{mean:6.3f}" for mean in draws.mean(axis=0))
-    print(f"{name:8}{least:9.0f}{wall:8.2f}{cpu:8.2f}{least / wall:9.0f}{least / cpu:11.0f}   {means}")
-    return least / np.array([wall, cpu])
+def least_effective_size(draws):
+    return bulk_size(draws.reshape(CHAINS, -1, draws.shape[1])).min()
 
 
 def compare():
-    print(f"\n{'':8}{'min ESS':>9}{'wall s':>8}{'CPU s':>8}{'ESS / s':>9}{'per CPU s':>11}   posterior means")
-    ours = report("nlmixed", *with_nlmixed())
+    runs = {"theophylline, by nlmixed": with_nlmixed()}
     if has_jags():
-        wall, cpu = ours / report("JAGS", *with_jags())
-        print(f"nlmixed gives {wall:.0f} times JAGS's effective draws per second, and {cpu:.0f} times per CPU second.")
+        runs["theophylline, by JAGS"] = with_jags()
+        ours, theirs = (draws for draws, _ in runs.values())
+        gap = np.abs((ours.mean(axis=0) - theirs.mean(axis=0)) / ours.std(axis=0)).max()
+        agreement = f"The two samplers' posterior means differ by at most {gap:.2f} posterior standard deviations."
     else:
-        print("JAGS is skipped: Rscript with the rjags package was not found.")
-    print("Two outcomes with t tails and AR1, on a simulated trial of 46 subjects:")
-    report("nlmixed", *with_tails_and_correlation())
+        agreement = "JAGS is skipped: Rscript with the rjags package was not found."
+    runs["two outcomes with t tails and AR1, by nlmixed"] = with_tails_and_correlation()
+    rows = []
+    for name, (draws, seconds) in runs.items():
+        size = least_effective_size(draws)
+        rows.append([name, duration(seconds), figure(size), figure(size / seconds)])
+    return table(("posterior", "time", "effective draws", "effective draws a second"), rows) + "\n\n" + agreement

@@ -27,7 +27,7 @@ PUBLIC = {
 def public_cases() -> list[Case]:
     """Those whose files are there."""
     return [
-        Case(name, call, formula, pd.read_csv(FOLDER / f"{name}.csv"), args, fit)
+        Case(name, call, formula, pd.read_csv(FOLDER / f"{name}.csv"), args, fit, "lme4")
         for name, (call, formula, args, fit) in PUBLIC.items()
         if (FOLDER / f"{name}.csv").exists()
     ]

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import workloads
+from markup import table
 from peers import timed
 
 import nlmixed as nm
@@ -19,19 +20,25 @@ from nlmixed._kernels import threads
 FLAGS = {"C, -O3": ["-O3"], "C, -O3 -march=native -ffast-math": ["-O3", "-march=native", "-ffast-math"]}
 
 
-def rates() -> dict[str, float | str]:
+def rates() -> dict[str, float]:
     """On one thread. Each result is checked against NumPy's."""
     case = workloads.absorption()
     model = nm.nlme(case.formula, case.data, **case.args)._compiled
-    n, dose, t = model.rows.grouping.n_subjects, case.data.dose.to_numpy(), case.data.t.to_numpy()
-    beta, b = np.array([-2.45, 0.45, -3.2]), np.random.default_rng(0).normal(0, 0.2, (n, 3))
-    x, outputs = np.append(beta, np.ones(4)), (model.equations.mean(), *model.equations.effect_slopes)
+    n = model.rows.grouping.n_subjects
+    dose = case.data.dose.to_numpy()
+    t = case.data.t.to_numpy()
+    beta = np.array([-2.45, 0.45, -3.2])
+    b = np.random.default_rng(0).normal(0, 0.2, (n, 3))
+    x = np.append(beta, np.ones(4))
+    outputs = (model.equations.mean(), *model.equations.effect_slopes)
 
     def with_numpy() -> np.ndarray:
         ke, ka, clearance = np.exp(beta + b).T[:, :, None]
-        over, time = 1 / (ka - ke), t.reshape(n, -1)
+        over = 1 / (ka - ke)
+        time = t.reshape(n, -1)
         scale = dose.reshape(n, -1) * (ke * ka * over / clearance)
-        slow, fast = scale * np.exp(-ke * time), scale * np.exp(-ka * time)
+        slow = scale * np.exp(-ke * time)
+        fast = scale * np.exp(-ka * time)
         f = slow - fast
         return np.array([f, f * (ka * over) - slow * ke * time, fast * ka * time - f * (ke * over), -f]).reshape(4, -1)
 
@@ -51,11 +58,16 @@ def rates() -> dict[str, float | str]:
 
         return run
 
-    found: dict[str, float | str] = {}
+    found = {}
     with tempfile.TemporaryDirectory() as folder, threads.limit(1):
         runs = {"nlmixed": lambda: model.rows.evaluate(outputs, x, b.ravel()), "NumPy": with_numpy}
         runs |= {name: with_c(flags, folder) for name, flags in FLAGS.items() if shutil.which("cc")}
         for name, run in runs.items():
             np.testing.assert_allclose(run(), with_numpy(), rtol=1e-9, atol=1e-11)
             found[name] = len(t) / timed(run).seconds
-    return found | {name: "no C compiler" for name in FLAGS if name not in found}
+    return found
+
+
+def compare() -> str:
+    rows = [[name, f"{rate / 1e6:.0f}"] for name, rate in rates().items()]
+    return table(("curve and gradient by", "million rows a second"), rows)

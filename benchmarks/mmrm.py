@@ -1,4 +1,4 @@
-"""Times a model for repeated measures beside nlme's gls, in CPU seconds: python benchmarks/mmrm.py [--without-r]
+"""A model for repeated measures, its tests, and nlme's gls beside it.
 
 The trial is mmrm's bcva_data if ../shared/data has it, and otherwise a simulated one of its shape. nlme takes over a
 minute on a quarter of it, so it is run once, on the first 250 subjects.
@@ -6,11 +6,6 @@ minute on a quarter of it, so it is run once, on the first 250 subjects.
 
 from __future__ import annotations
 
-import os
-import statistics
-import sys
-import time
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,6 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import peers
+from markup import duration, figure, table
+from peers import timed
 from workloads import Case
 
 import nlmixed as nm
@@ -26,7 +23,6 @@ BCVA = Path(__file__).resolve().parents[2] / "shared" / "data" / "bcva_data.csv"
 FIXED = "BCVA_CHG ~ BCVA_BL + RACE + ARMCD * AVISIT"
 IN_NLME = {"correlation": "corSymm(form = ~ VISITN | USUBJID)", "weights": "varIdent(form = ~ 1 | AVISIT)"}
 SUBJECTS_IN_R = 250
-REPEATS = 7
 
 
 def simulated(subjects: int = 1_000, visits: int = 10) -> pd.DataFrame:
@@ -62,44 +58,29 @@ def tested(fit: Any, df: str) -> object:
     return fit.with_inference(df=df).pvalues
 
 
-def cpu_seconds(run: Callable[[], object]) -> float:
-    times = []
-    for _ in range(REPEATS):
-        begin = time.process_time()
-        run()
-        times.append(time.process_time() - begin)
-    return statistics.median(times)
-
-
-def compare(with_r: bool = True) -> None:
+def compare() -> str:
     trial = pd.read_csv(BCVA) if BCVA.exists() else simulated()
     first = trial[trial["USUBJID"].isin(trial["USUBJID"].unique()[:SUBJECTS_IN_R])]
-    print(f"\n{'bcva_data' if BCVA.exists() else 'A simulated trial'}, unstructured over 10 visits, in CPU time")
-    print("\n| subjects | fit | Satterthwaite, in fits | Kenward-Roger, in fits |\n|---|---|---|---|")
-    for data in (first, trial, simulated(10_000)):
+    name = "`bcva_data`" if BCVA.exists() else "simulated"
+    rows = []
+    beside_nlme = ""
+    for source, data in ((name, first), (name, trial), ("simulated", simulated(10_000))):
         fit = fitted(data)
-        seconds = cpu_seconds(partial(fitted, data))
-        shares = [cpu_seconds(partial(tested, fit, df)) / seconds for df in ("satterthwaite", "kenward-roger")]
-        print(f"| {data['USUBJID'].nunique():,} | {seconds * 1000:.0f} ms | {shares[0]:.2f} | {shares[1]:.2f} |")
-    if with_r:
-        beside_nlme(first)
+        seconds = timed(partial(fitted, data)).seconds
+        tests = [timed(partial(tested, fit, df)).seconds for df in ("satterthwaite", "kenward-roger")]
+        rows.append([source, f"{data['USUBJID'].nunique():,}", *map(duration, [seconds, *tests])])
+        if data is first:
+            beside_nlme = in_nlme(data, seconds, fit.llf)
+    header = ("data", "subjects", "building and fitting", "Satterthwaite's tests", "Kenward and Roger's")
+    return table(header, rows) + "\n\n" + beside_nlme
 
 
-def beside_nlme(data: pd.DataFrame) -> None:
-    before = os.times()
-    (theirs,) = peers.in_r([Case("mmrm", "gls", FIXED, data, IN_NLME)], first_only=True)
-    after = os.times()
+def in_nlme(data: pd.DataFrame, our_seconds: float, our_llf: float) -> str:
+    theirs = peers.in_r(Case("mmrm", "gls", FIXED, data, IN_NLME))
     if isinstance(theirs, str):
-        print(f"\nnlme was skipped: {theirs}")
-        return
-    # The lesser of R's own clock and its process's CPU time, which has its start-up too. Windows reports none.
-    in_process = after.children_user + after.children_system - before.children_user - before.children_system
-    seconds = min(theirs.seconds, in_process or theirs.seconds)
-    ratio = seconds / cpu_seconds(partial(fitted, data))
-    gap = fitted(data).llf - theirs.llf
-    print(f"\nnlme's gls on {SUBJECTS_IN_R} subjects: {seconds:.1f} s, which is {ratio:.0f} times as long.")
-    print(f"Our log-likelihood less theirs: {gap:+.4f}")
-
-
-if __name__ == "__main__":
-    compare("--without-r" not in sys.argv[1:])
+        return f"nlme is skipped: {theirs}"
+    return (
+        f"On the {SUBJECTS_IN_R} subjects, nlme's `gls` takes {duration(theirs.seconds)}, which is "
+        f"{figure(theirs.seconds / our_seconds)} times as long. Our log-likelihood less its is "
+        f"{our_llf - theirs.llf:+z.4f}."
+    )

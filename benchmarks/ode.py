@@ -1,18 +1,18 @@
-"""Times fits of differential equations in CPU seconds, beside SciPy and a built-in curve: python benchmarks/ode.py
+"""Fits of differential equations on one thread, beside SciPy and a built-in curve.
 
 The data are simulated. The saturable model has the shape of a well-known test: 120 subjects, each with one bolus and 19
-samples. Each line is a ratio of two times from this run, each the least of a few.
+samples.
 """
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from markup import duration, table
+from peers import timed
 from scipy.integrate import solve_ivp
 
 import nlmixed as nm
@@ -33,15 +33,6 @@ ORAL = {
 FIRST_ORDER = {"depot": "-Ka * depot", "central": "Ka * depot - Cl / V * central"}
 
 
-def seconds(run: Callable[[], Any], repeats: int = 5) -> float:
-    times = []
-    for _ in range(repeats):
-        before = time.process_time()
-        run()
-        times.append(time.process_time() - before)
-    return min(times)
-
-
 def by_lsoda(subjects: np.ndarray) -> list[np.ndarray]:
     """The concentrations, for rows (dose, Vm, Km, V)."""
 
@@ -54,7 +45,7 @@ def by_lsoda(subjects: np.ndarray) -> list[np.ndarray]:
 
 def frame(doses: list[pd.DataFrame], times: np.ndarray, responses: list[np.ndarray]) -> pd.DataFrame:
     subjects = [
-        pd.concat([own, pd.DataFrame({"TIME": times, "DV": y})]) for own, y in zip(doses, responses, strict=True)
+        pd.concat([given, pd.DataFrame({"TIME": times, "DV": y})]) for given, y in zip(doses, responses, strict=True)
     ]
     data = pd.concat([rows.assign(ID=k) for k, rows in enumerate(subjects)])
     return data.sort_values(["ID", "TIME"], kind="stable", ignore_index=True)
@@ -87,23 +78,22 @@ def fit(formula: str, data: pd.DataFrame, **options: Any) -> None:
     assert results.converged and np.isfinite(results.bse_fe).all()
 
 
-def report(what: str, ours: float, other: float) -> None:
-    print(f"{what:<68}{ours:7.3f} s /{other:7.3f} s = {ours / other:5.1f}", flush=True)
-
-
-def main() -> None:
+def compare() -> str:
     solved = partial(fit, "DV ~ central / V", events=True)
     linear = partial(solved, ode=FIRST_ORDER, **ORAL)
     small = oral(50, 3)
-    base = seconds(partial(linear, small))
-    built_in = seconds(partial(fit, "DV ~ oral1(ID, TIME, AMT, Ka, V, Cl)", small, **ORAL))
-    report("a linear system / its built-in curve", base, built_in)
-    report("500 subjects / 50", seconds(partial(linear, oral(500, 3)), 2), base)
-    report("30 doses / 3", seconds(partial(linear, oral(50, 30)), 2), base)
     data, subjects = saturable()
-    whole = seconds(partial(solved, data, **SATURABLE))
-    report("a saturable fit / one pass of solve_ivp (LSODA, 1e-6)", whole, seconds(partial(by_lsoda, subjects)))
-
-
-if __name__ == "__main__":
-    main()
+    base = timed(partial(linear, small)).seconds
+    built_in = timed(partial(fit, "DV ~ oral1(ID, TIME, AMT, Ka, V, Cl)", small, **ORAL)).seconds
+    more_subjects = timed(partial(linear, oral(500, 3))).seconds
+    more_doses = timed(partial(linear, oral(50, 30))).seconds
+    nonlinear = timed(partial(solved, data, **SATURABLE)).seconds
+    one_pass = timed(partial(by_lsoda, subjects)).seconds
+    fits = [
+        ("a linear system, with 50 subjects and 3 doses", base, "the built-in curve `oral1`", built_in),
+        ("the same with 500 subjects", more_subjects, "the first row", base),
+        ("the same with 30 doses", more_doses, "the first row", base),
+        ("saturable elimination, 120 subjects", nonlinear, "one pass of `solve_ivp` (LSODA, 1e-6)", one_pass),
+    ]
+    rows = [[name, duration(ours), other, duration(its), f"{ours / its:.1f}"] for name, ours, other, its in fits]
+    return table(("fit", "time", "beside", "its time", "times as long"), rows)

@@ -9,7 +9,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +17,8 @@ import numpy as np
 from workloads import Case
 
 BUDGET = 1.0  # seconds of repeats, for whatever is quicker than that
+LEAST_RUNS = 4  # of which the first only warms up
+LONG = 10.0  # seconds, after which nothing is repeated: warming up is nothing beside them
 
 
 class Timing(NamedTuple):
@@ -25,30 +27,30 @@ class Timing(NamedTuple):
 
 
 def timed(run: Callable[[], Any]) -> Timing:
-    """The median of warm runs. One that takes over 10 budgets is run once, as warming up is nothing beside it."""
+    """The median of warm runs. time_in_r.R has the same rule."""
     times: list[float] = []
-    while len(times) < 4 and sum(times) < 10 * BUDGET or sum(times[1:]) < BUDGET and sum(times) < 10 * BUDGET:
+    while sum(times) < LONG and (len(times) < LEAST_RUNS or sum(times[1:]) < BUDGET):
         begin = time.perf_counter()
         llf = run()
         times.append(time.perf_counter() - begin)
     return Timing(statistics.median(times[1:] or times), llf)
 
 
-def in_r(cases: Sequence[Case], first_only: bool = False) -> list[Timing | str]:
-    """nlme, or lme4 for its own terms, with their default controls. `first_only` times library(nlme) with one fit."""
+def in_r(case: Case, first_only: bool = False) -> Timing | str:
+    """By the case's R package, with its default controls. `first_only` times the package's loading with one fit."""
     if not shutil.which("Rscript"):
-        return ["R is not installed"] * len(cases)
+        return "R is not installed"
+    request = {"package": case.r_package, "call": case.call, "formula": case.formula, "args": case.args}
+    request |= {"reml": case.fit.get("reml"), "budget": BUDGET, "least_runs": LEAST_RUNS, "long": LONG}
+    request["first_only"] = first_only
     with tempfile.TemporaryDirectory() as folder:
-        for k, case in enumerate(cases, 1):
-            case.data.to_csv(Path(folder, f"{k}.csv"), index=False)
-        listed = [{"call": c.call, "formula": c.formula, "args": c.args, "reml": c.fit.get("reml")} for c in cases]
-        Path(folder, "cases.json").write_text(json.dumps(listed))
+        case.data.to_csv(Path(folder, "data.csv"), index=False)
+        Path(folder, "case.json").write_text(json.dumps(request))
         script = Path(__file__).with_name("time_in_r.R")
-        budget = "first" if first_only else str(BUDGET)
-        done = subprocess.run(["Rscript", script, folder, budget], capture_output=True, text=True, check=False)
+        done = subprocess.run(["Rscript", script, folder], capture_output=True, text=True, check=False)
     if done.returncode:
-        return ["R needs the packages nlme and jsonlite"] * len(cases)
-    return [found.get("error") or Timing(found["seconds"], found["llf"]) for found in json.loads(done.stdout)]
+        return " ".join(done.stderr.split())
+    return Timing(*map(float, done.stdout.split()))
 
 
 def in_mixedlm_rs(case: Case) -> Timing | str:
@@ -73,5 +75,7 @@ def in_pynlme(case: Case) -> Timing | str:
         ke, ka, clearance = np.exp(phi)
         return x[:, 0] * ke * ka / (clearance * (ka - ke)) * (np.exp(-ke * x[:, 1]) - np.exp(-ka * x[:, 1]))
 
-    x, y, groups = case.data[["dose", "t"]].to_numpy(), case.data.y.to_numpy(), case.data.id.to_numpy()
+    x = case.data[["dose", "t"]].to_numpy()
+    y = case.data.y.to_numpy()
+    groups = case.data.id.to_numpy()
     return timed(lambda: pynlme.nlmefit(x, y, groups, None, curve, np.array(case.args["start"]), compat="r")[2].logl)

@@ -1,40 +1,34 @@
-# Called by peers.py with a folder of cases and the seconds to spend on each. Prints the timings as JSON.
-# With "first" in place of the seconds, it times the loading of nlme together with one fit.
-begin <- Sys.time()
-suppressMessages(library(nlme))
-loading <- as.numeric(Sys.time() - begin, units = "secs")
-suppressMessages(library(jsonlite))
+# Called by peers.py with a folder that holds a case and its data. Prints the seconds and the log-likelihood.
 folder <- commandArgs(TRUE)[1]
-is_first <- commandArgs(TRUE)[2] == "first"
-budget <- if (is_first) Inf else as.numeric(commandArgs(TRUE)[2])
+case <- jsonlite::fromJSON(file.path(folder, "case.json"), simplifyVector = FALSE)
+data <- read.csv(file.path(folder, "data.csv"), stringsAsFactors = TRUE)
+since <- function(begin) as.numeric(Sys.time() - begin, units = "secs")
 code <- function(text) eval(parse(text = text), globalenv())
 
-is_lmer <- function(case) case$call == "lme" && grepl("(1 |", case$formula, fixed = TRUE)
+begin <- Sys.time()
+suppressMessages(library(case$package, character.only = TRUE))
+loading <- since(begin)
 
-fit <- function(case, data) {
-  if (case$call == "glmm") return(lme4::glmer(code(case$formula), data, case$args$family))
-  if (is_lmer(case)) return(lme4::lmer(code(case$formula), data, REML = case$reml))
+fit <- function() {
+  formula <- code(case$formula)
+  if (case$package == "ordinal") return(clmm(formula, data = data))
+  if (case$package == "lme4" && case$call == "glmm") return(glmer(formula, data, case$args$family))
+  if (case$package == "lme4") return(lmer(formula, data, REML = case$reml))
   args <- lapply(case$args, function(a) if (is.character(a)) code(a) else unlist(a))
+  if (case$package == "glmmTMB") return(do.call("glmmTMB", c(list(formula, data = quote(data)), args)))
   if (!is.null(case$reml)) args$method <- if (case$reml) "REML" else "ML"
   if (grepl("phenoModel", case$formula)) args <- c(args, na.action = na.pass, naPattern = ~ !is.na(conc))
-  do.call(case$call, c(list(code(case$formula), data = data), args))
+  do.call(case$call, c(list(formula, data = data), args))
 }
 
-time <- function(case, k) {
-  data <- read.csv(file.path(folder, paste0(k, ".csv")), stringsAsFactors = TRUE)
-  if (case$call == "glmm" || is_lmer(case)) loadNamespace("lme4")
-  times <- numeric()
-  while ((length(times) < 4 || sum(times[-1]) < budget) && sum(times) < 10 * budget) {
-    begin <- Sys.time()
-    result <- suppressWarnings(suppressMessages(fit(case, data)))
-    times <- c(times, as.numeric(Sys.time() - begin, units = "secs"))
-    if (is_first) return(list(seconds = loading + times, llf = c(logLik(result))))
-  }
-  list(seconds = median(if (length(times) > 1) times[-1] else times), llf = c(logLik(result)))
+times <- numeric()
+repeat {
+  begin <- Sys.time()
+  result <- suppressWarnings(suppressMessages(fit()))
+  times <- c(times, since(begin))
+  has_enough <- length(times) >= case$least_runs && sum(times[-1]) >= case$budget
+  if (case$first_only || has_enough || sum(times) >= case$long) break
 }
-
-cases <- fromJSON(file.path(folder, "cases.json"), simplifyVector = FALSE)
-found <- lapply(seq_along(cases), function(k) {
-  tryCatch(time(cases[[k]], k), error = function(e) list(error = gsub("\\s+", " ", conditionMessage(e))))
-})
-cat(toJSON(found, auto_unbox = TRUE, digits = 10))
+warm <- if (length(times) > 1) times[-1] else times
+seconds <- if (case$first_only) loading + times else median(warm)
+cat(format(c(seconds, logLik(result)), digits = 15))

@@ -25,6 +25,7 @@ class Case:
     data: pd.DataFrame
     args: dict[str, Any]
     fit: dict[str, Any] = field(default_factory=dict)
+    r_package: str = "nlme"
 
     def run(self, **options: Any) -> float:
         """Builds the model, fits it, finds all standard errors, and returns the log-likelihood."""
@@ -52,7 +53,8 @@ def _frame(y: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
 
 
 def linear(n: int = 20_000) -> Case:
-    rng, t = np.random.default_rng(1), np.arange(10.0)
+    rng = np.random.default_rng(1)
+    t = np.arange(10.0)
     level, slope = rng.multivariate_normal([2, 0.5], [[1, 0.1], [0.1, 0.09]], n).T[:, :, None]
     return Case("linear", "lme", "y ~ t", _frame(rng.normal(level + slope * t), t=t), {"random": "~ t | id"})
 
@@ -72,7 +74,9 @@ def growth(n: int = 1_000, visits: int = 10) -> Case:
     rng = np.random.default_rng(3)
     t = np.linspace(14, 84, visits) + rng.uniform(-20, 20, (n, visits)) / visits
     top, middle = rng.normal([19, 55], [2.5, 2], (n, 2)).T[:, :, None]
-    mean, errors, links = top / (1 + np.exp((middle - t) / 8)), rng.normal(size=t.shape), 0.9 ** np.diff(t)
+    mean = top / (1 + np.exp((middle - t) / 8))
+    errors = rng.normal(size=t.shape)
+    links = 0.9 ** np.diff(t)
     for k in range(1, visits):
         errors[:, k] = links[:, k - 1] * errors[:, k - 1] + (1 - links[:, k - 1] ** 2) ** 0.5 * errors[:, k]
     args = {"fixed": "Asym + xmid + scal ~ 1", "random": "Asym + xmid ~ 1 | id", "start": [18, 52, 7.5]}
@@ -82,17 +86,21 @@ def growth(n: int = 1_000, visits: int = 10) -> Case:
 
 
 def counts(n: int = 5_000) -> Case:
-    rng, t, arm = np.random.default_rng(4), np.arange(8) / 7, np.arange(n)[:, None] % 2
+    rng = np.random.default_rng(4)
+    t = np.arange(8) / 7
+    arm = np.arange(n)[:, None] % 2
     level, slope = rng.normal([1, 0], [0.6, 0.4], (n, 2)).T[:, :, None]
     data = _frame(rng.poisson(np.exp(level + (slope - 0.3 * arm) * t)), t=t, arm=arm)
-    return Case("counts", "glmm", "y ~ t * arm + (1 + t | id)", data, {"family": "poisson"})
+    return Case("counts", "glmm", "y ~ t * arm + (1 + t | id)", data, {"family": "poisson"}, r_package="lme4")
 
 
 def viral_load(n: int = 50) -> Case:
     """The design of Wang (2015), section 4.2."""
-    rng, week = np.random.default_rng(5), np.array([0, 2, 7, 10, 14, 28, 56, 84, 168, 196]) / 7
+    rng = np.random.default_rng(5)
+    week = np.array([0, 2, 7, 10, 14, 28, 56, 84, 168, 196]) / 7
     first, fourth = rng.multivariate_normal([12, 16.9], [[1, 0.5], [0.5, 4]], n).T[:, :, None]
-    errors, rna0 = rng.multivariate_normal([0, 0], [[0.5, -0.2], [-0.2, 5]], (n, 10)), rng.normal(5, 0.6, (n, 1))
+    errors = rng.multivariate_normal([0, 0], [[0.5, -0.2], [-0.2, 5]], (n, 10))
+    rna0 = rng.normal(5, 0.6, (n, 1))
     y = np.log10(np.exp(first - 2.7 * week) + np.exp(1.3 * rna0)) + errors[..., 0]
     data = _frame(y, cd4=fourth / (1 + np.exp((-1.7 - week) / 1.3)) + errors[..., 1], week=week, rna0=rna0)
     formula = ["y ~ log10(exp(b1 + b2 * week) + exp(b3 * rna0))", "cd4 ~ b4 / (1 + exp((b5 - week) / b6))"]
