@@ -274,8 +274,8 @@ def build(case, seed):
     if case["family"] != "ordinal":  # whose thresholds take the intercept's place
         truth[names[~names.str.contains(r"\b(?:zi|disp)\.")][: len(fixed)]] = list(fixed.values())
     is_effect, random = names.str.contains(" | ", regex=False), case["random"]
-    truth[is_effect & names.str.startswith("sd(")] = [SD, 0] if random == "zero" else SD
-    truth[is_effect & names.str.startswith("cor(")] = np.nan if random == "zero" else COR
+    truth[is_effect & names.str.startswith("sd(")] = {"zero": [SD, 0], "none": 0}.get(random, SD)
+    truth[is_effect & names.str.startswith("cor(")] = np.nan if random in ("zero", "none") else COR
     truth[names.str.contains("dist.", regex=False)] = TAILS[case["tails"]][1]
     if case["tails"].startswith("skew"):
         truth[is_effect] = np.nan

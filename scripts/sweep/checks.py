@@ -9,10 +9,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sweep_cases import ENV
 
 import nlmixed as nm
+from nlmixed.structures.families import WrittenOut
+from nlmixed.structures.family import Gaussian
 
 
 def _finite(values):
     assert np.isfinite(np.asarray(values, dtype=float)).all(), "not finite"
+
+
+def _first_outcome(fit):
+    return fit.model._compiled.spec.outcomes[0]
+
+
+def _finite_predictions(fit, frame):
+    """A written-out likelihood has no mean, so its outcome's columns are NaN."""
+    if isinstance(_first_outcome(fit).family, WrittenOut):
+        frame = frame["y2"]
+    _finite(frame)
 
 
 def _visits(fit):
@@ -28,10 +41,12 @@ def summary(fit):
 
 
 def predict(fit):
-    new, fitted = _visits(fit), fit.fittedvalues
-    _finite(fit.predict(new, level=0))
+    new = _visits(fit)
+    fitted = fit.fittedvalues
+    _finite_predictions(fit, fit.predict(new, level=0))
     shared = new.index.intersection(fitted.index)
-    expected, found = fitted.loc[shared].to_numpy(), fit.predict(new).loc[shared].to_numpy()
+    expected = fitted.loc[shared].to_numpy()
+    found = fit.predict(new).loc[shared].to_numpy()
     assert_allclose(
         found[~np.isnan(expected)], expected[~np.isnan(expected)], rtol=1e-6 if is_ml(fit) else 0.1, atol=0.01
     )
@@ -40,8 +55,8 @@ def predict(fit):
 def get_prediction(fit):
     for level in (0, None):
         prediction = fit.get_prediction(_visits(fit), level, n_draws=512)
-        _finite(prediction.summary_frame())
-        assert np.all(np.asarray(prediction.se_mean) >= 0)
+        _finite_predictions(fit, prediction.summary_frame())
+        assert not np.any(np.asarray(prediction.se_mean) < 0)
 
 
 def simulate(fit):
@@ -50,14 +65,19 @@ def simulate(fit):
 
 def _residuals(kind):
     def step(fit):
-        assert np.isfinite(np.asarray(fit.residuals(kind))).sum() == fit.nobs
+        residuals = fit.residuals(kind)
+        first = _first_outcome(fit)
+        is_lifetime = first.censoring and not isinstance(first.family, Gaussian)
+        has_none = isinstance(first.family, WrittenOut) or is_lifetime and kind != "quantile"
+        expected = fit.model.data.frame.y2.count() if has_none else fit.nobs
+        assert np.isfinite(np.asarray(residuals)).sum() == expected
 
     step.__name__ = f"{kind} residuals"
     return step
 
 
 def forecast(fit):
-    _finite(fit.forecast(_visits(fit), n_draws=512).summary_frame())
+    _finite_predictions(fit, fit.forecast(_visits(fit), n_draws=512).summary_frame())
 
 
 def impute(fit):
