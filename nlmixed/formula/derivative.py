@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
+from nlmixed.formula.differences import Difference
 from nlmixed.formula.expression import (
     ONE,
     ZERO,
@@ -25,11 +23,6 @@ from nlmixed.formula.expression import (
 from nlmixed.formula.gamma import trigamma
 from nlmixed.formula.operations import ROW_TO_ROW
 
-_STEP = 1e-5  # relative, of a central difference
-_LEAST_SCALE = 1e-100  # an argument under it counts as 0, and gives the step no scale
-_LOST = 1e-8  # a relative difference under it has lost half of its digits to rounding
-_WIDENING = 300  # of such a step: about the root of 1 / _STEP, so that few rounds are needed
-
 
 def times(a: Value, b: Value) -> Expr:
     """A product of the chain rule. A zero factor wins, which settles 0 * log(0) and unused branches."""
@@ -38,32 +31,6 @@ def times(a: Value, b: Value) -> Expr:
     if a.op == "neg":
         return -times(a.args[0], b)
     return -times(a, b.args[0]) if b.op == "neg" else apply("zmul", a, b)
-
-
-@dataclass(frozen=True)
-class _Difference:
-    """The central difference in argument k of a function that could not be traced."""
-
-    function: Callable[..., Any]
-    k: int
-
-    def __call__(self, *args: Any) -> Any:
-        arrays = [np.array(a, float, ndmin=1) for a in np.broadcast_arrays(*args)]
-        size = np.abs(arrays[self.k])
-        step = _STEP * np.where(size > _LEAST_SCALE, size, 1)
-        with np.errstate(all="ignore"):
-            slope, is_lost = self._slope(arrays, step)
-            # An argument that is only passing near 0 gives no scale: widen the step until it clears the rounding.
-            while len(rows := np.flatnonzero(is_lost & (step < _STEP))):
-                step[rows] = np.minimum(_WIDENING * step[rows], _STEP)
-                wider, is_lost[rows] = self._slope([a[rows] for a in arrays], step[rows])
-                slope[rows] = np.where(np.isfinite(wider), wider, slope[rows])
-        return slope
-
-    def _slope(self, arrays: list[Any], step: Any) -> tuple[Any, Any]:
-        k = self.k
-        up, down = (self.function(*arrays[:k], arrays[k] + move, *arrays[k + 1 :]) for move in (step, -step))
-        return (up - down) / (2 * step), np.abs(up - down) < _LOST * np.abs(up)
 
 
 def _log_dnorm(x: Expr) -> Expr:
@@ -114,7 +81,7 @@ def _pass_back(node: Expr, k: int, adjoint: Expr) -> Expr:
     if op in ("exprel", "stirling"):  # exprel's second argument only hands over exp(x)
         return ZERO if k else times(adjoint, apply(op, *args, value=node.value + 1))
     if op == "call":
-        return times(adjoint, apply(op, *args, value=_Difference(node.value, k)))
+        return times(adjoint, apply(op, *args, value=Difference.of(node.value, k)))
     return times(adjoint, _SLOPES[op](args[0], node)) if op in _SLOPES else ZERO
 
 
