@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed.formula.expression import ZERO, Expr, apply, exp, log
-from nlmixed.formula.gamma import log_gamma
+from nlmixed.formula.operations import STIRLING_SHIFT
 from nlmixed.structures.family import LINKS, Array, Family, positive, scipy_law
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL
@@ -81,6 +81,12 @@ class InverseGaussian(Family):
         return rng.wald(np.maximum(mean, np.finfo(float).tiny), sigma**-2)
 
 
+def _beyond_stirling(x: Expr) -> Expr:
+    """lgamma(x) - x log x + x, with no large terms."""
+    leading = x * apply("log1p", STIRLING_SHIFT / x) + (STIRLING_SHIFT - 0.5) * log(x + STIRLING_SHIFT)
+    return leading + apply("stirling", x, value=0) + (math.log(2 * math.pi) / 2 - STIRLING_SHIFT)
+
+
 class Beta(Family):
     """Proportions with the variance mean (1 - mean) / (1 + phi)."""
 
@@ -102,8 +108,12 @@ class Beta(Family):
         return share + rest - log(1 + shape)
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
-        a, b = (shape * exp(share) for share in self._logs(eta))
-        return (a - 1) * log(y) + (b - 1) * apply("log1p", -y) + (log_gamma(shape) - log_gamma(a) - log_gamma(b))
+        """Written so that the log gammas' terms of the size phi log phi, which cancel, are never formed."""
+        total = _beyond_stirling(shape)
+        for log_mean, log_y in zip(self._logs(eta), (log(y), apply("log1p", -y)), strict=True):
+            a = shape * exp(log_mean)
+            total = total + a * (log_y - log_mean) - log_y - _beyond_stirling(a)
+        return total
 
     def _is_valid(self, y: Array, trials: Array) -> NDArray[np.bool_]:
         return (y > 0) & (y < 1)
