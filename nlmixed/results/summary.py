@@ -12,6 +12,7 @@ from nlmixed.errors import ModelError, listing
 from nlmixed.estimation.estimate import Likelihood
 from nlmixed.estimation.integration import accuracy
 from nlmixed.estimation.method import lacks_likelihood
+from nlmixed.inference.leverage import dominated
 from nlmixed.results.description import model_facts, model_title
 from nlmixed.results.inference import InferenceResults
 from nlmixed.results.population import PopulationResults
@@ -163,6 +164,9 @@ class SummaryResults(InferenceResults, VisitResults, PopulationResults):
             notes.append("Some effects have no test or interval: their level has no degrees of freedom left.")
         if self.cov_type == "sandwich" and (n := compiled.rows.grouping.n_subjects) < _FEW_CLUSTERS:
             notes.append(f"With only {n} clusters the sandwich standard errors tend to be too small.")
+        if self.cov_type == "sandwich" and (places := dominated(compiled, self._estimate)):
+            names = listing([self._names[k] for k in places])
+            notes.append(f"Sandwich errors are too small for an effect that rests mostly on one cluster: {names}.")
         if self.cov_type == "CR2" and (unseen := [self._names[k] for k in self._cluster_robust.unseen]):
             notes.append(f"CR2 errors are too small for an effect that rests on one cluster alone: {listing(unseen)}.")
         parts = zip(("errors", "random effects"), self._inflations, (True, compiled.space.q), strict=True)
