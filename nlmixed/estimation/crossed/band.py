@@ -68,6 +68,8 @@ class Band:
 
     def solve(self, weights: Array, values: Array, transposed: bool = False) -> Array:
         """W^-1 or W'^-1 times an array (entries, columns)."""
+        if not values.size:  # SciPy's dtbtrs would write out of bounds
+            return values
         if self.n_lags == 1:
             return values / weights
         return np.asarray(dtbtrs(weights.T[::-1], values, uplo="U", trans="N" if transposed else "T")[0])
