@@ -25,6 +25,7 @@ from nlmixed.formula.expression import ZERO, Expr, total
 _MOST_STEPS = 200  # under ten are usual
 _MOST_HALVINGS = 30  # of a step, after which it is lost in rounding
 _ROUNDING = 1e-13  # relative, in g
+_NEAR = 1e-2  # a squared distance from the mode, in posterior standard deviations, within which g is quadratic
 _SLOW = 0.1  # a decrement that falls by less than this factor asks for a fresh curvature
 _LEAST_WEIGHT = 1e-100  # so that its root has a derivative at 0
 _MEMORY = 8  # steps whose changes in the gradient correct that curvature
@@ -175,10 +176,16 @@ class Conditional:
         return None if precision is None else Mode(point, False, precision)
 
     def _along(self, point: Point, step: Array) -> Point | None:
-        """The first of the halved steps at which g does not rise."""
+        """The first of the halved steps at which g does not rise.
+
+        Large counts give g a rounding error far above its own size's. So near the mode the slope may judge instead.
+        """
+        left = -float(step @ point.slope)
         for halvings in range(_MOST_HALVINGS):
             trial = self.at(point.u + step / 2**halvings)
             if trial.value <= point.value + _ROUNDING * (abs(point.value) + self.band.n):
+                return trial
+            if left < _NEAR and math.isfinite(trial.value) and abs(step @ trial.slope) < left:
                 return trial
         return None
 

@@ -66,9 +66,12 @@ class Laplace:
 
     @cached_property
     def score(self) -> Array:
-        """The deviance's gradient in x."""
+        """The deviance's gradient in x.
+
+        g's own slope in u is 0 but for the search's tolerance, which large counts would magnify if it were left out.
+        """
         of_log_det, by_mode = self._log_det_slopes()
-        return of_log_det + self._density_slopes(self._hessian_solve(by_mode) / 2)
+        return of_log_det + self._density_slopes(self._hessian_solve(by_mode / 2 + self.point.slope))
 
     def _slopes(self, terms: list[Expr], multipliers: list[Array]) -> tuple[Array, Array]:
         """Of the sum over entries of the terms times their `multipliers`: the gradients in x and in u."""

@@ -16,6 +16,7 @@ from nlmixed.estimation.optimise.curvature import Curvature, fixed_hessian
 _STEP = 1e-4  # of a difference of analytic gradients, in a chart's units
 _ROUGH = 0.003  # the Hessian's relative asymmetry, past which rounding has spoilt its differences
 _WIDE_STEP = 0.02  # is then taken both ways: errors that are minute beside the random effects need it
+_WIDE_IN_ERRORS = 0.1  # the most of it in standard errors, since the curvature can change much within one
 _COLLINEAR = 0.1  # the least eigenvalue of a scaled Hessian, whose inverse magnifies a difference's error tenfold
 _STALE = 20.0  # the factor by which an axis may be too long or too short for a difference's step
 
@@ -70,7 +71,8 @@ class JointObjective:
             return np.full((len(z), len(z)), np.nan)
         rows = trust_region.differenced(self.nearby_gradient, z, here, self.hessian_steps)
         if _asymmetry(rows) > _ROUGH:
-            wider = trust_region.differenced(self.nearby_gradient, z, here, (_WIDE_STEP, -_WIDE_STEP))
+            wide = np.clip(_WIDE_IN_ERRORS * np.sqrt(2 / (np.abs(rows.diagonal()) + 1)), _STEP, _WIDE_STEP)
+            wider = trust_region.differenced(self.nearby_gradient, z, here, (wide, -wide))
             rows = min(rows, wider, key=_asymmetry)
         return (rows + rows.T) / 2
 

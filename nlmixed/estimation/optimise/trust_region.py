@@ -92,17 +92,18 @@ def approach(
 
 
 def differenced(
-    gradient: Callable[[Array], Array | None], z: Array, here: Array, steps: Iterable[float], first: int = 0
+    gradient: Callable[[Array], Array | None], z: Array, here: Array, steps: Iterable[float | Array], first: int = 0
 ) -> Array:
     """Rows of derivatives of `gradient` along each axis from `first`: the mean of the differences with these steps.
 
-    Where there is no gradient a step away, the opposite step is taken.
+    A step may have a length for each axis. Where there is no gradient a step away, the opposite step is taken.
     """
     found = []
     for step in steps:
         rows = np.full((len(z) - first, len(here)), np.nan)
-        for row, axis in zip(rows, np.eye(len(z))[first:], strict=True):
-            for h in (step, -step):
+        lengths = np.full(len(z), step)
+        for row, axis, length in zip(rows, np.eye(len(z))[first:], lengths[first:], strict=True):
+            for h in (length, -length):
                 if (there := gradient(z + h * axis)) is not None:
                     row[:] = (there - here) / h
                     break

@@ -13,7 +13,8 @@ from nlmixed.core.space import Array, Held
 from nlmixed.design.response import threshold_design
 from nlmixed.errors import ModelError
 from nlmixed.estimation.checks import diagnosis
-from nlmixed.estimation.integration.marginal import marginal_log_likelihood
+from nlmixed.estimation.integration import marginal
+from nlmixed.estimation.integration.joint_density import JointDensity
 from nlmixed.estimation.linear.nesting import Nesting, free_places
 from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.starts import pooled, search, start
@@ -32,6 +33,8 @@ _SETTLED = 20.0  # a round that gains less has not left the reach of its axes
 _NO_INFORMATION = 1e-10  # relative: along such a direction only the random effects tell the parameters apart
 _INVOLVED = 1e-3  # a parameter's share in such a direction, above rounding
 _DIFFERENCE = 1e-4  # along an axis
+_GROSS = 20.0  # a mean deviance of the rows that no count in the millions has, if its mean is right
+_MOST_MODE_ROUNDS = 20  # each at least about halves a gross misfit
 
 
 def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
@@ -51,9 +54,10 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
         points.append(_pooled_maximum(model, x, known | loadings))
     points = [_with_effects(nesting, point, known) for point in points]
     u = np.zeros(model.rows.n_effects)
-    if given:
-        points.sort(key=lambda point: -marginal_log_likelihood(model, point, u, "laplace")[0].sum())
-    return start.resume(nesting, points[0], u, held)
+    x = min(points, key=lambda point: _laplace(model, point, u)[0]) if given else points[0]
+    if model.space.q and _deviance(model, x) > _GROSS * model.rows.n:
+        x, u = _by_modes(model, x, held | loadings)
+    return start.resume(nesting, x, u, held)
 
 
 def _refuse_shifts(model: CompiledModel, held: Held) -> None:
@@ -152,13 +156,14 @@ class _Pooled:
 
     has_cheap_hessian = False
 
-    def __init__(self, model: CompiledModel, x: Array, places: list[int]) -> None:
+    def __init__(self, model: CompiledModel, x: Array, places: list[int], b: Array | None = None) -> None:
         self.rows = model.rows
+        self.b = b
         self.origin = x
         self.places = places
         deviance = model.equations.row_deviance
         self.outputs = [deviance, *gradient(deviance, [coefficient(k) for k in places])]
-        scores = np.nan_to_num(self.rows.evaluate(self.outputs, x)[1:], posinf=0, neginf=0) / 2
+        scores = np.nan_to_num(self.rows.evaluate(self.outputs, x, b)[1:], posinf=0, neginf=0) / 2
         lengths = np.linalg.norm(scores, axis=1, keepdims=True)
         lengths[lengths == 0] = 1
         values, vectors = np.linalg.eigh((scores / lengths) @ (scores / lengths).T)
@@ -169,7 +174,7 @@ class _Pooled:
     def at(self, z: Array) -> _Point:
         x = self.origin.copy()
         x[self.places] += self.axes @ z
-        sums = self.rows.evaluate(self.outputs, x).sum(axis=1)
+        sums = self.rows.evaluate(self.outputs, x, self.b).sum(axis=1)
         return _Point(x, sums[0] if np.isfinite(sums).all() else math.inf, sums[1:] @ self.axes)
 
     def gradient(self, z: Array, point: _Point) -> Array:
@@ -201,16 +206,18 @@ def _loadings(model: CompiledModel, x: Array, held: Held) -> list[int]:
     return [k for k, is_lost in zip(places, is_confounded, strict=True) if is_lost and k in multipliers]
 
 
-def _pooled_maximum(model: CompiledModel, x: Array, held: Held) -> Array:
+def _pooled_maximum(model: CompiledModel, x: Array, held: Held, b: Array | None = None) -> Array:
+    """Given the random effects b, which by default are 0."""
     places = _pooled_places(model, held)
     for _ in range(_ROUNDS if places else 0):
-        objective = _Pooled(model, x, places)
+        objective = _Pooled(model, x, places, b)
         size = objective.axes.shape[1]
         first = objective.at(np.zeros(size))
         if not size or first.deviance == math.inf:
             break
         by_scores = 2 * model.rows.n * np.eye(size)  # their outer product, on these axes
-        found = trust_region.minimise(objective, size, _STEPS, _TOL, first, by_scores, confirm=False)
+        guess = by_scores if first.deviance < _GROSS * model.rows.n else None
+        found = trust_region.minimise(objective, size, _STEPS, _TOL, first, guess, confirm=False)
         x = found.point.x
         if found.converged and first.deviance - found.point.deviance < _SETTLED:
             break
@@ -225,3 +232,46 @@ def _with_effects(nesting: Nesting, x: Array, known: Held) -> Array:
     x = start.with_given_covariances(model, x)
     theta = model.space.theta
     return model.space.impose(x, {k: value for k, value in known.items() if theta.start <= k < theta.stop})
+
+
+def _by_modes(model: CompiledModel, x: Array, held: Held) -> tuple[Array, Array]:
+    """x and its modes, after rounds that take the modes for the random effects themselves.
+
+    Where the pooled rows fit very badly, as large counts do, their scores overstate the information by any factor. The
+    variances then start near 0, and the fixed effects follow the largest group.
+    """
+    origin = np.zeros(model.rows.n_effects)
+    deviance, u = _laplace(model, x, origin)
+    trial = model.space.impose(_with_wide_effects(model, x), held)
+    for _ in range(_MOST_MODE_ROUNDS):
+        trial_deviance, trial_u = _laplace(model, trial, origin)
+        if not trial_deviance < deviance - _SETTLED:
+            break
+        x = trial
+        u = trial_u
+        deviance = trial_deviance
+        trial = _pooled_maximum(model, x, held, model.effects(x, u))
+    return x, u
+
+
+def _laplace(model: CompiledModel, x: Array, u: Array) -> tuple[float, Array]:
+    """The deviance, and the modes."""
+    if model.is_crossed:
+        from nlmixed.estimation.crossed.laplace import laplace
+
+        crossed = laplace(model, model.equations.joint, x, u)
+        return (math.inf, u) if crossed is None else (crossed.deviance, crossed.point.u)
+    found = marginal.integral(JointDensity(model, {}), marginal.quadrature_rule(model, 1), x, u, False)
+    return found.deviance, found.u
+
+
+def _with_wide_effects(model: CompiledModel, x: Array) -> Array:
+    """Each random effect moves its predictor by at least 1, which is much on the scale of a link."""
+    slopes = model.rows.evaluate(gradient(model.equations.predictor(), model.equations.effects), x)
+    squares = np.square(slopes).mean(axis=1)
+    wanted = np.divide(1, squares, out=np.zeros(len(squares)), where=squares > 0)
+    x = x.copy()
+    for block in model.space.covariances:
+        matrix = block.matrix(x)
+        x[block.where] = block.pattern._project(matrix + np.diag(np.maximum(wanted[block.span] - matrix.diagonal(), 0)))
+    return x
