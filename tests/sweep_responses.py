@@ -36,7 +36,7 @@ def _count(rng, eta):
 
 
 def _overdispersed(rng, eta):
-    return rng.negative_binomial(8, expit(np.log(8) - eta))
+    return rng.negative_binomial(8, expit(np.log(8) - np.minimum(eta, 30)))
 
 
 def _lifetime(rng, eta):

@@ -57,6 +57,12 @@ class PosteriorCriteria(PosteriorBase):
     def _solves_equations(self) -> bool:
         return self._compiled.spec.timeline is not None
 
+    @property
+    def _solutions_by_node(self) -> int:
+        """Separate heavy tails repeat a rule along their grid of weights, which only a solver makes too costly."""
+        has_grid = marginal.grid_of(self._compiled) is not None
+        return marginal.GRID_NODES if has_grid and self._solves_equations else 1
+
     def _integrals(self, points: Iterable[Array], rule: Rule) -> Iterator[marginal.Integral]:
         """Each search for the effects' modes starts from their posterior means, and from any other modes there."""
         start = self._run.draws.u.mean(axis=(0, 1))
@@ -80,7 +86,7 @@ class PosteriorCriteria(PosteriorBase):
         last: tuple[Rule, str] | None = None
         last_deviances = np.empty(0)
         most_nodes = _RANDOM_NODES if self._solves_equations else _MOST_NODES
-        grids = [n for n in _POINTS if n**size <= most_nodes]
+        grids = [n for n in _POINTS if n**size * self._solutions_by_node <= most_nodes]
         for n in grids if len(grids) > 1 else ():
             rule = marginal.quadrature_rule(compiled, n)
             deviances = np.array([found.deviances for found in self._integrals(probes, rule)])
@@ -122,7 +128,7 @@ class PosteriorCriteria(PosteriorBase):
         stand in for the rule. Their error changes little with x, so its mean at some of the points is taken out.
         """
         correction: Array | float = 0.0
-        if self._solves_equations and rule.count > 2 * _ROUGH_NODES:
+        if self._solves_equations and rule.count * self._solutions_by_node > 2 * _ROUGH_NODES:
             some = points[:: math.ceil(len(points) / _CALIBRATIONS)]
             rough = marginal.importance_rule(self._compiled, _ROUGH_NODES, self.seed)
             pairs = zip(self._integrals(some, rule), self._integrals(some, rough), strict=True)

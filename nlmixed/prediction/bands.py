@@ -85,7 +85,7 @@ def widened(
 ) -> Array:
     """Limits that take the variance parameters as known and cover 1 - `drawn_alpha`, moved out as normal ones would."""
     extra = cost.extra_variance
-    share = np.divide(extra, variance, out=np.zeros(len(extra)), where=extra > 0)
+    share = np.divide(extra, variance, out=np.zeros(len(extra)), where=(extra > 0) & (variance > 0))
     ratio = wald.quantile(alpha, cost.df) / wald.quantile(drawn_alpha, np.inf)
     return centre + (limits - centre) * np.sqrt(1 + share) * ratio
 

@@ -10,6 +10,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import DataWarning, warn
 from nlmixed.prediction.targets import Mask, Target
+from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Gaussian
 from nlmixed.structures.latent import Loglogistic
 
@@ -37,9 +38,11 @@ def past_link(model: CompiledModel, target: Target, what: str, applies: Mask | b
 
 def of_mean(model: CompiledModel, target: Target, predictor: Array) -> Reasons:
     """Why a mean is not finite, from its `predictor` on the scale of the link."""
-    is_loglogistic = np.array([isinstance(family, Loglogistic) for family in model.equations.families])
-    is_loglogistic = is_loglogistic[target.rows.outcome]
+    families = model.equations.families
+    is_loglogistic = np.array([isinstance(family, Loglogistic) for family in families])[target.rows.outcome]
+    is_written_out = np.array([isinstance(family, WrittenOut) for family in families])[target.rows.outcome]
     return [
+        ("an outcome that is written as loglik(...) has no mean", is_written_out),
         ("the curve itself is undefined there", np.isnan(predictor)),
         ("the curve itself is infinite there", np.isinf(predictor)),
         ("a log-logistic lifetime has no mean if its scale is 1 or more. Use which='survival'", is_loglogistic),

@@ -106,7 +106,7 @@ def compare(fits, truth, hold):
                 print(f"  {method}: llf is {gap:.4f} under that of {best.method}")
             if shift > (0.3 if is_same and method != "sample" else 1.5) or ratio > (1.2 if is_exact else 1.6):
                 print(f"  {method}: {shift:.2f} standard errors from {best.method}, which differ by {ratio:.2f}")
-    if best is not None:
+    if best is not None and np.isfinite(best.llf):
         low, high = best.conf_int(1e-4).to_numpy().T
         for name in truth.index[((truth < low - 1e-8) | (truth > high + 1e-8)) & (truth != 0)]:
             fall = best.llf - fit_by(best.model, best.method, hold | {name: truth[name]}).llf
@@ -147,6 +147,7 @@ def main(arguments):
     sys.stdout.reconfigure(line_buffering=True)
     warnings.simplefilter("ignore", nm.ConvergenceWarning)
     warnings.simplefilter("error", RuntimeWarning)
+    warnings.filterwarnings("ignore", ".*loglik.*has no mean")
     if arguments == ["units"]:
         return run_units()
     design = list(pairwise(cases.FACTORS | {"method": COSTLY}, cases.is_defined))

@@ -130,7 +130,9 @@ def save(fit):
 
 def plot(name, **options):
     def step(fit):
-        if len(fit.cov_re) or name != "plot_ranef":
+        if name == "plot_ranef" and fit.model._compiled.is_crossed:
+            fit.plot_ranef(level="id")
+        elif len(fit.cov_re) or name != "plot_ranef":
             getattr(fit, name)(**options)
         plt.close("all")
 
