@@ -87,7 +87,7 @@ class KenwardRoger(Satterthwaite):
 def require_suitable(model: CompiledModel, estimate: Estimate, name: str) -> None:
     if not model.equations.is_gaussian:
         remedy = "bootstrap(kind='subject')" if model.spec.lack_of_distribution else "profile() or bootstrap()"
-        raise UnsupportedError(f"df={name!r} is not for models with a family. Use {remedy}.")
+        raise UnsupportedError(f"df={name!r} is not for models with a family or censoring. Use {remedy}.")
     if name == "kenward-roger" and not (model.equations.is_linear and model.spec.tails.is_normal):
         raise UnsupportedError(f"df={name!r} is for linear models with normal errors and effects. Use 'satterthwaite'.")
     if estimate.traits.is_two_stage or not estimate.converged:
