@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib.util
 import math
 import sys
 from typing import Any
@@ -74,10 +73,12 @@ class TableResults(ExplainedVariance):
         --------
         >>> marginaleffects.avg_slopes(results.to_marginaleffects(), by="Sex")  # doctest: +SKIP
         """
-        if importlib.util.find_spec("marginaleffects") is None:
-            raise UnsupportedError("This needs the marginaleffects package: pip install 'nlmixed[marginaleffects]'.")
-        from nlmixed.results.marginal_effects import MarginalEffectsModel
-
+        try:
+            from nlmixed.results.marginal_effects import MarginalEffectsModel
+        except ImportError as error:
+            raise UnsupportedError(
+                "This needs the marginaleffects package, from version 0.6: pip install 'nlmixed[marginaleffects]'."
+            ) from error
         return MarginalEffectsModel(self, level, which, marginal, outcome)
 
 

@@ -37,6 +37,8 @@ def test_a_placeholder_or_a_twin_is_named_wherever_it_is_read(use, label):
     "label", ["Male.", "Male\tmore", "Male\x00", "\x1b[31mMale\x1b[0m", "<b>Male</b>", "**Male**", '"Male"']
 )
 def test_a_label_with_what_copying_leaves_is_a_twin(label):
+    if len(pd.factorize(pd.Series([label, "Male"]))[1]) == 1:
+        pytest.skip("this pandas ends a label at a null character, so the two are one")
     with pytest.warns(nm.DataWarning, match=r"as with \.replace\(.*: 'Male'}\)"):
         nm.gls("distance ~ Sex", TEETH.assign(Sex=TEETH["Sex"].mask(TEETH.index == 0, label)))
 

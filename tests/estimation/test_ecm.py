@@ -106,6 +106,7 @@ def cycle(responses, params, modes, df):
 
 @cut_short
 @pytest.mark.parametrize("missing, df", [((), None), ((3, 8, 9, 40), None), ((), 4)])
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from SLSQP in older SciPy
 def test_each_cycle_is_the_papers(missing, df, monkeypatch):
     monkeypatch.setattr("nlmixed.estimation.methods.ecm._FIRST_MODES", 1e-9)
     data = two_outcomes(missing)

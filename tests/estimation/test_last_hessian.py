@@ -17,7 +17,7 @@ def test_in_a_narrow_valley_the_errors_do_not_depend_on_the_start():
         weights="varPower()",
         start={"Asym": 19, "xmid": 55, "scal": 8, "shape": 1},
     )
-    first = model.fit("laplace")
+    first = model.fit("laplace", tol=1e-12)  # so that both fits end at one point, on different axes
     assert_allclose(model.fit("laplace", start_params=first).bse, first.bse, rtol=3e-4)
 
 

@@ -114,7 +114,7 @@ WIDER = MIXED.but(formula="y ~ x + t")
     ),
     case(
         asked(QUASI, lambda fit: fit.anova(df="satterthwaite")),
-        r"a family\. Use bootstrap\(kind='subject'\)",
+        r"a family or censoring\. Use bootstrap\(kind='subject'\)",
         way(then=by_subject),
     ),
     *(
