@@ -25,6 +25,7 @@ from nlmixed.estimation.starts.start import Start
 
 _FIXED_UNIT = 3.0  # standard errors: a start is seldom further off
 _NEAR = 1.0  # a fall in the deviance within which updates of the rough Hessian learn the true one
+_MOST_FAILED_SEARCHES = 10  # for the mode. Each costs as much as a whole fit, as beside a singular error correlation
 
 
 class _Objective(JointObjective):
@@ -38,10 +39,15 @@ class _Objective(JointObjective):
         self.joint = joint
         self.u = u
         self.precision: Precision | None = None
+        self.failed_searches = 0
 
     def at(self, z: Array) -> Laplace | Point:
         x = self.chart.point(z)
-        return laplace(self.model, self.joint, x, self.u, self.precision) or Point(x)
+        if self.failed_searches >= _MOST_FAILED_SEARCHES:  # so that no step succeeds, and the fit ends unconverged
+            return Point(x)
+        found = laplace(self.model, self.joint, x, self.u, self.precision)
+        self.failed_searches += found is not None and not found.mode_converged
+        return found or Point(x)
 
     def gradient(self, z: Array, point: Laplace) -> Array:
         self.u = point.point.u
