@@ -84,6 +84,7 @@ def print_warning(message, category, *location):
 def notebook():
     """The same settings for every page, and a folder for the files that it writes."""
     matplotlib.use("Agg")
+    plt.close("all")  # one that was left open would be taken for the first block's
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.chdir(folder),

@@ -34,6 +34,7 @@ def written(text):
 
 def test_readme_shows_what_its_code_gives():
     readme = ROOT / "README.md"
+    pages.plt.figure()  # as another test may leave one
     pages.check(readme, pages.run(readme))
 
 
