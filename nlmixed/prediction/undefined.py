@@ -42,7 +42,7 @@ def of_mean(model: CompiledModel, target: Target, predictor: Array) -> Reasons:
     is_loglogistic = np.array([isinstance(family, Loglogistic) for family in families])[target.rows.outcome]
     is_written_out = np.array([isinstance(family, WrittenOut) for family in families])[target.rows.outcome]
     return [
-        ("an outcome that is written as loglik(...) has no mean", is_written_out),
+        (None, is_written_out),  # it has no mean anywhere, as the manual says
         ("the curve itself is undefined there", np.isnan(predictor)),
         ("the curve itself is infinite there", np.isinf(predictor)),
         ("a log-logistic lifetime has no mean if its scale is 1 or more. Use which='survival'", is_loglogistic),

@@ -147,7 +147,6 @@ def main(arguments):
     sys.stdout.reconfigure(line_buffering=True)
     warnings.simplefilter("ignore", nm.ConvergenceWarning)
     warnings.simplefilter("error", RuntimeWarning)
-    warnings.filterwarnings("ignore", ".*loglik.*has no mean")
     if arguments == ["units"]:
         return run_units()
     design = list(pairwise(cases.FACTORS | {"method": COSTLY}, cases.is_defined))

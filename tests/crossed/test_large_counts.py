@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import nlmixed as nm
+from nlmixed.estimation.crossed.conditional import Conditional
+from nlmixed.estimation.starts import rescue
 
 CROSSED = "x + (1 | g) + (1 | h)"
 
@@ -40,3 +42,19 @@ def test_serial_errors_with_no_fixed_effects_have_a_summary():
     fit = nm.lme("y ~ 0 + (1 | g) + (1 | h)", data, correlation="corAR1(form = ~ t | g)").fit()
     assert "corAR1.phi" in str(fit.summary())
     assert np.isfinite(fit.bse).all()
+
+
+def test_a_fit_ends_when_its_searches_for_the_mode_keep_failing(monkeypatch):
+    def never_converged(*args):
+        searches.append(mode(*args))
+        return searches[-1] and searches[-1]._replace(converged=False)
+
+    searches = []
+    mode = Conditional.mode
+    monkeypatch.setattr(Conditional, "mode", never_converged)
+    monkeypatch.setattr(rescue, "MOST_STARTS", 0)
+    data = counts(CROSSED).assign(y=lambda frame: frame.y // 100_000)
+    with pytest.warns(nm.ConvergenceWarning):
+        fit = nm.glmm(f"y ~ {CROSSED}", data, family="poisson").fit()
+    assert not fit.converged
+    assert len(searches) < 15

@@ -23,3 +23,5 @@ def test_an_effect_is_named_when_its_sandwich_is_far_too_small(stretch):
     expected = np.flatnonzero((1 - (shares**2).sum(axis=0)) * 20 / 19 < 2 / 3).tolist()
     assert dominated(fit._compiled, fit._estimate) == expected
     assert expected == ([1] if stretch > 8 else [])
+    is_named = "rests mostly on one cluster: 'x'" in " ".join(str(fit.with_inference("sandwich").summary()).split())
+    assert is_named == bool(expected)
