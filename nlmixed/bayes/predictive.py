@@ -30,7 +30,6 @@ JointDraws = Iterable[tuple[Array, Array]]  # x, and the spherical effects of a 
 _FIRST_SWEEPS = 200  # the warm-up of a chain that starts at the modes
 _MODE_TOLERANCE = 0.1  # posterior sds of the effects: the mode only centres the proposals
 _TUNING_GAIN = 0.1  # how fast the warm-up adapts each subject's stride
-_STRAY = 0.1  # of the draws in one tail: so many may have no value, and the limits still stand
 _SWEEPS = 12  # for one that goes on from the last x
 
 
@@ -183,7 +182,7 @@ class PosteriorPrediction(PredictionBase):
         known = np.count_nonzero(~np.isnan(values), axis=0)
         lowest = np.maximum(np.round(tail * (known + 1)).astype(int) - 1, 0)
         limits = np.take_along_axis(values, np.array([lowest, known - 1 - lowest]), axis=0)
-        return np.where(len(values) - known > _STRAY * tail * len(values), np.nan, limits)
+        return np.where(len(values) - known > bands.STRAY * tail * len(values), np.nan, limits)
 
     @property
     def _mean(self) -> Array:

@@ -24,7 +24,7 @@ from nlmixed.prediction.predictive import Predictive
 
 _ROUNDING = 1e-9  # so that a whole number of draws is not rounded up
 _LEAST_SUBJECT_DF = 3  # since a variance near 0 takes those of a subject's own curve towards 0
-_STRAY = 0.1  # of the draws in a tail: so many may be undefined
+STRAY = 0.1  # of the draws in one tail: so many may be undefined, and the limits still stand
 
 
 class SmallSample(NamedTuple):
@@ -77,7 +77,7 @@ def quantiles(batches: Iterable[Array], n_entries: int, tail: float, n_draws: in
         for end, sign in zip(ends, (1, -1), strict=True):
             end[:] = np.partition(np.vstack([end, sign * draws]), count - 1, axis=0)[:count]
     # Where the curve is undefined for more than a stray draw, a limit would describe only a part of the population.
-    return np.where(failures > _STRAY * count, np.nan, ends.max(axis=1) * [[1], [-1]])
+    return np.where(failures > STRAY * count, np.nan, ends.max(axis=1) * [[1], [-1]])
 
 
 def widened(
