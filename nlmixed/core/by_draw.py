@@ -13,7 +13,7 @@ from nlmixed.core.space import Array
 from nlmixed.design.rows import Rows
 from nlmixed.formula.expression import Expr, coefficient, effect, substitute
 
-_DRAWS_AT_ONCE = 16  # the most that the evaluator takes
+DRAWS_AT_ONCE = 16  # the most that the evaluator takes
 
 
 def at_draws(rows: Rows, outputs: Sequence[Expr], x: Array, b: Array, fixed_moves: Array | None = None) -> Array:
@@ -24,8 +24,8 @@ def at_draws(rows: Rows, outputs: Sequence[Expr], x: Array, b: Array, fixed_move
         program = _with_shared_effects(rows, outputs, len(fixed_moves))
         b = np.vstack([b, fixed_moves])
     values = np.empty((len(outputs), rows.n, b.shape[1]))
-    for first in range(0, b.shape[1], _DRAWS_AT_ONCE):
-        draws = slice(first, first + _DRAWS_AT_ONCE)
+    for first in range(0, b.shape[1], DRAWS_AT_ONCE):
+        draws = slice(first, first + DRAWS_AT_ONCE)
         values[..., draws] = _at_few_draws(rows, program, x, b[:, draws])
     return values
 

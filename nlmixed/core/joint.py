@@ -13,6 +13,7 @@ from nlmixed.design.rows import OUTCOME
 from nlmixed.errors import UnsupportedError
 from nlmixed.formula.derivative import gradient, times
 from nlmixed.formula.expression import ZERO, Expr, by_code, effect, exp, leaves, select, substitute
+from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import LINKS
 
 Effects = tuple[Expr, ...]
@@ -83,8 +84,25 @@ def of_glm(observation: Observation, log_sd: Expr, effects: Effects) -> Joint:
 
 
 def of_density(observation: Observation, effects: Effects) -> Joint:
-    """Any other, with its own Hessian."""
-    return _with_hessian(ZERO, _deviance(observation), effects)
+    """Any other, with its own Hessian along the curve's tangent.
+
+    The curve's own bend is left out, as for the classical families. It can make the Hessian singular at a mode, where
+    Laplace's approximation has a pole, to which a fit would climb.
+    """
+    slopes = gradient(observation.eta, effects)
+    if isinstance(observation.family, WrittenOut) or not leaves(slopes, "effect"):
+        return _with_hessian(ZERO, _deviance(observation), effects)
+    eta = effect(len(effects))  # stands in for the predictor meanwhile
+
+    def along_tangent(term: Expr) -> list[Expr]:
+        *direct, by_eta = gradient(term, [*effects, eta])
+        return [own + times(by_eta, slope) for own, slope in zip(direct, held_slopes, strict=True)]
+
+    held_slopes = [effect(len(effects) + 1 + k) for k in range(len(effects))]
+    firsts = along_tangent(0.5 * _deviance(replace(observation, eta=eta)))
+    curve = {eta: observation.eta, **dict(zip(held_slopes, slopes, strict=True))}
+    h = [substitute(entry, curve) for row, first in enumerate(firsts) for entry in along_tangent(first)[: row + 1]]
+    return Joint(ZERO, _deviance(observation), [ZERO] * len(effects), [ZERO] * len(effects), False, h)
 
 
 def observed(joint: Joint, observation: Observation, effects: Effects, has_independent_errors: bool) -> Joint:

@@ -14,6 +14,7 @@ restricted     REML for a nonlinear curve
 starts/        the first point, and others
 linear/        the linear mixed model, on which the methods lean
 crossed/       the same, and Laplace's method, where groups cross
+censored/      the simulated likelihood of censored rows whose errors go together
 optimise/      Newton's method, its coordinates, and extrapolation
 integration/   the likelihood with the random effects integrated out
 methods/       each method

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -40,9 +41,11 @@ class ArrayFunction:
         self.witness_values = np.empty(0)
 
     def invoke(self, *args: Any) -> Any:
-        args = tuple(arg.copy() if type(arg) is np.ndarray else arg for arg in args)  # it may write to them
-        named = {key: arg for key, arg in zip(self.keys, args, strict=True) if key}
-        return self.function(*(arg for key, arg in zip(self.keys, args, strict=True) if not key), **named)
+        copies = [arg.copy() if type(arg) is np.ndarray else arg for arg in args]  # it may write to them
+        if not any(self.keys):
+            return self.function(*copies)
+        named = {key: arg for key, arg in zip(self.keys, copies, strict=True) if key}
+        return self.function(*(arg for key, arg in zip(self.keys, copies, strict=True) if not key), **named)
 
     def witness(self, probes: Array) -> None:
         """Remembers the values in these rows. A copy cannot protect what a function reads from a module."""
@@ -74,23 +77,30 @@ class ArrayFunction:
     def __call__(self, *args: Any) -> Array:
         if not args:
             return np.array([self.on_one_row()])
-        given = np.array([np.ravel(arg) for arg in np.broadcast_arrays(*args)], float)
-        arrays = np.hstack([given, self.witness_rows])
+        # The evaluator calls it for each block of a few rows, so this is written for a low overhead.
+        shape = np.broadcast(*args).shape
+        n = math.prod(shape)
+        arrays = np.empty((len(args), n + len(self.witness_values)))
+        arrays[:, n:] = self.witness_rows
+        for k, arg in enumerate(args):
+            arrays[k, :n].reshape(shape)[...] = arg
         if self.takes_arrays is None and arrays.shape[1] > 1:
             self.takes_arrays = self._agrees_row_by_row(arrays)
         values = self.on_arrays(arrays) if self.takes_arrays else None
         if values is None:  # if a row is at fault, this finds it
             values = np.array([self.on_one_row(*row) for row in arrays.T])
-        n = given.shape[1]
-        if not np.all(np.abs(values[n:] - self.witness_values) <= _SAME * np.abs(self.witness_values)):
-            raise changed(self.name)
+        for value, expected in zip(values[n:].tolist(), self.witness_values.tolist(), strict=True):
+            if not abs(value - expected) <= _SAME * abs(expected):
+                raise changed(self.name)
         return values[:n]
 
     def on_arrays(self, arrays: Array) -> Array | None:
         """None if it gives no value for each row."""
-        with suppress(Exception), np.errstate(all="ignore"):
-            return np.asarray(self.invoke(*arrays), float).reshape(arrays.shape[1])
-        return None
+        try:
+            with np.errstate(all="ignore"):
+                return np.asarray(self.invoke(*arrays), float).reshape(arrays.shape[1])
+        except Exception:
+            return None
 
     def on_one_row(self, *row: Any) -> float:
         try:

@@ -34,52 +34,61 @@ class Difference:
         return cls(function, (k,))
 
     def __call__(self, *args: Any) -> Array:
-        arrays = [np.array(a, float, ndmin=1) for a in np.broadcast_arrays(*args)]
+        arrays = np.empty((len(args), np.broadcast(*args).size))
+        for k, arg in enumerate(args):
+            arrays[k] = arg
+        if not arrays.size:
+            return np.empty(0)
         with np.errstate(all="ignore"):
             if len(self.arguments) == 1:
                 return self._slope(arrays, self.arguments[0])
-            steps = {k: self._wide_step(arrays, k) for k in set(self.arguments)}
-            return self._nested(arrays, self.arguments, steps)
+            return self._nested(arrays, {k: self._wide_step(arrays, k) for k in set(self.arguments)})
 
-    def _slope(self, arrays: list[Array], k: int) -> Array:
+    def _slope(self, arrays: Array, k: int) -> Array:
         widest = _STEPS[1]
         step = widest * _scale(arrays[k])
         slope, is_lost = self._central(arrays, k, step)
         # An argument that is only passing near 0 gives no scale: widen the step until it clears the rounding.
-        while len(rows := np.flatnonzero(is_lost & (step < widest))):
+        while len(rows := (is_lost & (step < widest)).nonzero()[0]):
             step[rows] = np.minimum(_WIDENING * step[rows], widest)
-            wider, is_lost[rows] = self._central([a[rows] for a in arrays], k, step[rows])
+            wider, is_lost[rows] = self._central(arrays[:, rows], k, step[rows])
             slope[rows] = np.where(np.isfinite(wider), wider, slope[rows])
         return slope
 
-    def _central(self, arrays: list[Array], k: int, step: Array) -> tuple[Array, Any]:
+    def _central(self, arrays: Array, k: int, step: Array) -> tuple[Array, Any]:
         """The slope, and whether it is lost in rounding."""
-        up, down = (self.function(*_moved(arrays, k, move)) for move in (step, -step))
-        return (up - down) / (2 * step), np.abs(up - down) < _LOST * np.abs(up)
+        values = self.function(*_both_ways(arrays, k, step))
+        up = values[: len(step)]
+        rise = up - values[len(step) :]
+        return rise / (2 * step), np.abs(rise) < _LOST * np.abs(up)
 
-    def _wide_step(self, arrays: list[Array], k: int) -> Array:
+    def _wide_step(self, arrays: Array, k: int) -> Array:
         """An argument under 1 gets the step of one of 1, or less if the function bends within that."""
         relative = _STEPS[min(len(self.arguments), max(_STEPS))]
         least = relative * _scale(arrays[k])
         step = np.maximum(least, relative)
-        rows = np.flatnonzero(step > least)
+        rows = (step > least).nonzero()[0]
         slope = np.empty(len(step))
         if len(rows):
-            slope[rows] = self._slope([a[rows] for a in arrays], k)
+            slope[rows] = self._slope(arrays[:, rows], k)
         while len(rows):
-            across, _ = self._central([a[rows] for a in arrays], k, step[rows])
+            across, _ = self._central(arrays[:, rows], k, step[rows])
             is_straight = np.abs(across - slope[rows]) <= _STRAIGHT * np.abs(slope[rows])
+            if is_straight.all():
+                break
             rows = rows[~is_straight]
             step[rows] = np.maximum(step[rows] / _NARROWING, least[rows])
             rows = rows[step[rows] > least[rows]]
         return step
 
-    def _nested(self, arrays: list[Array], arguments: tuple[int, ...], steps: dict[int, Array]) -> Array:
-        if not arguments:
-            return np.asarray(self.function(*arrays))
-        k = arguments[0]
-        up, down = (self._nested(_moved(arrays, k, move), arguments[1:], steps) for move in (steps[k], -steps[k]))
-        return (up - down) / (2 * steps[k])
+    def _nested(self, arrays: Array, steps: dict[int, Array]) -> Array:
+        """From one call of the function, whose overhead is most of the cost."""
+        for k in self.arguments:
+            arrays = _both_ways(arrays, k, steps[k])
+        values = np.reshape(self.function(*arrays), (*[2] * len(self.arguments), -1))
+        for k in reversed(self.arguments):
+            values = (values[0] - values[1]) / (2 * steps[k])
+        return values
 
 
 def _scale(values: Array) -> Array:
@@ -87,5 +96,10 @@ def _scale(values: Array) -> Array:
     return np.where(size > _LEAST_SCALE, size, 1)
 
 
-def _moved(arrays: list[Array], k: int, move: Array) -> list[Array]:
-    return [*arrays[:k], arrays[k] + move, *arrays[k + 1 :]]
+def _both_ways(arrays: Array, k: int, step: Array) -> Array:
+    """All rows with argument k a step up, then all with it a step down. `step` repeats along the rows."""
+    moved = np.concatenate([arrays, arrays], axis=1)
+    by_way = moved[k].reshape(2, -1, len(step))
+    by_way[0] += step
+    by_way[1] -= step
+    return moved

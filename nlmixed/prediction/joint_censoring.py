@@ -16,7 +16,8 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.design.table import Index
 from nlmixed.errors import ModelError
-from nlmixed.estimation.integration.censored_rows import CensoredRows, Simulated
+from nlmixed.estimation.censored.simulator import CensoredRows, Simulated
+from nlmixed.estimation.censored.slots import unpadded
 from nlmixed.prediction.evidence import Evidence, Spread
 from nlmixed.prediction.layout import subject_of_effect
 from nlmixed.prediction.weights import Weights
@@ -47,10 +48,11 @@ def sample_of(model: CompiledModel, x: Array, b: Array, n_draws: int, seed: int)
     """Given all responses, with the parameters at x. A curve is linearised at b only to propose the draws."""
     rows = CensoredRows(model, n_draws, seed, draws_all=True)
     found = _simulated(rows, x, b)
-    order = np.argsort(rows.drawn)
-    values = rows.in_order(rows.censored, found.values)
-    weights = np.broadcast_to(found.scales[order] ** -2.0, found.shares.shape)
-    return Sample(found.shares[order], values, rows.in_order(rows.effects, found.effects), weights)
+    slots = rows.slots
+    values = np.nan_to_num(unpadded(found.values, slots.censored))
+    u = np.nan_to_num(unpadded(found.effects, slots.effects))
+    weights = np.broadcast_to(found.scales[slots.rank] ** -2.0, found.shares.shape)
+    return Sample(found.shares[slots.rank], values, u, weights)
 
 
 class CensoredEvidence(Evidence):

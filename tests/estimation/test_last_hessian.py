@@ -31,5 +31,3 @@ def test_differences_of_a_known_function():
         return Point(z, np.exp(slopes @ z).sum())
 
     assert_allclose(differences.second_differences(at, z, terms.sum()), hessian, atol=5e-4)
-    assert_allclose(differences.curvatures_along_axes(at, z, terms.sum()), hessian.diagonal(), rtol=1e-6)
-    assert_allclose(differences.forward_gradient(at, z, terms.sum(), hessian.diagonal()), terms @ slopes, atol=1e-8)

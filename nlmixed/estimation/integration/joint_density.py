@@ -17,7 +17,7 @@ from nlmixed.core.unfolded import kernel_effects
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ZERO, Expr, coefficient, leaves
 
-_TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
+TAIL_STEP = 1e-4  # of a central difference in a tail parameter's coordinate
 _SUBJECT_COST = 50  # nanoseconds a draw, whatever the rows
 
 
@@ -83,10 +83,10 @@ class JointDensity:
         model = self.model
         moved = []
         for k in self.tail_places:
-            for step in (_TAIL_STEP, -_TAIL_STEP):
+            for step in (TAIL_STEP, -TAIL_STEP):
                 moved.append(model.tails(x + step * (np.arange(len(x)) == k)))
         slopes = self.effects.factor_slopes(x)
-        return Places(len(x), model.correlation.where.start, *slopes, self.tail_places, moved, _TAIL_STEP)
+        return Places(len(x), model.correlation.where.start, *slopes, self.tail_places, moved, TAIL_STEP)
 
     def cost(self, terms: Terms, n_draws: float) -> float:
         """Of one pass over the data, roughly, in nanoseconds."""

@@ -53,7 +53,7 @@ def fit_by(objective_of: Callable[..., MarginalObjective], start: Start, setting
     joint = JointDensity(model, settings.held, settings.options.get("curvature"))
     first = first_integral(joint, start, settings)
     objective = objective_of(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
-    is_far = (rule.count > _COSTLY_NODES or rule.has_grid) and not model.space.skew  # whose start is a coarser maximum
+    is_far = rule.count > _COSTLY_NODES and not model.space.skew  # whose start is a coarser maximum
     guess = _approach(objective, settings) if is_far else None
     estimate = maximise(objective, nesting, settings, [(-first.deviance / 2, first.x)], guess)
     if n_points > 1:
@@ -122,7 +122,7 @@ def _approach(objective: MarginalObjective, settings: Settings) -> Array | None:
     if not near.converged:
         return None
     objective.chart = objective.chart.moved(near.point.x)
-    return near.hessian
+    return objective.turn(near.hessian)
 
 
 def maximise(

@@ -13,25 +13,16 @@ from nlmixed.core.space import Array
 At = Callable[[Array], Any]  # gives the point at z, which has a `deviance`
 
 _FIRST_STEP = 1e-4  # of a gradient's difference
-SECOND_STEP = 5e-4  # a mixed derivative's relative error is of this size, and rounding grows as its inverse square
+_SECOND_STEP = 5e-4  # a mixed derivative's relative error is of this size, and rounding grows as its inverse square
 
 
 def _along_axes(at: At, z: Array, step: float) -> Array:
     return np.array([at(z + move).deviance for move in step * np.eye(len(z))])
 
 
-def forward_gradient(at: At, z: Array, deviance: float, curvatures: Array) -> Array:
-    """From one value for each axis. The Hessian's diagonal at a point nearby takes out the leading error."""
-    return (_along_axes(at, z, _FIRST_STEP) - deviance) / _FIRST_STEP - _FIRST_STEP * curvatures / 2
-
-
-def curvatures_along_axes(at: At, z: Array, deviance: float) -> Array:
-    """The Hessian's diagonal."""
-    return (_along_axes(at, z, SECOND_STEP) + _along_axes(at, z, -SECOND_STEP) - 2 * deviance) / SECOND_STEP**2
-
-
-def second_differences(at: At, z: Array, deviance: float, step: float = SECOND_STEP) -> Array:
+def second_differences(at: At, z: Array, deviance: float) -> Array:
     """The Hessian, from n (n + 3) / 2 values beside the `deviance` at z."""
+    step = _SECOND_STEP
     moves = step * np.eye(len(z))
     ahead = _along_axes(at, z, step) - deviance
     behind = _along_axes(at, z, -step) - deviance

@@ -53,6 +53,15 @@ class JointObjective:
         self.curvature = curvature
         return True
 
+    def turn(self, hessian: Array) -> Array:
+        """Turns the axes to the eigenvectors of a Hessian near their origin, and gives it along those.
+
+        A narrow valley then has an axis of its own, so differences that are taken one way suffice.
+        """
+        curvatures, vectors = np.linalg.eigh(hessian)
+        self.chart = self.chart.turned(vectors)
+        return np.diag(curvatures)
+
     def at(self, z: Array) -> Any:
         raise NotImplementedError
 
