@@ -185,7 +185,8 @@ cdef class Evaluator:
         cdef const double[::1] result
         callback, registers = self.program.functions[function]
         arguments = [np.array(<double[:n]> (self.registers + register * PITCH)) for register in registers]
-        result = np.ascontiguousarray(np.broadcast_to(callback(*arguments), n), float)
+        values = np.asarray(callback(*arguments), float)
+        result = np.ascontiguousarray(values if values.shape == (n,) else np.broadcast_to(values, n))
         copy(out, &result[0], n)
         return 0
 

@@ -16,6 +16,7 @@ cdef class Coordinates:
     cdef readonly index size
     cdef readonly bint is_linear
     cdef readonly object origin, axes
+    cdef object bent_axes
     cdef const double[::1] origin_view
     cdef const double[:, ::1] axes_view
 

@@ -18,6 +18,7 @@ cdef double FLAT = 1e-7  # cannot be told from 0
 cdef double NOISE = 1e-4, RELATIVE_NOISE = 1e-6  # a negative one within these is a difference's error, not a saddle
 # The radius.
 cdef double LEAST_RADIUS = 1e-9, MOST_RADIUS = 1e3  # a step under the first changes a deviance only by rounding
+cdef double NOISY_RADIUS = 1e-5  # a deviance is quadratic within it, so near the minimum only noise refuses such a step
 cdef double SHRINK_REFUSED = 0.25, SHRINK_POOR = 0.5, GROW = 2.5
 cdef double OVERSHOOT = 1.02  # a step that is so near the radius counts as on it
 cdef double WELL_INSIDE = 0.9
@@ -28,6 +29,7 @@ cdef double ROUNDING = 1e-13, LEAST_DEVIANCE = 100  # a deviance's relative erro
 # A costly Hessian.
 cdef double SLOW = 0.4  # a decrement that falls by less than this factor asks for a fresh one
 cdef double UNMOVED = 1e-4  # after so short a step a fresh one still is
+cdef index MOST_UNMOVED = 5  # such steps. One that was differenced across a jump would allow no longer ones, for ever
 cdef double ALIGNED = 0.01  # the least cosine between a step and its miss at which the rank-one update is stable
 cdef double NEAR_ENOUGH = 1e-5  # a decrement that counts as converged when rounding allows no further step
 cdef double CHART_STEP = 1e-5  # of the central differences through a chart that is not linear
@@ -58,13 +60,14 @@ cdef int from_array(double* out, values, index size) except -1:
 
 
 cdef class Coordinates:
-    """x = bend(origin + axes z). A subclass that is not linear gives `bend`."""
+    """x = bend(origin + axes z). A subclass gives `bend`, and the `bent` places of x: all that it reads or changes."""
 
-    def __init__(self, origin, axes, bint is_linear=True):
+    def __init__(self, origin, axes, bent=()):
         self.origin_view = self.origin = np.array(origin, float)
         self.axes_view = self.axes = np.ascontiguousarray(axes, float)
         self.size = self.axes_view.shape[1]
-        self.is_linear = is_linear
+        self.is_linear = not bent
+        self.bent_axes = self.axes[bent].any(axis=0).nonzero()[0] if bent else ()
 
     cdef int locate(self, const double* z, double* x) except -1:
         cdef index n = self.origin_view.shape[0], i
@@ -90,10 +93,12 @@ cdef class Coordinates:
         return x
 
     def jacobian(self, z):
-        if self.is_linear or not self.size:
+        if self.is_linear:
             return self.axes
-        changes = [self.point(z + step) - self.point(z - step) for step in CHART_STEP * np.eye(self.size)]
-        return np.column_stack(changes) / (2 * CHART_STEP)
+        slopes = self.axes.copy()
+        for k, step in zip(self.bent_axes, CHART_STEP * np.eye(self.size)[self.bent_axes]):
+            slopes[:, k] = (self.point(z + step) - self.point(z - step)) / (2 * CHART_STEP)
+        return slopes
 
 
 cdef class Objective:
@@ -247,6 +252,7 @@ cdef class TrustRegion:
     cdef Scratch memory
     cdef index size, most_steps, patience
     cdef index n_slow  # steps that were slow or refused, since the Hessian was found
+    cdef index n_taken  # since then
     cdef double tolerance
     cdef bint confirm
     cdef double* position
@@ -303,7 +309,7 @@ cdef class TrustRegion:
     cpdef int refresh(self) except -1:
         self.objective.curve(self.position, self.curvature)
         self.is_fresh = True
-        self.n_slow = 0
+        self.n_slow = self.n_taken = 0
         self.left_before = INFINITY
         return 0
 
@@ -317,6 +323,7 @@ cdef class TrustRegion:
             return NOT_FINITE
         self.left = self.model.decrement()
         is_done = self.left < self.tolerance
+        is_stuck |= self.radius < NOISY_RADIUS and self.left < NEAR_ENOUGH
         self.n_slow += not self.is_fresh and self.left > SLOW * self.left_before
         if not self.is_fresh and (is_done and self.confirm or self.n_slow > self.patience or is_stuck):
             return REFRESH
@@ -347,6 +354,7 @@ cdef class TrustRegion:
         copy(self.position, self.trial, n)
         self.deviance = reached
         self.n_steps += 1
+        self.n_taken += 1
         self.fall += promised
         self.left_before = self.left
         copy(self.miss, self.gradient, n)
@@ -354,7 +362,7 @@ cdef class TrustRegion:
         self.objective.report()
         if self.objective.has_cheap_hessian:
             self.refresh()
-        elif not (self.is_fresh and length < UNMOVED):
+        elif not (self.is_fresh and length < UNMOVED and self.n_taken <= MOST_UNMOVED):
             self.update(length)
         return True
 

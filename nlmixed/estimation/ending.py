@@ -18,6 +18,7 @@ class Ending(StrEnum):
     NO_VARIANCE = auto()
     SEPARATED = auto()
     UNBOUNDED = auto()
+    SINGULAR = auto()
     UNCONFIRMED = auto()
     SHORT_OF_MAXIMUM = auto()
     EM_TOO_SLOW = auto()
@@ -50,6 +51,10 @@ _SENTENCES = {
     Ending.NO_VARIANCE: "it stopped where some responses have no variance{}",
     Ending.SEPARATED: "there is separation: {}",
     Ending.UNBOUNDED: "the likelihood is unbounded, since {}",
+    Ending.SINGULAR: (
+        "the errors' correlation matrix has become singular, so the data cannot tell it from the rest of the model. "
+        "Use a simpler `correlation`, or fewer random effects"
+    ),
     Ending.UNCONFIRMED: "two importance samples do not agree on the maximum. Use a larger `n_draws`, or method='agq'",
     Ending.SHORT_OF_MAXIMUM: "EM's last point is over half a standard error from the maximum. Leave out refine=False",
     Ending.EM_TOO_SLOW: "EM alone has not met `tol`{}. Leave out refine=False, or raise `tol`",
@@ -57,7 +62,7 @@ _SENTENCES = {
 }
 CONVERGED = Ending.CONVERGED.stop()
 UNSETTLED = (Ending.NO_FIXED_POINT, Ending.MODES_NOT_FOUND, Ending.DRIFTED)  # a method that climbs may do better
-NO_MAXIMUM = (Ending.SEPARATED, Ending.UNBOUNDED)  # no other start or method can
+NO_MAXIMUM = (Ending.SEPARATED, Ending.UNBOUNDED, Ending.SINGULAR)  # no other start or method can
 
 
 def after_steps(converged: bool, n_steps: int, maxiter: int) -> Stop:

@@ -100,7 +100,11 @@ def _from_given_start(nesting: Nesting, settings: Settings, given: Held, beta: A
 def _from_scored_start(nesting: Nesting, settings: Settings, given: Held) -> Estimate:
     from nlmixed.estimation.starts import scored
 
-    first = scored.first_start(nesting, given, settings.held)
+    held = settings.held
+    first = scored.first_start(nesting, given, held)
+    if settings.traits.has_many_nodes and scored.is_far(first):  # Laplace's steps cost far less on so long a way
+        rough = _plain(first, default_settings("laplace", held, tick=settings.tick))
+        first = start.resume(nesting, rough.x, rough.u, held)
     return _improved(_checked(first, settings), first, settings, given)
 
 

@@ -82,6 +82,11 @@ class Method:
         return self.approach in (Approach.MONTE_CARLO_EM, Approach.SAEM)
 
     @property
+    def has_many_nodes(self) -> bool:
+        """Whether its integral can have more than Laplace's one."""
+        return self.draws or "n_points" in self.options
+
+    @property
     def integrates(self) -> bool:
         """Whether it uses the model's own density, where the others use least squares with working weights."""
         return self.draws or self.approach in (Approach.INTEGRATED, Approach.PLAIN_QUADRATURE, Approach.GHK)

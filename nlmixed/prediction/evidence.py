@@ -297,9 +297,12 @@ def variance_steps(model: CompiledModel, covariance: Array) -> dict[int, Array]:
     return steps
 
 
-def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: Array, reweighted: bool) -> Array:
+def conditional_modes(
+    model: CompiledModel, x: Array, over: CorrelatedRows, u: Array, reweighted: bool, is_near: bool = False
+) -> Array:
     """The spherical effects of other rows, from u. `reweighted` defines them as the linearising methods do: by least
     squares, with the errors' variances held at those of the solution. Skewed effects are their conditional means.
+    Unless u `is_near` the highest modes, others are searched for too.
     """
     if model.space.skew:
         return skewed.conditional_means(model, x, u, over)
@@ -313,7 +316,8 @@ def conditional_modes(model: CompiledModel, x: Array, over: CorrelatedRows, u: A
         if density is None:
             raise DataError("The fitted correlation is not positive definite at the history's times. Check them.")
         modes = find_modes(density, rows, u, _MODE_TOLERANCE, _MOST_MODE_STEPS)
-        if step == 0 and not model.is_normal and (higher := higher_modes(density, rows, modes.u, density)) is not None:
+        looks_further = step == 0 and not (model.is_normal or is_near)
+        if looks_further and (higher := higher_modes(density, rows, modes.u, density)) is not None:
             modes = find_modes(density, rows, higher, _MODE_TOLERANCE, _MOST_MODE_STEPS)
         is_moving = reweighted & (np.bincount(subject_of_effect(rows), (modes.u - u) ** 2) > _SETTLED)
         is_lost = (modes.converged == 0) | ~np.isfinite(modes.value)

@@ -9,6 +9,7 @@ import numpy as np
 
 from nlmixed.core.correlated_rows import CorrelatedRows
 from nlmixed.core.space import Array
+from nlmixed.design.grouping import changes
 from nlmixed.design.table import Index
 from nlmixed.errors import DataError
 from nlmixed.prediction.evidence import Evidence
@@ -44,8 +45,6 @@ class Forecast(Target):
         """By entry: the share of its error's variance that the known errors explain, and its error's mean if their
         whitened values are each column of `white`. Each pass serves one entry of every block at once.
         """
-        from scipy import sparse
-
         assert self.block is not None
         rows = self.rows
         known = self.known
@@ -66,9 +65,9 @@ class Forecast(Target):
             paired = np.flatnonzero(partner >= 0)
             cross[paired] = self._correlations(evidence, partner[paired], paired)
             cross = whitener.whitened(cross)[paired]
-            coefficients = sparse.csr_array((cross, (partner[paired], paired)), (rows.n, known.n))
             explained += np.bincount(partner[paired], cross**2, rows.n)
-            means[is_due] = coefficients[np.flatnonzero(is_due)] @ white
+            firsts = changes(partner[paired]).nonzero()[0]  # a block's known rows stand together
+            means[partner[paired[firsts]]] = np.add.reduceat(cross[:, None] * white[paired], firsts)
         if (is_invalid := explained > 1 + _ROUNDING).any():
             raise DataError(
                 f"The fitted correlation is not positive definite between {rows.rows_text(is_invalid)} and the rows "

@@ -69,7 +69,8 @@ def _effects_at(evidence: Evidence, x: Array) -> Array:
     if isinstance(evidence, CensoredEvidence):
         return evidence.effects_at(x)
     if not model.is_crossed:
-        return model.effects(x, conditional_modes(model, x, evidence.over, evidence.u, False), evidence.rows)
+        u = conditional_modes(model, x, evidence.over, evidence.u, reweighted=False, is_near=True)
+        return model.effects(x, u, evidence.rows)
     from nlmixed.estimation.crossed.conditional import Conditional
 
     mode = Conditional(model, model.equations.joint, x).mode(evidence.u, _MODE_TOLERANCE)

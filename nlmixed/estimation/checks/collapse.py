@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
-from nlmixed.core.space import Array
+from nlmixed.core.space import Array, Held
 from nlmixed.errors import listing
 from nlmixed.estimation.checks import idle_rows
 from nlmixed.estimation.ending import Ending, Stop
@@ -19,6 +19,7 @@ _COLLAPSED = 1e-4  # of a standard deviation, over that of the outcome's other r
 _USUAL = 0.9  # the quantile of those, since most rows may have collapsed
 _ALL_OUTLYING = 2.0  # the median residual in scales, which is only 1 even for Cauchy's distribution
 _NEARLY_MET = 0.1  # a residual in scales, while those are still on their way to 0
+_SINGULAR = 1e-4  # the least variance of a combination of the errors, over that at the correlation's own start
 
 
 def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
@@ -31,6 +32,20 @@ def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
     errors = np.abs(model.rows.evaluate([model.equations.y - model.equations.mean()], estimate.x, b)[0]) / sd
     cause = _by_variance_function(model, estimate.x, b, sd, errors) or _by_heavy_tails(model, errors)
     return Ending.UNBOUNDED.stop(cause) if cause else None
+
+
+def has_singular_errors(model: CompiledModel, x: Array, held: Held) -> bool:
+    """Whether their correlation leaves some combination of them next to no variance. Whitening then magnifies noise."""
+    places = range(len(x))[model.correlation.where]
+    if not places:
+        return False
+    start = model.space.impose(model.space.default(), {k: v for k, v in held.items() if k in places})
+    whiteners = [model.correlated.whitener(at, False) for at in (start, x)]
+    if not all(whitener.is_valid for whitener in whiteners):
+        return False
+    noise = np.random.default_rng(0).standard_normal(model.rows.n)
+    at_start, here = (np.square(whitener.whitened(noise)).max() for whitener in whiteners)
+    return bool(at_start < _SINGULAR * here)
 
 
 def _by_variance_function(model: CompiledModel, x: Array, b: Array, sd: Array, errors: Array) -> str:

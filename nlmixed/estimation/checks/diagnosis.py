@@ -91,6 +91,8 @@ def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     separated = separation.examine(model, estimate)
     if not separated and (flat.shape[1] or not estimate.converged or _has_ridge(estimate.covariance[p:, p:])):
         check_identified(solution, estimate.held)
+    if not (separated or estimate.converged) and collapse.has_singular_errors(model, estimate.x, estimate.held):
+        return _at_singular_errors(estimate)
     lost = _lost_places(estimate, solution, flat)
     if lost:
         estimate.covariance[lost] = estimate.covariance[:, lost] = np.nan
@@ -101,6 +103,15 @@ def examined(estimate: Estimate, solution: Solution, flat: Array) -> Estimate:
     _make_canonical(model, estimate)
     estimate.notes += scale_notes.notes(model, estimate)
     return estimate
+
+
+def _at_singular_errors(estimate: Estimate) -> Estimate:
+    """The curvature there means nothing. Where the model was only linearised, another start or method may do better."""
+    estimate.covariance[:] = np.nan
+    stop = Ending.SINGULAR.stop()
+    if estimate.ending and not estimate.traits.integrates:
+        stop = Stop(estimate.ending, stop.reason)
+    return estimate.ended(stop)
 
 
 def _is_a_clear_peak(estimate: Estimate, solution: Solution, flat: Array) -> bool:

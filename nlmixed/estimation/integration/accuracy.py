@@ -21,7 +21,8 @@ _CHEAP = 1_000_000  # nodes times rows. Up to here it has the default points, wh
 _SLOW_RULE = 0.1  # an error from which the better rule may be far off too, so that random nodes get a say
 _NOISE_ERRORS = 3  # Monte Carlo errors, by which they must then exceed it
 _CHECK_DRAWS = 500
-_FAR_FINER = (3, 2)  # times the points, by preference: one such integral, with no gradient, costs less than the fit
+_FAR_FINER = (3, 2)  # times the points, by preference
+_MOST_GROWTH = 30  # of the nodes: one such integral, with no gradient, then costs less than the fit
 _MOST_COST = 5e9  # of that integral, roughly, in nanoseconds
 _FAR_OUT = 20  # differential equations take about so many times their nominal cost at such nodes
 _OTHER_GRID = 0.5  # a grid of weights halfway between the usual one's nodes has the opposite error
@@ -88,7 +89,8 @@ def _far_finer(joint: JointDensity, n_points: int) -> int | None:
     for factor in _FAR_FINER:
         finer = factor * n_points
         n_nodes = finer**model.n_dimensions * marginal.GRID_NODES
-        if marginal.allows(model, finer) and joint.cost(joint.values, n_nodes) < most_cost:
+        is_affordable = factor**model.n_dimensions <= _MOST_GROWTH and joint.cost(joint.values, n_nodes) < most_cost
+        if is_affordable and marginal.allows(model, finer):
             return finer
     return None
 

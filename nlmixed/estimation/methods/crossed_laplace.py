@@ -10,7 +10,7 @@ import numpy as np
 from nlmixed.core.joint import Joint
 from nlmixed.core.space import Array, Held
 from nlmixed.errors import ModelError
-from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.checks import collapse, diagnosis
 from nlmixed.estimation.crossed.laplace import Laplace, laplace
 from nlmixed.estimation.crossed.precision import Precision
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
@@ -76,7 +76,9 @@ def fit(start: Start, settings: Settings) -> Estimate:
     points = [(start.x, start.u)]
     if not model.spec.is_linear:  # a linear predictor's likelihood is well behaved from afar
         with suppress(ModelError):
-            points.insert(0, linearised.rough_fit(start, settings.held)[:2])
+            reached = linearised.rough_fit(start, settings.held)
+            if not collapse.has_singular_errors(model, reached.x, settings.held):
+                points.insert(0, reached[:2])
     found = [point for x, u in points if (point := laplace(model, joint, x, u)) is not None]
     if not found:
         raise diagnosis.not_finite(model, start.x, model.effects(start.x, start.u))

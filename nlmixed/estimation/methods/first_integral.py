@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation.checks import diagnosis
+from nlmixed.estimation.checks import collapse, diagnosis
 from nlmixed.estimation.estimate import Settings
 from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
@@ -35,9 +35,13 @@ def _rough_integral(joint: JointDensity, x: Array, u: Array) -> Integral:
 
 
 def _after_linearising(joint: JointDensity, start: Start, held: Held) -> Integral:
-    """The better of the start and the point that a few linearised steps reach from it."""
+    """The better of the start and the point that a few linearised steps reach from it.
+
+    No step would lead away from a singular correlation of the errors, to which linearising can run.
+    """
     reached = linearised.rough_fit(start, held)
-    points = (start,) if reached.x is start.x else (reached, start)
+    is_usable = reached.x is not start.x and not collapse.has_singular_errors(joint.model, reached.x, held)
+    points = (reached, start) if is_usable else (start,)
     return min((_rough_integral(joint, point.x, point.u) for point in points), key=lambda found: found.deviance)
 
 

@@ -38,7 +38,10 @@ class Chart(Coordinates):
             self._hold(x, origin)
         for block in rounded:
             origin[block.where] = _rows_to_polar(x[block.where], len(block.effects))
-        super().__init__(origin, axes, not (self.polar or self.coupled or self.skew))
+        spans = [block.where for block in self.polar] + [block.where for block in self.coupled]
+        if self.skew:  # its coordinates refer to L
+            spans += [self.skew.where, space.theta]
+        super().__init__(origin, axes, [place for span in spans for place in range(space.size)[span]])
 
     def _hold(self, x: Array, origin: Array) -> None:
         space = self.space

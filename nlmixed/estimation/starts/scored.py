@@ -60,6 +60,12 @@ def first_start(nesting: Nesting, given: Held, held: Held) -> Start:
     return start.resume(nesting, x, u, held)
 
 
+def is_far(first: Start) -> bool:
+    """Whether the rows fit very badly even at the modes, as large counts can."""
+    model = first.solution.model
+    return model.space.q > 0 and _laplace(model, first.x, first.u)[0] > _GROSS * model.rows.n
+
+
 def _refuse_shifts(model: CompiledModel, held: Held) -> None:
     """A fixed effect that only shifts an ordinal curve does what its thresholds do."""
     curves = model.equations.curves(0)

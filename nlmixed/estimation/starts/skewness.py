@@ -79,8 +79,7 @@ def best_start(joint: JointDensity, x: Array, u: Array, nesting: Nesting, settin
 
 def _search_rule(model: CompiledModel, settings: Settings) -> Rule:
     """The method's own if that is Laplace's, and else a coarse quadrature."""
-    is_laplace = not (settings.traits.draws or "n_points" in settings.traits.options)
-    if is_laplace or settings.options.get("n_points") == 1:
+    if not settings.traits.has_many_nodes or settings.options.get("n_points") == 1:
         return marginal.quadrature_rule(model, 1)
     n_points = 1 if model.equations.is_linear_in_effects else _POINTS.get(model.n_dimensions, 1)
     return marginal.quadrature_rule(model, n_points, marginal.grid_of(model))
