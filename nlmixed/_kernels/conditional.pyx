@@ -25,6 +25,8 @@ from nlmixed._kernels.tree cimport ancestor, cell, diagonal, tree_cholesky, tree
 cdef double SLOW_PROGRESS = 0.003  # a decrement over the one before: a right curvature soon gives far less
 cdef double ENOUGH_FALL = 0.02  # Armijo's rule: 1% of the fall that the slope promises, which is of value / 2
 cdef double VALUE_ROUNDING = 1e-11  # relative: a rise so small may be rounding, and does not reject a step
+cdef double NEAR = 1e-2  # a decrement under which the value is quadratic, so that its slope can judge a step too
+cdef double FLATTENED = 0.5  # the most of that slope that such a step may leave
 cdef double SHORTENING = 0.3  # of a rejected step
 cdef double SHORTEST = 1e-12  # of a full step: from there on rounding in the curve hides any further fall
 cdef double SHORTEST_SOLVED = 1e-3  # the same for differential equations, whose solver has more noise
@@ -417,10 +419,12 @@ cdef void choose_step(Subject subject, Search* search) noexcept nogil:
 
 
 cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
-    # Shortens each member's step until its value falls, and moves u.
+    # Shortens each member's step until its value falls, and moves u. Large counts give the value a rounding error far
+    # above its own size's, so near the mode it is enough that the slope falls.
     cdef index w = subject.tree.w, size = subject.tree.size, s, i
     cdef double before[BATCH]
     cdef double slope[BATCH]
+    cdef double slope_left[BATCH]
     cdef double length[BATCH]
     cdef double shortest[BATCH]
     cdef double allowed
@@ -438,10 +442,13 @@ cdef int take_step(Subject subject, Search* search, double* u) except -1 nogil:
         copy(search.trial, u, size * w)
         add_scaled_each(search.trial, -1, length, search.step, size, w)
         subject.expand(search.trial)
+        dot_each(slope_left, search.step, subject.gradient, size, w)
         any_is_rejected = False
         for s in range(w):
             allowed = before[s] - ENOUGH_FALL * length[s] * slope[s] + VALUE_ROUNDING * (1 + fabs(before[s]))
             if subject.member_values[s] <= allowed or not search.is_running[s]:
+                continue
+            if slope[s] < NEAR and fabs(slope_left[s]) < FLATTENED * slope[s] and subject.member_values[s] < INFINITY:
                 continue
             any_is_rejected = True
             length[s] *= SHORTENING

@@ -27,6 +27,17 @@ def log_rising(a: Expr, count: Expr) -> Expr:
     return leading + (_rest(a + count) - _rest(a))
 
 
+def log_multisets(size: Expr, count: Expr) -> Expr:
+    """lgamma(size + count) - lgamma(size) - lgamma(count + 1), with its digits whichever of the two is huge."""
+    of_size = size + STIRLING_SHIFT
+    of_count = count + (1 + STIRLING_SHIFT)
+    leading = (of_size - 0.5) * apply("log1p", count / of_size)
+    leading += (of_count - 0.5) * apply("log1p", (size - 1) / of_count)
+    leading -= (STIRLING_SHIFT + 0.5) * log(of_size + count)
+    of_data = 1 + STIRLING_SHIFT - math.log(2 * math.pi) / 2 - _rest(count + 1)
+    return leading + (_rest(size + count) - _rest(size)) + of_data
+
+
 def trigamma(x: Expr) -> Expr:
     """A negative argument is reflected."""
     is_positive = x > 0

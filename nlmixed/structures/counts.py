@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nlmixed.formula.expression import Expr, apply, exp, log
-from nlmixed.formula.gamma import log_gamma, log_rising
+from nlmixed.formula.gamma import log_gamma, log_multisets, log_rising
 from nlmixed.structures.family import (
     LINKS,
     Array,
@@ -42,7 +42,7 @@ class Nbinom1(Poisson):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         size = self._mean(eta) / shape
-        return y * log(shape) - (y + size) * apply("log1p", shape) + log_rising(size, y) - log_gamma(y + 1)
+        return log_multisets(size, y) - y * apply("log1p", 1 / shape) - size * apply("log1p", shape)
 
     def _law(self, mean: Array, trials: Array, sigma: Any, shape: Any) -> Any:
         return scipy_law("nbinom", mean / shape, 1 / (1 + shape))

@@ -13,8 +13,8 @@ from scipy import special
 
 from nlmixed.errors import require_choice
 from nlmixed.formula.curves import exprel
-from nlmixed.formula.expression import ONE, ZERO, Expr, apply, exp, log, softplus
-from nlmixed.formula.gamma import log_gamma, log_rising
+from nlmixed.formula.expression import ONE, ZERO, Expr, apply, exp, log, select, softplus
+from nlmixed.formula.gamma import log_gamma, log_multisets
 from nlmixed.structures.parameter import Parameter
 from nlmixed.structures.standard import NORMAL, log_cauchy_cdf
 from nlmixed.structures.text import Structure
@@ -305,8 +305,11 @@ class NegativeBinomial(Poisson):
 
     def _log_density(self, y: Expr, eta: Expr, trials: Expr, log_sigma: Expr, shape: Expr) -> Expr:
         log_odds = LINKS[self.link].log_mean(eta) - log(shape)
-        log_total = apply("log1p", exp(log_odds))  # `softplus` would lose the digits that a huge theta multiplies
-        return y * log_odds - (y + shape) * log_total + (log_rising(shape, y) - log_gamma(y + 1))
+        # y log(p) + theta log(1 - p), with no cancellation whether the count or theta is huge.
+        is_high = log_odds > 0
+        size = select(is_high, log_odds, -log_odds)
+        kernel = select(is_high, shape, y) * size + (y + shape) * apply("log1p", exp(-size))
+        return log_multisets(shape, y) - kernel
 
     def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:
         return 2 * (special.rel_entr(y, mean) - special.rel_entr(y + shape, mean + shape))

@@ -17,6 +17,7 @@ from nlmixed._kernels.integrate import Rule
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.skewness import SkewBlock, coordinates_of
 from nlmixed.core.space import Array, Held, ParameterSpace
+from nlmixed.estimation.checks import collapse
 from nlmixed.estimation.estimate import Settings
 from nlmixed.estimation.integration import marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
@@ -66,8 +67,9 @@ def best_start(joint: JointDensity, x: Array, u: Array, nesting: Nesting, settin
     centre = space.impose(x, without)
     if skew.allows(centre, skew.own(without)):
         symmetric = climbed(centre, u, without, _ROUGH_TOL)
-        centre = symmetric.x
-        u = symmetric.u
+        if not collapse.has_singular_errors(joint.model, symmetric.x, held):  # from which no climb would lead away
+            centre = symmetric.x
+            u = symmetric.u
     centre = _off_the_boundary(nesting, centre, u, held)
     probes = [
         (marginal.integral(joint, rule, probe, u, False, _PROBE_MODES), direction)
