@@ -166,9 +166,9 @@ cdef class Adjoints(Draws):
             for s in range(w):
                 length[s] = left[s] / length[s]
                 is_running[s] &= 0 < length[s] < INFINITY
-                if is_running[s]:
+                if is_running[s] and self.has_mode[s]:  # far from one, this change could have any size
                     deviances[s] -= 2 * length[s] * slope[s]
-                else:
+                if not is_running[s]:
                     length[s] = 0
                     clear_lane(self.other_score, s, self.places.size, w)
             add_scaled_each(score, -1, length, self.other_score, self.places.size, w)

@@ -108,7 +108,8 @@ class Conditional:
             value += float(values[-1 - q].sum())
             by_effects += self.summed(values[-q:]) / 2
         slope = slope + self.blocks.applied(self.factor.swapaxes(1, 2), by_effects)
-        return Point(u, b, value if np.isfinite(slope).all() else math.nan, slope, by_effects, values[: 1 + q])
+        is_finite = math.isfinite(value) and np.isfinite(slope).all()  # a truncated density is infinite at a mean of 0
+        return Point(u, b, value if is_finite else math.nan, slope, by_effects, values[: 1 + q])
 
     def summed(self, by_entry: Array) -> Array:
         """From (q, entries) to the sum for each effect."""

@@ -29,6 +29,7 @@ _SEARCH_NODES = 20  # a search for the mode costs about as much as so many nodes
 _POINTS = {1: 25, 2: 15, 3: 11, 4: 7, 5: 5}  # by a subject's effects. With more of those, draws are the default
 _POINTS_WITH_GRID = {1: 15, 2: 9, 3: 5}  # fewer, as each of the weights' nodes takes a whole rule
 _FEWEST_POINTS = 3  # for still more effects
+_COARSE_SKEWED_POINTS = {2: 5, 3: 4, 4: 3, 5: 3}  # Laplace's one can mistake the direction of the skewness
 _USUAL_CELLS = 1_000_000  # draws times rows, which the default number of draws aims at
 _USUAL_DRAWS = (500, 4000)  # the least and the most of that default
 _LEAST_DRAWS = 20  # that a user may ask for
@@ -101,6 +102,13 @@ def quadrature_rule(
             f"nodes, and the limit is {limits.QUADRATURE_NODES:,}. Use {fewer}Laplace's method, or a Monte Carlo one."
         )
     return Rule(n_points**dimensions, *hermite_nodes(n_points), grid=grid)
+
+
+def coarse_rule(model: CompiledModel) -> Rule:
+    """The cheapest whose maximum lies near that of the likelihood."""
+    needs_points = model.space.skew and not model.equations.is_linear_in_effects
+    n_points = _COARSE_SKEWED_POINTS.get(model.n_dimensions, 1) if needs_points else 1
+    return quadrature_rule(model, n_points, grid_of(model))
 
 
 def hermite_nodes(n_points: int) -> tuple[Array, Array]:

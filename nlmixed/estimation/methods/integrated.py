@@ -25,7 +25,8 @@ from nlmixed.estimation.optimise import trust_region
 from nlmixed.estimation.optimise.curvature import block_information, strengths
 from nlmixed.estimation.starts.start import Start
 
-_COSTLY_NODES = 50  # a rule with more is approached by Laplace's method
+_COSTLY_NODES = 50  # a rule with more is approached by a coarse one,
+_LEAST_SAVING = 4  # if that has so many times fewer
 _APPROACH_STEPS = 100
 _APPROACH_TOL = 1e-5  # so near that the Hessian there serves the costly rule
 _MODE_ROUNDS = 3  # of listing the modes and maximising over them; the list seldom changes after the first
@@ -53,8 +54,7 @@ def fit_by(objective_of: Callable[..., MarginalObjective], start: Start, setting
     joint = JointDensity(model, settings.held, settings.options.get("curvature"))
     first = first_integral(joint, start, settings)
     objective = objective_of(joint, linearised_at(nesting, first.x, first.u), first.u, settings.held, rule)
-    is_far = rule.count > _COSTLY_NODES and not model.space.skew  # whose start is a coarser maximum
-    guess = _approach(objective, settings) if is_far else None
+    guess = _approach(objective, settings) if rule.count > _COSTLY_NODES else None
     estimate = maximise(objective, nesting, settings, [(-first.deviance / 2, first.x)], guess)
     if n_points > 1:
         estimate = _over_all_modes(estimate, joint, rule, nesting, settings)
@@ -108,10 +108,13 @@ def mode_notes(modes: SeveralModes | None) -> list[str]:
 
 
 def _approach(objective: MarginalObjective, settings: Settings) -> Array | None:
-    """Moves the objective's origin to the maximum under one point, which costs far less. Gives the Hessian there."""
+    """Moves the objective's origin to the maximum under a rule that costs far less. Gives the Hessian there."""
     rule = objective.rule
+    coarse = marginal.coarse_rule(objective.model)
+    if coarse.count * _LEAST_SAVING > rule.count:
+        return None
     u = objective.u
-    objective.rule = marginal.quadrature_rule(objective.model, 1, marginal.grid_of(objective.model))
+    objective.rule = coarse
     most_steps = min(settings.maxiter, _APPROACH_STEPS)
     size = objective.chart.size
     first = objective.at(np.zeros(size))

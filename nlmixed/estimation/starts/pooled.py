@@ -27,6 +27,7 @@ TARGET = supplied_column("target")
 ROOT_WEIGHT = supplied_column("root weight")
 _DEPENDENT = 1e-10  # a relative singular value that is all rounding
 _LEAST_NORM = 1e-300  # so that a column of zeros can be scaled
+_OF_A_ZERO = 0.01  # its root weight beside a zero part, where it says next to nothing of the other counts' size
 _SHARES = (1, 0.8, 0.6, 0.4, 0.2, 0)  # of the fit, as it is drawn towards the mean
 # For the cost that decides on threads.
 _USUAL_STEPS = 15
@@ -54,6 +55,11 @@ def linked_response(model: CompiledModel) -> Array:
     return target
 
 
+def _may_be_extra_zeros(model: CompiledModel) -> NDArray[np.bool_]:
+    has_zero_part = np.array([outcome.zero is not None for outcome in model.spec.outcomes])
+    return np.asarray(has_zero_part[model.rows.outcome] & (model.rows.values(model.equations.y) == 0))
+
+
 def linked_least_squares(model: CompiledModel, held: Held) -> Array:
     """The fixed effects of a linear predictor with a family, as the first step of a generalized linear model.
 
@@ -67,7 +73,8 @@ def linked_least_squares(model: CompiledModel, held: Held) -> Array:
     target = linked_response(model)
     columns = rows.evaluate([*gradient(curve, [coefficient(k) for k in free]), curve], x, by_entry=True)
     level = (np.bincount(rows.outcome, target) / np.bincount(rows.outcome))[rows.outcome]
-    root = triangle(np.column_stack([columns[:, :-1], target - columns[:, -1], level - columns[:, -1]]))[: len(free)]
+    problem = np.column_stack([columns[:, :-1], target - columns[:, -1], level - columns[:, -1]])
+    root = triangle(problem * np.where(_may_be_extra_zeros(model), _OF_A_ZERO, 1)[:, None])[: len(free)]
     norms = np.linalg.norm(root[:, :-2], axis=0) + _LEAST_NORM
     fitted, flat = np.linalg.lstsq(root[:, :-2] / norms, root[:, -2:], rcond=_DEPENDENT)[0].T / norms
     for share in _SHARES:

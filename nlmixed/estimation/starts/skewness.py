@@ -37,7 +37,6 @@ _MOST_STEPS = 100
 _ROUGH_TOL = 1e-2  # of the symmetric fit, which only centres the probes
 _CLIMB_TOL = 1e-4  # enough to rank the maxima
 _PROBE_MODES = 1e-3  # posterior standard deviations
-_POINTS = {2: 5, 3: 4, 4: 3, 5: 3}  # by the integral's dimensions. Laplace's one can mistake the direction
 
 
 def best_start(joint: JointDensity, x: Array, u: Array, nesting: Nesting, settings: Settings) -> Integral:
@@ -83,8 +82,7 @@ def _search_rule(model: CompiledModel, settings: Settings) -> Rule:
     """The method's own if that is Laplace's, and else a coarse quadrature."""
     if not settings.traits.has_many_nodes or settings.options.get("n_points") == 1:
         return marginal.quadrature_rule(model, 1)
-    n_points = 1 if model.equations.is_linear_in_effects else _POINTS.get(model.n_dimensions, 1)
-    return marginal.quadrature_rule(model, n_points, marginal.grid_of(model))
+    return marginal.coarse_rule(model)
 
 
 def _with_held_skewness(space: ParameterSpace, skew: SkewBlock, x: Array, held: Held) -> Array:
