@@ -128,9 +128,9 @@ class PosteriorCriteria(PosteriorBase):
         stand in for the rule. Their error changes little with x, so its mean at some of the points is taken out.
         """
         correction: Array | float = 0.0
-        if self._solves_equations and rule.count * self._solutions_by_node > 2 * _ROUGH_NODES:
+        if self._solves_equations and (rule.has_grid or rule.count > 2 * _ROUGH_NODES):
             some = points[:: math.ceil(len(points) / _CALIBRATIONS)]
-            rough = marginal.importance_rule(self._compiled, _ROUGH_NODES, self.seed)
+            rough = marginal.importance_rule(self._compiled, _ROUGH_NODES, self.seed, on_grid=False)
             pairs = zip(self._integrals(some, rule), self._integrals(some, rough), strict=True)
             correction = np.mean([fine.deviances - coarse.deviances for fine, coarse in pairs], axis=0)
             rule = rough

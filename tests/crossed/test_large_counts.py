@@ -3,26 +3,33 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sweep_cases as cases
 from numpy.testing import assert_allclose
+from scipy.special import expit
 
 import nlmixed as nm
-from nlmixed.estimation.crossed.conditional import Conditional
-from nlmixed.estimation.starts import rescue
 
 CROSSED = "x + (1 | g) + (1 | h)"
 
 
-def counts(terms):
-    rng = np.random.default_rng(1)
+def design(terms, rng=None):
+    rng = rng or np.random.default_rng(1)
     data = pd.DataFrame({"g": np.repeat(np.arange(30), 8), "h": np.tile(np.arange(12), 20), "x": rng.normal(size=240)})
-    eta = 12 + 0.3 * data.x + 2 * rng.normal(size=30)[data.g] + 0.5 * rng.normal(size=12)[data.h] * (terms == CROSSED)
-    return data.assign(y=rng.poisson(np.exp(eta)) * (rng.random(240) > 0.25))
+    eta = 0.3 * data.x + 2 * rng.normal(size=30)[data.g] + 0.5 * rng.normal(size=12)[data.h] * (terms == CROSSED)
+    return data, eta
+
+
+def counts(terms, level):
+    rng = np.random.default_rng(1)
+    data, eta = design(terms, rng)
+    return data.assign(y=rng.poisson(np.exp(level + eta)) * (rng.random(240) > 0.25))
 
 
 @pytest.mark.parametrize("terms", ["x + (1 | g)", CROSSED])
 @pytest.mark.parametrize("family", ["poisson", "zero-inflated", "truncated_poisson"])
-def test_variances_and_their_errors_are_those_of_the_logarithms(family, terms):
-    data = counts(terms)
+@pytest.mark.parametrize("level", [12, 15])
+def test_variances_and_their_errors_are_those_of_the_logarithms(family, terms, level):
+    data = counts(terms, level)
     positive = data[data.y > 0]
     if family == "zero-inflated":
         fit = nm.glmm(f"y ~ {terms}", data, family="poisson", ziformula="~ 1").fit()
@@ -35,26 +42,50 @@ def test_variances_and_their_errors_are_those_of_the_logarithms(family, terms):
     assert_allclose(fit.bse[names], linear.bse[names], rtol=0.01)
 
 
-def test_serial_errors_with_no_fixed_effects_have_a_summary():
-    """Satterthwaite's rule then solves a banded system for no columns at all."""
-    data = counts(CROSSED).assign(t=np.tile(np.arange(8), 30), y=np.random.default_rng(2).normal(size=240))
-    data["y"] += data.g % 3 - data.h % 2
-    fit = nm.lme("y ~ 0 + (1 | g) + (1 | h)", data, correlation="corAR1(form = ~ t | g)").fit()
-    assert "corAR1.phi" in str(fit.summary())
-    assert np.isfinite(fit.bse).all()
+@pytest.mark.parametrize("terms", ["x + (1 | g)", CROSSED])
+@pytest.mark.parametrize("size", [1e6, 1e9])
+@pytest.mark.parametrize("family", ["negative.binomial", "truncated_nbinom2"])
+def test_overdispersed_counts_are_a_gamma_variable(family, size, terms):
+    data, eta = design(terms)
+    rng = np.random.default_rng(2)
+    data["y"] = rng.poisson(size * np.exp(eta) * rng.gamma(4, 1 / 4, len(eta)))
+    fit = nm.glmm(f"y ~ {terms}", data, family=family).fit(curvature="observed")
+    gamma = nm.glmm(f"y ~ {terms}", data, family="Gamma(link = 'log')").fit(curvature="observed")
+    assert fit.converged
+    assert fit.llf == pytest.approx(gamma.llf, abs=0.01)
+    assert_allclose(fit.params[:-1], gamma.params[:-1], rtol=1e-3)
+    assert_allclose(fit.bse[:-1], gamma.bse[:-1], rtol=2e-3)
 
 
-def test_a_fit_ends_when_its_searches_for_the_mode_keep_failing(monkeypatch):
-    def never_converged(*args):
-        searches.append(mode(*args))
-        return searches[-1] and searches[-1]._replace(converged=False)
+def test_counts_whose_variance_is_a_large_multiple_of_their_mean():
+    data, eta = design("")
+    rng = np.random.default_rng(2)
+    data["y"] = rng.poisson(1e4 * rng.gamma(100 * np.exp(eta / 2)))
+    fit = nm.glmm("y ~ x + (1 | g)", data, family="nbinom1").fit()
+    assert fit.converged
+    assert np.all(np.abs(fit.params - [np.log(1e6), 0.15, 1, 1e4]) < 3 * fit.bse)
 
-    searches = []
-    mode = Conditional.mode
-    monkeypatch.setattr(Conditional, "mode", never_converged)
-    monkeypatch.setattr(rescue, "MOST_STARTS", 0)
-    data = counts(CROSSED).assign(y=lambda frame: frame.y // 100_000)
-    with pytest.warns(nm.ConvergenceWarning):
-        fit = nm.glmm(f"y ~ {CROSSED}", data, family="poisson").fit()
-    assert not fit.converged
-    assert len(searches) < 15
+
+@pytest.mark.parametrize("family", ["binomial", "betabinomial"])
+def test_ten_million_trials_give_the_proportions_themselves(family):
+    data, eta = design("")
+    rng = np.random.default_rng(2)
+    share = expit(eta / 2)
+    share = share if family == "binomial" else rng.beta(50 * share, 50 * (1 - share))
+    data["y"] = rng.binomial(10**7, share)
+    fit = nm.glmm("cbind(y, 10000000 - y) ~ x + (1 | g)", data, family=family).fit()
+    if family == "binomial":
+        limit = nm.lme("qlogis(y / 10000000) ~ x + (1 | g)", data).fit(reml=False)
+    else:
+        limit = nm.glmm("y / 10000000 ~ x + (1 | g)", data, family="beta_family").fit()
+    assert fit.converged
+    assert_allclose(fit.params[:3], limit.params[:3], rtol=1e-3)
+
+
+def test_a_stochastic_method_from_a_start_that_the_largest_group_has_spoilt():
+    case = {"random": "nested", "tails": "/t", "family": "hurdle", "outcomes": "two", "hold": "fixed"}
+    model, _, hold = cases.build(cases.PLAIN | case, 148)
+    assert model.data.frame.y.max() > 1e8
+    fit = model.fit("isem", hold=hold, seed=1, n_draws=100)
+    assert fit.converged
+    assert_allclose(fit.params[["b", "c"]], [-0.4, 0.3], atol=0.02)

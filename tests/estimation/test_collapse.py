@@ -46,3 +46,20 @@ def test_two_levels_with_the_same_groups_under_a_family(panel):
     data = panel.assign(y=np.round(np.exp(panel.y / 3)), same=panel.id)
     with pytest.raises(nm.ModelError, match=r"tell 'sd\(Intercept \| id\)', 'sd\(Intercept \| same\)' apart"):
         nm.lme("y ~ t", data, random="~ 1 | id/same", family="poisson").fit()
+
+
+@pytest.mark.parametrize("method", ["laplace", "isem"])
+def test_a_correlation_of_the_errors_that_runs_to_a_singular_one(method):
+    """A random intercept is all but a common correlation, which the errors here have as low as it can be."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"id": np.repeat(np.arange(20), 4), "t": np.tile(np.arange(4), 20)})
+    errors = rng.normal(0, 0.1, (20, 4))
+    curve = np.exp(1 + rng.normal(0, 0.3, 20)[data.id] - 0.3 * data.t)
+    data["y"] = curve + (errors - errors.mean(axis=1, keepdims=True)).ravel()
+    options = {"random": "a ~ 1 | id", "correlation": "corSymm()", "start": {"a": 1, "k": 0.3}}
+    with pytest.warns(nm.ConvergenceWarning, match="correlation matrix has become singular.*simpler `correlation`"):
+        fit = nm.nlme("y ~ exp(a - k * t)", data, **options).fit(method, **({"seed": 1} if method == "isem" else {}))
+    assert not fit.converged
+    assert fit.bse.isna().all()
+    assert not any("flat" in note for note in fit.notes)
+    assert nm.nlme("y ~ exp(a - k * t)", data, **options | {"correlation": None}).fit("laplace").converged

@@ -145,3 +145,25 @@ def test_every_ending_has_its_sentence():
     reasons = {own.stop("it").reason for own in Ending}
     assert len(reasons) == len(Ending) and [own for own in Ending if own.stop().converged] == [Ending.CONVERGED]
     assert ending.after_steps(False, 7, 7).reason == "it reached maxiter=7"
+
+
+def test_noise_at_the_minimum_ends_the_search_at_once():
+    tried = []
+
+    def noisy(z):
+        tried.append(z)
+        return 1e4 * z @ z + 1e-6 * bool(z.any())
+
+    function = Function(noisy, lambda z: 2e4 * z + 0.05, lambda z: 2e4 * np.eye(1))
+    assert region(function, 1).run() == Verdict.CONVERGED
+    assert len(tried) == 2
+
+
+def test_a_hessian_that_is_far_too_large_is_mended_by_the_steps():
+    """One that was differenced across a jump allows only minute steps."""
+    hessians = iter([1e6 * np.eye(1)])
+    function = Function(
+        lambda z: (z[0] - 1) ** 2, lambda z: 2 * (z - 1), lambda z: next(hessians, 2 * np.eye(1)), False
+    )
+    minimum = trust_region.minimise(function, 1, 20, 1e-10)
+    assert minimum.converged and minimum.z[0] == pytest.approx(1)

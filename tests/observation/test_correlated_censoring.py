@@ -4,10 +4,12 @@ from functools import cache
 
 import numpy as np
 import pytest
+import sweep_cases as cases
 from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import nlmixed as nm
+from nlmixed.estimation.censored.simulator import CensoredRows
 
 SLEEP = nm.datasets.load("sleepstudy").query("Days <= 5")
 LIMIT = 245
@@ -130,3 +132,30 @@ def test_with_nothing_censored_it_is_the_closed_form():
     expected = nm.gls("Reaction ~ Days", SLEEP, **options).fit()
     fit = nm.gls("censored(Reaction, right = 1000) ~ Days", SLEEP, **options).fit()
     assert fit.llf == pytest.approx(expected.llf, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        {"curve": "linear", "random": "nested", "tails": "t"},
+        {"curve": "linear", "random": "none", "correlation": "corSymm", "family": "interval"},
+        {"random": "none", "tails": "t", "weights": "varPower"},
+        {"random": "by", "correlation": "corDEC", "weights": "level0", "tails": "t", "outcomes": "missing"},
+        {"random": "nested", "correlation": "nugget", "family": "interval", "outcomes": "two"},
+        {"curve": "events", "random": "pdCompSymm", "correlation": "corCAR1"},
+        {"curve": "own function", "correlation": "own", "weights": "varIdent"},
+    ],
+    ids=str,
+)
+def test_the_gradient_against_differences(case):
+    model = cases.build(cases.PLAIN | {"family": "censored"} | case, 1)[0]
+    compiled = model._compiled
+    rng = np.random.default_rng(2)
+    x = compiled.space.default() + rng.normal(0, 0.05, compiled.space.size)
+    x[: compiled.space.n_fixed] += 0.4
+    x[compiled.space.theta] += 0.2
+    b = rng.normal(0, 0.1, compiled.rows.n_effects)
+    rows = CensoredRows(compiled, 32)
+    with np.errstate(all="ignore"):
+        changes = [rows.at(x + h, b).deviances - rows.at(x - h, b).deviances for h in 1e-5 * np.eye(len(x))]
+        assert_allclose(rows.at(x, b).score, np.sum(changes, axis=1) / 2e-5, rtol=1e-5, atol=1e-4)

@@ -1,12 +1,14 @@
 """Each family's density, derivatives, moments and draws, against SciPy."""
 
+import math
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from nlmixed.formula.derivative import gradient
 from nlmixed.formula.expression import ONE, ZERO, apply, constant, effect, evaluate
-from nlmixed.formula.gamma import log_rising
+from nlmixed.formula.gamma import log_multisets, log_rising
 from nlmixed.specification.error_model import read_family
 from nlmixed.structures import standard
 
@@ -150,3 +152,11 @@ def test_a_rising_factorial_keeps_its_digits(a, count):
     factors = a + np.arange(count)
     assert at(value, a) == pytest.approx(np.log(factors).sum(), rel=1e-13, abs=1e-13)
     assert a * at(slope, a) == pytest.approx((a / factors).sum(), rel=1e-11, abs=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("size", "count"), [(1, 0), (3, 25), (40, 1), (2, 10**7), (40, 10**13), (10**13, 25), (10**6, 0)]
+)
+def test_the_number_of_multisets_keeps_its_digits(size, count):
+    expected = math.log(math.comb(size + count - 1, count))
+    assert at(log_multisets(ETA, constant(count)), size) == pytest.approx(expected, rel=1e-13, abs=1e-12)

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import sweep_cases as cases
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
@@ -217,3 +218,42 @@ def test_a_joint_model_of_a_marker_and_death(tmp_path):
     assert (2 * llf(fit.params) - ahead - behind) / 0.05**2 == pytest.approx(1, abs=0.02)
     fit.save(tmp_path / "joint.zip")
     assert_allclose(nm.load(tmp_path / "joint.zip").predict(), fit.predict())
+
+
+def lifetimes():
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame({"id": np.repeat(np.arange(15), 3), "t": np.tile([0.0, 1.0, 2.0], 15)})
+    return data.assign(y=np.exp(np.exp(rng.normal(0, 0.5, 15)[data.id] - 0.4 * data.t)) * rng.weibull(2, 45))
+
+
+@pytest.mark.parametrize("curvature", [None, "observed"])
+def test_laplace_leaves_out_the_curves_bend_unless_it_is_asked_for(curvature):
+    data = lifetimes()
+    model = nm.nlme("y ~ exp(a - k * t)", data, random="a ~ 1 | id", family="weibull", start={"a": 0, "k": 0.4})
+    fit = model.fit("laplace", **({"curvature": curvature} if curvature else {}))
+    a, k, sd, scale = fit.params
+    expected = 0
+    for _, rows in data.groupby("id"):
+        y, t = rows["y"].to_numpy(), rows["t"].to_numpy()
+
+        def misfit(u, y=y, t=t):
+            law = stats.weibull_min(1 / scale, scale=np.exp(np.exp(a + sd * u - k * t)))
+            return u**2 / 2 - law.logpdf(y).sum()
+
+        mode = optimize.minimize_scalar(misfit, (-0.1, 0.1), tol=1e-12)
+        eta = np.exp(a + sd * mode.x - k * t)
+        hazard = np.exp((np.log(y) - eta) / scale)
+        bend = (1 - hazard) / scale * eta * sd**2 if curvature else 0
+        expected -= mode.fun + np.log(1 + np.sum(hazard * (eta * sd / scale) ** 2 + bend)) / 2
+    assert fit.converged
+    assert fit.llf == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_mode_that_is_about_to_split_draws_no_fit_to_itself():
+    """There the density's whole Hessian is singular, and a rule that is scaled by it rises without limit."""
+    case = cases.PLAIN | {"curve": "dosing", "random": "by", "family": "hurdle", "hold": "fixed"}
+    model, _, hold = cases.build(case, 176)
+    fine = model.fit("agq", hold=hold)
+    for fit in (model.fit("laplace", hold=hold), model.fit("agq", n_points=5, hold=hold)):
+        assert fit.converged
+        assert fit.llf == pytest.approx(fine.llf, abs=1)

@@ -117,11 +117,14 @@ def hermite_nodes(n_points: int) -> tuple[Array, Array]:
     return nodes, np.log(weights / weights.sum()) + nodes**2 / 2
 
 
-def importance_rule(model: CompiledModel, n_draws: int, seed: int | None, rows: Rows | None = None) -> Rule:
+def importance_rule(
+    model: CompiledModel, n_draws: int, seed: int | None, rows: Rows | None = None, on_grid: bool = True
+) -> Rule:
+    """Off any grid of weights it costs several times less, but can miss a ridge that separate tails give."""
     if n_draws > limits.QUADRATURE_NODES:
         raise ModelError(f"n_draws may be at most {limits.QUADRATURE_NODES:,}. Use fewer.")
     states = stream_states((rows or model.rows).grouping.n_subjects, seed, 0)
-    return Rule(n_draws + n_draws % 2, states=states, grid=grid_of(model))
+    return Rule(n_draws + n_draws % 2, states=states, grid=grid_of(model) if on_grid else None)
 
 
 def cheapest_equal(model: CompiledModel, rule: Rule) -> Rule:
