@@ -343,7 +343,7 @@ class Equations:
 
     @cached_property
     def joint(self) -> Joint:
-        """The model itself. Its curvature in the effects is the expected one where that is known, else the observed."""
+        """The model itself. Its curvature in the effects is the expected one where that is known. See joint.py."""
         self.require_separate_rows("This is")
         return joints.of_outcomes([self._joint(k) for k in range(len(self.families))])
 
@@ -363,9 +363,7 @@ class Equations:
 
     def joint_with(self, curvature: str | None) -> Joint:
         if curvature == "expected" and not all(map(self._has_expected_curvature, range(len(self.families)))):
-            raise UnsupportedError(
-                f"curvature='expected' is not known for {self.peculiarity}. Leave it out, for the observed one."
-            )
+            raise UnsupportedError(f"curvature='expected' is not known for {self.peculiarity}. Leave it out.")
         return self._observed_joint if curvature == "observed" else self.joint
 
     def _has_expected_curvature(self, k: int) -> bool:

@@ -13,7 +13,6 @@ from nlmixed.design.rows import OUTCOME
 from nlmixed.errors import UnsupportedError
 from nlmixed.formula.derivative import gradient, times
 from nlmixed.formula.expression import ZERO, Expr, by_code, effect, exp, leaves, select, substitute
-from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import LINKS
 
 Effects = tuple[Expr, ...]
@@ -84,42 +83,35 @@ def of_glm(observation: Observation, log_sd: Expr, effects: Effects) -> Joint:
 
 
 def of_density(observation: Observation, effects: Effects) -> Joint:
-    """Any other, with its own Hessian along the curve's tangent.
+    """Any other, with its own Hessian.
 
-    The curve's own bend is left out, as for the classical families. It can make the Hessian singular at a mode, where
-    Laplace's approximation has a pole, to which a fit would climb.
+    A curve's bend can make that singular at a mode, where Laplace's approximation has a pole, to which a fit would
+    climb. So it is left out, as for the classical families, if what remains is sure to be positive.
     """
     slopes = gradient(observation.eta, effects)
-    if isinstance(observation.family, WrittenOut) or not leaves(slopes, "effect"):
-        return _with_hessian(ZERO, _deviance(observation), effects)
-    eta = effect(len(effects))  # stands in for the predictor meanwhile
-
-    def along_tangent(term: Expr) -> list[Expr]:
-        *direct, by_eta = gradient(term, [*effects, eta])
-        return [own + times(by_eta, slope) for own, slope in zip(direct, held_slopes, strict=True)]
-
-    held_slopes = [effect(len(effects) + 1 + k) for k in range(len(effects))]
-    firsts = along_tangent(0.5 * _deviance(replace(observation, eta=eta)))
-    curve = {eta: observation.eta, **dict(zip(held_slopes, slopes, strict=True))}
-    h = [substitute(entry, curve) for row, first in enumerate(firsts) for entry in along_tangent(first)[: row + 1]]
-    return Joint(ZERO, _deviance(observation), [ZERO] * len(effects), [ZERO] * len(effects), False, h)
+    if leaves(slopes, "effect") and observation.is_concave_in_predictor:
+        return Joint(ZERO, _deviance(observation), [ZERO] * len(slopes), _along_tangent(observation, effects))
+    return _with_hessian(ZERO, _deviance(observation), effects)
 
 
 def observed(joint: Joint, observation: Observation, effects: Effects, has_independent_errors: bool) -> Joint:
     """With the true Hessian. For a linear predictor and a concave log density that is still a sum of squares."""
     if joint.is_exact:
         return joint
-    family = observation.family
-    slopes = gradient(observation.eta, effects)
-    if family.link in family._concave_links and not leaves(slopes, "effect"):
-        _, bend = _slopes_in_predictor(observation, effects, lambda at: at.response.weight * at.log_density)
-        return joint._replace(f2=[times(_root(bend), slope) for slope in slopes], is_exact=True)
+    if observation.is_concave_in_predictor and not leaves(gradient(observation.eta, effects), "effect"):
+        return joint._replace(f2=_along_tangent(observation, effects), is_exact=True)
     if joint.z is not ZERO and not has_independent_errors:
         raise UnsupportedError(
             "With correlated or heavy-tailed errors, curvature='observed' needs a curve that is linear in the "
             "random effects, and a variance that does not depend on them. Leave it out."
         )
     return _with_hessian(joint.z, joint.c, effects)
+
+
+def _along_tangent(observation: Observation, effects: Effects) -> list[Expr]:
+    """The f2 of a concave log density: its Hessian, if the predictor were linear in the effects."""
+    _, bend = _slopes_in_predictor(observation, effects, lambda at: at.response.weight * at.log_density)
+    return [times(_root(bend), slope) for slope in gradient(observation.eta, effects)]
 
 
 def slopes_of_censoring(observation: Observation, effects: Effects) -> tuple[Expr, Expr]:

@@ -11,7 +11,7 @@ from functools import cached_property
 
 from nlmixed.design.response import Response
 from nlmixed.errors import UnsupportedError
-from nlmixed.formula.expression import ZERO, Expr, constant, exp, log, select, softplus
+from nlmixed.formula.expression import ZERO, Expr, constant, exp, leaves, log, select, softplus
 from nlmixed.structures.families import WrittenOut
 from nlmixed.structures.family import Family
 from nlmixed.structures.latent import Cumulative, Lifetime
@@ -52,6 +52,15 @@ class Observation:
             return seen
         assert isinstance(self.family, Lifetime)
         return seen - select(response.entry > 0, self.family._log_survival(response.entry, self.eta, self.log_sigma), 0)
+
+    @property
+    def is_concave_in_predictor(self) -> bool:
+        """Whether the log density is, and the random effects reach it through eta alone."""
+        family = self.family
+        is_mixture = self.zero is not None and family._has_zeros
+        if family.link not in family._concave_links or is_mixture or self.response.entry is not ZERO:
+            return False
+        return not leaves([self.shape, self.log_sigma, ZERO if self.zero is None else self.zero], "effect")
 
     @cached_property
     def log_probability_of_censoring(self) -> Expr:

@@ -62,7 +62,8 @@ _SENTENCES = {
 }
 CONVERGED = Ending.CONVERGED.stop()
 UNSETTLED = (Ending.NO_FIXED_POINT, Ending.MODES_NOT_FOUND, Ending.DRIFTED)  # a method that climbs may do better
-NO_MAXIMUM = (Ending.SEPARATED, Ending.UNBOUNDED, Ending.SINGULAR)  # no other start or method can
+NO_MAXIMUM = (Ending.SEPARATED, Ending.UNBOUNDED)  # no other start or method can
+HOPELESS = (*NO_MAXIMUM, Ending.SINGULAR)  # not worth other starts or more draws, unless the user asks for them
 
 
 def after_steps(converged: bool, n_steps: int, maxiter: int) -> Stop:

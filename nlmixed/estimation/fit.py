@@ -17,7 +17,7 @@ from nlmixed.estimation import bounded, corner, given_values, kinks, restricted,
 from nlmixed.estimation.blas import suited_threads
 from nlmixed.estimation.checks import idle_rows
 from nlmixed.estimation.checks.identifiability import UnidentifiedError
-from nlmixed.estimation.ending import NO_MAXIMUM, UNSETTLED
+from nlmixed.estimation.ending import HOPELESS, NO_MAXIMUM, UNSETTLED
 from nlmixed.estimation.estimate import Estimate, Settings, default_settings
 from nlmixed.estimation.linear.nesting import Nesting
 from nlmixed.estimation.method import METHODS
@@ -86,7 +86,7 @@ def _from_given_start(nesting: Nesting, settings: Settings, given: Held, beta: A
     else:
         if estimate.converged and settings.n_starts == 1:
             estimate = given_start.reviewed(estimate, nesting, given, partial(_checked, settings=settings))
-        if estimate.converged or estimate.ending in NO_MAXIMUM or _was_cut_short(estimate, settings):
+        if estimate.converged or estimate.ending in HOPELESS or _was_cut_short(estimate, settings):
             return _improved(estimate, first, settings, given)
         if first.is_warm and (finished := _by_alternative(nesting, settings, estimate, first)):
             return finished  # for differential equations that costs far less than other starts
@@ -100,12 +100,20 @@ def _from_given_start(nesting: Nesting, settings: Settings, given: Held, beta: A
 def _from_scored_start(nesting: Nesting, settings: Settings, given: Held) -> Estimate:
     from nlmixed.estimation.starts import scored
 
-    held = settings.held
-    first = scored.first_start(nesting, given, held)
-    if settings.traits.has_many_nodes and scored.is_far(first):  # Laplace's steps cost far less on so long a way
-        rough = _plain(first, default_settings("laplace", held, tick=settings.tick))
-        first = start.resume(nesting, rough.x, rough.u, held)
+    first = scored.first_start(nesting, given, settings.held)
+    if settings.traits.has_many_nodes and scored.is_far(first):
+        first = _after_laplace(first, settings)
     return _improved(_checked(first, settings), first, settings, given)
+
+
+def _after_laplace(first: Start, settings: Settings) -> Start:
+    """A better start, since on a long way Laplace's steps cost far less."""
+    quick = default_settings("laplace", settings.held, tick=settings.tick)
+    with suppress(ModelError):
+        rough = _plain(first, replace(quick, maxiter=min(quick.maxiter, settings.maxiter)))
+        if rough.converged:
+            return start.resume(first.solution.nesting, rough.x, rough.u, settings.held)
+    return first
 
 
 def _spline_start(nesting: Nesting, settings: Settings, given: Held, completed: Held) -> Start | None:
@@ -188,7 +196,7 @@ def _improved(estimate: Estimate, first: Start, settings: Settings, given: Held)
         return restarts.best_of([estimate, *others], nesting.model.space.n_fixed)
     if estimate.converged:
         return _on_the_highest_peak(nesting, settings, estimate, given)
-    if _was_cut_short(estimate, settings) or settings.traits.draws:
+    if estimate.ending in HOPELESS or _was_cut_short(estimate, settings) or settings.traits.draws:
         return estimate
     return rescue.rescued(estimate, _other_fits(nesting, settings, given, first, rescue.MOST_STARTS))
 

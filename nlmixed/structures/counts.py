@@ -32,6 +32,7 @@ class Nbinom1(Poisson):
 
     _plain_shape = 1e-14
     _canonical_link = None
+    _concave_links = ()
     _is_glm = False
 
     def _shape(self) -> tuple[Parameter, Any]:
@@ -55,6 +56,7 @@ class Betabinomial(Binomial):
     """Successes in trials whose probability has a beta distribution, with the precision phi."""
 
     _canonical_link = None
+    _concave_links = ()
     _is_glm = False
 
     def _shape(self) -> tuple[Parameter, Any]:
@@ -132,6 +134,8 @@ class TruncatedNbinom1(_Truncated, Nbinom1):
 
 
 class TruncatedNbinom2(_Truncated, NegativeBinomial):
+    _concave_links = ()
+
     @classmethod
     def _name(cls) -> str:
         return "truncated_nbinom2"

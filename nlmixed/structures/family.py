@@ -198,7 +198,7 @@ class Binomial(Family):
 
     _links = ("logit", "probit", "cloglog", "cauchit")
     _canonical_link: ClassVar[str | None] = "logit"
-    _concave_links = ("logit", "probit", "cloglog")
+    _concave_links: ClassVar[tuple[str, ...]] = ("logit", "probit", "cloglog")
     _is_discrete = True
     _is_proportion = True
     _takes_zero_part = True
@@ -237,7 +237,7 @@ class Poisson(Family):
 
     _links = ("log", "identity", "sqrt")
     _canonical_link: ClassVar[str | None] = "log"
-    _concave_links = ("log",)
+    _concave_links: ClassVar[tuple[str, ...]] = ("log",)
     _is_discrete = True
     _takes_zero_part = True
     _has_zeros = True
@@ -307,8 +307,8 @@ class NegativeBinomial(Poisson):
         log_odds = LINKS[self.link].log_mean(eta) - log(shape)
         # y log(p) + theta log(1 - p), with no cancellation whether the count or theta is huge.
         is_high = log_odds > 0
-        size = select(is_high, log_odds, -log_odds)
-        kernel = select(is_high, shape, y) * size + (y + shape) * apply("log1p", exp(-size))
+        from_even = select(is_high, log_odds, -log_odds)
+        kernel = select(is_high, shape, y) * from_even + (y + shape) * apply("log1p", exp(-from_even))
         return log_multisets(shape, y) - kernel
 
     def _unit_deviance(self, y: Array, mean: Array, trials: Array, shape: float) -> Array:

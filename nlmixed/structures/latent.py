@@ -20,6 +20,7 @@ class Lifetime(Family):
     """Accelerated failure time: log T = eta + sigma Z, for a standard Z. The link gives the scale of T."""
 
     _links = ("log",)
+    _concave_links = ("log",)
     _has_sigma = True
     _is_glm = False
     _is_linked = False
@@ -82,6 +83,7 @@ class Cumulative(Family):
 
     threshold: Any = "flexible"
     _links = tuple(BY_LINK)
+    _concave_links = ("logit", "probit", "cloglog")
     _is_glm = False
     _is_linked = False
     _is_discrete = True

@@ -63,3 +63,16 @@ def test_a_correlation_of_the_errors_that_runs_to_a_singular_one(method):
     assert fit.bse.isna().all()
     assert not any("flat" in note for note in fit.notes)
     assert nm.nlme("y ~ exp(a - k * t)", data, **options | {"correlation": None}).fit("laplace").converged
+
+
+def test_smooth_errors_are_not_called_singular():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"id": np.repeat(np.arange(20), 6), "t": np.tile(np.arange(6), 20)})
+    root = np.linalg.cholesky(np.exp(-((np.subtract.outer(range(6), range(6)) / 5) ** 2)))
+    errors = 0.1 * rng.normal(size=(20, 6)) @ root.T
+    data["y"] = np.exp(1 + rng.normal(0, 0.3, 20)[data.id] - 0.3 * data.t) + errors.ravel()
+    options = {"random": "a ~ 1 | id", "correlation": "corGaus(form = ~ t)", "start": {"a": 1, "k": 0.3}}
+    model = nm.nlme("y ~ exp(a - k * t)", data, **options)
+    assert model.fit("laplace", maxiter=5).params["corGaus.range"] == pytest.approx(5, rel=0.05)
+    with pytest.warns(nm.ConvergenceWarning, match="maxiter=1"):
+        model.fit(maxiter=1)

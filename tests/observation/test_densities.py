@@ -160,3 +160,15 @@ def test_a_rising_factorial_keeps_its_digits(a, count):
 def test_the_number_of_multisets_keeps_its_digits(size, count):
     expected = math.log(math.comb(size + count - 1, count))
     assert at(log_multisets(ETA, constant(count)), size) == pytest.approx(expected, rel=1e-13, abs=1e-12)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_a_density_that_is_said_to_be_concave_is(name):
+    family, trials, sigma = arguments(name)
+    bends = []
+    for y in (1, 3, 7) if family._is_discrete else (0.01, 0.5, 0.98):
+        for shape in (0.05, SHAPE, 200):
+            given = constant(y / trials), ETA, constant(trials), constant(np.log(sigma)), constant(shape)
+            bend = derivatives(family._log_density(*given), 2)[2]
+            bends += [at(bend, eta) for eta in np.linspace(-5, 5, 11)] * (family.link in family._concave_links)
+    assert max(bends, default=0) < 1e-9

@@ -257,3 +257,16 @@ def test_a_mode_that_is_about_to_split_draws_no_fit_to_itself():
     for fit in (model.fit("laplace", hold=hold), model.fit("agq", n_points=5, hold=hold)):
         assert fit.converged
         assert fit.llf == pytest.approx(fine.llf, abs=1)
+
+
+def test_a_density_that_is_not_concave_keeps_its_whole_hessian():
+    """Along the curve's tangent alone, the zeros of a mixture would give it poles at ordinary modes."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"id": np.repeat(range(40), 4), "t": np.tile([0.5, 1, 3, 8], 40)})
+    half = np.exp(0.5 + 1.2 * rng.normal(size=(40, 2))[data.id, 0])
+    data["y"] = rng.poisson(np.exp(3 * data.t / (half + data.t))) * (rng.random(160) > 0.35)
+    options = {"family": "poisson", "ziformula": "~ 1", "random": "l ~ 1 | id", "start": {"e": 2.5, "l": 0.4}}
+    model = nm.nlme("y ~ e * t / (exp(l) + t)", data, **options)
+    fit = model.fit()
+    assert fit.converged
+    assert fit.llf == pytest.approx(model.fit("agq").llf, abs=1)

@@ -35,10 +35,14 @@ def examine(model: CompiledModel, estimate: Estimate) -> Stop | None:
 
 
 def has_singular_errors(model: CompiledModel, x: Array, held: Held) -> bool:
-    """Whether their correlation leaves some combination of them next to no variance. Whitening then magnifies noise."""
-    places = range(len(x))[model.correlation.where]
-    if not places:
+    """Whether random effects have taken over some combination of the errors. Whitening then magnifies noise.
+
+    A correlation that decays with time can be all but singular in earnest, and does not count.
+    """
+    serial = model.spec.serial
+    if not model.space.q or serial is None or serial.structure._is_ordered:
         return False
+    places = range(len(x))[model.correlation.where]
     start = model.space.impose(model.space.default(), {k: v for k, v in held.items() if k in places})
     whiteners = [model.correlated.whitener(at, False) for at in (start, x)]
     if not all(whitener.is_valid for whitener in whiteners):

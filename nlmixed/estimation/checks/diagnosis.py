@@ -110,7 +110,7 @@ def _at_singular_errors(estimate: Estimate) -> Estimate:
     estimate.covariance[:] = np.nan
     stop = Ending.SINGULAR.stop()
     if estimate.ending and not estimate.traits.integrates:
-        stop = Stop(estimate.ending, stop.reason)
+        stop = Stop(estimate.ending, f"{estimate.failure}; {stop.reason}")
     return estimate.ended(stop)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from nlmixed._kernels.integrate import Rule
 from nlmixed._kernels.streams import stream_states
 from nlmixed.core.space import Array
-from nlmixed.estimation.ending import NO_MAXIMUM, Ending
+from nlmixed.estimation.ending import HOPELESS, NO_MAXIMUM, Ending
 from nlmixed.estimation.estimate import Estimate, History, Likelihood, Settings, in_stages
 from nlmixed.estimation.integration import importance, marginal
 from nlmixed.estimation.integration.joint_density import JointDensity
@@ -127,14 +127,14 @@ class StochasticRun:
         if not settings.refines:
             as_it_is = replace(settings, maxiter=self.n_iter, tol=_NEAR)
             estimate = integrated.maximise(objective, self.nesting, as_it_is, list(self.history), guess)
-            if not estimate.converged and estimate.ending not in NO_MAXIMUM:
+            if not estimate.converged and estimate.ending not in HOPELESS:
                 estimate.ended(Ending.SHORT_OF_MAXIMUM.stop())
             return estimate, True
         most = min(settings.maxiter, self.n_iter + _MOST_NEWTON_STEPS) if is_random else settings.maxiter
         estimate = integrated.maximise(
             objective, self.nesting, replace(settings, maxiter=most), list(self.history), guess
         )
-        if not is_random or estimate.n_iter >= settings.maxiter or estimate.ending in NO_MAXIMUM:
+        if not is_random or estimate.n_iter >= settings.maxiter or estimate.ending in HOPELESS:
             return estimate, True
         if estimate.ending == Ending.OUT_OF_STEPS:
             estimate.ended(Ending.UNCONFIRMED.stop())
