@@ -269,4 +269,4 @@ def test_a_density_that_is_not_concave_keeps_its_whole_hessian():
     model = nm.nlme("y ~ e * t / (exp(l) + t)", data, **options)
     fit = model.fit()
     assert fit.converged
-    assert fit.llf == pytest.approx(model.fit("agq").llf, abs=1)
+    assert fit.llf == pytest.approx(model.fit(curvature="observed").llf, abs=1e-6)
