@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nlmixed.core.space import Array, Held
-from nlmixed.estimation.censored.simulator import CensoredRows
+from nlmixed.estimation.censored.simulator import CensoredRows, Simulated
 from nlmixed.estimation.checks import diagnosis
 from nlmixed.estimation.estimate import Estimate, Likelihood, Settings
 from nlmixed.estimation.linear.linear_model import Solution
@@ -63,12 +63,16 @@ class _Objective(JointObjective):
         return point.score @ self.chart.jacobian(z)
 
 
+def _simulated(rows: CensoredRows, x: Array, b: Array) -> Simulated:
+    if (found := rows.at(x, b)) is None:
+        raise diagnosis.not_finite(rows.model, x, b)
+    return found
+
+
 def _centred(rows: CensoredRows, x: Array, b: Array) -> Array:
     """The effects' conditional means, at which the curve is best linearised. They are sought from b."""
     for _ in range(1 if rows.is_linear else _RELINEARISATIONS):
-        if (found := rows.at(x, b)) is None:
-            raise diagnosis.not_finite(rows.model, x, b)
-        b = rows.model.effects(x, found.u)
+        b = rows.model.effects(x, _simulated(rows, x, b).u)
     return b
 
 
@@ -93,15 +97,15 @@ def fit(start: Start, settings: Settings) -> Estimate:
         guess = objective.turn(near.hessian) if near.converged else None
     maximum = ascent.maximise(objective, None, guess)
     point = maximum.minimum.point
-    if (simulated := rows.at(point.x, objective.b)) is None:
-        raise diagnosis.not_finite(model, point.x, objective.b)
+    llf_error = _simulation_error(objective, point, n_draws)
+    simulated = _simulated(rows, point.x, objective.b)
     estimate = ascent.estimate(
         maximum,
         point,
         simulated.u,
         Likelihood.IMPORTANCE,
         llfobs=-simulated.deviances / 2,
-        llf_error=_simulation_error(objective, point, n_draws),
+        llf_error=llf_error,
         options={"n_draws": rows.n_draws},
     )
     if not estimate.llf_error < _WORTH_A_NOTE:
@@ -111,8 +115,10 @@ def fit(start: Start, settings: Settings) -> Estimate:
 
 def _simulation_error(objective: _Objective, point: _Point, n_draws: int) -> float:
     """The sd of the log-likelihood over other sets of uniforms."""
-    deviances = [point.deviance]
-    for seed in range(1, 1 + _OTHER_SAMPLES):
+
+    def deviance(seed: int) -> float:
         other = CensoredRows(objective.model, n_draws, seed).at(point.x, objective.b)
-        deviances.append(math.inf if other is None else other.deviances.sum())
+        return math.inf if other is None else float(other.deviances.sum())
+
+    deviances = [point.deviance, *map(deviance, range(1, 1 + _OTHER_SAMPLES))]
     return float(np.std(deviances, ddof=1) / 2)

@@ -22,15 +22,14 @@ def _along_axes(at: At, z: Array, step: float) -> Array:
 
 def second_differences(at: At, z: Array, deviance: float) -> Array:
     """The Hessian, from n (n + 3) / 2 values beside the `deviance` at z."""
-    step = _SECOND_STEP
-    moves = step * np.eye(len(z))
-    ahead = _along_axes(at, z, step) - deviance
-    behind = _along_axes(at, z, -step) - deviance
+    moves = _SECOND_STEP * np.eye(len(z))
+    ahead = _along_axes(at, z, _SECOND_STEP) - deviance
+    behind = _along_axes(at, z, -_SECOND_STEP) - deviance
     changes = np.diag(ahead + behind)
     for j, k in combinations(range(len(z)), 2):
         both = at(z + moves[j] + moves[k]).deviance - deviance
         changes[j, k] = changes[k, j] = both - ahead[j] - ahead[k]
-    return changes / step**2
+    return changes / _SECOND_STEP**2
 
 
 class DifferencedObjective:
