@@ -7,7 +7,7 @@ from scipy import sparse
 
 from nlmixed.core.by_draw import DRAWS_AT_ONCE, at_draws
 from nlmixed.core.space import Array
-from nlmixed.estimation.censored.slots import padded, unpadded
+from nlmixed.estimation.censored.slots import padded, squares, unpadded
 from nlmixed.estimation.censored.tangent import ByTangent, Tangent, slopes_in_x
 
 
@@ -27,7 +27,7 @@ class CurveDistances:
         errors[:, first:] += censored
         self.whitener = np.linalg.inv(np.linalg.cholesky(slots.filled(tangent.errors)))
         self.white = self.whitener @ errors
-        self.values = np.einsum("svm,svm->sm", self.white, self.white)
+        self.values = squares(self.white)
 
     def pull(self, by_values: Array, by: ByTangent, score: Array) -> Array:
         """Adds to `by` and to the `score` in x. Gives the derivatives in the censored rows, then in the effects."""

@@ -21,7 +21,7 @@ from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
 from nlmixed.errors import UnsupportedError
 from nlmixed.estimation.censored.curve import CurveDistances
-from nlmixed.estimation.censored.slots import Slots, padded, unpadded
+from nlmixed.estimation.censored.slots import Slots, padded, squares, unpadded
 from nlmixed.estimation.censored.steps import Limits, Steps
 from nlmixed.estimation.censored.tangent import ByTangent, Tangent
 from nlmixed.estimation.integration.joint_density import TAIL_STEP
@@ -32,11 +32,6 @@ _MOST_CELLS = 30_000_000  # in one array over subjects, their rows and effects, 
 _LEAST_DRAWS = 64
 _WIDENING = 1.2  # of the effects' draws, since a curve that levels off gives them longer tails than its tangent does
 _KEPT_GAMMAS = 6  # sets, for some degrees of freedom and those beside them, which most differences leave alone
-
-
-def _squares(draws: Array) -> Array:
-    """(subjects, draws): summed over the variables."""
-    return np.einsum("svm,svm->sm", draws, draws)
 
 
 class CensoredRows:
@@ -123,16 +118,16 @@ class Simulated:
         limits = Limits(lower - centre[:, :n_censored], upper - centre[:, :n_censored], counts)
         self.of_rows = Steps(limits, rest[:, :n_censored, :n_censored], self.scales, rows.row_uniforms)
         self.steps = np.concatenate([self.of_rows.values, rows.effect_steps], axis=1)
-        self.draws = centre[:, :, None] + rest[:, :, : self.steps.shape[1]] @ self.steps * self.scales[:, None]
-        self.values = self.draws[:, :n_censored]
-        self.effects = self.draws[:, n_censored:]  # spherical, or their means where they are not drawn
+        draws = centre[:, :, None] + rest[:, :, : self.steps.shape[1]] @ self.steps * self.scales[:, None]
+        self.values = draws[:, :n_censored]
+        self.effects = draws[:, n_censored:]  # spherical, or their means where they are not drawn
 
         log_weights = self.of_rows.log_probabilities.sum(axis=1) + rows.log_ratios
         if not rows.is_linear:
             # The errors' squared distance from the tangent is that of all variables, less the effects' own.
             self.curve = CurveDistances(tangent, self.values, self.effects)
-            self.excess = self.curve.values + _squares(self.effects) - tangent.distances[:, None]
-            log_weights += (_squares(self.steps) - self.excess / self.scales**2) / 2
+            self.excess = self.curve.values + squares(self.effects) - tangent.distances[:, None]
+            log_weights += (squares(self.steps) - self.excess / self.scales**2) / 2
         log_weights[np.isnan(log_weights)] = -math.inf  # the curve is undefined at such a draw
         totals = special.logsumexp(log_weights, axis=1, keepdims=True)
         self.shares = np.exp(log_weights - totals)  # (drawn subjects, draws), summing to 1

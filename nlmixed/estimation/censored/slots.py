@@ -6,6 +6,7 @@ import numpy as np
 
 from nlmixed.core.compiled import CompiledModel
 from nlmixed.core.space import Array
+from nlmixed.design.grouping import owners
 from nlmixed.design.table import Index
 
 
@@ -18,6 +19,11 @@ def unpadded(values: Array, slots: Index) -> Array:
     """Back to a row for each entry or effect that the slots hold, in their own order."""
     is_filled = slots >= 0
     return values[is_filled][np.argsort(slots[is_filled])]
+
+
+def squares(draws: Array) -> Array:
+    """From (subjects, variables, draws) to their sums of squares, (subjects, draws)."""
+    return np.einsum("svm,svm->sm", draws, draws)
 
 
 def _slots(owner: Index, chosen: Index, n_subjects: int) -> Index:
@@ -46,8 +52,7 @@ class Slots:
         self.censored = censored[order]
         self.observed = _slots(subject, np.flatnonzero(~is_censored), n_subjects)[order]
         self.entries = np.hstack([self.observed, self.censored])
-        owner = np.repeat(np.arange(n_subjects), np.diff(rows.effect_start))
-        self.effects = _slots(owner, np.arange(rows.n_effects), n_subjects)[order]
+        self.effects = _slots(owners(rows.effect_start), np.arange(rows.n_effects), n_subjects)[order]
         self.n_observed = (self.observed >= 0).sum(axis=1)
         self.y = padded(rows.values(model.equations.y), self.observed)
         # By entry.
